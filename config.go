@@ -1,0 +1,158 @@
+package dynatune
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+// ErrConfig is wrapped by every error that describes a bad setting.
+var ErrConfig = heartbeat.ErrConfig
+
+// Config configures a [Transport]. Raft and Keys are required; the zero value
+// of every other field is its default.
+type Config struct {
+	// Raft is the configuration that is also given to [raft.NewRaft]. It
+	// supplies the ID, the logger and the configured time-outs, and is only read.
+	Raft *raft.Config
+	// Keys authenticate the datagrams: up to 8 secrets of 16 to 64 bytes,
+	// shared by the group. The first signs and all verify.
+	Keys [][]byte
+	// InsecureNoKeys permits an empty Keys. Anyone who can reach the UDP port
+	// can then cause elections and stale reads.
+	InsecureNoKeys bool
+
+	// BindAddr is the host:port to listen on for UDP. The default is the inner
+	// transport's LocalAddr. If that is not host:port, as with
+	// [raft.InmemTransport], the default is to run as stock raft, without UDP.
+	BindAddr string
+	// PacketConn is a socket to use instead of BindAddr. Once NewTransport has
+	// succeeded, the Transport closes it.
+	PacketConn net.PacketConn
+	// Resolve finds a peer's UDP socket. The default is the host and port at
+	// which the inner transport would reach it. It may block, and is called
+	// again whenever the peer stops answering.
+	Resolve func(ctx context.Context, id raft.ServerID, addr raft.ServerAddress) (net.Addr, error)
+
+	// Mode is the mode to start in. See [Transport.SetMode].
+	Mode Mode
+	// Tuning selects the rule for Et and h, and its settings.
+	Tuning tuning.Config
+	// DisableSuccession leaves elections to raft's own timers, which the
+	// watcher then lowers to Et, or to LeaderLeaseTimeout if that is longer.
+	DisableSuccession bool
+	// StallTimeout is how long raft's main loop may hang on the leader, as it
+	// does with a hung log store, before the leader hands over. The default is
+	// five times HeartbeatTimeout; a negative value means for ever. See also
+	// [Watcher.Restore].
+	StallTimeout time.Duration
+
+	// Metrics receives the gauges and counters. The default is the global sink
+	// of github.com/armon/go-metrics.
+	Metrics MetricSink
+	// Labels are added to every metric and log line, to tell groups apart.
+	Labels []Label
+}
+
+// Mode says how much the plugin does on one node.
+type Mode uint8
+
+const (
+	// ModeOn measures, tunes and fails over fast.
+	ModeOn Mode = iota
+	// ModeObserve measures and exports, and leaves raft's behaviour as it is.
+	ModeObserve
+	// ModeOff sends no datagram and ignores those that arrive.
+	ModeOff
+)
+
+var modes = [...]struct {
+	name  string
+	layer heartbeat.Mode
+}{
+	ModeOn:      {"on", heartbeat.Active},
+	ModeObserve: {"observe", heartbeat.Passive},
+	ModeOff:     {"off", heartbeat.Silent},
+}
+
+// String returns "on", "observe" or "off".
+func (m Mode) String() string {
+	if m > ModeOff {
+		return fmt.Sprintf("Mode(%d)", uint8(m))
+	}
+	return modes[m].name
+}
+
+// MarshalText returns the mode's name.
+func (m Mode) MarshalText() ([]byte, error) { return []byte(m.String()), m.validate() }
+
+// UnmarshalText reads a mode's name, from a flag or a configuration file.
+func (m *Mode) UnmarshalText(text []byte) error {
+	for i, mode := range modes {
+		if mode.name == string(text) {
+			*m = Mode(i)
+			return nil
+		}
+	}
+	return configError("Mode is %q; use on, observe or off", text)
+}
+
+func (m Mode) validate() error {
+	if m > ModeOff {
+		return configError("Mode is %d; use ModeOn, ModeObserve or ModeOff", m)
+	}
+	return nil
+}
+
+func (c *Config) validate() error {
+	switch {
+	case c.Raft == nil:
+		return configError("Raft is nil; pass the *raft.Config that you give to raft.NewRaft")
+	case len(c.Raft.LocalID) > heartbeat.MaxIDLength:
+		return configError("Raft.LocalID has %d bytes; use at most %d", len(c.Raft.LocalID), heartbeat.MaxIDLength)
+	case c.PacketConn != nil && c.BindAddr != "":
+		return configError("both PacketConn and BindAddr are set; keep one")
+	case c.StallTimeout > 0 && c.StallTimeout < c.Raft.HeartbeatTimeout:
+		return configError("StallTimeout (%v) is below Raft.HeartbeatTimeout (%v); raise it, or use 0 for the default",
+			c.StallTimeout, c.Raft.HeartbeatTimeout)
+	}
+	if err := raft.ValidateConfig(c.Raft); err != nil {
+		return configError("Raft: %w; complete it before NewTransport", err)
+	}
+	return c.Mode.validate()
+}
+
+func (c *Config) logger() hclog.Logger {
+	log := c.Raft.Logger
+	if log == nil {
+		options := &hclog.LoggerOptions{Name: "raft", Level: hclog.LevelFromString(c.Raft.LogLevel), Output: c.Raft.LogOutput}
+		if options.Output == nil {
+			options.Output = os.Stderr
+		}
+		log = hclog.New(options)
+	}
+	log = log.Named("dynatune")
+	for _, label := range c.Labels {
+		log = log.With(label.Name, label.Value)
+	}
+	return log
+}
+
+func configError(format string, args ...any) error {
+	return fmt.Errorf("dynatune: %w: %w", ErrConfig, fmt.Errorf(format, args...))
+}
+
+var (
+	errClosed   = fmt.Errorf("dynatune: %w", raft.ErrTransportShutdown)
+	errResigned = errors.New("dynatune: this leader has handed over")
+	errNoQuorum = errors.New("dynatune: answer withheld, since no quorum is under promise to this leader")
+)

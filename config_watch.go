@@ -1,0 +1,160 @@
+package dynatune
+
+import (
+	"io"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// A Watcher keeps raft's HeartbeatTimeout and ElectionTimeout tuned. It stops
+// when raft shuts down or the [Transport] is closed.
+type Watcher struct {
+	raft *raft.Raft
+	t    *Transport
+
+	mu         sync.Mutex // held across reloads, which never block
+	configured timeouts   // the host's
+	applied    timeouts   // raft's, when last seen
+	term       uint64     // for which applied was chosen
+	reloads    uint64
+	restores   int // calls of Restore under way
+}
+
+// Watch starts the plugin for r, which must have been created with t. Call it
+// once, right after [raft.NewRaft].
+func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
+	switch {
+	case r == nil || t == nil:
+		return nil, configError("Watch was given nil; pass the results of raft.NewRaft and NewTransport")
+	case t.inbox.fastPath() == nil:
+		return nil, configError("raft does not use this Transport; pass it, not the inner one, to raft.NewRaft")
+	}
+	w := &Watcher{raft: r, t: t}
+	w.applied = timeoutsOf(r.ReloadableConfig())
+	w.configured = timeouts{t.cfg.Raft.HeartbeatTimeout, t.cfg.Raft.ElectionTimeout}.adopt(w.applied)
+	if err := t.attach(w); err != nil {
+		return nil, err
+	}
+	t.layer.SetTimeout(w.timeouts().heartbeat)
+	return w, nil
+}
+
+// ReloadConfig is [raft.Raft.ReloadConfig], made safe against the watcher's own
+// reloads. The time-outs in rc become the configured values, except one that
+// the watcher chose and the caller merely read from raft and wrote back.
+//
+// Calling raft directly works too, but raft has no compare-and-swap: a call in
+// the instant between the watcher's read and its write is undone.
+func (w *Watcher) ReloadConfig(rc raft.ReloadableConfig) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.notice(w.raft.ReloadableConfig())
+	next := w.configured.overlay(timeoutsOf(rc))
+	if err := w.raft.ReloadConfig(next.into(rc)); err != nil {
+		return err
+	}
+	w.configure(next)
+	w.applied = next
+	return nil
+}
+
+// ReloadableConfig is [raft.Raft.ReloadableConfig] with the configured
+// time-outs in place of the tuned ones.
+func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	rc := w.raft.ReloadableConfig()
+	w.notice(rc)
+	return w.configured.into(rc)
+}
+
+// Restore is [raft.Raft.Restore], with [Config.StallTimeout] suspended. Raft's
+// main loop is busy for the whole of a restore, which from outside looks the
+// same as a hung disk.
+func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout time.Duration) error {
+	count := func(n int) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.restores += n
+	}
+	count(1)
+	defer count(-1)
+	return w.raft.Restore(meta, reader, timeout)
+}
+
+func (w *Watcher) restoring() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.restores > 0
+}
+
+func (w *Watcher) timeouts() timeouts {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.configured
+}
+
+func (w *Watcher) reloadCount() uint64 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.reloads
+}
+
+// notice adopts time-outs that the host has set directly. The lock is held.
+func (w *Watcher) notice(rc raft.ReloadableConfig) {
+	if seen := timeoutsOf(rc); seen != w.applied {
+		w.configure(w.configured.adopt(seen))
+		w.applied = seen
+	}
+}
+
+func (w *Watcher) configure(next timeouts) {
+	w.configured = next
+	w.t.layer.SetTimeout(next.heartbeat)
+}
+
+// stale reports whether raft's time-outs were tuned for another leader.
+func (w *Watcher) stale(s heartbeat.Suspicion) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.term != s.Term
+}
+
+// retune gives raft the time-outs that suit the path from the leader.
+func (w *Watcher) retune(status heartbeat.Status) {
+	var want time.Duration // the configured values
+	if status.Armed && w.raft.State() == raft.Follower {
+		want = raftTimeout(status.Params, w.t.cfg.Raft.LeaderLeaseTimeout, !w.t.cfg.DisableSuccession)
+	}
+	w.reload(status.Term, want)
+}
+
+func (w *Watcher) restoreConfigured() { w.reload(0, 0) }
+
+func (w *Watcher) reload(term uint64, want time.Duration) {
+	contact := time.Since(w.raft.LastContact())
+	w.mu.Lock()
+	w.term = term
+	// From this read to the write below nothing may wait or take long.
+	rc := w.raft.ReloadableConfig()
+	w.notice(rc)
+	next := w.configured.tuned(w.applied, want)
+	// A lower time-out makes raft look for silence at once.
+	if next == w.applied || want > 0 && next.heartbeat < w.applied.heartbeat && contact > next.heartbeat/2 {
+		w.mu.Unlock()
+		return
+	}
+	err := w.raft.ReloadConfig(next.into(rc))
+	if err == nil {
+		w.applied = next
+		w.reloads++
+	}
+	w.mu.Unlock()
+	if err != nil {
+		w.t.log.Error("raft rejected the tuned time-outs", "error", err)
+	}
+}

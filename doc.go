@@ -1,0 +1,18 @@
+// Package dynatune makes an unmodified hashicorp/raft fail over in about three
+// round trips.
+//
+// It wraps the raft transport, sends heartbeats over a UDP socket of its own,
+// and tunes each follower's time-out to the round-trip time and loss that it
+// measures. When a quorum has lost the leader, one agreed successor stands for
+// election. A lease keeps the old leader from verifying itself meanwhile.
+// Adopting it takes two calls around [raft.NewRaft]:
+//
+//	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf, Keys: [][]byte{key}})
+//	r, err := raft.NewRaft(conf, fsm, logs, stable, snaps, trans)
+//	watcher, err := dynatune.Watch(r, trans)
+//
+// r.Shutdown().Error() stops everything. UDP is only an accelerator: a peer that
+// does not answer on it, or runs without the plugin, gets stock heartbeats.
+//
+// docs/guarantees.md states what is stronger and what is weaker than in stock raft.
+package dynatune

@@ -1,0 +1,132 @@
+// Package heartbeat is a failure detector for leader-based protocols that tunes
+// itself to the network.
+//
+// Each process runs one [Node] on one UDP socket. The host protocol says who
+// leads which term. The leader's node paces authenticated heartbeats to each
+// follower; each follower measures its path, chooses its own time-out and pace
+// with package tuning, and suspects the leader when it falls silent. Followers
+// tell each other of their suspicions. Each acknowledgement promises to elect
+// nobody else for a while, which gives the leader a lease.
+//
+// The package decides nothing about consensus: it says when to act, and the
+// host acts. docs/heartbeat.md is the guide to that.
+package heartbeat
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+var (
+	// ErrConfig is wrapped by every error that describes a bad setting.
+	ErrConfig = errors.New("invalid configuration")
+	// ErrClosed is returned by a call that was waiting when the node closed.
+	ErrClosed = errors.New("heartbeat: node closed")
+)
+
+// Mode says how much a node does.
+type Mode uint8
+
+const (
+	// Active measures, tunes and promises.
+	Active Mode = iota
+	// Passive measures and computes the tuned values, but keeps to the
+	// configured time-out, makes no promise and reports no suspicion. The
+	// followers of a passive leader keep to their configured time-outs too.
+	Passive
+	// Silent sends nothing and ignores what arrives. Promises already made
+	// still hold.
+	Silent
+)
+
+// A Peer is a member of the group.
+type Peer struct {
+	ID string
+	// Addr is what [Config.Resolve] turns into a socket address.
+	Addr string
+	// NonVoter marks a peer that gets heartbeats but is part of no quorum.
+	NonVoter bool
+}
+
+// Config configures a [Node]. ID, Conn and Keys are required.
+//
+// Callbacks are called with no lock held and may call any method but Close.
+// They run on the node's own goroutines, so they must not wait for I/O.
+type Config struct {
+	// ID names this node in its group, in 1 to [MaxIDLength] bytes.
+	ID string
+	// Conn is the socket. Once New has succeeded, the node closes it.
+	Conn net.PacketConn
+	// Keys are up to 8 shared secrets of 16 to 64 bytes. The first signs and
+	// all verify.
+	Keys [][]byte
+	// InsecureNoKeys permits an empty Keys. Anyone who can reach the socket
+	// can then depose the leader.
+	InsecureNoKeys bool
+	// Timeout is the configured time-out: Et until a path is tuned, and its
+	// ceiling afterwards. Default 1 s.
+	Timeout time.Duration
+	// Tuning selects the rule. The zero value is the default.
+	Tuning tuning.Config
+	// Mode is the mode to start in.
+	Mode Mode
+	// Resolve finds a peer's socket. It runs on a goroutine of its own, and
+	// again whenever the peer stops answering. By default Peer.Addr is read as
+	// host:port, with [NewResolver].
+	Resolve func(ctx context.Context, peer Peer) (net.Addr, error)
+
+	// OnBeat, if set, is given each new heartbeat that is not from a past
+	// term. The host answers it, then or later, with [Node.Answer]. If OnBeat
+	// is nil, the node accepts all of them.
+	OnBeat func(Beat)
+	// OnAck, if set, is given each new answer to this leader's heartbeats.
+	OnAck func(Ack)
+	// Testimony, if set, returns the payload of this node's suspicion reports.
+	// It is asked again for each repeat.
+	Testimony func() []byte
+}
+
+// A Mark is a point in one node's order of events. It orders a heartbeat
+// against a call without a clock.
+type Mark uint64
+
+// A Beat is a heartbeat as its receiver sees it.
+type Beat struct {
+	From string
+	Term uint64
+	// Passive says that the leader only measures.
+	Passive bool
+	// Payload is what the leader gave to [Node.Lead]. It is valid only until
+	// OnBeat returns.
+	Payload []byte
+
+	id, seq, session uint64
+	ts               time.Duration
+}
+
+// An Ack is a follower's answer to a heartbeat.
+type Ack struct {
+	From string
+	// Term is the follower's term. It is the leader's if OK, and else tells
+	// the leader that it has been overtaken.
+	Term uint64
+	OK   bool
+	// Passive says that the follower only measures.
+	Passive bool
+	// Mark and Sent say when the heartbeat was sent, and RTT how long ago.
+	Mark Mark
+	Sent time.Time
+	RTT  time.Duration
+	// Promise is how long after Sent the follower elects nobody else. It is
+	// already shortened for clock drift.
+	Promise time.Duration
+	// Timeout is the silence after which the follower will suspect, and
+	// Interval the pace at which it gets heartbeats.
+	Timeout, Interval time.Duration
+	// Loss is the recent share of heartbeats that got no answer.
+	Loss float64
+}

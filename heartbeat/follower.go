@@ -1,0 +1,245 @@
+package heartbeat
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+// following is the node's state in a term that it does not lead.
+type following struct {
+	leader   string // empty while the term has none that we know
+	gone     bool   // the leader has resigned; nothing that it sends revives it
+	resigned bool   // and it was this node
+	passive  bool   // the leader only measures
+
+	params  tuning.Params
+	timeout time.Duration // Et in force
+
+	heard     time.Time     // the last sign of life, on any channel
+	excused   time.Duration // how much of the silence since is this node's own fault
+	suspected time.Time     // since when; zero while it is not
+	// patience is the time-out of a term that a successor has begun but not yet
+	// won, and failures counts such terms in a row.
+	patience time.Duration
+	failures int
+
+	beatID   uint64
+	beatAt   time.Time
+	interval time.Duration // the leader sends at least this often
+	lastRTT  time.Duration
+	silence  time.Duration // the longest since the last heartbeat
+	bypassed int           // signs of life from the host since heartbeats fell overdue
+	gap      time.Duration // a recent silence longer than Et
+	gapEnd   time.Time
+
+	rank, live int // from the leader; live is 0 until it says
+	reach      time.Duration
+
+	nextReport time.Time
+	owesReport bool // a withdrawal or a resignation
+
+	// The last leader that was replaced while silent. If it turns out to have
+	// merely stalled, the next one is given more time.
+	former        string
+	formerSession uint64
+	formerHeard   time.Time
+}
+
+// Heard records a sign of life from the leader of a term that reached the host
+// by some other way than a heartbeat. It is ignored for a past term.
+func (n *Node) Heard(leader string, term uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := time.Now()
+	if !n.hear(leader, term, now) {
+		return
+	}
+	// A leader that is alive but whose heartbeats no longer arrive cannot be
+	// held to their pace. A message or two may be a dead leader's last.
+	if f := &n.follow; f.params.Tuned && now.Sub(f.beatAt) > f.timeout {
+		if f.bypassed++; f.bypassed > 3 {
+			n.forget(now)
+			n.notify()
+		}
+	}
+}
+
+// Advance tells the node that a term has begun, with no leader known yet. It
+// makes no promise for an earlier term after that.
+func (n *Node) Advance(term uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.advance(term, time.Now())
+}
+
+func (n *Node) advance(term uint64, now time.Time) {
+	if term <= n.term {
+		return
+	}
+	old := n.follow
+	n.enter(term, "", now)
+	if old.suspected.IsZero() && old.patience == 0 {
+		return
+	}
+	// The successor may fail in its turn. Backing off leaves the field to the
+	// host's own timers if that goes on.
+	f := &n.follow
+	f.rank, f.live, f.failures = old.rank, old.live, old.failures+1
+	if wait := (4*n.farthest(now) + 200*time.Millisecond) << min(old.failures, 16); wait < 2*n.timeout {
+		f.patience = wait
+	}
+	n.retune(now)
+}
+
+// Reset discards the measurements, so that the configured time-out applies
+// until there are new ones. A change of term or leader does so by itself.
+func (n *Node) Reset() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.forget(time.Now())
+}
+
+func (n *Node) forget(now time.Time) {
+	n.tuner.Reset()
+	n.retune(now)
+}
+
+// enter leaves whatever role the node had, and follows leader in term.
+func (n *Node) enter(term uint64, leader string, now time.Time) {
+	old := &n.follow
+	f := following{
+		leader: leader, heard: now, reach: old.reach,
+		former: old.former, formerSession: old.formerSession, formerHeard: old.formerHeard,
+	}
+	if l := n.links[old.leader]; l != nil && !old.gone && !old.suspected.IsZero() {
+		f.former, f.formerSession, f.formerHeard = l.ID, l.session, old.heard
+	}
+	n.term, n.leading, n.follow = term, false, f
+	n.forget(now)
+	n.released.Broadcast()
+	n.kick()
+	n.notify()
+}
+
+// hear reports whether leader is alive and leads the current term.
+func (n *Node) hear(leader string, term uint64, now time.Time) bool {
+	f := &n.follow
+	switch {
+	case term < n.term || leader == "" || leader == n.cfg.ID:
+		return false
+	case term > n.term || f.leader == "" && !n.leading:
+		n.enter(term, leader, now)
+	case f.leader != leader || f.gone:
+		return false
+	}
+	f.silence = max(f.silence, now.Sub(f.heard))
+	f.heard, f.excused = now, 0
+	n.acquit()
+	return true
+}
+
+func (n *Node) noteReturn(l *link, now time.Time) {
+	if f := &n.follow; f.former == l.ID {
+		if l.session == f.formerSession {
+			n.tuner.AddLateness(now, now.Sub(f.formerHeard))
+		}
+		f.former = ""
+	}
+}
+
+func (n *Node) handleBeat(out *outbox, l *link, m *message, now time.Time) Beat {
+	b := Beat{
+		From: l.ID, Term: m.term, Passive: m.flags&beatPassive != 0, Payload: m.payload,
+		id: m.id, seq: m.seq, ts: m.ts, session: m.session,
+	}
+	if m.flags&beatWaiver != 0 {
+		n.waived(m.term)
+	}
+	if m.term < n.term {
+		n.postAck(out, l, &b, &message{term: n.term}, now)
+		return Beat{}
+	}
+	if !n.hear(l.ID, m.term, now) {
+		return Beat{}
+	}
+	f := &n.follow
+	if m.id <= f.beatID {
+		n.tuner.Reset() // the leader has dropped this node and added it again
+	} else if f.beatID > 0 {
+		n.learnSilence(m.id-f.beatID, now)
+	}
+	n.tuner.AddID(m.id)
+	if m.rtt > 0 {
+		f.lastRTT = min(m.rtt, n.timeout)
+		n.tuner.AddRTT(m.rtt)
+	}
+	f.beatID, f.beatAt, f.interval, f.silence, f.bypassed = m.id, now, min(m.interval, n.timeout), 0, 0
+	f.rank, f.live = int(min(m.rank, MaxPeers)), int(min(m.live, MaxPeers))
+	f.passive = b.Passive
+	n.retune(now)
+	return b
+}
+
+// learnSilence tells the tuner how late the leader was. Up to K heartbeats in a
+// row are expected to go missing; a longer run is a burst, which K does not cover.
+func (n *Node) learnSilence(sent uint64, now time.Time) {
+	f := &n.follow
+	if sent > uint64(f.params.K) {
+		sent = 1
+	}
+	n.tuner.AddLateness(now, f.silence-time.Duration(sent)*f.interval)
+	if f.silence > f.timeout {
+		f.gap, f.gapEnd = f.silence, now.Add(4*min(f.silence, n.timeout))
+	}
+}
+
+func (n *Node) retune(now time.Time) {
+	f := &n.follow
+	f.params = n.tuner.Params(now)
+	switch {
+	case f.patience > 0:
+		f.timeout = f.patience
+	case n.mode != Active || f.passive:
+		f.timeout = n.timeout
+	default:
+		f.timeout = max(n.tuner.TimeoutAt(f.params, f.interval), fastestPace)
+	}
+	if n.watching() {
+		n.wakeBy(f.deadline())
+	}
+}
+
+// Answer acknowledges a heartbeat, given the host's current term. If that is
+// the heartbeat's own, the answer accepts it and carries a promise.
+func (n *Node) Answer(b Beat, term uint64) {
+	out := newOutbox()
+	defer n.send(out)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := time.Now()
+	n.advance(term, now)
+	l := n.links[b.From]
+	if l == nil || l.session != b.session || term < b.Term {
+		return
+	}
+	m := message{term: n.term}
+	if f := &n.follow; b.Term == n.term {
+		p := f.params
+		m.flags, m.promise = ackOK, n.makePromise(b.From, b.Term, true, now)
+		m.rtt, m.deviation, m.loss, m.k = p.RTT, p.Deviation, uint64(p.Loss*lossUnit), uint64(p.K)
+		m.interval, m.timeout, m.reach = p.Interval, n.tuner.TimeoutAt(p, f.interval), f.reach
+		if p.Tuned {
+			m.flags |= ackTuned
+		}
+	}
+	n.postAck(out, l, &b, &m, now)
+}
+
+func (n *Node) postAck(out *outbox, l *link, b *Beat, m *message, now time.Time) {
+	m.kind, m.id, m.beatSeq, m.beatTS = kindAck, b.id, b.seq, b.ts
+	if n.mode == Passive {
+		m.flags |= ackPassive
+	}
+	n.post(out, l, l.source, m, now)
+}

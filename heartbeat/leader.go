@@ -1,0 +1,251 @@
+package heartbeat
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+const (
+	// No setting and no peer can ask for a faster pace.
+	fastestPace = time.Millisecond
+	// A peer that has not answered for lostAfter is only probed, at probePace.
+	lostAfter = 2 * time.Second
+	probePace = 250 * time.Millisecond
+	rankEvery = 200 * time.Millisecond
+)
+
+// leadership is the node's state while it leads.
+type leadership struct {
+	payload  []byte
+	first    uint64 // an ack of a lower seq belongs to an earlier term
+	waived   bool
+	order    []*link // the other voters, likeliest successor first
+	live     int     // how many of them answer
+	nextRank time.Time
+	lease    time.Time // a lower bound of the lease's end
+	ends     []time.Time
+}
+
+// pace is the leader's state for one follower.
+type pace struct {
+	enrolled   bool
+	id         uint64 // of the last heartbeat sent
+	last, next time.Time
+	interval   time.Duration
+	rank       int
+
+	acked    uint64        // the newest ID answered
+	ackedAt  time.Time     // when, or else when the peer was enrolled
+	sample   time.Duration // an RTT that the follower has not been told yet
+	missed   float64       // moving share of heartbeats without an answer
+	promised time.Time
+	params   tuning.Params // as the follower reports them
+	reach    time.Duration
+	armed    bool
+}
+
+// Lead makes this node the leader of a term, and starts heartbeats at once.
+// Each carries payload, cut to [MaxPayload] bytes. Lead reports false for a
+// term that is past, or that this node has resigned or followed in.
+func (n *Node) Lead(term uint64, payload []byte) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if term < n.term || term == n.term && !n.leading && n.follow.leader != "" {
+		return false
+	}
+	if term == n.term && n.leading {
+		return true
+	}
+	now := time.Now()
+	n.enter(term, "", now)
+	n.leading = true
+	n.lead = leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
+	for _, l := range n.links {
+		l.lead = pace{}
+	}
+	n.enrol(now)
+	n.nextTend = now
+	return true
+}
+
+// Resign ends this node's leadership and releases the followers from their
+// promises. With handover they suspect it at once; without, they give another
+// leader their usual time-out to appear. It does nothing on a follower.
+func (n *Node) Resign(handover bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.leading {
+		return
+	}
+	now := time.Now()
+	n.enter(n.term, n.cfg.ID, now)
+	f := &n.follow
+	f.resigned, f.gone, f.rank, f.owesReport = true, true, MaxPeers, true
+	if handover {
+		f.suspected = now
+	}
+}
+
+// Ping sends the peer a heartbeat now, besides the paced ones.
+func (n *Node) Ping(id string) {
+	out := newOutbox()
+	n.mu.Lock()
+	if l := n.links[id]; n.leading && l != nil && l.member {
+		n.postBeat(out, l, time.Now())
+	}
+	n.mu.Unlock()
+	n.send(out)
+}
+
+// enrol brings the leader's state in line with the members.
+func (n *Node) enrol(now time.Time) {
+	n.lead.lease = time.Time{}
+	n.lead.order = slices.DeleteFunc(n.lead.order, func(l *link) bool { return !l.voter() })
+	for _, l := range n.members {
+		if !l.lead.enrolled {
+			l.lead = pace{enrolled: true, next: now, ackedAt: now, interval: n.tuner.IdleInterval()}
+		}
+		if l.voter() && !slices.Contains(n.lead.order, l) {
+			n.lead.order = append(n.lead.order, l)
+		}
+	}
+	n.rank(now)
+}
+
+func (n *Node) paceBeats(out *outbox, now time.Time) time.Time {
+	next := now.Add(time.Hour)
+	if n.mode == Silent {
+		return next
+	}
+	if !now.Before(n.lead.nextRank) {
+		n.rank(now)
+	}
+	for _, l := range n.members {
+		p := &l.lead
+		if now.Sub(p.ackedAt) > lostAfter+l.rtt {
+			p.interval = max(p.interval, probePace)
+		}
+		// Sending a little early lets peers share one wake-up.
+		if p.next.Sub(now) <= p.interval/8 {
+			p.last, p.next = now, now.Add(max(p.interval, fastestPace))
+			n.postBeat(out, l, now)
+		}
+		next = instant.Min(next, p.next)
+	}
+	return next
+}
+
+func (n *Node) postBeat(out *outbox, l *link, now time.Time) {
+	p := &l.lead
+	p.id++
+	m := message{
+		kind: kindBeat, term: n.term, id: p.id, rtt: p.sample,
+		interval: max(p.interval, p.next.Sub(p.last)),
+		rank:     uint64(p.rank), live: uint64(n.lead.live), payload: n.lead.payload,
+	}
+	if n.mode == Passive {
+		m.flags |= beatPassive
+	}
+	if n.lead.waived {
+		m.flags |= beatWaiver
+	}
+	p.sample = 0
+	n.post(out, l, l.destination(), &m, now)
+}
+
+func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
+	p, sent := &l.lead, n.epoch.Add(m.beatTS)
+	if !n.leading || !l.member || m.beatSeq < n.lead.first || m.beatSeq > n.seq.Load() || sent.After(now) {
+		return Ack{}
+	}
+	l.answered, l.rtt = now, now.Sub(sent)
+	ack := Ack{
+		From: l.ID, Term: m.term, OK: m.flags&ackOK != 0 && m.term == n.term, Passive: m.flags&ackPassive != 0,
+		Mark: Mark(m.beatSeq), Sent: sent, RTT: l.rtt, Timeout: min(m.timeout, n.timeout),
+	}
+	if ack.OK && m.id > p.acked && m.id <= p.id {
+		p.countMisses(m.id, now)
+		p.sample = max(ack.RTT, 1)
+		p.interval = max(n.tuner.BoundInterval(m.interval), fastestPace)
+		p.next = instant.Min(p.next, p.last.Add(p.interval))
+		n.wakeBy(p.next)
+
+		ack.Promise = Discount(min(m.promise, MaxPromise))
+		p.promised = instant.Max(p.promised, sent.Add(ack.Promise))
+		p.reach, p.armed = min(m.reach, n.timeout), m.flags&(ackTuned|ackPassive) == ackTuned
+		p.params = tuning.Params{
+			Tuned: m.flags&ackTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
+			K: int(min(m.k, math.MaxInt32)), RTT: m.rtt, Deviation: m.deviation,
+			Loss: float64(min(m.loss, lossUnit)) / lossUnit,
+		}
+	}
+	ack.Interval, ack.Loss = p.interval, p.missed
+	return ack
+}
+
+// countMisses updates the share of unanswered heartbeats. A long run of them is
+// an outage, and says little about the loss rate afterwards.
+func (p *pace) countMisses(id uint64, now time.Time) {
+	const weight, longestRun = 1.0 / 64, 4
+	if p.acked > 0 {
+		for range min(id-p.acked-1, longestRun) {
+			p.missed += weight * (1 - p.missed)
+		}
+	}
+	p.missed -= weight * p.missed
+	p.acked, p.ackedAt = id, now
+}
+
+func (l *link) live(now time.Time) bool {
+	return l.lead.acked > 0 && now.Sub(l.lead.ackedAt) < max(2*l.lead.params.Timeout, 8*l.lead.interval)
+}
+
+// rank orders the voters by how soon each could take over. One node decides, so
+// that all agree; and a voter moves up only for a clear gain, so that the order
+// is seldom in flux when the leader fails.
+func (n *Node) rank(now time.Time) {
+	cost := func(l *link) time.Duration {
+		if !l.live(now) {
+			return time.Hour
+		}
+		return l.lead.params.Timeout + l.lead.params.RTT/2 + l.lead.reach*3/2
+	}
+	order := n.lead.order
+	for i := range order {
+		best := slices.MinFunc(order[i:], func(a, b *link) int { return cmp.Compare(cost(a), cost(b)) })
+		if cost(best)+cost(best)/16+5*time.Millisecond < cost(order[i]) {
+			copy(order[i+1:], order[i:i+slices.Index(order[i:], best)])
+			order[i] = best
+		}
+	}
+	n.lead.live = 0
+	for i, l := range order {
+		l.lead.rank = i
+		if l.live(now) {
+			n.lead.live++
+		}
+	}
+	n.lead.nextRank = now.Add(rankEvery)
+}
+
+// reach returns how long this node would need to collect a quorum of votes
+// without the leader's.
+func (n *Node) reach(now time.Time) time.Duration {
+	var buf [MaxPeers]time.Duration
+	rtts := buf[:0]
+	for _, l := range n.members {
+		if l.voter() && l.ID != n.follow.leader && l.answering(now, n.helloInterval()) {
+			rtts = append(rtts, l.rtt)
+		}
+	}
+	if n.quorum < 2 || len(rtts) < n.quorum-1 {
+		return n.timeout
+	}
+	slices.Sort(rtts)
+	return rtts[n.quorum-2]
+}

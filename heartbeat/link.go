@@ -1,0 +1,140 @@
+package heartbeat
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+const (
+	// A sender that is no member gets a link too: a new server hears from its
+	// leader before it knows the group. It lapses after this much silence.
+	guestLifetime = 10 * time.Second
+	// Replays earn at most one welcome in this time.
+	welcomeEvery = 10 * time.Millisecond
+)
+
+// A link is what a node knows about one peer.
+type link struct {
+	Peer
+	member bool
+
+	resolved    endpoint // where to send
+	source      endpoint // where its last good datagram came from; answers go there
+	resolving   bool
+	nextResolve time.Time
+	err         error // of the last look-up
+
+	session uint64          // its proven run, or 0
+	seq     [kindEnd]uint64 // the newest accepted, by kind
+	ts      time.Duration   // its clock in the last datagram accepted
+	// heard is when that was, or else when the link was made. Another session
+	// must echo a later time to be believed: a past run cannot have seen one.
+	heard    time.Time
+	answered time.Time     // when it last answered a hello or a heartbeat
+	rtt      time.Duration // of that answer
+
+	nextHello, nextWelcome time.Time
+
+	lead   pace   // while this node leads
+	report report // while this node follows
+}
+
+func (l *link) voter() bool { return l.member && !l.NonVoter }
+
+func (l *link) destination() endpoint {
+	if l.resolved.valid() {
+		return l.resolved
+	}
+	return l.source
+}
+
+// answering reports whether the path works in both directions. It allows for
+// two lost hellos.
+func (l *link) answering(now time.Time, helloInterval time.Duration) bool {
+	return !l.answered.IsZero() && now.Sub(l.answered) < 3*helloInterval+l.rtt
+}
+
+type verdict uint8
+
+const (
+	unproven verdict = iota // of a session that may be over
+	stale                   // repeated or overtaken
+	fresh
+	introduced // fresh, and the first of its session
+)
+
+// admit judges an authentic datagram, and records it if it is fresh. jump is
+// how much longer it was under way than the one before; it needs no common clock.
+func (n *Node) admit(l *link, m *message, from endpoint, now time.Time) (v verdict, jump time.Duration) {
+	switch {
+	case m.echoSession != n.session:
+		return unproven, 0
+	case m.session == l.session && m.seq <= l.seq[m.kind]:
+		return stale, 0
+	case m.session == l.session:
+		v, jump = fresh, now.Sub(l.heard)-(m.ts-l.ts)
+	case n.epoch.Add(m.echoTS).Before(l.heard):
+		return unproven, 0
+	default:
+		v, l.session = introduced, m.session
+		for k := range l.seq {
+			l.seq[k] = m.seq - 1
+		}
+	}
+	l.seq[m.kind], l.ts, l.heard, l.source = m.seq, m.ts, now, from
+	return v, jump
+}
+
+// post signs m and adds it to the outbox. Unless m echoes something already,
+// it echoes the last datagram accepted from l.
+func (n *Node) post(out *outbox, l *link, to endpoint, m *message, now time.Time) {
+	if !to.valid() || n.mode == Silent {
+		return
+	}
+	m.from, m.session, m.seq, m.ts = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
+	if m.echoSession == 0 {
+		m.echoSession, m.echoTS = l.session, l.ts
+	}
+	start := len(out.buf)
+	out.buf = m.appendTo(out.buf)
+	out.buf = n.keys.seal(out.buf, start, l.ID)
+	out.packets = append(out.packets, packet{to, start, len(out.buf)})
+}
+
+func (n *Node) welcome(out *outbox, l *link, m *message, to endpoint, now time.Time) {
+	n.post(out, l, to, &message{kind: kindWelcome, echoSession: m.session, echoTS: m.ts}, now)
+}
+
+// helloInterval grows with the group, so that hellos between all pairs cost
+// each node the same in any group.
+func (n *Node) helloInterval() time.Duration {
+	return max(time.Second, time.Duration(len(n.members))*time.Second/8)
+}
+
+// tendLinks keeps the links between voters proven and timed, so that a failover
+// pays for no handshake. It returns when it next has work.
+func (n *Node) tendLinks(out *outbox, now time.Time) time.Time {
+	next := now.Add(time.Second)
+	for id, l := range n.links {
+		if !l.member && now.Sub(l.heard) > guestLifetime {
+			delete(n.links, id)
+		}
+	}
+	for _, l := range n.members {
+		greet := n.voter && l.voter()
+		if !greet && !n.leading {
+			continue
+		}
+		n.resolveIfLost(l, now)
+		if !greet {
+			continue
+		}
+		if !now.Before(l.nextHello) {
+			n.post(out, l, l.destination(), &message{kind: kindHello}, now)
+			l.nextHello = now.Add(n.helloInterval())
+		}
+		next = instant.Min(next, l.nextHello)
+	}
+	return next
+}

@@ -1,0 +1,234 @@
+package heartbeat
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+// MaxPromise is the longest that any node promises, and so the longest that a
+// restart can keep one from voting.
+const MaxPromise = 2 * time.Second
+
+// Discount returns how much of a promise of length d the leader may count on.
+// It allows the follower's clock to run 1% faster than the leader's.
+func Discount(d time.Duration) time.Duration { return d - d/100 }
+
+// promise is a follower's word not to help elect anyone else.
+//
+// The host keeps that word by calling AwaitVote before it casts a vote, and
+// AwaitElection before it counts any. Promises to a newer term replace older
+// ones: a quorum has left the old term, so its lease cannot come back.
+type promise struct {
+	leader string
+	term   uint64
+	end    time.Time
+	// firm is the part that backs HasLease, and so binds even in a transfer.
+	firm   time.Time
+	waiver uint64 // the term whose leader has waived its lease
+	votes  int    // being cast; no promise is made meanwhile
+}
+
+// A Vote is a request that the host would like to act on.
+type Vote struct {
+	// Candidate stands for Term.
+	Candidate string
+	Term      uint64
+	// Transfer says that the candidate claims the leader's blessing. It then
+	// waits only for promises that a lease may still rest on.
+	Transfer bool
+}
+
+// AwaitVote blocks until this node is free to vote: its promise has run out,
+// and it no longer hears a live leader. It then makes no promise until done is
+// called, with the host's term after the vote.
+//
+// lost says that this node has itself given up on the leader.
+func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term uint64), err error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	err = n.await(ctx, func(now time.Time) time.Time {
+		f, until := &n.follow, n.bound(v)
+		lost = n.mode == Active && (f.gone || !f.suspected.IsZero())
+		loyal := n.mode == Active && f.leader != "" && f.leader != v.Candidate && v.Term > n.term
+		if loyal && !lost && !v.Transfer {
+			return instant.Max(until, now.Add(n.timeout))
+		}
+		return until
+	})
+	if err != nil {
+		return false, nil, err
+	}
+	n.promise.votes++
+	return lost, func(term uint64) {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.advance(term, time.Now())
+		n.promise.votes--
+	}, nil
+}
+
+// AwaitElection blocks until this node's own promise lets it become the leader
+// of a term that it stands for. Votes may be asked for meanwhile.
+func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.advance(term, time.Now())
+	return n.await(ctx, func(time.Time) time.Time {
+		return n.bound(Vote{Candidate: n.cfg.ID, Term: term, Transfer: transfer})
+	})
+}
+
+// bound returns until when the promise stands in the way of v.
+func (n *Node) bound(v Vote) time.Time {
+	switch p := &n.promise; {
+	case v.Term <= p.term || v.Candidate == p.leader && p.leader != "":
+		return time.Time{}
+	case v.Transfer:
+		return p.firm
+	default:
+		return p.end
+	}
+}
+
+// await returns once the time that until gives has come. It is called with the
+// lock held, and gives it up while it waits.
+func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) error {
+	for {
+		now := time.Now()
+		wait := until(now).Sub(now)
+		if wait <= 0 {
+			return nil
+		}
+		released := n.released.Wait()
+		n.mu.Unlock()
+		var err error
+		select {
+		case <-time.After(wait):
+		case <-released:
+		case <-ctx.Done():
+			err = ctx.Err()
+		case <-n.ctx.Done():
+			err = ErrClosed
+		}
+		n.mu.Lock()
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// AssumePromise binds the node by the longest promise that it could have made.
+// A host that uses the lease calls it at start-up, since the last run's
+// promises are forgotten. It does not hold up a transfer.
+func (n *Node) AssumePromise() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	p := &n.promise
+	p.leader, p.end = "", instant.Max(p.end, time.Now().Add(n.longestPromise()))
+}
+
+// Promise makes a promise for the host to pass on with an answer of its own, and
+// returns it with the time-out in force. Such a promise is no part of HasLease
+// and does not hold up a transfer. It is zero if none can be made now.
+func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.makePromise(leader, term, false, time.Now()), n.follow.timeout
+}
+
+// longestPromise never exceeds what the next run will assume, even if the
+// time-out has been raised since the start.
+func (n *Node) longestPromise() time.Duration { return min(n.cfg.Timeout, n.timeout, MaxPromise) }
+
+// makePromise promises for as long as the leader's failure would take to be
+// noticed and the first vote request to arrive, so it costs a failover nothing.
+func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
+	f, p := &n.follow, &n.promise
+	if n.mode != Active || p.votes > 0 || term != n.term || leader != f.leader || f.gone {
+		return 0
+	}
+	rtt := max(f.params.RTT, f.lastRTT)
+	d := f.timeout + rtt
+	switch {
+	case !f.params.Tuned && firm:
+		// Tuning is near, and a long promise would outlast it.
+		d = min(d, time.Second+2*rtt)
+	case now.Before(f.gapEnd):
+		// The path may have grown longer than the samples show yet.
+		d += 2 * f.gap
+	}
+	d = min(d, n.longestPromise())
+
+	if term > p.term && p.leader != "" {
+		p.end, p.firm = time.Time{}, time.Time{}
+	}
+	p.leader, p.term, p.end = leader, term, instant.Max(p.end, now.Add(d))
+	if firm && p.waiver != term {
+		p.firm = instant.Max(p.firm, now.Add(d))
+	}
+	return d
+}
+
+// release ends the promises to a leader that has resigned, and to earlier ones.
+// One that was merely assumed may be to any term up to the node's own.
+func (n *Node) release(term uint64) {
+	if p := &n.promise; term >= p.term && (p.leader != "" || term >= n.term) {
+		p.end = time.Time{}
+		n.waived(term)
+	}
+}
+
+func (n *Node) waived(term uint64) {
+	if p := &n.promise; term >= p.term {
+		p.waiver, p.firm = term, time.Time{}
+		n.released.Broadcast()
+	}
+}
+
+// Waive gives up the lease for the rest of the term, so that the followers'
+// promises do not hold up a transfer of leadership. Call it before the transfer.
+func (n *Node) Waive() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.leading {
+		return
+	}
+	n.lead.waived = true
+	now := time.Now()
+	for _, l := range n.members {
+		l.lead.next = now
+	}
+	n.kick()
+}
+
+// HasLease reports whether this node leads the term and a quorum of voters is
+// under promise to it, so that no other leader can have been elected.
+func (n *Node) HasLease(term uint64) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.leading || n.term != term || n.lead.waived || n.mode != Active {
+		return false
+	}
+	needed := n.quorum
+	if n.voter {
+		needed--
+	}
+	now := time.Now()
+	if needed == 0 || now.Before(n.lead.lease) {
+		return true
+	}
+	ends := n.lead.ends[:0]
+	for _, l := range n.lead.order {
+		ends = append(ends, l.lead.promised)
+	}
+	n.lead.ends = ends
+	if len(ends) < needed {
+		return false
+	}
+	slices.SortFunc(ends, time.Time.Compare)
+	n.lead.lease = ends[len(ends)-needed]
+	return now.Before(n.lead.lease)
+}

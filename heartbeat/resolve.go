@@ -1,0 +1,109 @@
+package heartbeat
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+)
+
+const (
+	resolveEvery   = time.Second // while a peer does not answer
+	resolveTimeout = 10 * time.Second
+)
+
+// NewResolver returns the default [Config.Resolve] for a socket bound to local.
+// It reads Peer.Addr as host:port, looks the host up if it is a name, and skips
+// addresses that the socket cannot reach. Asked again for a name with several
+// addresses, it gives the next one.
+func NewResolver(local net.Addr) func(context.Context, Peer) (net.Addr, error) {
+	var mu sync.Mutex
+	turns := make(map[string]int)
+	return func(ctx context.Context, peer Peer) (net.Addr, error) {
+		ips, port, err := lookUp(ctx, peer.Addr)
+		if err != nil {
+			return nil, err
+		}
+		ips = slices.DeleteFunc(ips, func(ip netip.Addr) bool { return !reaches(local, ip) })
+		if len(ips) == 0 {
+			return nil, fmt.Errorf("a socket bound to %v cannot send to %q; advertise a specific address of the same IP family, or bind to a wildcard", local, peer.Addr)
+		}
+		ip := ips[0]
+		if len(ips) > 1 {
+			slices.SortFunc(ips, netip.Addr.Compare)
+			mu.Lock()
+			if len(turns) > MaxPeers {
+				clear(turns)
+			}
+			ip = ips[turns[peer.ID]%len(ips)]
+			turns[peer.ID]++
+			mu.Unlock()
+		}
+		return net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip.Unmap(), port)), nil
+	}
+}
+
+func lookUp(ctx context.Context, addr string) ([]netip.Addr, uint16, error) {
+	host, service, err := net.SplitHostPort(addr)
+	if err != nil {
+		return nil, 0, err
+	}
+	port, err := strconv.ParseUint(service, 10, 16)
+	if err != nil || port == 0 {
+		return nil, 0, fmt.Errorf("address %q has no port between 1 and 65535", addr)
+	}
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return []netip.Addr{ip}, uint16(port), nil
+	}
+	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+	return ips, uint16(port), err
+}
+
+func reaches(local net.Addr, ip netip.Addr) bool {
+	if ip = ip.Unmap(); ip.IsUnspecified() || ip.IsMulticast() {
+		return false
+	}
+	udp, ok := local.(*net.UDPAddr)
+	if !ok || len(udp.IP) == 0 || udp.IP.Equal(net.IPv6unspecified) {
+		return true
+	}
+	return ip.Is4() == (udp.IP.To4() != nil)
+}
+
+// resolveIfLost starts a look-up for a peer that does not answer. Each peer has
+// its own, so a slow one delays no other.
+func (n *Node) resolveIfLost(l *link, now time.Time) {
+	if l.resolving || l.answering(now, n.helloInterval()) || now.Before(l.nextResolve) {
+		return
+	}
+	l.resolving = true
+	peer := l.Peer
+	n.workers.Go(func() {
+		ctx, cancel := context.WithTimeout(n.ctx, resolveTimeout)
+		defer cancel()
+		addr, err := n.cfg.Resolve(ctx, peer)
+		if err == nil && addr == nil {
+			err = fmt.Errorf("no address for %q", peer.Addr)
+		}
+
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		l.resolving = false
+		n.kick()
+		if l.Addr != peer.Addr {
+			return
+		}
+		now := time.Now()
+		l.nextResolve, l.err = now.Add(resolveEvery), err
+		if err != nil {
+			return
+		}
+		if to := endpointOf(addr); !l.resolved.valid() || to.String() != l.resolved.String() {
+			l.resolved, l.nextHello, l.lead.next = to, now, now
+		}
+	})
+}

@@ -1,0 +1,99 @@
+package heartbeat
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+)
+
+// An endpoint is a socket address. A real UDP socket reads and writes the
+// netip form, which needs no allocation.
+type endpoint struct {
+	ip   netip.AddrPort
+	addr net.Addr
+}
+
+func endpointOf(addr net.Addr) endpoint {
+	e := endpoint{addr: addr}
+	if udp, ok := addr.(*net.UDPAddr); ok {
+		ip := udp.AddrPort()
+		e.ip = netip.AddrPortFrom(ip.Addr().Unmap(), ip.Port())
+	}
+	return e
+}
+
+func (e endpoint) valid() bool { return e.addr != nil || e.ip.IsValid() }
+
+func (e endpoint) String() string {
+	switch {
+	case e.addr != nil:
+		return e.addr.String()
+	case e.ip.IsValid():
+		return e.ip.String()
+	}
+	return ""
+}
+
+// An outbox collects datagrams under the node's lock, to be sent after it: a
+// write may block.
+type outbox struct {
+	buf     []byte
+	packets []packet
+}
+
+type packet struct {
+	to         endpoint
+	start, end int
+}
+
+var outboxes = sync.Pool{New: func() any { return new(outbox) }}
+
+func newOutbox() *outbox { return outboxes.Get().(*outbox) }
+
+// send writes the datagrams and gives the outbox up. A failed write is a lost
+// datagram: the peer's silence shows it.
+func (n *Node) send(out *outbox) {
+	for _, p := range out.packets {
+		b := out.buf[p.start:p.end]
+		if n.udp != nil && p.to.ip.IsValid() {
+			_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
+		} else {
+			_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
+		}
+	}
+	out.buf, out.packets = out.buf[:0], out.packets[:0]
+	outboxes.Put(out)
+}
+
+func (n *Node) readLoop() {
+	buf := make([]byte, maxDatagram+1) // one more, to notice a longer datagram
+	var pause time.Duration
+	for {
+		var size int
+		var from endpoint
+		var err error
+		if n.udp != nil {
+			size, from.ip, err = n.udp.ReadFromUDPAddrPort(buf)
+		} else {
+			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
+		}
+		if err == nil {
+			pause = 0
+			n.receive(buf[:size], from)
+			continue
+		}
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		// Some systems report a dead peer or a long datagram here, so only
+		// errors in a row slow the loop down.
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-time.After(pause):
+			pause = min(2*pause+10*time.Microsecond, 100*time.Millisecond)
+		}
+	}
+}

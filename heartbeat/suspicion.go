@@ -1,0 +1,250 @@
+package heartbeat
+
+import (
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+const (
+	// Reports are repeated at the heartbeats' pace within these bounds, and
+	// at slowReports once the suspicion has lasted the configured time-out.
+	fastestReports = 10 * time.Millisecond
+	promptReports  = 25 * time.Millisecond
+	slowReports    = 100 * time.Millisecond
+	// A report outlives this many of its repeats, any of which may be lost.
+	reportLives = 4
+	// Timers fire this late on a healthy machine.
+	timerSlack = 2 * time.Millisecond
+)
+
+// A Report is one voter's word that it suspects the leader.
+type Report struct {
+	From string
+	// Rank is the voter's place in the line of succession, from 0. The leader
+	// draws it up, quickest successor first and voters that do not answer last.
+	Rank int
+	// Payload is the voter's [Config.Testimony].
+	Payload []byte
+}
+
+// Suspicion is what a node believes about the leader of the current term.
+type Suspicion struct {
+	Term uint64
+	// Leader is empty while the term has none that this node knows.
+	Leader string
+	// Suspected says that the leader has been silent for Et or has handed
+	// over, or that a successor began this term and has not been heard of since.
+	Suspected bool
+	// Resigned says that the leader has given up the term.
+	Resigned bool
+	// Rank is this node's place in the line of succession.
+	Rank int
+	// Reports are those of other voters for this term that still hold.
+	Reports []Report
+	// Quorum is the size of a majority of voters. Live is how many voters,
+	// besides the leader, are expected to report.
+	Quorum, Live int
+	// RTT is the round trip to the farthest voter that answers.
+	RTT time.Duration
+}
+
+// report is a peer's latest suspicion.
+type report struct {
+	term    uint64
+	expires time.Time
+	rank    int
+	payload []byte
+}
+
+// Suspicion returns the node's present view.
+func (n *Node) Suspicion() Suspicion {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now, f := time.Now(), &n.follow
+	n.excuseOversleep(now)
+	s := Suspicion{
+		Term: n.term, Leader: f.leader, Suspected: !f.suspected.IsZero(), Resigned: f.gone,
+		Quorum: n.quorum, RTT: n.farthest(now),
+	}
+	s.Rank, s.Live = n.place()
+	if n.leading {
+		s.Leader = n.cfg.ID
+	}
+	for _, l := range n.members {
+		if r := &l.report; l.voter() && r.term == n.term && now.Before(r.expires) {
+			s.Reports = append(s.Reports, Report{l.ID, r.rank, r.payload})
+		}
+	}
+	return s
+}
+
+// place returns the node's rank and the length of the line. Without word from
+// the leader the line is in order of ID.
+func (n *Node) place() (rank, live int) {
+	f := &n.follow
+	if f.live > 0 || f.resigned {
+		return f.rank, f.live
+	}
+	live = 1
+	for _, l := range n.members {
+		if l.voter() && l.ID != f.leader {
+			live++
+			if l.ID < n.cfg.ID {
+				rank++
+			}
+		}
+	}
+	return rank, live
+}
+
+func (n *Node) farthest(now time.Time) (rtt time.Duration) {
+	for _, l := range n.members {
+		if l.voter() && l.answering(now, n.helloInterval()) {
+			rtt = max(rtt, l.rtt)
+		}
+	}
+	return min(rtt, n.timeout)
+}
+
+func (f *following) deadline() time.Time { return f.heard.Add(f.excused + f.timeout) }
+
+// watching reports whether there is a silence to time.
+func (n *Node) watching() bool {
+	f := &n.follow
+	return !n.leading && !f.resigned && (f.leader != "" || f.patience > 0)
+}
+
+func (n *Node) watch(now time.Time) {
+	if f := &n.follow; n.watching() && !now.Before(f.deadline()) {
+		n.suspect(now)
+	}
+}
+
+func (n *Node) suspect(now time.Time) {
+	if f := &n.follow; f.suspected.IsZero() {
+		f.suspected, f.nextReport = now, now
+		if n.mode == Active {
+			n.suspicions++
+		}
+		n.released.Broadcast()
+		n.kick()
+		n.notify()
+	}
+}
+
+// acquit withdraws the suspicion, if there is one.
+func (n *Node) acquit() {
+	if f := &n.follow; !f.suspected.IsZero() {
+		f.suspected, f.owesReport = time.Time{}, true
+		n.kick()
+		n.notify()
+	}
+}
+
+// nextWatch returns when the timer loop should next run, by limit at the
+// latest. It never sleeps for more than half of Et, so that a pause that could
+// pass for the leader's shows as oversleep.
+func (n *Node) nextWatch(now, limit time.Time) time.Time {
+	switch f := &n.follow; {
+	case !f.suspected.IsZero() && n.reporting():
+		return instant.Min(limit, f.nextReport)
+	case f.suspected.IsZero() && n.watching():
+		return instant.Min(instant.Min(limit, f.deadline()), now.Add(f.timeout/2))
+	}
+	return limit
+}
+
+// excuseOversleep keeps a node from blaming the leader for its own pause: the
+// heartbeats may be waiting in its socket, or the leader waking beside it.
+func (n *Node) excuseOversleep(now time.Time) {
+	if late := now.Sub(n.wakeAt); late > timerSlack && !n.wakeAt.IsZero() {
+		n.excuse(2*late, now)
+		n.wakeAt = now
+		n.kick()
+	}
+}
+
+// excuseBacklog reports whether a datagram was held up for much longer than the
+// one before it. Then the sender, the network or this node has been paused, and
+// neither a suspicion in the datagram nor this node's own can be trusted yet.
+func (n *Node) excuseBacklog(jump time.Duration, l *link, now time.Time) bool {
+	if f := &n.follow; jump <= f.timeout/2 || !l.voter() {
+		return false
+	}
+	n.excuse(n.follow.timeout, now)
+	return true
+}
+
+func (n *Node) excuse(d time.Duration, now time.Time) {
+	f := &n.follow
+	if f.gone || !n.watching() {
+		return
+	}
+	f.excused = min(f.excused+d, now.Sub(f.heard))
+	if now.Before(f.deadline()) {
+		n.acquit()
+	}
+}
+
+// reporting reports whether this node tells others of its suspicion.
+func (n *Node) reporting() bool {
+	return n.mode == Active && !n.leading && (n.voter || n.follow.resigned) && !n.follow.passive
+}
+
+func (n *Node) reportDue(now time.Time) bool {
+	f := &n.follow
+	return n.reporting() && (f.owesReport || !f.suspected.IsZero() && !now.Before(f.nextReport))
+}
+
+func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
+	if !n.reporting() {
+		return
+	}
+	f := &n.follow
+	every := min(max(f.interval, fastestReports), promptReports)
+	if now.Sub(f.suspected) > n.timeout {
+		every = slowReports
+	}
+	f.owesReport, f.nextReport = false, now.Add(every)
+	rank, _ := n.place()
+	m := message{kind: kindReport, term: n.term, rank: uint64(rank), ttl: reportLives * every, payload: testimony}
+	if !f.suspected.IsZero() {
+		m.flags |= reportSuspect
+	}
+	if f.resigned {
+		m.flags |= reportResigned
+	}
+	for _, l := range n.members {
+		if l.voter() {
+			each := m
+			n.post(out, l, l.destination(), &each, now)
+		}
+	}
+}
+
+func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
+	if m.flags&reportResigned != 0 {
+		n.release(m.term)
+		// This may be the first that the node hears of the term.
+		if n.hear(l.ID, m.term, now) {
+			n.follow.gone = true
+		}
+	}
+	if m.term < n.term {
+		return
+	}
+	suspect := m.flags&reportSuspect != 0
+	if f := &n.follow; suspect && f.gone && f.leader == l.ID {
+		n.suspect(now)
+	}
+	l.report = report{}
+	if suspect && !backlog {
+		l.report = report{
+			term: m.term, expires: now.Add(min(m.ttl, reportLives*slowReports)),
+			rank: int(min(m.rank, MaxPeers)), payload: slices.Clone(m.payload),
+		}
+	}
+	n.notify()
+}

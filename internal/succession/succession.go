@@ -1,0 +1,131 @@
+// Package succession decides whether and when a voter stands for election
+// after its leader has failed. It is a pure state machine that is told the time.
+//
+// Every voter runs the same rule on nearly the same reports, so one stands and
+// the vote does not split. Safety never rests on it: raft's own rules decide
+// who wins.
+package succession
+
+import (
+	"cmp"
+	"time"
+)
+
+// Position is the end of a voter's log.
+type Position struct{ Term, Index uint64 }
+
+// covers reports whether a voter at q would vote for a candidate at p.
+func (p Position) covers(q Position) bool {
+	return cmp.Or(cmp.Compare(p.Term, q.Term), cmp.Compare(p.Index, q.Index)) >= 0
+}
+
+// Role is what a voter that suspects the leader can do about it.
+type Role uint8
+
+const (
+	// Abstains is a voter whose vote cannot be counted on.
+	Abstains Role = iota
+	// Votes is a voter that cannot stand.
+	Votes
+	// Ready is a voter that can stand.
+	Ready
+	// Standing is a voter that has begun to.
+	Standing
+)
+
+// Voter is a voter that suspects the leader.
+type Voter struct {
+	ID   string
+	Rank int // its place in the line of succession, from 0; ID breaks ties
+	Log  Position
+	Role Role
+}
+
+func (v Voter) precedes(w Voter) bool {
+	return cmp.Or(cmp.Compare(v.Rank, w.Rank), cmp.Compare(v.ID, w.ID)) < 0
+}
+
+// View is what one voter knows while it suspects the leader of Term.
+type View struct {
+	Term   uint64
+	Self   Voter
+	Others []Voter
+	// Quorum is the size of a majority. Live is how many voters, Self among
+	// them, are expected to suspect if the leader is really gone.
+	Quorum, Live int
+	// RTT is the round trip to the farthest voter.
+	RTT time.Duration
+}
+
+const (
+	// turnSlack is the part of a turn that covers scheduling and a disk write.
+	turnSlack = 50 * time.Millisecond
+	// standingTurn is the further time given to a voter known to be standing,
+	// which may have a slow disk.
+	standingTurn = 500 * time.Millisecond
+)
+
+// A Machine is one voter's state. The zero value is ready.
+type Machine struct {
+	term  uint64
+	since time.Time // since when Self could have won; zero if it cannot
+	// rival is set once another voter is standing. It falls silent as it raises
+	// its term, maybe a disk write or two before it asks for votes.
+	rival bool
+}
+
+// Reset is called when the voter stops suspecting.
+func (m *Machine) Reset() { *m = Machine{} }
+
+// Step returns when the voter should stand if nothing changes. That is never
+// (ok is false) unless a quorum suspects the leader and would vote for it, so a
+// voter that is merely cut off cannot raise the term.
+//
+// The first in line that can win stands at once. Each of the others gives one
+// turn to everyone ahead of it who may yet stand.
+func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
+	if v.Self.Role != Ready || v.Quorum < 2 || v.support(v.Self) < v.Quorum {
+		m.Reset()
+		return time.Time{}, false
+	}
+	if m.since.IsZero() || m.term != v.Term {
+		*m = Machine{term: v.Term, since: now}
+	}
+
+	silent := v.Live - 1
+	for _, w := range v.Others {
+		if w.Rank < v.Live {
+			silent--
+		}
+	}
+	turn := 2*v.RTT + turnSlack
+	at = m.since
+	unheardAhead := min(v.Self.Rank, v.Live)
+	for _, w := range v.Others {
+		if w.Rank < v.Self.Rank {
+			unheardAhead--
+		}
+		if w.Role == Ready && w.precedes(v.Self) && v.support(w)+max(silent, 0) >= v.Quorum {
+			at = at.Add(turn)
+		}
+		m.rival = m.rival || w.Role == Standing
+	}
+	if m.rival {
+		at = at.Add(turn + standingTurn)
+	}
+	return at.Add(time.Duration(max(unheardAhead, 0)) * turn), true
+}
+
+// support counts the votes that c would get from those who suspect.
+func (v View) support(c Voter) (votes int) {
+	count := func(w Voter) {
+		if w.Role != Abstains && c.Log.covers(w.Log) {
+			votes++
+		}
+	}
+	count(v.Self)
+	for _, w := range v.Others {
+		count(w)
+	}
+	return votes
+}

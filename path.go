@@ -1,0 +1,132 @@
+package dynatune
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+const (
+	// maxInnerCalls bounds the plugin's own heartbeats in flight to one peer.
+	// Each ties up a connection until the inner transport gives up on it.
+	maxInnerCalls = 24
+	// An append or a heartbeat must leave within this share of the follower's
+	// patience; the rest is for jitter.
+	coverPercent = 70
+	// A peer that has been silent on both sockets for this long is left to
+	// raft's own heartbeats.
+	abandonAfter = 2 * heartbeat.MaxPromise
+)
+
+// A path is the leader's knowledge of its two ways to one follower, and decides
+// when the inner one is needed. It is told the time and does no I/O.
+type path struct {
+	lease time.Duration // raft's LeaderLeaseTimeout
+
+	rtt time.Duration
+	// patience is how long after one heartbeat left the next must, so that
+	// neither the follower's time-out nor its promise runs out.
+	patience time.Duration
+	promised time.Time
+
+	udpSent time.Time // of the newest heartbeat answered on UDP
+	overdue time.Time // from then on UDP is not relied on; zero if it never was
+	loss    float64
+
+	appendSent time.Time
+	innerSent  time.Time // of the last heartbeat on the inner transport
+	innerHeard time.Time // the last answer of any kind on it
+	inFlight   int
+	failures   int // in a row
+	retryAt    time.Time
+}
+
+// newPath starts a path. If the peer has lately answered on UDP, in about rtt,
+// that gets one round trip's credit; else the inner transport is due at once.
+func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Duration) path {
+	p := path{lease: lease, rtt: rtt, innerHeard: now, patience: lease / 2}
+	if reachable {
+		wait := rtt + rtt/4 + 20*time.Millisecond
+		p.udpSent, p.overdue, p.patience = now, now.Add(wait), wait*100/coverPercent
+	}
+	return p
+}
+
+func (p *path) acked(ack heartbeat.Ack) {
+	p.rtt, p.loss, p.udpSent = ack.RTT, ack.Loss, ack.Sent
+	// One lost datagram is not enough to give up on UDP.
+	p.overdue = ack.Sent.Add(ack.RTT + max(ack.Interval*5/2, min(ack.Timeout/2, p.lease/5)))
+	if ack.OK {
+		p.promise(ack.Sent, ack.Promise, ack.Timeout)
+	}
+}
+
+func (p *path) promise(sent time.Time, promise, timeout time.Duration) {
+	p.promised = instant.Max(p.promised, sent.Add(promise))
+	if promise > 0 {
+		p.patience = max(min(timeout, promise-p.rtt), promise/8, 5*time.Millisecond)
+	}
+}
+
+func (p *path) innerBegan(now time.Time) {
+	p.innerSent = now
+	p.inFlight++
+}
+
+func (p *path) innerEnded(sent, now time.Time, answered bool) {
+	p.inFlight--
+	if !answered {
+		p.failures++
+		p.retryAt = now.Add(min(time.Millisecond<<min(p.failures, 20), p.lease))
+		return
+	}
+	p.failures, p.retryAt, p.innerHeard = 0, time.Time{}, now
+	if !p.udpFresh(now) {
+		p.rtt = now.Sub(sent)
+	}
+}
+
+func (p *path) udpFresh(now time.Time) bool { return now.Before(p.overdue) }
+
+// trust is how long the inner transport may be silent before UDP stops standing
+// in for it. A leader that cannot replicate must lose raft's lease, as it would
+// without us. Loss stalls a stream for seconds, so loss on UDP lengthens it.
+func (p *path) trust() time.Duration {
+	return p.lease/2 + 2*p.rtt + time.Duration(40*p.loss*float64(p.lease))
+}
+
+func (p *path) innerWorks(now time.Time) bool { return now.Sub(p.innerHeard) < p.trust() }
+
+// udpServes reports whether raft's heartbeats may go over UDP alone.
+func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.innerWorks(now) }
+
+// mayCall reports whether there is room for one more heartbeat on the inner
+// transport. A peer that has stopped answering fills the room and gets no more.
+func (p *path) mayCall(now time.Time) bool {
+	return p.inFlight < min(3+int(2*p.rtt/p.patience), maxInnerCalls/2) && !now.Before(p.retryAt)
+}
+
+// innerDue returns when the inner transport should next carry a heartbeat, if
+// nothing happens. The caller asks again then.
+//
+// On a LAN acknowledgements come back soon enough to postpone it for ever. Where
+// the round trip is near the follower's time-out they cannot, so it fills the
+// gaps between appends, in case UDP has just been cut.
+func (p *path) innerDue(now time.Time) time.Time {
+	due, fresh := now.Add(p.lease/4), p.udpFresh(now) // else just look again
+	if p.mayCall(instant.Max(now, p.retryAt)) && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
+		cover := p.patience * coverPercent / 100
+		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
+		if fresh {
+			// An append keeps the follower quiet, but earns no promise.
+			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
+		}
+	}
+	if fresh && p.inFlight < maxInnerCalls {
+		// Tell a busy or idle inner transport from a blocked one.
+		spacing := min(max(p.innerSent.Sub(p.innerHeard)/2, p.trust()/4), 2*time.Second)
+		due = instant.Min(due, instant.Max(p.innerHeard.Add(p.trust()/2), p.innerSent.Add(spacing)))
+	}
+	return instant.Max(due, p.retryAt)
+}

@@ -1,0 +1,170 @@
+package dynatune
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+// A reign is the plugin's state for one term that this node leads. Its methods
+// are in fallback.go (heartbeats), lease.go (the gate and reads) and stall.go.
+type reign struct {
+	t       *Transport
+	watcher *Watcher
+	term    uint64
+	request *raft.AppendEntriesRequest // raft's heartbeat; only read
+	ctx     context.Context            // ends with the reign
+	cancel  context.CancelFunc
+	kicked  chan struct{} // wakes the cover loop
+
+	mu        sync.Mutex
+	followers map[raft.ServerID]*follower
+	voters    []*follower
+	needed    int       // how many of them make a quorum with this node
+	wakeAt    time.Time // when the cover loop means to run next
+
+	// guarded is set once the mode has been on in this term. It stays set,
+	// since followers may still be quick to replace the leader.
+	guarded   bool
+	openUntil time.Time // a quorum is under promise at least until then
+	shutUntil time.Time // for a transfer
+	promises  wake.Signal
+	rounds    []*round // of VerifyLeader, oldest first
+
+	// An election is under way that succession would only disturb.
+	overtaken   bool
+	transferEnd time.Time
+
+	over bool
+	// refusal is set if the reign ended while raft may still believe in it.
+	// No success may reach raft then.
+	refusal   error
+	reachable bool // whether a vote request could reach this node at the end
+}
+
+type follower struct {
+	path
+	server    raft.Server
+	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
+	ack       heartbeat.Ack  // the newest on UDP
+	news      wake.Signal    // of either
+}
+
+// newReign starts heartbeats at once; raft's first is a tenth of its time-out
+// away. The Transport's lock is held.
+func newReign(t *Transport, term uint64, header raft.RPCHeader) *reign {
+	g := &reign{
+		t: t, watcher: t.watcher, term: term, request: heartbeatRequest(header, term),
+		kicked: make(chan struct{}, 1), guarded: t.mode == ModeOn,
+	}
+	g.ctx, g.cancel = context.WithCancel(t.ctx)
+	g.setServers(t.servers)
+	t.layer.Lead(term, beatPayload(header))
+	t.spawn(g.coverLoop)
+	if t.cfg.StallTimeout >= 0 {
+		t.spawn(g.watchMainLoop)
+	}
+	return g
+}
+
+func (g *reign) setServers(servers []raft.Server) {
+	links := g.t.layer.Status().Peers
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, former := time.Now(), g.followers
+	g.followers, g.voters = make(map[raft.ServerID]*follower), nil
+	voters, self := 0, 0
+	for _, s := range servers {
+		if s.Suffrage == raft.Voter {
+			voters++
+		}
+		if s.ID == g.t.cfg.Raft.LocalID {
+			if s.Suffrage == raft.Voter {
+				self = 1
+			}
+			continue
+		}
+		f := former[s.ID]
+		if f == nil {
+			var link heartbeat.PeerStatus
+			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
+				link = links[i]
+			}
+			f = &follower{path: newPath(now, g.t.cfg.Raft.LeaderLeaseTimeout, link.Reachable, link.Params.RTT)}
+		}
+		f.server, g.followers[s.ID] = s, f
+		if s.Suffrage == raft.Voter {
+			g.voters = append(g.voters, f)
+		}
+	}
+	g.needed, g.openUntil = voters/2+1-self, time.Time{}
+	g.promises.Broadcast()
+	g.closeRounds()
+	wake.Poke(g.kicked)
+}
+
+func (g *reign) guard() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.guarded = true
+	wake.Poke(g.kicked)
+}
+
+// end gives up the term. refusal is nil if raft has stepped down itself. With
+// handover the followers are told to choose a successor now.
+func (g *reign) end(refusal error, handover bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.over {
+		return
+	}
+	now := time.Now()
+	g.over, g.refusal = true, refusal
+	g.reachable = refusal == nil && slices.ContainsFunc(g.voters, func(f *follower) bool { return f.innerWorks(now) })
+	g.cancel()
+	g.t.layer.Resign(handover && !g.overtaken && now.After(g.transferEnd))
+}
+
+func (g *reign) canVote() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.reachable
+}
+
+// sending notes an append to a follower, unless it must not be sent.
+func (g *reign) sending(id raft.ServerID) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f := g.followers[id]; f != nil {
+		f.appendSent = time.Now()
+	}
+	return g.refusal
+}
+
+// answered notes an answer on the inner transport.
+func (g *reign) answered(id raft.ServerID, term uint64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.overtaken = g.overtaken || term > g.term
+	// A pipeline hands on its failures as empty answers.
+	if f := g.followers[id]; f != nil && term != 0 {
+		f.innerHeard = time.Now()
+	}
+}
+
+// appended passes the answer to an append through the gate.
+func (g *reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, abort <-chan struct{}) error {
+	g.answered(id, resp.Term)
+	// Raft announces no promotion or demotion, but cannot commit one without
+	// coming through here.
+	if slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration }) {
+		g.t.syncServers(g.watcher.raft)
+	}
+	return g.gate(resp.Success, abort)
+}

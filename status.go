@@ -1,0 +1,165 @@
+package dynatune
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// Status is what the plugin sees on one node.
+type Status struct {
+	// Mode is the mode in force.
+	Mode   Mode
+	State  raft.RaftState
+	Term   uint64
+	Leader raft.ServerID
+	// Armed says that, as far as this node can tell, succession would replace
+	// the leader if it failed now. If not, Reason says why.
+	Armed  bool
+	Reason string
+	// Peers are the other servers, sorted by ID.
+	Peers    []PeerStatus
+	Counters Counters
+}
+
+// Path names the way by which heartbeats pass between two nodes.
+type Path string
+
+const (
+	// PathUDP is the plugin's own socket.
+	PathUDP Path = "udp"
+	// PathInner is the wrapped transport, as in stock raft.
+	PathInner Path = "inner"
+	// PathNone says that the peer is not heard. Non-voters exchange nothing
+	// with other followers, so between them it is no fault.
+	PathNone Path = "none"
+)
+
+// PeerStatus describes the path to one peer. The leader has all figures for
+// each follower, and a follower for its leader. Between voters that follow,
+// only RTT is measured.
+type PeerStatus struct {
+	ID      raft.ServerID
+	Address raft.ServerAddress
+	Voter   bool
+	Path    Path
+	// Tuned is false while Interval and Timeout are the configured values.
+	Tuned bool
+	// RTT and Deviation are the mean and standard deviation of the round trip.
+	RTT, Deviation time.Duration
+	// Loss is the share of heartbeats lost, from 0 to 1.
+	Loss float64
+	// K heartbeats, one every Interval (h), are due within Timeout (Et).
+	K                 int
+	Interval, Timeout time.Duration
+}
+
+// Counters count events since the Transport was created.
+type Counters struct {
+	// Suspicions is how often this node has begun to suspect a leader.
+	Suspicions uint64
+	// Successions is how often it has stood for election as the successor.
+	Successions uint64
+	// Fallbacks is how often, as leader, it has found that a live peer does not
+	// answer on UDP.
+	Fallbacks uint64
+	// Reloads is how often the watcher has changed raft's time-outs.
+	Reloads uint64
+	// Dropped is how many datagrams it has discarded.
+	Dropped uint64
+}
+
+// Status returns the plugin's present view. It does not block.
+func (t *Transport) Status() Status {
+	s, _ := t.status(time.Now())
+	return s
+}
+
+func (t *Transport) status(now time.Time) (Status, heartbeat.Status) {
+	cur, layer := t.current(), t.layer.Status()
+	s := Status{Mode: cur.mode, Peers: make([]PeerStatus, len(layer.Peers))}
+	s.Counters = Counters{
+		Suspicions: layer.Suspicions, Successions: t.successor.successions(),
+		Fallbacks: t.monitor.fallbackCount(), Dropped: layer.Drops.Total(),
+	}
+	var recently time.Time
+	if cur.raft != nil {
+		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()
+		_, s.Leader = cur.raft.LeaderWithID()
+		s.Counters.Reloads = cur.watcher.reloadCount()
+		recently = now.Add(-cur.watcher.timeouts().heartbeat)
+	}
+	for i, peer := range layer.Peers {
+		p := PeerStatus{
+			ID: raft.ServerID(peer.ID), Address: raft.ServerAddress(peer.Addr), Voter: !peer.NonVoter, Path: PathNone,
+			Tuned: peer.Params.Tuned && peer.Reachable, RTT: peer.Params.RTT, Deviation: peer.Params.Deviation,
+			Loss: peer.Params.Loss, K: peer.Params.K, Interval: peer.Params.Interval, Timeout: peer.Params.Timeout,
+		}
+		switch {
+		case peer.Reachable:
+			p.Path = PathUDP
+		case s.State == raft.Leader && cur.reign != nil && cur.reign.innerHeard(p.ID).After(recently),
+			p.ID == s.Leader && cur.raft.LastContact().After(recently):
+			p.Path = PathInner
+		}
+		s.Peers[i] = p
+	}
+	s.Reason = t.whyUnarmed(cur, s, layer)
+	s.Armed = s.Reason == ""
+	return s, layer
+}
+
+func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) string {
+	t.mu.RLock()
+	impossible := cmp.Or(t.noUDP, t.unfit)
+	t.mu.RUnlock()
+	leads := s.State == raft.Leader
+	switch {
+	case t.ctx.Err() != nil:
+		return "the node has shut down"
+	case cur.raft == nil:
+		return "Watch has not been called"
+	case impossible != nil:
+		return impossible.Error()
+	case cur.mode != ModeOn:
+		return "the mode is " + cur.mode.String()
+	case t.cfg.DisableSuccession:
+		return "Config.DisableSuccession is set"
+	case s.Leader == "":
+		return "there is no leader"
+	}
+
+	voters, ready := 0, 0
+	for _, server := range cur.servers {
+		if server.Suffrage == raft.Voter {
+			voters++
+			if !leads && server.ID == t.cfg.Raft.LocalID {
+				ready++
+			}
+		}
+	}
+	if !leads && ready == 0 {
+		return "this node is not a voter"
+	}
+	for _, peer := range layer.Peers {
+		switch {
+		case peer.ID == string(s.Leader) && !peer.Reachable:
+			return "the leader's heartbeats do not arrive on UDP"
+		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
+			ready++
+		}
+	}
+	switch quorum := voters/2 + 1; {
+	case !leads && !layer.Params.Tuned:
+		return "the path from the leader is still being measured"
+	case !leads && !layer.Armed:
+		return "the leader only observes"
+	case ready < quorum:
+		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned and reachable on UDP, and there are %d", quorum, ready)
+	}
+	return ""
+}

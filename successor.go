@@ -1,0 +1,172 @@
+package dynatune
+
+import (
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/succession"
+)
+
+const (
+	// An offer to stand is withdrawn after this long, and thought over.
+	offerTimeout = 25 * time.Millisecond
+	// A peer's restart leaves a dead connection in each slot of the pool.
+	voteAttempts = 6
+)
+
+// The successor makes this node stand for election when its turn has come.
+type successor struct {
+	t       *Transport
+	machine succession.Machine // the control loop's alone
+
+	mu     sync.Mutex
+	sought uint64 // the term that it last stood for
+	count  uint64
+}
+
+// step stands if it is time to, and else returns when it may be, or zero.
+func (s *successor) step(w *Watcher) time.Time {
+	t := s.t
+	suspicion := t.layer.Suspicion()
+	if !suspicion.Suspected {
+		s.machine.Reset()
+		return time.Time{}
+	}
+	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, RTT: suspicion.RTT}
+	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: lastLog(w.raft)}
+	for _, report := range suspicion.Reports {
+		role, log := succession.ParseTestimony(report.Payload)
+		view.Others = append(view.Others, succession.Voter{ID: report.From, Rank: report.Rank, Role: role, Log: log})
+	}
+	now := time.Now()
+	at, ok := s.machine.Step(now, view)
+	if !ok || at.After(now) {
+		return at
+	}
+	if !t.inbox.tryTurn() {
+		return now.Add(time.Millisecond)
+	}
+	// The election gets the configured time, which a slow disk may need.
+	w.restoreConfigured()
+	stood := s.offer(suspicion.Term)
+	t.inbox.endTurn()
+	if stood {
+		t.log.Info("standing for election, since a quorum has lost the leader", "leader", suspicion.Leader, "term", suspicion.Term+1)
+	}
+	return time.Now()
+}
+
+// offer hands raft a TimeoutNow, if its main loop takes one before anything
+// changes. Raft would act on it in any term and state, so it is never queued.
+// The caller holds the inbox's turn.
+func (s *successor) offer(term uint64) bool {
+	t := s.t
+	rpc := raft.RPC{Command: &raft.TimeoutNowRequest{RPCHeader: t.header()}}
+	answer := make(chan raft.RPCResponse, 1)
+	rpc.RespChan = answer
+	if now := t.layer.Suspicion(); !now.Suspected || now.Term != term || s.role(now) != succession.Ready {
+		return false
+	}
+	t.inbox.setTransfer(false)
+	select {
+	case t.inbox.mainLoop <- rpc:
+		s.mu.Lock()
+		s.sought = term + 1
+		s.count++
+		s.mu.Unlock()
+		return t.inbox.await(answer).Error == nil
+	case <-t.layer.Changed():
+	case <-t.changed:
+	case <-time.After(offerTimeout):
+	case <-t.ctx.Done():
+	}
+	return false
+}
+
+func (s *successor) role(suspicion heartbeat.Suspicion) succession.Role {
+	t := s.t
+	cur := t.current()
+	voter := slices.ContainsFunc(cur.servers, func(server raft.Server) bool {
+		return server.ID == t.cfg.Raft.LocalID && server.Suffrage == raft.Voter
+	})
+	if !voter || cur.mode != ModeOn || t.cfg.DisableSuccession || t.ctx.Err() != nil {
+		return succession.Abstains
+	}
+	if g := cur.reign; g != nil && g.term == suspicion.Term {
+		if g.canVote() {
+			return succession.Votes
+		}
+		return succession.Abstains
+	}
+	s.mu.Lock()
+	sought := s.sought
+	s.mu.Unlock()
+	switch state := cur.raft.State(); {
+	case state == raft.Candidate && sought > suspicion.Term:
+		return succession.Standing
+	case state == raft.Follower && cur.raft.CurrentTerm() == suspicion.Term && !t.inbox.electing():
+		return succession.Ready
+	default:
+		return succession.Votes
+	}
+}
+
+// testimony is this node's part of its suspicion reports.
+func (s *successor) testimony() []byte {
+	r := s.t.current().raft
+	if r == nil {
+		return nil
+	}
+	return succession.Testimony(s.role(s.t.layer.Suspicion()), lastLog(r))
+}
+
+func (s *successor) successions() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.count
+}
+
+// lastLog returns the position by which raft judges a candidate. Only Stats
+// gives its term.
+func lastLog(r *raft.Raft) succession.Position {
+	stats := r.Stats()
+	position := func(of string) (p succession.Position) {
+		p.Term, _ = strconv.ParseUint(stats[of+"_term"], 10, 64)
+		p.Index, _ = strconv.ParseUint(stats[of+"_index"], 10, 64)
+		return p
+	}
+	log, snapshot := position("last_log"), position("last_snapshot")
+	if snapshot.Index > log.Index {
+		return snapshot
+	}
+	return log
+}
+
+// requestVote asks one voter, however the election began.
+func (s *successor) requestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
+	t := s.t
+	t.layer.Advance(args.Term)
+	// Raft flags the votes after any TimeoutNow. A successor has no leader's
+	// blessing, so each voter must decide for itself that the leader is lost.
+	req := *args
+	req.LeadershipTransfer = args.LeadershipTransfer && t.inbox.transferring()
+
+	began := time.Now()
+	err := t.inner.RequestVote(id, target, &req, resp)
+	for range voteAttempts - 1 {
+		cur := t.current()
+		if err == nil || cur.mode != ModeOn || cur.raft.State() != raft.Candidate || time.Since(began) > t.cfg.Raft.HeartbeatTimeout {
+			break
+		}
+		err = t.inner.RequestVote(id, target, &req, resp)
+	}
+	if err != nil || !resp.Granted {
+		return err
+	}
+	return t.layer.AwaitElection(t.ctx, args.Term, req.LeadershipTransfer)
+}

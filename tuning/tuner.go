@@ -1,0 +1,160 @@
+package tuning
+
+import (
+	"math"
+	"time"
+)
+
+// Params are the tuned values for one path, and the measurements behind them.
+type Params struct {
+	// Tuned is false while Timeout and Interval are the configured values.
+	Tuned bool
+	// Timeout is Et: the silence after which the leader is suspected.
+	Timeout time.Duration
+	// Interval is h: how often the leader should send a heartbeat.
+	Interval time.Duration
+	// K is how many heartbeats are due within Timeout.
+	K int
+	// RTT and Deviation are the mean and standard deviation of the round trip.
+	RTT, Deviation time.Duration
+	// Loss is the measured share of heartbeats lost, from 0 to 1.
+	Loss float64
+}
+
+// A Tuner tunes one path. It is not safe for concurrent use. None of its
+// methods allocates, and all take constant time for samples that come in order.
+type Tuner struct {
+	cfg     Config
+	timeout time.Duration
+	rtts    rttWindow
+	ids     idWindow
+	stalls  stalls
+}
+
+// New returns a Tuner. The configured timeout is Et until there are enough
+// samples, and its upper bound afterwards.
+func New(cfg Config, timeout time.Duration) (*Tuner, error) {
+	if err := cfg.validate(timeout); err != nil {
+		return nil, err
+	}
+	t := &Tuner{cfg: cfg.withDefaults(), timeout: timeout}
+	t.rtts.buf = make([]uint64, t.cfg.MaxSamples)
+	t.ids.buf = make([]uint64, t.cfg.MaxSamples)
+	return t, nil
+}
+
+// SetTimeout changes the configured time-out. It must be positive.
+func (t *Tuner) SetTimeout(timeout time.Duration) { t.timeout = timeout }
+
+// AddRTT records a round-trip time, clamped to between zero and a minute.
+func (t *Tuner) AddRTT(rtt time.Duration) { t.rtts.add(min(max(rtt, 0), maxRTT)) }
+
+// AddID records the arrival of a heartbeat. The leader numbers them
+// consecutively; they may arrive in any order. AddID returns false for a
+// duplicate, and for an ID too old to count.
+func (t *Tuner) AddID(id uint64) bool { return t.ids.add(id) }
+
+// AddLateness records that a live leader was heard late, by more than the
+// expected loss explains. Et then covers a multiple of that for five minutes,
+// across [Tuner.Reset]. Lateness of a second or more is an outage, and is ignored.
+func (t *Tuner) AddLateness(now time.Time, late time.Duration) {
+	if late > 0 && late < maxStall {
+		t.stalls.add(now, late, t.rtts.lately())
+	}
+}
+
+// Reset discards the samples and so restores the configured values. Call it
+// when the leader changes and when standing for election.
+func (t *Tuner) Reset() {
+	t.rtts.reset()
+	t.ids.n = 0
+	t.stalls.commit()
+}
+
+// Params returns the values to use at the given time.
+func (t *Tuner) Params(now time.Time) Params {
+	p := Params{Timeout: t.timeout, Interval: t.IdleInterval(), K: 10}
+	p.RTT, p.Deviation = t.rtts.stats()
+	var span float64
+	p.Loss, span = t.ids.loss()
+	t.stalls.advance(now, t.rtts.lately())
+	if t.cfg.rule == fixed || min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
+		return p
+	}
+
+	p.Tuned = true
+	switch {
+	case t.cfg.FixedK > 0:
+		p.K = t.cfg.FixedK
+	case t.cfg.guarded():
+		p.K = min(beatsNeeded(upperBound(p.Loss, span), t.cfg.Arrival), maxK)
+	default:
+		p.K = beatsNeeded(p.Loss, t.cfg.Arrival)
+	}
+	p.Timeout = time.Duration(t.cfg.Deviations * float64(p.Deviation))
+	if t.cfg.rule != jitterOnly {
+		p.Timeout += p.RTT
+	}
+	p.Timeout = t.bound(p.Timeout)
+	p.Interval = t.BoundInterval(p.Timeout / t.slots(p.K))
+	// h stays as it is: more heartbeats would not shorten a stall.
+	if t.cfg.guarded() {
+		p.Timeout = t.bound(max(p.Timeout, t.stalls.cover()))
+	}
+	p.Timeout = t.TimeoutAt(p, p.Interval)
+	return p
+}
+
+// TimeoutAt returns the Et that is safe while the leader sends at the given
+// interval, which may still be longer than the one that p asks for.
+func (t *Tuner) TimeoutAt(p Params, interval time.Duration) time.Duration {
+	if !p.Tuned {
+		return p.Timeout
+	}
+	needed := min(float64(interval)*float64(t.slots(p.K)), float64(t.timeout))
+	return t.bound(max(p.Timeout, time.Duration(needed)))
+}
+
+// IdleInterval returns h for a path that is not tuned.
+func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout / 10) }
+
+// BoundInterval clamps h, such as one that a peer asks for, to the settings.
+func (t *Tuner) BoundInterval(h time.Duration) time.Duration {
+	if t.cfg.MaxInterval > 0 {
+		h = min(h, t.cfg.MaxInterval)
+	}
+	return min(max(h, t.cfg.MinInterval), t.timeout)
+}
+
+func (t *Tuner) bound(timeout time.Duration) time.Duration {
+	if t.cfg.Ceiling > 0 {
+		return min(max(timeout, t.cfg.Floor), t.cfg.Ceiling, t.timeout)
+	}
+	return min(max(timeout, t.cfg.Floor), t.timeout)
+}
+
+// slots returns how many intervals make up Et. The guarded rules add one, so
+// that the Kth heartbeat is due before the deadline and not on it.
+func (t *Tuner) slots(k int) time.Duration {
+	if t.cfg.guarded() {
+		k++
+	}
+	return time.Duration(k)
+}
+
+// beatsNeeded returns the least K for which 1 − loss^K ≥ arrival.
+func beatsNeeded(loss, arrival float64) int {
+	if loss <= 0 {
+		return 1
+	}
+	// The allowance keeps rounding from turning log_0.1(0.001) into 4.
+	k := math.Ceil(math.Log1p(-arrival)/math.Log(min(loss, 1-1e-6)) - 1e-9)
+	return max(1, int(k))
+}
+
+// upperBound returns Wilson's upper bound, at two standard errors, for a rate
+// seen in n trials. No loss in 100 does not show that the rate is below 0.001.
+func upperBound(rate, n float64) float64 {
+	const z = 2
+	return (rate + z*z/(2*n) + z*math.Sqrt(rate*(1-rate)/n+z*z/(4*n*n))) / (1 + z*z/n)
+}
