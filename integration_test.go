@@ -1,0 +1,157 @@
+package dynatune_test
+
+import (
+	"testing"
+	"time"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+func TestFailover(t *testing.T) {
+	wan := options{Voters: 5, RTT: 100 * ms}
+	consul := options{Voters: 5, RTT: 100 * ms, Raft: simcluster.Multiply(5)}
+	for _, tc := range []struct {
+		name       string
+		opts       options
+		busy, dead bool
+		mean       time.Duration
+	}{
+		{name: "5 nodes at 100 ms, idle", opts: wan, mean: 300 * ms},
+		{name: "5 nodes at 100 ms, under writes", opts: wan, busy: true, mean: 300 * ms},
+		{name: "Consul's time-outs, idle", opts: consul, mean: 300 * ms},
+		{name: "Consul's time-outs, under writes", opts: consul, busy: true, mean: 300 * ms},
+		{name: "3 nodes at 1 ms, idle", mean: 60 * ms},
+		{name: "3 nodes at 1 ms, under writes", busy: true, mean: 60 * ms},
+		{name: "a follower dead, idle", opts: wan, dead: true, mean: 360 * ms},
+		{name: "a follower dead, under writes", opts: wan, dead: true, busy: true, mean: 360 * ms},
+	} {
+		t.Run(tc.name, func(t *testing.T) {
+			t.Parallel()
+			plugin, stock := versus(t, 100, tc.opts, func(s *sim) time.Duration {
+				if tc.busy {
+					s.busy()
+				}
+				if tc.dead {
+					s.follower().Crash()
+					time.Sleep(time.Second)
+				}
+				s.leader.Crash()
+				election, took := s.successor()
+				if !s.plugin() {
+					return took
+				}
+				if election.Term != s.term+1 {
+					s.Errorf("the vote split: term %d followed term %d", election.Term, s.term)
+				}
+				if rtt := max(tc.opts.RTT, ms); !tc.busy {
+					if commit := s.outage(); commit > 2*rtt {
+						s.Errorf("the first write took %v more, want at most 2 RTT", commit)
+					}
+				}
+				return took
+			})
+			if plugin.mean() > tc.mean {
+				t.Errorf("mean failover is %v, want at most %v", plugin.mean(), tc.mean)
+			}
+			if stock.mean() < 6*plugin.mean() {
+				t.Errorf("stock takes %v, which is not even six times %v", stock.mean(), plugin.mean())
+			}
+		})
+	}
+}
+
+func TestFailoversInARow(t *testing.T) {
+	trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
+		s.busy()
+		for range 5 {
+			s.wantFailoverWithin(320 * ms)
+			time.Sleep(2 * time.Second)
+			s.leader.Restart()
+			time.Sleep(5 * time.Second)
+			s.settle()
+		}
+	})
+}
+
+func TestCleanShutdownHandsOver(t *testing.T) {
+	for _, opts := range []options{{Voters: 3, RTT: 100 * ms}, {Voters: 5, RTT: 100 * ms}, {Voters: 3, RTT: ms}} {
+		trials(t, 10, opts, func(s *sim) {
+			if s.rand.IntN(2) == 0 {
+				s.busy()
+			}
+			s.leader.Raft().Shutdown()
+			if _, took := s.successor(); took > 2*opts.RTT+10*ms {
+				s.Errorf("replaced after %v, want at most 2 RTT and 10 ms", took)
+			}
+		})
+	}
+}
+
+func TestWatcherAlone(t *testing.T) {
+	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
+	plugin, stock := versus(t, 40, opts, func(s *sim) time.Duration {
+		took := s.failover()
+		for _, n := range s.Without(s.leader) {
+			if s.plugin() && n.Transport().Status().Counters.Successions > 0 {
+				s.Errorf("%s stood by succession", n.ID)
+			}
+		}
+		return took
+	})
+	if plugin.mean() < 500*ms || plugin.mean() > stock.mean()*4/5 {
+		t.Errorf("mean failover is %v, want between raft's lease and four fifths of %v", plugin.mean(), stock.mean())
+	}
+}
+
+// TestPaperSchedules runs the three schedules of the paper at their full length.
+func TestPaperSchedules(t *testing.T) {
+	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
+		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }
+		t.Run(name+"/gradual RTT", func(t *testing.T) {
+			t.Parallel()
+			trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *sim) {
+				for step := -15; step <= 15; step++ {
+					rtt := time.Duration(200-10*max(step, -step)) * ms
+					s.SetRTT(rtt)
+					time.Sleep(time.Minute)
+					s.wantNoElection()
+					if got := view(s.follower(), s.leader); got.RTT != rtt || name == "default" && got.Timeout != rtt {
+						s.Errorf("at RTT %v: %+v", rtt, got)
+					}
+				}
+			})
+		})
+		t.Run(name+"/radical RTT", func(t *testing.T) {
+			t.Parallel()
+			trials(t, 5, options{Voters: 5, RTT: 50 * ms, Raft: leaseOf(time.Second), Plugin: plugin}, func(s *sim) {
+				for _, rtt := range []time.Duration{500 * ms, 50 * ms} {
+					s.SetRTT(rtt)
+					time.Sleep(10 * time.Second)
+					early := view(s.Followers()[0], s.leader).Timeout
+					time.Sleep(50 * time.Second)
+					s.wantNoElection()
+					if final := view(s.Followers()[0], s.leader).Timeout; (early-final).Abs() > final/5 || final > rtt {
+						s.Errorf("at RTT %v, Et was %v after 10 s and %v in the end", rtt, early, final)
+					}
+				}
+			})
+		})
+		t.Run(name+"/loss", func(t *testing.T) {
+			t.Parallel()
+			trials(t, 1, options{Voters: 5, RTT: 200 * ms, Plugin: plugin}, func(s *sim) {
+				for step := -6; step <= 6; step++ {
+					percent := 30 - 5*max(step, -step)
+					s.Net.SetLinks(simnet.Link{Delay: 100 * ms, Loss: float64(percent) / 100})
+					time.Sleep(3 * time.Minute)
+					s.wantNoElection()
+					if k := view(s.follower(), s.leader).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
+						s.Errorf("K is %d at %d%% loss", k, percent)
+					}
+				}
+			})
+		})
+	}
+}

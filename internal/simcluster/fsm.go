@@ -1,0 +1,82 @@
+package simcluster
+
+import (
+	"encoding/gob"
+	"io"
+	"maps"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// FSM is a key-value map that remembers what it applied. A command is "key=value".
+type FSM struct {
+	mu    sync.Mutex
+	state fsmState
+	// RestoreTime is how long a Restore takes. Set it before causing one.
+	RestoreTime time.Duration
+}
+
+type fsmState struct {
+	Values  map[string]string
+	History map[uint64]string
+	Term    uint64
+}
+
+func newFSM() *FSM {
+	return &FSM{state: fsmState{Values: map[string]string{}, History: map[uint64]string{}}}
+}
+
+// Get returns a key's value, and the term of the last command applied.
+func (f *FSM) Get(key string) (value string, term uint64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.state.Values[key], f.state.Term
+}
+
+// History returns the commands applied, by index.
+func (f *FSM) History() map[uint64]string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return maps.Clone(f.state.History)
+}
+
+// Apply implements [raft.FSM].
+func (f *FSM) Apply(log *raft.Log) any {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	key, value, _ := strings.Cut(string(log.Data), "=")
+	f.state.Values[key], f.state.History[log.Index], f.state.Term = value, string(log.Data), log.Term
+	return nil
+}
+
+// Snapshot implements [raft.FSM].
+func (f *FSM) Snapshot() (raft.FSMSnapshot, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return fsmState{maps.Clone(f.state.Values), maps.Clone(f.state.History), f.state.Term}, nil
+}
+
+// Restore implements [raft.FSM].
+func (f *FSM) Restore(r io.ReadCloser) error {
+	time.Sleep(f.RestoreTime)
+	state := newFSM().state
+	if err := gob.NewDecoder(r).Decode(&state); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.state = state
+	return nil
+}
+
+func (s fsmState) Persist(sink raft.SnapshotSink) error {
+	if err := gob.NewEncoder(sink).Encode(s); err != nil {
+		return err
+	}
+	return sink.Close()
+}
+
+func (fsmState) Release() {}

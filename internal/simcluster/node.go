@@ -1,0 +1,215 @@
+package simcluster
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A Node is a machine with a disk, on which a raft process may run.
+type Node struct {
+	Index int
+	ID    raft.ServerID
+	Addr  raft.ServerAddress
+	Host  *simnet.Host
+	Disk  *Disk
+	// Stock makes the next Start run without the plugin.
+	Stock bool
+
+	c         *Cluster
+	snapshots raft.SnapshotStore
+	process   atomic.Pointer[process]
+	log       logBuffer
+}
+
+type process struct {
+	raft    *raft.Raft
+	trans   *dynatune.Transport
+	watcher *dynatune.Watcher
+	inner   *raft.NetworkTransport
+	fsm     *FSM
+
+	shutdownOnce sync.Once
+	shutdown     raft.Future // only the first one waits for raft's goroutines
+}
+
+func (p *process) halt() raft.Future {
+	p.shutdownOnce.Do(func() { p.shutdown = p.raft.Shutdown() })
+	return p.shutdown
+}
+
+func (n *Node) latest() *process {
+	if p := n.process.Load(); p != nil {
+		return p
+	}
+	return &process{fsm: newFSM()}
+}
+
+// Raft returns the node's latest raft, running or not.
+func (n *Node) Raft() *raft.Raft { return n.latest().raft }
+
+// Transport returns the node's latest plugin transport, or nil for stock raft.
+func (n *Node) Transport() *dynatune.Transport { return n.latest().trans }
+
+// Watcher returns the node's latest watcher, or nil for stock raft.
+func (n *Node) Watcher() *dynatune.Watcher { return n.latest().watcher }
+
+// FSM returns the node's latest state machine.
+func (n *Node) FSM() *FSM { return n.latest().fsm }
+
+// Running reports whether the node's raft has started and not shut down.
+func (n *Node) Running() bool { return n.Raft() != nil && n.Raft().State() != raft.Shutdown }
+
+// Log returns the lines that the plugin has logged on this node.
+func (n *Node) Log() []string { return n.log.lines() }
+
+// Socket returns the address of the node's UDP socket.
+func (n *Node) Socket() netip.AddrPort { return netip.AddrPortFrom(n.Host.IP(), Port) }
+
+// Move gives a stopped node another IP address.
+func (n *Node) Move(ip string) {
+	n.Host = n.c.Net.Host(ip)
+	n.Addr = raft.ServerAddress(n.Socket().String())
+}
+
+func (n *Node) config() *raft.Config {
+	conf := raft.DefaultConfig()
+	conf.LocalID, conf.Logger, conf.NoLegacyTelemetry = n.ID, hclog.NewNullLogger(), true
+	if n.c.opts.Raft != nil {
+		n.c.opts.Raft(n, conf)
+	}
+	return conf
+}
+
+// Start runs a process on the node's disk.
+func (n *Node) Start() {
+	opts, conf, p := n.c.opts, n.config(), &process{fsm: newFSM()}
+	n.Disk.Repair()
+	listener, err := n.Host.Listen(Port)
+	must(err)
+	network := &raft.NetworkTransportConfig{
+		Stream: &streams{Listener: listener, host: n.Host}, MaxPool: 3, Timeout: 10 * time.Second, Logger: hclog.NewNullLogger(),
+	}
+	if opts.Network != nil {
+		opts.Network(n, network)
+	}
+	p.inner = raft.NewNetworkTransportWithConfig(network)
+	var trans raft.Transport = p.inner
+	if opts.Wrap != nil {
+		trans = opts.Wrap(n, p.inner)
+	}
+	if !n.Stock {
+		logged := *conf
+		logged.Logger = hclog.New(&hclog.LoggerOptions{Output: &n.log, DisableTime: true})
+		cfg := dynatune.Config{Raft: &logged, Keys: [][]byte{Key}, Metrics: discard{}}
+		cfg.PacketConn, err = n.Host.ListenPacket(Port)
+		must(err)
+		if opts.Plugin != nil {
+			opts.Plugin(n, &cfg)
+		}
+		p.trans, err = dynatune.NewTransport(trans, cfg)
+		must(err)
+		trans = p.trans
+	}
+	p.raft, err = raft.NewRaft(conf, p.fsm, n.Disk, n.Disk, n.snapshots, trans)
+	must(err)
+	if p.trans != nil {
+		p.watcher, err = dynatune.Watch(p.raft, p.trans)
+		must(err)
+	}
+	n.process.Store(p)
+	p.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+		// Raft names itself leader last, when the plugin too has seen it win.
+		if leader, ok := o.Data.(raft.LeaderObservation); ok && leader.LeaderID == n.ID {
+			n.c.won(n, p.raft.CurrentTerm())
+		}
+		return false
+	}))
+}
+
+// Stop shuts the process down cleanly, and waits for it.
+func (n *Node) Stop() {
+	p := n.latest()
+	if p.raft == nil {
+		return
+	}
+	shutdown := p.halt()
+	n.Disk.Repair()
+	must(shutdown.Error())
+	// Raft closes nothing if it had shut itself down.
+	if p.trans != nil {
+		_ = p.trans.Close()
+	}
+	must(p.inner.Close())
+	p.inner.CloseStreams()
+}
+
+// Crash cuts the power: the node falls silent, and stays so until Restart.
+func (n *Node) Crash() {
+	n.Host.Crash()
+	n.latest().halt()
+}
+
+// Kill ends the process as kill -9 does: its connections are reset.
+func (n *Node) Kill() {
+	n.Host.Kill()
+	n.latest().halt()
+}
+
+// Restart ends what is left of the process, and starts another.
+func (n *Node) Restart() {
+	n.Stop()
+	n.Host.Kill()
+	n.Host.Boot()
+	n.Start()
+}
+
+type streams struct {
+	net.Listener
+	host   *simnet.Host
+	closed atomic.Bool
+}
+
+func (s *streams) Close() error {
+	s.closed.Store(true)
+	return s.Listener.Close()
+}
+
+func (s *streams) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	if s.closed.Load() {
+		return nil, net.ErrClosed
+	}
+	return s.host.Dial(string(addr), timeout)
+}
+
+type discard struct{}
+
+func (discard) SetGauge([]string, float32, []dynatune.Label)    {}
+func (discard) IncrCounter([]string, float32, []dynatune.Label) {}
+
+type logBuffer struct {
+	mu  sync.Mutex
+	buf bytes.Buffer
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.buf.Write(p)
+}
+
+func (b *logBuffer) lines() []string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return strings.FieldsFunc(b.buf.String(), func(r rune) bool { return r == '\n' })
+}
