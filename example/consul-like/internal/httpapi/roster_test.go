@@ -1,0 +1,46 @@
+package httpapi
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/node"
+)
+
+func TestRosterIsNotHeldUpByAFrozenMember(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var r roster
+		var frozen atomic.Bool
+		var stuck atomic.Int32
+		members := []node.Member{{Name: "far"}, {Name: "freezes"}}
+		probe := func(_ context.Context, m node.Member) (Status, error) {
+			if m.Name == "far" {
+				time.Sleep(2 * rosterPatience)
+			} else if frozen.Load() {
+				stuck.Add(1)
+				<-t.Context().Done()
+			}
+			return Status{}, nil
+		}
+		pollFor := func(d time.Duration) (last []memberStatus) {
+			for end := time.Now().Add(d); time.Now().Before(end); time.Sleep(250 * time.Millisecond) {
+				start := time.Now()
+				if last = r.poll(members, probe); time.Since(start) > rosterPatience {
+					t.Errorf("a poll took %v", time.Since(start))
+				}
+			}
+			return last
+		}
+		if got := pollFor(time.Second); got[0].Status == nil || got[1].Status == nil {
+			t.Errorf("got %+v, want an answer from both", got)
+		}
+		frozen.Store(true)
+		if got := pollFor(3 * time.Second); got[0].Status == nil || got[1].Status != nil || stuck.Load() != 1 {
+			t.Errorf("got %+v with %d probes stuck, want the second member silent and one probe", got, stuck.Load())
+		}
+		time.Sleep(time.Second) // Lets the last probe of the far member end.
+	})
+}

@@ -1,0 +1,81 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/hashicorp/raft"
+	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// ownerKey holds, in raft's stable store, the name of the directory's node.
+var ownerKey = []byte("NodeName")
+
+type disk struct {
+	bolt      *raftboltdb.BoltStore
+	logs      raft.LogStore
+	snapshots raft.SnapshotStore
+	// fresh is true if there was no raft state when the directory was opened.
+	fresh bool
+}
+
+func openDisk(conf Config) (_ *disk, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("data directory %q: %w", conf.DataDir, err)
+		}
+	}()
+	if err := os.MkdirAll(conf.DataDir, 0o700); err != nil {
+		return nil, err
+	}
+	d := &disk{}
+	d.bolt, err = raftboltdb.New(raftboltdb.Options{
+		Path: filepath.Join(conf.DataDir, "raft.db"),
+		// Without a time-out, bbolt waits for its file lock for ever.
+		BoltOptions: &bbolt.Options{Timeout: time.Second},
+	})
+	if errors.Is(err, bolterrors.ErrTimeout) {
+		return nil, errors.New("another agent is using it")
+	} else if err != nil {
+		return nil, err
+	}
+	if err := d.load(conf); err != nil {
+		return nil, errors.Join(err, d.close())
+	}
+	return d, nil
+}
+
+func (d *disk) load(conf Config) (err error) {
+	if d.logs, err = raft.NewLogCache(512, d.bolt); err != nil {
+		return err
+	}
+	if d.snapshots, err = raft.NewFileSnapshotStoreWithLogger(conf.DataDir, 2, conf.Logger.Named("snapshot")); err != nil {
+		return err
+	}
+	used, err := raft.HasExistingState(d.logs, d.bolt, d.snapshots)
+	if err != nil {
+		return err
+	}
+	if d.fresh = !used; d.fresh {
+		if !conf.Bootstrap && !conf.Joining {
+			return errors.New("it holds no cluster: use -bootstrap to found one, or -join")
+		}
+		return d.bolt.Set(ownerKey, []byte(conf.Name))
+	}
+	// Under another name, the node would cast the same vote a second time.
+	owner, err := d.bolt.Get(ownerKey)
+	if err != nil {
+		return fmt.Errorf("read its node's name: %w", err)
+	}
+	if string(owner) != conf.Name {
+		return fmt.Errorf("it belongs to node %q, not %q", owner, conf.Name)
+	}
+	return nil
+}
+
+func (d *disk) close() error { return d.bolt.Close() }

@@ -1,0 +1,98 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/kv"
+)
+
+const enqueueTimeout = 10 * time.Second
+
+// await is start().Error() with a way out. Raft may still do the work.
+func await[F raft.Future](ctx context.Context, start func() F) (F, error) {
+	var none F
+	if err := ctx.Err(); err != nil {
+		return none, err
+	}
+	done := make(chan F, 1)
+	go func() {
+		f := start()
+		_ = f.Error() // Only to wait: a future keeps its error.
+		done <- f
+	}()
+	select {
+	case f := <-done:
+		return f, f.Error()
+	case <-ctx.Done():
+		return none, ctx.Err()
+	}
+}
+
+// Apply commits c and returns its result. Only the leader can.
+func (n *Node) Apply(ctx context.Context, c kv.Command) (kv.Result, error) {
+	data, err := c.Encode()
+	if err != nil {
+		return kv.Result{}, err
+	}
+	term := n.raft.CurrentTerm()
+	f, err := await(ctx, func() raft.ApplyFuture { return n.raft.Apply(data, enqueueTimeout) })
+	if err != nil {
+		return kv.Result{}, err
+	}
+	if err, ok := f.Response().(error); ok {
+		return kv.Result{}, err
+	}
+	n.committedIn.Store(term)
+	return f.Response().(kv.Result), nil
+}
+
+// CommitIndex returns an index that is known to be committed.
+func (n *Node) CommitIndex() uint64 { return n.raft.CommitIndex() }
+
+// Sync returns once Store holds every write that was committed, anywhere,
+// before the call. Only the leader can. With trustLease it may rely on clocks
+// running at about the same rate, and so save a round trip.
+func (n *Node) Sync(ctx context.Context, trustLease bool) error {
+	term := n.raft.CurrentTerm()
+	// Until it has committed in its own term, a leader does not know how much
+	// its predecessors committed.
+	if n.committedIn.Load() != term {
+		if _, err := n.Apply(ctx, kv.Command{Op: kv.Noop}); err != nil {
+			return err
+		}
+	}
+	index := n.raft.CommitIndex()
+	if err := n.verify(ctx, trustLease); err != nil {
+		return err
+	}
+	if n.raft.CurrentTerm() != term {
+		return raft.ErrLeadershipLost
+	}
+	return n.Store.WaitApplied(ctx, index)
+}
+
+// verify makes sure that no other node has become leader.
+func (n *Node) verify(ctx context.Context, trustLease bool) error {
+	switch {
+	case n.plugin == nil:
+		// Raft's own VerifyLeader also counts answers to earlier heartbeats,
+		// and those of non-voters. A commit is proof.
+		_, err := n.Apply(ctx, kv.Command{Op: kv.Noop})
+		return err
+	case trustLease && n.plugin.HasLease():
+		return nil
+	default:
+		return n.plugin.VerifyLeader(ctx)
+	}
+}
+
+// Refused reports whether err means that raft did not even start on a request.
+func Refused(err error) bool {
+	return errors.Is(err, raft.ErrNotLeader) ||
+		errors.Is(err, raft.ErrLeadershipTransferInProgress) ||
+		errors.Is(err, raft.ErrEnqueueTimeout)
+}

@@ -1,0 +1,71 @@
+package node
+
+import (
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Status is what a node knows about itself. In JSON, durations are nanoseconds.
+type Status struct {
+	Name      string
+	State     string
+	Term      uint64
+	Leader    string
+	LastIndex uint64
+	// Dynatune is false on a stock node, which has none of the next three.
+	Dynatune bool
+	// Armed says whether fast failover is ready, and Reason why not.
+	Armed     bool
+	Reason    string
+	Peers     []Peer
+	Failovers []Failover
+}
+
+// A Peer is what the plugin has measured and tuned for the path to one node.
+type Peer struct {
+	Name  string
+	Path  string
+	Tuned bool
+	RTT   time.Duration
+	Loss  float64
+	K     int
+	// Interval is the paper's h, and Timeout its Et.
+	Interval, Timeout time.Duration
+}
+
+// Status returns the node's status. It waits for no other node.
+func (n *Node) Status() Status {
+	s := Status{
+		Name:      n.conf.Name,
+		State:     n.raft.State().String(),
+		Term:      n.raft.CurrentTerm(),
+		Leader:    n.Leader().Name,
+		LastIndex: n.raft.LastIndex(),
+		Failovers: n.Failovers(),
+	}
+	if n.plugin == nil {
+		return s
+	}
+	tuned := n.plugin.Status()
+	s.Dynatune, s.Armed, s.Reason = true, tuned.Armed, tuned.Reason
+	for _, p := range tuned.Peers {
+		s.Peers = append(s.Peers, Peer{
+			Name: string(p.ID), Path: string(p.Path), Tuned: p.Tuned,
+			RTT: p.RTT, Loss: p.Loss, K: p.K, Interval: p.Interval, Timeout: p.Timeout,
+		})
+	}
+	return s
+}
+
+// SinceContact returns how long ago the node heard from a leader: 0 if it
+// leads, and the time since it started if it has heard from none.
+func (n *Node) SinceContact() time.Duration {
+	if n.raft.State() == raft.Leader {
+		return 0
+	}
+	if last := n.raft.LastContact(); !last.IsZero() {
+		return time.Since(last)
+	}
+	return time.Since(n.started)
+}
