@@ -1,0 +1,415 @@
+package dynatune_test
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// readGuards are the three ways to make sure of leadership before a read.
+var readGuards = map[string]func(*node) error{
+	"raft's VerifyLeader": func(n *node) error { return n.Raft().VerifyLeader().Error() },
+	"our VerifyLeader":    func(n *node) error { return n.Transport().VerifyLeader(context.Background()) },
+	"HasLease": func(n *node) error {
+		if n.Transport().HasLease() {
+			return nil
+		}
+		return errors.New("no lease")
+	},
+}
+
+// wantDeposed fails if any guard passes on the old leader from now on.
+func (s *sim) wantDeposed(meanwhile func()) {
+	s.Helper()
+	var checks sync.WaitGroup
+	for i := range 50 {
+		for name, guard := range readGuards {
+			checks.Go(func() {
+				if s.Within(2*time.Second, func() error { return guard(s.leader) }) == nil {
+					s.Errorf("%s passed on the deposed leader, in check %d", name, i)
+				}
+			})
+		}
+		if i == 0 {
+			synctest.Wait()
+			meanwhile()
+		}
+		time.Sleep(10 * ms)
+	}
+	checks.Wait()
+}
+
+func (s *sim) wantGuardsPass(n *node) {
+	s.Helper()
+	for name, guard := range readGuards {
+		if err := s.Within(time.Second, func() error { return guard(n) }); err != nil {
+			s.Errorf("%s on the leader: %v", name, err)
+		}
+	}
+}
+
+func (s *sim) sever(a, b *node) {
+	s.Net.Cut(a.Host, b.Host, simnet.Both)
+	s.Net.Cut(b.Host, a.Host, simnet.Both)
+}
+
+func (s *sim) split(minority ...*node) {
+	for _, a := range minority {
+		for _, b := range s.Without(minority...) {
+			s.sever(a, b)
+		}
+	}
+}
+
+func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
+	for _, rtt := range []time.Duration{ms, 20 * ms} {
+		trials(t, 20, options{RTT: rtt}, func(s *sim) {
+			s.busy()
+			s.wantGuardsPass(s.leader)
+			// Pause it with requests on the wire, so that answers pile up.
+			s.leader.Raft().VerifyLeader()
+			time.Sleep(s.between(0, rtt))
+			woken := time.After(400 * ms)
+			s.leader.Host.Pause()
+			election, _ := s.successor()
+			s.must(election.Node.Write("k", "new", time.Second))
+			<-woken
+			if s.rand.IntN(2) == 0 {
+				s.Net.Isolate(s.leader.Host, simnet.Both) // it never hears the news
+			}
+			s.wantDeposed(s.leader.Host.Resume)
+		})
+	}
+}
+
+func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
+	trials(t, 20, options{NonVoters: 2}, func(s *sim) {
+		s.busy()
+		s.wantGuardsPass(s.leader)
+		s.split(s.leader, s.Nodes[3], s.Nodes[4])
+		election, _ := s.successor()
+		s.must(election.Node.Write("k", "new", time.Second))
+		if s.leader.Raft().State() != raft.Leader {
+			s.Fatal("the old leader stepped down too early to show anything")
+		}
+		s.wantDeposed(func() {})
+	})
+}
+
+// watchLeases fails the test if a node has the lease when another wins.
+func (s *sim) watchLeases() {
+	for _, n := range s.Nodes {
+		others := s.Without(n)
+		n.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+			for _, other := range others {
+				if o.Data == raft.Leader && other.Transport() != nil && other.Transport().HasLease() {
+					s.Errorf("%s won while %s had the lease", n.ID, other.ID)
+				}
+			}
+			return false
+		}))
+	}
+}
+
+func TestLeaseEndsBeforeASuccessorWins(t *testing.T) {
+	// Followers that are close to each other and far from the leader could elect
+	// a successor long before the leader's last answer has even reached it.
+	trials(t, 10, options{}, func(s *sim) {
+		for _, f := range s.Followers() {
+			s.Net.SetLink(f.Host, s.leader.Host, simnet.Link{Delay: 150 * ms})
+		}
+		time.Sleep(10 * time.Second)
+		s.watchLeases()
+		s.wantGuardsPass(s.leader)
+		for _, f := range s.Followers() {
+			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+		}
+		s.successor()
+	})
+}
+
+// askVote sends a vote request for the next term in the name of a candidate.
+func (s *sim) askVote(candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
+	s.Helper()
+	began := time.Now()
+	req := &raft.RequestVoteRequest{
+		RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(candidate.ID), Addr: []byte(candidate.Addr)},
+		Term:      s.term + 1, LastLogTerm: s.term, LastLogIndex: 1 << 40, LeadershipTransfer: transfer,
+	}
+	var resp raft.RequestVoteResponse
+	s.must(candidate.Transport().Inner().RequestVote(voter.ID, voter.Addr, req, &resp))
+	return resp.Granted, time.Since(began)
+}
+
+func TestVoterKeepsItsPromise(t *testing.T) {
+	// Even the transfer flag does not break a promise that the leader relies on:
+	// it may stem from a TimeoutNow of long ago.
+	for _, transfer := range []bool{false, true} {
+		simulate(t, options{}, func(s *sim) {
+			followers := s.Followers()
+			if granted, _ := s.askVote(followers[0], followers[1], transfer); granted {
+				s.Error("the vote was granted under a live leader")
+			}
+			s.wantNoElection()
+			s.wantGuardsPass(s.leader)
+		})
+	}
+}
+
+func TestRestartedVoterAssumesAPromise(t *testing.T) {
+	simulate(t, options{}, func(s *sim) {
+		followers := s.Followers()
+		s.split(s.leader)
+		s.Net.Isolate(followers[0].Host, simnet.UDP)
+		followers[1].Kill()
+		followers[1].Restart()
+		followers[0].Transport().CloseStreams()
+		if _, took := s.askVote(followers[0], followers[1], false); took < time.Second {
+			s.Errorf("it answered after %v, before the longest promise could have run out", took)
+		}
+	})
+}
+
+func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
+	trials(t, 5, options{}, func(s *sim) {
+		candidate, voter := s.Followers()[0], s.Followers()[1]
+		s.split(candidate)
+		s.Net.Heal(candidate.Host, voter.Host, simnet.TCP)
+		s.Net.Heal(voter.Host, candidate.Host, simnet.TCP)
+		voter.Disk.SetLatency(100 * ms)
+		s.Net.Cut(s.leader.Host, voter.Host, simnet.Both)
+		time.Sleep(60 * ms)
+		// The leader's heartbeats return while the voter writes its new term.
+		time.AfterFunc(10*ms, func() { s.Net.Heal(s.leader.Host, voter.Host, simnet.Both) })
+		s.Go(ms, func(int) {
+			if s.leader.Raft().CurrentTerm() == s.term && s.leader.Transport().HasLease() {
+				s.Error("the voter renewed its promise while it voted")
+			}
+		})
+		if granted, _ := s.askVote(candidate, voter, false); !granted {
+			s.Error("the vote was refused")
+		}
+		if term := voter.Raft().CurrentTerm(); term != s.term+1 {
+			s.Errorf("the voter is in term %d, want %d", term, s.term+1)
+		}
+	})
+}
+
+// Raft's fast path rewrites the term if it finds a candidate. With a slow disk
+// that write lands after the candidate's own, and the term goes back.
+func TestFastPathAvoidsCandidates(t *testing.T) {
+	for name, upset := range map[string]func(*sim, *node){
+		"after a TimeoutNow": func(s *sim, f *node) {
+			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
+			s.must(s.leader.Transport().Inner().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
+		},
+		"after raft's own timer": func(s *sim, f *node) {
+			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+			s.eventually(5*time.Second, "a candidate", func() bool { return f.Raft().State() == raft.Candidate })
+			s.Net.HealAll()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			noPreVote := func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }
+			trials(t, 5, options{Raft: noPreVote}, func(s *sim) {
+				s.watchLeases()
+				f := s.follower()
+				f.Disk.SetLatency(100 * ms)
+				upset(s, f)
+				time.Sleep(150 * ms)
+				if term := f.Raft().CurrentTerm(); term != s.term+1 {
+					s.Errorf("the candidate is in term %d, want %d", term, s.term+1)
+				}
+				s.settle()
+			})
+		})
+	}
+}
+
+// mutedTransfer is a transport whose TimeoutNow goes nowhere.
+type mutedTransfer struct {
+	*raft.NetworkTransport
+	err error
+}
+
+func (m mutedTransfer) TimeoutNow(raft.ServerID, raft.ServerAddress, *raft.TimeoutNowRequest, *raft.TimeoutNowResponse) error {
+	return m.err
+}
+
+func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
+	for _, outcome := range []error{nil, errors.New("refused")} {
+		wrap := func(_ *node, inner *raft.NetworkTransport) raft.Transport { return mutedTransfer{inner, outcome} }
+		simulate(t, options{Wrap: wrap}, func(s *sim) {
+			if s.leader.Raft().LeadershipTransfer().Error() == nil {
+				s.Fatal("the transfer succeeded")
+			}
+			time.Sleep(5 * time.Second)
+			s.wantNoElection()
+			if s.leader.Transport().HasLease() {
+				s.Error("HasLease is true after a TimeoutNow")
+			}
+			s.must(s.leader.Write("k", "v", 10*ms))
+			s.must(s.leader.Raft().VerifyLeader().Error())
+			s.must(s.leader.Transport().VerifyLeader(s.Context()))
+		})
+	}
+}
+
+func TestTransferWaivesPromises(t *testing.T) {
+	trials(t, 10, options{RTT: 10 * ms}, func(s *sim) {
+		s.watchLeases()
+		s.leader.Raft().LeadershipTransfer()
+		if _, took := s.successor(); took > 30*ms {
+			s.Errorf("the transfer took %v: it waited for a promise", took)
+		}
+	})
+}
+
+func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
+	for _, shutDown := range []bool{false, true} {
+		simulate(t, options{NonVoters: 1}, func(s *sim) {
+			s.busy()
+			s.split(s.leader, s.Nodes[3])
+			time.Sleep(100 * ms) // the gate is shut, and the non-voter still answers
+			verified := make(chan error, 1)
+			go func() { verified <- s.leader.Transport().VerifyLeader(s.Context()) }()
+			synctest.Wait()
+			began := time.Now()
+			if shutDown {
+				s.leader.Host.Kill() // or raft itself would wait for the voters
+				s.leader.Stop()
+			}
+			if err := <-verified; !errors.Is(err, raft.ErrLeadershipLost) {
+				s.Errorf("VerifyLeader returned %v", err)
+			}
+			if took := time.Since(began); shutDown && took > 10*ms || took > 500*ms {
+				s.Errorf("it took %v", took)
+			}
+		})
+	}
+}
+
+func TestRemovedLeaderStopsWithoutClose(t *testing.T) {
+	simulate(t, options{Voters: 4}, func(s *sim) {
+		s.must(s.leader.Raft().RemoveServer(s.leader.ID, 0, 0).Error())
+		if _, took := s.successor(); took > 10*ms {
+			s.Errorf("it was replaced after %v", took)
+		}
+		time.Sleep(time.Second)
+		conn, err := s.leader.Host.ListenPacket(simcluster.Port)
+		s.must(err) // the port is free
+		s.must(conn.Close())
+		if status := s.leader.Transport().Status(); status.State != raft.Shutdown || status.Armed {
+			s.Errorf("status: %+v", status)
+		}
+	})
+}
+
+func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
+	// With Consul's time-outs, raft's first heartbeat is half a second away.
+	for _, udp := range []bool{true, false} {
+		boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *sim) {
+			s.settle()
+			if !udp {
+				s.Net.Isolate(s.leader.Host, simnet.UDP)
+			}
+			joiner := s.Add()
+			joiner.Start()
+			began := time.Now()
+			s.must(s.leader.Raft().AddVoter(joiner.ID, joiner.Addr, 0, 0).Error())
+			if took := time.Since(began); took > 100*ms {
+				s.Errorf("adding a voter took %v", took)
+			}
+			time.Sleep(5 * time.Second)
+			s.leader.Raft().LeadershipTransfer()
+			s.successor()
+			if took := s.outage(); took > 40*ms {
+				s.Errorf("the first write of the new term took %v", took)
+			}
+		})
+	}
+}
+
+func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
+	for stock, want := range map[int]bool{0: true, 2: true, 3: false} {
+		simulate(t, options{Voters: 5}, func(s *sim) {
+			for _, f := range s.Followers()[:stock] {
+				f.Stock = true
+				f.Restart()
+				time.Sleep(2 * time.Second)
+			}
+			s.wantNoElection()
+			if got := s.leader.Transport().HasLease(); got != want {
+				s.Errorf("with %d stock voters of 5, HasLease is %v", stock, got)
+			}
+			s.must(s.leader.Transport().VerifyLeader(s.Context()))
+			s.must(s.leader.Raft().VerifyLeader().Error())
+		})
+	}
+}
+
+func TestVerifyLeader(t *testing.T) {
+	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
+		opts := options{RTT: 40 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = mode }}
+		simulate(t, opts, func(s *sim) {
+			trans := s.leader.Transport()
+			if f := s.follower().Transport(); f.HasLease() || !errors.Is(f.VerifyLeader(s.Context()), raft.ErrNotLeader) {
+				s.Error("a follower passed")
+			}
+			// Never less than a round trip: an earlier heartbeat proves nothing.
+			var mu sync.Mutex
+			var took durations
+			var calls sync.WaitGroup
+			for range 200 {
+				calls.Go(func() {
+					began := time.Now()
+					if err := trans.VerifyLeader(s.Context()); err != nil {
+						s.Error(err)
+					}
+					mu.Lock()
+					defer mu.Unlock()
+					took = append(took, time.Since(began))
+				})
+				time.Sleep(s.between(0, 3*ms))
+			}
+			calls.Wait()
+			if slices.Min(took) < 40*ms || mode == dynatune.ModeOn && took.max() > 55*ms || took.max() > 160*ms {
+				s.Errorf("in mode %v, calls took %v", mode, took)
+			}
+
+			ctx, cancel := context.WithTimeout(s.Context(), 10*ms)
+			defer cancel()
+			if err := trans.VerifyLeader(ctx); !errors.Is(err, context.DeadlineExceeded) {
+				s.Errorf("with a short deadline: %v", err)
+			}
+		})
+	}
+}
+
+func TestLeaseIsContinuous(t *testing.T) {
+	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
+		simulate(t, options{RTT: rtt}, func(s *sim) {
+			var lapses atomic.Int32
+			s.Go(ms, func(int) {
+				if !s.leader.Transport().HasLease() {
+					lapses.Add(1)
+				}
+			})
+			time.Sleep(5 * time.Second)
+			if n := lapses.Load(); n > 0 {
+				s.Errorf("at RTT %v the lease lapsed for %d ms in 5 s", rtt, n)
+			}
+		})
+	}
+}
