@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/example/internal/demo"
-	"github.com/raftdynatune/raft-dynatune/example/internal/netem"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
 )
 
 const (

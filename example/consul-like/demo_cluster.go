@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/httpapi"
-	"github.com/raftdynatune/raft-dynatune/example/internal/demo"
-	"github.com/raftdynatune/raft-dynatune/example/internal/netem"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
 )
 
 // A cluster is the demo's set of agent processes.

@@ -11,7 +11,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/raftdynatune/raft-dynatune/example/internal/demo"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
 const usage = `Usage: consul-like COMMAND [flags]

@@ -13,7 +13,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/raftdynatune/raft-dynatune/example/internal/demo"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
