@@ -54,6 +54,11 @@ func (p *pipeline) forward() {
 		case <-p.t.ctx.Done():
 			return
 		}
+		// Raft reads nothing after a failure, and a send that is waiting for
+		// room would wait for ever.
+		if !future.Response().Success {
+			return
+		}
 	}
 }
 
