@@ -37,6 +37,7 @@ type process struct {
 	trans   *dynatune.Transport
 	watcher *dynatune.Watcher
 	inner   *raft.NetworkTransport
+	stock   stockTransport
 	fsm     *FSM
 
 	shutdownOnce sync.Once
@@ -107,6 +108,9 @@ func (n *Node) Start() {
 	var trans raft.Transport = p.inner
 	if opts.Wrap != nil {
 		trans = opts.Wrap(n, p.inner)
+	} else if n.Stock {
+		p.stock.NetworkTransport = p.inner
+		trans = &p.stock
 	}
 	if !n.Stock {
 		logged := *conf
@@ -145,7 +149,9 @@ func (n *Node) Stop() {
 	}
 	shutdown := p.halt()
 	n.Disk.Repair()
+	unwedge := time.AfterFunc(time.Minute, p.stock.closePipelines)
 	must(shutdown.Error())
+	unwedge.Stop()
 	// Raft closes nothing if it had shut itself down.
 	if p.trans != nil {
 		_ = p.trans.Close()

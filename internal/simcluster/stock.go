@@ -1,0 +1,35 @@
+package simcluster
+
+import (
+	"sync"
+
+	"github.com/hashicorp/raft"
+)
+
+// stockTransport changes nothing but can close its pipelines. Stock raft stops
+// reading one at its first failed answer; a send that is waiting for room then
+// blocks for ever, and so does Shutdown.
+type stockTransport struct {
+	*raft.NetworkTransport
+
+	mu        sync.Mutex
+	pipelines []raft.AppendPipeline
+}
+
+func (s *stockTransport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
+	pipeline, err := s.NetworkTransport.AppendEntriesPipeline(id, target)
+	if err == nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.pipelines = append(s.pipelines, pipeline)
+	}
+	return pipeline, err
+}
+
+func (s *stockTransport) closePipelines() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, pipeline := range s.pipelines {
+		_ = pipeline.Close()
+	}
+}
