@@ -1,0 +1,164 @@
+//go:build unix
+
+package consullike
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// patience bounds every wait. No test asserts that anything is fast.
+const patience = 40 * time.Second
+
+var binary string
+
+func TestMain(m *testing.M) {
+	dir, err := os.MkdirTemp("", "consul-like-e2e-")
+	if err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(dir)
+	binary = filepath.Join(dir, "consul-like")
+
+	// Built in its own module, the agent has the dependencies that users get.
+	info, _ := debug.ReadBuildInfo()
+	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	build := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", binary, "./example/consul-like")
+	build.Dir = "../.."
+	if out, err := build.CombinedOutput(); err != nil {
+		panic(fmt.Sprintf("%v\n%s", err, out))
+	}
+	m.Run()
+}
+
+// A process is one run of the binary.
+type process struct {
+	t    *testing.T
+	cmd  *exec.Cmd
+	done chan struct{}
+
+	mu  sync.Mutex
+	out strings.Builder
+}
+
+func run(t *testing.T, env []string, args ...string) *process {
+	t.Helper()
+	p := &process{t: t, cmd: exec.Command(binary, args...), done: make(chan struct{})}
+	p.cmd.Env = slices.Concat(os.Environ(), []string{"CONSUL_LIKE_TOKEN=", "CONSUL_LIKE_ENCRYPT=", "GORACE=atexit_sleep_ms=0"}, env)
+	p.cmd.Stdout, p.cmd.Stderr = p, p
+	check(t, p.cmd.Start())
+	go func() {
+		_ = p.cmd.Wait() // wait reads the result from ProcessState.
+		close(p.done)
+	}()
+	t.Cleanup(func() {
+		p.kill()
+		if strings.Contains(p.output(), "DATA RACE") {
+			t.Error("the agent has a data race")
+		}
+		if t.Failed() {
+			t.Logf("%q:\n%s", args, p.output())
+		}
+	})
+	return p
+}
+
+func (p *process) Write(b []byte) (int, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.out.Write(b)
+}
+
+func (p *process) output() string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.out.String()
+}
+
+func (p *process) awaitOutput(text string) {
+	p.t.Helper()
+	eventually(p.t, "output with "+text, func() bool { return strings.Contains(p.output(), text) })
+}
+
+func (p *process) signal(sig syscall.Signal) {
+	p.t.Helper()
+	check(p.t, p.cmd.Process.Signal(sig))
+}
+
+// freeze returns once the process has stopped, which kill(2) does not promise.
+func (p *process) freeze() {
+	p.t.Helper()
+	p.signal(syscall.SIGSTOP)
+	var status syscall.WaitStatus
+	for {
+		// cmd.Wait asks only for exits, so the report of the stop is ours.
+		if _, err := syscall.Wait4(p.cmd.Process.Pid, &status, syscall.WUNTRACED, nil); err != syscall.EINTR {
+			check(p.t, err)
+			return
+		}
+	}
+}
+
+func (p *process) thaw() { p.signal(syscall.SIGCONT) }
+
+func (p *process) kill() {
+	_ = p.cmd.Process.Kill() // It may have ended already.
+	<-p.done
+}
+
+// wait returns the exit code.
+func (p *process) wait() int {
+	p.t.Helper()
+	select {
+	case <-p.done:
+	case <-time.After(2 * patience):
+		p.t.Fatal("the process does not end")
+	}
+	return p.cmd.ProcessState.ExitCode()
+}
+
+// wantRefusal checks that the process fails, and that its last line says why.
+func (p *process) wantRefusal(cause string) {
+	p.t.Helper()
+	code := p.wait()
+	lines := strings.Split(strings.TrimSpace(p.output()), "\n")
+	if last := lines[len(lines)-1]; code != 1 || !strings.HasPrefix(last, "consul-like: ") || !strings.Contains(last, cause) {
+		p.t.Errorf("exit code %d after %q, want 1 and %q", code, last, cause)
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func eventually(t *testing.T, what string, ok func() bool) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	for !ok() {
+		if ctx.Err() != nil {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+		time.Sleep(25 * time.Millisecond)
+	}
+}
+
+// background starts f, and returns a function that waits for its result.
+func background[T any](f func() T) func() T {
+	result := make(chan T, 1)
+	go func() { result <- f() }()
+	return func() T { return <-result }
+}
