@@ -41,6 +41,9 @@ func (s *successor) step(w *Watcher) time.Time {
 	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: lastLog(w.raft)}
 	for _, report := range suspicion.Reports {
 		role, log := succession.ParseTestimony(report.Payload)
+		if report.Term < suspicion.Term {
+			role = min(role, succession.Votes) // the term that it would stand for is taken
+		}
 		view.Others = append(view.Others, succession.Voter{ID: report.From, Rank: report.Rank, Role: role, Log: log})
 	}
 	now := time.Now()

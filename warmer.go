@@ -63,14 +63,14 @@ func (w *warmer) tend(status heartbeat.Status, now time.Time) {
 		w.peers[peer.ID] = state
 		// Only a peer that runs the plugin is probed, and only while it is up.
 		// A new term has used connections up; a new session has killed them.
-		stale := state.session != peer.Session || state.term != status.Term || !now.Before(state.next)
-		if !peer.Reachable || !stale || line.Suspected || line.Leader == "" || state.busy && state.session == peer.Session {
+		cold := state.session != peer.Session || state.term != status.Term
+		if !peer.Reachable || !cold && now.Before(state.next) || line.Suspected || line.Leader == "" || state.busy && state.session == peer.Session {
 			continue
 		}
 		state = &warmth{session: peer.Session, term: status.Term, next: now.Add(warmEvery), busy: true}
 		w.peers[peer.ID] = state
 		t.spawn(func() {
-			w.warm(peer)
+			w.warm(peer, cold)
 			w.mu.Lock()
 			defer w.mu.Unlock()
 			state.busy = false
@@ -78,9 +78,10 @@ func (w *warmer) tend(status heartbeat.Status, now time.Time) {
 	}
 }
 
-// warm probes until two probes have succeeded. One that hangs on a dead
+// warm probes until enough probes have succeeded. One that hangs on a dead
 // connection has taken that out of the pool, so another is started beside it.
-func (w *warmer) warm(peer heartbeat.PeerStatus) {
+// A routine check takes just one connection, and leaves the other for a vote.
+func (w *warmer) warm(peer heartbeat.PeerStatus, cold bool) {
 	t := w.t
 	// No leader has term 0: even stock raft would turn it away unread.
 	probe := &raft.AppendEntriesRequest{RPCHeader: t.header()}
@@ -93,10 +94,14 @@ func (w *warmer) warm(peer heartbeat.PeerStatus) {
 			started, running = started+1, running+1
 		}
 	}
-	for range warmConnections {
+	want := 1
+	if cold {
+		want = warmConnections
+	}
+	for range want {
 		start()
 	}
-	for good := 0; good < warmConnections && running > 0; {
+	for good := 0; good < want && running > 0; {
 		select {
 		case err := <-results:
 			running--
@@ -109,5 +114,8 @@ func (w *warmer) warm(peer heartbeat.PeerStatus) {
 			return
 		}
 		start()
+		for ; want < warmConnections; want++ {
+			start() // the others may be dead too
+		}
 	}
 }

@@ -22,6 +22,9 @@ const (
 // A Report is one voter's word that it suspects the leader.
 type Report struct {
 	From string
+	// Term is the voter's. It is below this node's if the voter has not heard
+	// of the latest term, as when a successor died after asking only some.
+	Term uint64
 	// Rank is the voter's place in the line of succession, from 0. The leader
 	// draws it up, quickest successor first and voters that do not answer last.
 	Rank int
@@ -41,7 +44,8 @@ type Suspicion struct {
 	Resigned bool
 	// Rank is this node's place in the line of succession.
 	Rank int
-	// Reports are those of other voters for this term that still hold.
+	// Reports are those of other voters, for this term or an earlier one, that
+	// still hold.
 	Reports []Report
 	// Quorum is the size of a majority of voters. Live is how many voters,
 	// besides the leader, are expected to report.
@@ -73,8 +77,8 @@ func (n *Node) Suspicion() Suspicion {
 		s.Leader = n.cfg.ID
 	}
 	for _, l := range n.members {
-		if r := &l.report; l.voter() && r.term == n.term && now.Before(r.expires) {
-			s.Reports = append(s.Reports, Report{l.ID, r.rank, r.payload})
+		if r := &l.report; l.voter() && r.term <= n.term && now.Before(r.expires) {
+			s.Reports = append(s.Reports, Report{l.ID, r.term, r.rank, r.payload})
 		}
 	}
 	return s
@@ -232,11 +236,8 @@ func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
 			n.follow.gone = true
 		}
 	}
-	if m.term < n.term {
-		return
-	}
 	suspect := m.flags&reportSuspect != 0
-	if f := &n.follow; suspect && f.gone && f.leader == l.ID {
+	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.term == n.term {
 		n.suspect(now)
 	}
 	l.report = report{}
