@@ -154,10 +154,10 @@ func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) s
 		}
 	}
 	switch quorum := voters/2 + 1; {
-	case !leads && !layer.Params.Tuned:
-		return "the path from the leader is still being measured"
-	case !leads && !layer.Armed:
+	case !leads && layer.Passive:
 		return "the leader only observes"
+	case !leads && !layer.Armed:
+		return "the path from the leader is still being measured"
 	case ready < quorum:
 		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned and reachable on UDP, and there are %d", quorum, ready)
 	}

@@ -37,7 +37,7 @@ func (s *successor) step(w *Watcher) time.Time {
 		s.machine.Reset()
 		return time.Time{}
 	}
-	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, RTT: suspicion.RTT}
+	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, Turn: suspicion.Turn}
 	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: lastLog(w.raft)}
 	for _, report := range suspicion.Reports {
 		role, log := succession.ParseTestimony(report.Payload)

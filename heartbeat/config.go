@@ -9,7 +9,8 @@
 // nobody else for a while, which gives the leader a lease.
 //
 // The package decides nothing about consensus: it says when to act, and the
-// host acts. docs/heartbeat.md is the guide to that.
+// host acts. One that never calls [Node.HasLease] may ignore the promises.
+// docs/heartbeat.md is the guide.
 package heartbeat
 
 import (

@@ -210,6 +210,13 @@ func (n *Node) retune(now time.Time) {
 	}
 }
 
+// armed reports whether the tuned values are in force, and no long promise from
+// before them would hold up a failover.
+func (n *Node) armed(now time.Time) bool {
+	f := &n.follow
+	return f.params.Tuned && n.mode == Active && !f.passive && !n.promise.untuned.After(now.Add(f.timeout))
+}
+
 // Answer acknowledges a heartbeat, given the host's current term. If that is
 // the heartbeat's own, the answer accepts it and carries a promise.
 func (n *Node) Answer(b Beat, term uint64) {
@@ -231,6 +238,9 @@ func (n *Node) Answer(b Beat, term uint64) {
 		m.interval, m.timeout, m.reach = p.Interval, n.tuner.TimeoutAt(p, f.interval), f.reach
 		if p.Tuned {
 			m.flags |= ackTuned
+		}
+		if n.armed(now) {
+			m.flags |= ackArmed
 		}
 	}
 	n.postAck(out, l, &b, &m, now)

@@ -17,6 +17,8 @@ const (
 	lostAfter = 2 * time.Second
 	probePace = 250 * time.Millisecond
 	rankEvery = 200 * time.Millisecond
+	// A follower that wakes has emptied its socket within this time.
+	backlogTime = 20 * time.Millisecond
 )
 
 // leadership is the node's state while it leads.
@@ -42,6 +44,7 @@ type pace struct {
 	acked    uint64        // the newest ID answered
 	ackedAt  time.Time     // when, or else when the peer was enrolled
 	sample   time.Duration // an RTT that the follower has not been told yet
+	backlog  time.Time     // until then answers may be to heartbeats that were queued
 	missed   float64       // moving share of heartbeats without an answer
 	promised time.Time
 	params   tuning.Params // as the follower reports them
@@ -169,15 +172,15 @@ func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
 		Mark: Mark(m.beatSeq), Sent: sent, RTT: l.rtt, Timeout: min(m.timeout, n.timeout),
 	}
 	if ack.OK && m.id > p.acked && m.id <= p.id {
+		p.measure(ack.RTT, now)
 		p.countMisses(m.id, now)
-		p.sample = max(ack.RTT, 1)
 		p.interval = max(n.tuner.BoundInterval(m.interval), fastestPace)
 		p.next = instant.Min(p.next, p.last.Add(p.interval))
 		n.wakeBy(p.next)
 
 		ack.Promise = Discount(min(m.promise, MaxPromise))
 		p.promised = instant.Max(p.promised, sent.Add(ack.Promise))
-		p.reach, p.armed = min(m.reach, n.timeout), m.flags&(ackTuned|ackPassive) == ackTuned
+		p.reach, p.armed = min(m.reach, n.timeout), m.flags&ackArmed != 0
 		p.params = tuning.Params{
 			Tuned: m.flags&ackTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
 			K: int(min(m.k, math.MaxInt32)), RTT: m.rtt, Deviation: m.deviation,
@@ -186,6 +189,17 @@ func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
 	}
 	ack.Interval, ack.Loss = p.interval, p.missed
 	return ack
+}
+
+// measure keeps a round trip for the follower, unless it may time a pause and
+// not the path. If the path has grown longer, the next answers show that too.
+func (p *pace) measure(rtt time.Duration, now time.Time) {
+	if now.Sub(p.ackedAt) > max(p.params.Timeout, 2*p.params.Interval) && rtt > 2*p.params.RTT+backlogTime {
+		p.backlog = now.Add(backlogTime)
+	}
+	if !now.Before(p.backlog) {
+		p.sample = max(rtt, 1)
+	}
 }
 
 // countMisses updates the share of unanswered heartbeats. A long run of them is

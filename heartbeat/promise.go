@@ -26,9 +26,11 @@ type promise struct {
 	term   uint64
 	end    time.Time
 	// firm is the part that backs HasLease, and so binds even in a transfer.
-	firm   time.Time
-	waiver uint64 // the term whose leader has waived its lease
-	votes  int    // being cast; no promise is made meanwhile
+	firm time.Time
+	// untuned is the part that was made or assumed before tuning.
+	untuned time.Time
+	waiver  uint64 // the term whose leader has waived its lease
+	votes   int    // being cast; no promise is made meanwhile
 }
 
 // A Vote is a request that the host would like to act on.
@@ -128,6 +130,7 @@ func (n *Node) AssumePromise() {
 	defer n.mu.Unlock()
 	p := &n.promise
 	p.leader, p.end = "", instant.Max(p.end, time.Now().Add(n.longestPromise()))
+	p.untuned = p.end
 }
 
 // Promise makes a promise for the host to pass on with an answer of its own, and
@@ -144,7 +147,8 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 func (n *Node) longestPromise() time.Duration { return min(n.cfg.Timeout, n.timeout, MaxPromise) }
 
 // makePromise promises for as long as the leader's failure would take to be
-// noticed and the first vote request to arrive, so it costs a failover nothing.
+// noticed and the first vote request to arrive. That costs a failover nothing if
+// votes are asked for once the reports are in.
 func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
 	f, p := &n.follow, &n.promise
 	if n.mode != Active || p.votes > 0 || term != n.term || leader != f.leader || f.gone {
@@ -166,6 +170,9 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 		p.end, p.firm = time.Time{}, time.Time{}
 	}
 	p.leader, p.term, p.end = leader, term, instant.Max(p.end, now.Add(d))
+	if !f.params.Tuned {
+		p.untuned = p.end
+	}
 	if firm && p.waiver != term {
 		p.firm = instant.Max(p.firm, now.Add(d))
 	}

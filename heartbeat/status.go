@@ -17,6 +17,8 @@ type Status struct {
 	// Armed says that they are in force, so that the leader's failure would be
 	// noticed sooner than the configured time-out allows for.
 	Armed bool
+	// Passive says that the leader only measures.
+	Passive bool
 	// Peers are the other members, sorted by ID.
 	Peers []PeerStatus
 	// Suspicions counts how often this node has begun to suspect a leader.
@@ -73,7 +75,7 @@ func (n *Node) Status() Status {
 	now, f, d := time.Now(), &n.follow, &n.drops
 	s := Status{
 		Term: n.term, Leader: f.leader, Params: f.params, Suspicions: n.suspicions,
-		Armed: f.params.Tuned && n.mode == Active && !f.passive,
+		Armed: n.armed(now), Passive: f.passive,
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}

@@ -50,8 +50,9 @@ type Suspicion struct {
 	// Quorum is the size of a majority of voters. Live is how many voters,
 	// besides the leader, are expected to report.
 	Quorum, Live int
-	// RTT is the round trip to the farthest voter that answers.
-	RTT time.Duration
+	// Turn is how long a voter needs to take over, and so how long the next in
+	// line should wait for it.
+	Turn time.Duration
 }
 
 // report is a peer's latest suspicion.
@@ -70,7 +71,7 @@ func (n *Node) Suspicion() Suspicion {
 	n.excuseOversleep(now)
 	s := Suspicion{
 		Term: n.term, Leader: f.leader, Suspected: !f.suspected.IsZero(), Resigned: f.gone,
-		Quorum: n.quorum, RTT: n.farthest(now),
+		Quorum: n.quorum, Turn: 2*n.farthest(now) + turnSlack,
 	}
 	s.Rank, s.Live = n.place()
 	if n.leading {

@@ -57,6 +57,7 @@ const (
 	ackOK      = 1 << 0
 	ackTuned   = 1 << 1
 	ackPassive = 1 << 2
+	ackArmed   = 1 << 3
 
 	reportSuspect  = 1 << 0
 	reportResigned = 1 << 1

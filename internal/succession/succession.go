@@ -53,17 +53,13 @@ type View struct {
 	// Quorum is the size of a majority. Live is how many voters, Self among
 	// them, are expected to suspect if the leader is really gone.
 	Quorum, Live int
-	// RTT is the round trip to the farthest voter.
-	RTT time.Duration
+	// Turn is how long a voter needs to take over.
+	Turn time.Duration
 }
 
-const (
-	// turnSlack is the part of a turn that covers scheduling and a disk write.
-	turnSlack = 50 * time.Millisecond
-	// standingTurn is the further time given to a voter known to be standing,
-	// which may have a slow disk.
-	standingTurn = 500 * time.Millisecond
-)
+// standingTurn is the further time given to a voter known to be standing, which
+// may have a slow disk.
+const standingTurn = 500 * time.Millisecond
 
 // A Machine is one voter's state. The zero value is ready.
 type Machine struct {
@@ -98,7 +94,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 			silent--
 		}
 	}
-	turn := 2*v.RTT + turnSlack
+	turn := v.Turn
 	at = m.since
 	unheardAhead := min(v.Self.Rank, v.Live)
 	for _, w := range v.Others {

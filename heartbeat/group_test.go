@@ -1,0 +1,109 @@
+package heartbeat
+
+import (
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+const testPort = 7000
+
+// A group is a set of nodes on a simulated network with a round trip of 2 ms.
+type group struct {
+	*testing.T
+	net    *simnet.Network
+	hosts  []*simnet.Host
+	nodes  []*Node
+	peers  []Peer
+	adjust func(int, *Config)
+}
+
+func newGroup(t *testing.T, size int, adjust func(int, *Config)) *group {
+	t.Helper()
+	g := &group{T: t, net: simnet.New(1), nodes: make([]*Node, size), adjust: adjust}
+	t.Cleanup(g.net.Close)
+	g.net.SetLinks(simnet.Link{Delay: ms})
+	for i := range size {
+		ip := fmt.Sprint("10.0.0.", i+1)
+		g.hosts = append(g.hosts, g.net.Host(ip))
+		g.peers = append(g.peers, Peer{ID: fmt.Sprint("n", i), Addr: fmt.Sprint(ip, ":", testPort)})
+	}
+	for i := range size {
+		g.start(i)
+	}
+	return g
+}
+
+// led runs f on a group whose first node leads term 1 and whose paths are tuned.
+func led(t *testing.T, size int, adjust func(int, *Config), f func(*group)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		g := newGroup(t, size, adjust)
+		g.nodes[0].Lead(1, []byte("payload"))
+		time.Sleep(3 * time.Second)
+		f(g)
+	})
+}
+
+func (g *group) must(err error) {
+	g.Helper()
+	if err != nil {
+		g.Fatal(err)
+	}
+}
+
+func (g *group) start(i int) {
+	conn, err := g.hosts[i].ListenPacket(testPort)
+	g.must(err)
+	cfg := Config{ID: g.peers[i].ID, Conn: conn, Keys: [][]byte{testKey}}
+	if g.adjust != nil {
+		g.adjust(i, &cfg)
+	}
+	n, err := New(cfg)
+	g.must(err)
+	g.Cleanup(func() { _ = n.Close() })
+	g.must(n.SetPeers(g.peers))
+	g.nodes[i] = n
+}
+
+// forge hands a node m as if its peer had just sent it.
+func (g *group) forge(from, to int, m message) {
+	sender, receiver := g.nodes[from], g.nodes[to]
+	m.from, m.session, m.echoSession, m.seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
+	receiver.mu.Lock()
+	source := receiver.links[sender.cfg.ID].source
+	receiver.mu.Unlock()
+	receiver.receive(sender.keys.seal(m.appendTo(nil), 0, receiver.cfg.ID), source)
+}
+
+func (g *group) wantBounds() {
+	g.Helper()
+	for _, n := range g.nodes {
+		n.mu.Lock()
+		now := time.Now()
+		if et := n.follow.timeout; et < 50*ms || et > 2*time.Second {
+			g.Errorf("%s has a time-out of %v", n.cfg.ID, et)
+		}
+		if left := n.promise.end.Sub(now); left > time.Second {
+			g.Errorf("%s has promised %v", n.cfg.ID, left)
+		}
+		for _, l := range n.members {
+			if p := l.lead; n.leading && (p.interval < 5*ms || p.interval > probePace || p.promised.Sub(now) > MaxPromise || p.params.Timeout > time.Second) {
+				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
+			}
+		}
+		n.mu.Unlock()
+	}
+}
+
+func (g *group) wantSuspected(want bool, nodes ...int) {
+	g.Helper()
+	for _, i := range nodes {
+		if s := g.nodes[i].Suspicion(); s.Suspected != want {
+			g.Errorf("n%d: %+v", i, s)
+		}
+	}
+}
