@@ -9,7 +9,9 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -107,7 +109,6 @@ type status struct {
 	Leader, State   string
 	Dynatune, Armed bool
 	Term            uint64
-	Failovers       []struct{ From, To string }
 }
 
 // status is zero while the agent is down.
@@ -187,6 +188,18 @@ func (c cluster) arm() (leader *agent, followers cluster) {
 		return !slices.ContainsFunc(c, func(a *agent) bool { s := a.status(); return s.State == "" || s.Dynatune && !s.Armed })
 	})
 	return c.settle()
+}
+
+// successions returns how often the agents have stood as a successor.
+func (c cluster) successions() (total int) {
+	counter := regexp.MustCompile(`(?m)^consul_raft_dynatune_successions (\d+)$`)
+	for _, a := range c {
+		if m := counter.FindStringSubmatch(a.do("GET", "/v1/agent/metrics?format=prometheus", "").body); m != nil {
+			n, _ := strconv.Atoi(m[1])
+			total += n
+		}
+	}
+	return total
 }
 
 func (c cluster) without(gone *agent) cluster {

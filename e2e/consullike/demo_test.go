@@ -6,8 +6,10 @@ import (
 	"math"
 	"net"
 	"os"
+	"os/exec"
 	"regexp"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -96,6 +98,27 @@ func TestDemoServesASlowNetwork(t *testing.T) {
 	}
 	wantClean()
 	wantClosed(t, addrs)
+}
+
+func TestInterruptedDemoLeavesNothing(t *testing.T) {
+	t.Parallel()
+	p, wantClean := runDemo(t)
+	p.awaitOutput("took over")
+	out, err := exec.Command("pgrep", "-P", strconv.Itoa(p.cmd.Process.Pid)).Output()
+	check(t, err)
+	children := strings.Fields(string(out))
+	if len(children) != 4 {
+		t.Errorf("the demo's children are %q, want three agents and the clean-up process", children)
+	}
+
+	p.signal(syscall.SIGINT)
+	p.wantRefusal("interrupted")
+	wantClean()
+	for _, child := range children {
+		if pid, _ := strconv.Atoi(child); syscall.Kill(pid, 0) == nil {
+			t.Errorf("process %d is still there", pid)
+		}
+	}
 }
 
 func TestKilledDemoLeavesNothing(t *testing.T) {

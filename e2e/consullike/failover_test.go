@@ -97,7 +97,8 @@ func (l *load) missing(a *agent, q *api.QueryOptions) []string {
 
 func TestFrozenLeader(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, 3)
+	// Raft's own timer is then far behind succession, even on a busy machine.
+	c := startCluster(t, 3, "-raft-multiplier", "3")
 	for round := range 2 {
 		prefix := fmt.Sprint("round", round)
 		leader, followers := c.arm()
@@ -109,9 +110,11 @@ func TestFrozenLeader(t *testing.T) {
 		})
 		l := startLoad(t, prefix, followers...)
 
+		stood := followers.successions()
 		leader.freeze()
 		l.awaitWrites(30)
 		l.finish(followers[0])
+		eventually(t, "the metrics to show a succession", func() bool { return followers.successions() > stood })
 		followers[1].put("k", "new")
 		if got := watched(); got != "new" {
 			t.Errorf("the query that was blocking on the frozen leader got %q", got)
@@ -130,6 +133,20 @@ func TestFrozenLeader(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestKilledLeaderLosesNothing(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 3)
+	leader, followers := c.arm()
+	l := startLoad(t, "k", followers...)
+	leader.kill()
+	l.awaitWrites(30)
+	l.finish(followers[0])
+
+	leader.start()
+	c.settle()
+	eventually(t, "the old leader's own copy", func() bool { return len(l.missing(leader, &api.QueryOptions{AllowStale: true})) == 0 })
 }
 
 func TestNoLeader(t *testing.T) {

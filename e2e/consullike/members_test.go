@@ -105,6 +105,12 @@ func TestRejoining(t *testing.T) {
 	a.start().awaitOutput("joined the cluster")
 	c.settle()
 	eventually(t, "the value in the wiped directory", hasValue)
+
+	// Its own log still calls it a voter.
+	a.kill()
+	check(t, c[0].Operator().RaftRemovePeerByID(a.name, nil))
+	a.start().awaitOutput("joined the cluster")
+	c.settle()
 }
 
 func TestMistakesAtStart(t *testing.T) {

@@ -2,13 +2,10 @@ package main
 
 import (
 	"cmp"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"flag"
 	"fmt"
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -138,47 +135,4 @@ func (c agentConfig) url() string {
 		return ""
 	}
 	return "http://" + net.JoinHostPort(h, port)
-}
-
-// loadTLS returns a configuration in which both ends prove who they are.
-func loadTLS(caFile, certFile, keyFile, advertise string) (*tls.Config, error) {
-	if caFile == "" && certFile == "" && keyFile == "" {
-		return nil, nil
-	}
-	if caFile == "" || certFile == "" || keyFile == "" {
-		return nil, errors.New("TLS needs all of -tls-ca, -tls-cert and -tls-key")
-	}
-	pem, err := os.ReadFile(caFile)
-	if err != nil {
-		return nil, fmt.Errorf("-tls-ca: %w", err)
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("-tls-ca %q holds no PEM certificate", caFile)
-	}
-	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, fmt.Errorf("-tls-cert and -tls-key: %w", err)
-	}
-
-	// Say now what the other nodes would say at every handshake.
-	check := x509.VerifyOptions{DNSName: host(advertise), Roots: roots, Intermediates: x509.NewCertPool()}
-	for _, der := range pair.Certificate[1:] {
-		if link, err := x509.ParseCertificate(der); err == nil {
-			check.Intermediates.AddCert(link)
-		}
-	}
-	for _, usage := range []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth} {
-		check.KeyUsages = []x509.ExtKeyUsage{usage}
-		if _, err := pair.Leaf.Verify(check); err != nil {
-			return nil, fmt.Errorf("-tls-cert must be valid for %s, as a server and as a client: %w", host(advertise), err)
-		}
-	}
-	return &tls.Config{
-		MinVersion:   tls.VersionTLS13,
-		Certificates: []tls.Certificate{pair},
-		RootCAs:      roots,
-		ClientCAs:    roots,
-		ClientAuth:   tls.RequireAndVerifyClientCert,
-	}, nil
 }

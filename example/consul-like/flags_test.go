@@ -1,19 +1,24 @@
 package main
 
 import (
+	"encoding/binary"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 )
 
+func writeFile(t *testing.T, content string) string {
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
 func TestSecretFile(t *testing.T) {
 	load := func(content string) (string, error) {
-		path := filepath.Join(t.TempDir(), "secret")
-		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		return (&secret{name: "token", file: path}).load()
+		return (&secret{name: "token", file: writeFile(t, content)}).load()
 	}
 	for _, content := range []string{
 		"s3", "s3\n", "\uFEFFs3 \t\r\n\r\n", "\n s3\u00a0\r", "s3\r\n\x1a",
@@ -33,6 +38,19 @@ func TestSecretFile(t *testing.T) {
 	} {
 		if _, err := load(content); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.20q gave %v, want an error with %q", content, err, want)
+		}
+	}
+}
+
+func TestPEMFile(t *testing.T) {
+	const want = "-----BEGIN X-----\nAAAA\n-----END X-----\n"
+	var utf16 []byte
+	for _, r := range "\uFEFF" + want {
+		utf16 = binary.LittleEndian.AppendUint16(utf16, uint16(r))
+	}
+	for _, content := range []string{want, "\uFEFF" + want, string(utf16), "  " + strings.Replace(want, "\n", " \r\n  ", 2)} {
+		if got, err := readPEM("-tls-ca", writeFile(t, content)); string(got) != want || err != nil {
+			t.Errorf("%q gave %q, %v", content, got, err)
 		}
 	}
 }

@@ -43,7 +43,7 @@ func (s *secret) load() (string, error) {
 	case s.file != "":
 		var err error
 		source = fmt.Sprintf("-%s-file %q", s.name, s.file)
-		if text, err = readText(s.file); err != nil {
+		if text, err = readText(s.file, maxSecretFile); err != nil {
 			return "", fmt.Errorf("%s: %w", source, err)
 		}
 	case s.value == "":
@@ -62,32 +62,32 @@ func (s *secret) load() (string, error) {
 	return text, nil
 }
 
-// readText reads a small file of UTF-8, or of UTF-16 with a byte-order mark, as
-// Windows PowerShell writes it.
-func readText(path string) (string, error) {
+// readText reads a file of UTF-8, or of UTF-16 with a byte-order mark, as
+// Windows PowerShell writes it. The text has no such mark.
+func readText(path string, limit int) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {
 		return "", errors.Unwrap(err) // The caller names the file.
 	}
 	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxSecretFile+1))
+	data, err := io.ReadAll(io.LimitReader(f, int64(limit)+1))
 	if err != nil {
 		return "", err
 	}
-	if len(data) > maxSecretFile {
-		return "", fmt.Errorf("it is larger than %d bytes", maxSecretFile)
+	if len(data) > limit {
+		return "", fmt.Errorf("it is larger than %d bytes", limit)
 	}
 	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
 		if len(data) >= 2 && len(data)%2 == 0 && order.Uint16(data) == '\uFEFF' {
 			units := make([]uint16, len(data)/2)
 			_, err := binary.Decode(data, order, units)
-			return string(utf16.Decode(units)), err
+			return string(utf16.Decode(units[1:])), err
 		}
 	}
 	if bytes.IndexByte(data, 0) >= 0 {
 		return "", errors.New("it holds NUL bytes; save it as UTF-8")
 	}
-	return string(data), nil
+	return strings.TrimPrefix(string(data), "\uFEFF"), nil
 }
 
 func newKey() string {

@@ -29,12 +29,16 @@ type application struct {
 // returns early only if the cluster refuses the node, or with nil if ctx ends.
 func (s *Server) Join(ctx context.Context, addrs []string) error {
 	app := application{Name: s.node.Name(), Address: s.node.Address(), Fresh: s.node.Fresh()}
-	if self, _ := s.node.Member(app.Name); !app.Fresh && self.Voter && self.Address == app.Address {
-		return nil
-	}
+	self, _ := s.node.Member(app.Name)
+	resuming := !app.Fresh && self.Voter && self.Address == app.Address
 	direct := &http.Transport{}
 	defer direct.CloseIdleConnections()
 	for failures := 0; ; {
+		// A voter need not ask, unless it was removed while it was down. All
+		// that it can see of that is that no leader calls.
+		if resuming && s.awaitLeader(ctx) {
+			return nil
+		}
 		addr, pause := addrs[failures%len(addrs)], 50*time.Millisecond
 		switch rep, err := s.apply(ctx, direct, addr, app); {
 		case ctx.Err() != nil:
@@ -43,8 +47,8 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 			s.conf.Logger.Info("joined the cluster", "through", addr)
 			return nil
 		case err == nil && rep.status == http.StatusAccepted:
-			app.Fresh = false
-		case err == nil && rep.status < http.StatusInternalServerError:
+			app.Fresh, resuming = false, false
+		case err == nil && rep.status < http.StatusInternalServerError && !resuming:
 			return fmt.Errorf("%s refused the join with status %d: %.200q", addr, rep.status, rep.body)
 		default:
 			if err == nil {
@@ -57,6 +61,23 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 		select {
 		case <-time.After(pause):
 		case <-ctx.Done():
+		}
+	}
+}
+
+// awaitLeader reports whether the node hears of a leader within holdTimeout.
+func (s *Server) awaitLeader(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, holdTimeout)
+	defer cancel()
+	for {
+		leader := s.node.Leader()
+		if leader.Name != "" {
+			return true
+		}
+		select {
+		case <-leader.Tenure.Done():
+		case <-ctx.Done():
+			return false
 		}
 	}
 }

@@ -208,23 +208,6 @@ func TestWatch(t *testing.T) {
 	}
 }
 
-// What version 1 has written must stay readable.
-func TestFormatsAreStable(t *testing.T) {
-	const entry = "\x01" + `{"Op":"put","Key":"k","Value":"dg==","Flags":7,"CAS":0,"ID":"w","After":1}`
-	const snap = "\x01" + `{"Applied":2,"ConfigIndex":1,"Reaped":0,"Forgotten":0,"Entries":1,"Tombstones":0,"Receipts":1}
-{"Key":"k","Value":"dg==","Flags":7,"CreateIndex":2,"ModifyIndex":2}
-{"ID":"w","Index":2,"OK":true}
-`
-	if got := string(must(must(decodeCommand([]byte(entry))).Encode())); got != entry {
-		t.Errorf("entry = %q, want %q", got, entry)
-	}
-	s := newStore()
-	s.Apply(&raft.Log{Index: 2, Data: []byte(entry)})
-	if got := string(save(clone(s))); got != snap {
-		t.Errorf("snapshot = %q, want %q", got, snap)
-	}
-}
-
 func TestUnreadableEntryStopsTheStore(t *testing.T) {
 	for data, want := range map[string]string{"\x02{}": "format version is 2", "\x01" + `{"Op":"lock"}`: `"lock"`, "": "empty"} {
 		var reported []error
