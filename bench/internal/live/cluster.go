@@ -1,0 +1,213 @@
+package live
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/rpc"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
+)
+
+const (
+	ms           = time.Millisecond
+	pollInterval = 100 * ms
+	startTimeout = time.Minute
+)
+
+// errUnsteady says that no leader lasted for as long as a measurement needs.
+var errUnsteady = errors.New("no steady leader")
+
+// A cluster is the processes of one system, each behind a proxy that delays
+// what is sent to it.
+type cluster struct {
+	system system.System
+	group  *demo.Group
+	nodes  []*node
+}
+
+type node struct {
+	bind, addr string
+	proxy      *netem.Proxy // nil if there is no delay
+	process    *demo.Process
+	client     *rpc.Client
+}
+
+// withCluster runs f on a new cluster. With no RTT it has no proxies.
+func withCluster(ctx context.Context, sys system.System, size int, rtt time.Duration, f func(*cluster) error) (err error) {
+	c := &cluster{system: sys}
+	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, c.close()) }()
+	if err := c.start(ctx, size, rtt); err != nil {
+		return err
+	}
+	return f(c)
+}
+
+func (c *cluster) start(ctx context.Context, size int, rtt time.Duration) (err error) {
+	spec := nodeSpec{System: c.system.Name, Key: []byte(rand.Text())}
+	for range size {
+		n := new(node)
+		if n.bind, err = demo.FreeAddr(); err != nil {
+			return err
+		}
+		if n.addr = n.bind; rtt > 0 {
+			if n.addr, err = demo.FreeAddr(); err != nil {
+				return err
+			}
+		}
+		c.nodes, spec.Peers = append(c.nodes, n), append(spec.Peers, n.addr)
+	}
+	if rtt > 0 {
+		if err := c.setLink(netem.Link{RTT: rtt}); err != nil {
+			return err
+		}
+	}
+	control := func(i int) string { return filepath.Join(c.group.Dir(), nodeName(i)) }
+	for i, n := range c.nodes {
+		spec.Index, spec.Bind, spec.Control = i, n.bind, control(i)
+		text, err := json.Marshal(spec)
+		if err != nil {
+			return err
+		}
+		if n.process, err = c.group.Start(nodeName(i), []string{nodeEnv + "=" + string(text)}); err != nil {
+			return err
+		}
+	}
+	for i, n := range c.nodes {
+		if err := n.connect(ctx, control(i)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// setLink replaces the proxies, which breaks the connections through them.
+func (c *cluster) setLink(link netem.Link) (err error) {
+	for _, n := range c.nodes {
+		if n.proxy != nil {
+			n.proxy.Close()
+		}
+		if n.proxy, err = netem.Listen(n.addr, n.bind, link); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *cluster) close() error {
+	err := c.group.Close()
+	for _, n := range c.nodes {
+		if n.client != nil {
+			n.client.Close()
+		}
+		if n.proxy != nil {
+			n.proxy.Close()
+		}
+	}
+	return err
+}
+
+func (n *node) connect(ctx context.Context, socket string) (err error) {
+	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); {
+		if err := errors.Join(sleep(ctx, 20*ms), n.process.Err()); err != nil {
+			return err
+		}
+		if n.client, err = rpc.Dial("unix", socket); err == nil {
+			return nil
+		}
+	}
+	return fmt.Errorf("%s has not started in %v: %w", n.process.Name(), startTimeout, err)
+}
+
+// call runs a method of the node's Agent.
+func call[Reply, Args any](ctx context.Context, n *node, method string, args Args) (none Reply, _ error) {
+	reply := new(Reply)
+	select {
+	case done := <-n.client.Go("Agent."+method, args, reply, nil).Done:
+		if done.Error != nil {
+			return none, errors.Join(fmt.Errorf("%s on %s: %w", method, n.process.Name(), done.Error), n.process.Err())
+		}
+		return *reply, nil
+	case <-ctx.Done():
+		return none, context.Cause(ctx)
+	}
+}
+
+// A reign is a leader and its term. The leader is nil if there is none.
+type reign struct {
+	leader *node
+	term   uint64
+}
+
+// survey returns the present reign, and the state of each node.
+func (c *cluster) survey(ctx context.Context) (r reign, states []State, _ error) {
+	var roles []system.Role
+	for _, n := range c.nodes {
+		state, err := call[State](ctx, n, "State", struct{}{})
+		if err != nil {
+			return r, nil, err
+		}
+		states, roles = append(states, state), append(roles, state.Role)
+	}
+	leader, term := system.Leader(roles)
+	if r.term = term; leader >= 0 {
+		r.leader = c.nodes[leader]
+	}
+	return r, states, nil
+}
+
+// settle waits until one node has led for the given time and every node is
+// armed. It returns errUnsteady if the system's patience runs out.
+func (c *cluster) settle(ctx context.Context, steady time.Duration) (reign, []State, error) {
+	var (
+		last  reign
+		since time.Time
+	)
+	// Asking costs processor time, which must not grow with the cluster.
+	interval := pollInterval * time.Duration(1+len(c.nodes)/10)
+	for deadline := time.Now().Add(c.system.Patience() + steady); time.Now().Before(deadline); {
+		now, states, err := c.survey(ctx)
+		if err != nil {
+			return reign{}, nil, err
+		}
+		if now != last {
+			last, since = now, time.Now()
+		}
+		unready := slices.ContainsFunc(states, func(s State) bool { return !s.Ready })
+		if now.leader != nil && time.Since(since) >= steady && !unready {
+			return now, states, nil
+		}
+		if err := sleep(ctx, interval); err != nil {
+			return reign{}, nil, err
+		}
+	}
+	return reign{}, nil, errUnsteady
+}
+
+// check returns errUnsteady if the reign is over.
+func (c *cluster) check(ctx context.Context, r reign) error {
+	now, _, err := c.survey(ctx)
+	if err == nil && now != r {
+		return errUnsteady
+	}
+	return err
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

@@ -1,0 +1,117 @@
+package live
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/parallel"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+)
+
+// Clusters mostly wait, so several share a core: this many with the heartbeat
+// layer, and as many again without.
+const clustersPerCore = 2
+
+// Failover freezes leaders with SIGSTOP, each in a new cluster.
+func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
+	if err := demo.CanFreeze(); err != nil {
+		return nil, err
+	}
+	systems := system.SideBySide(p.Systems)
+	if !p.Full {
+		systems = system.Among(systems, system.Stock, system.Default, system.Jitter)
+	}
+	count := p.count(3, 30)
+	trials := slices.Concat(
+		interleave(place{result.WAN, 5, 100 * ms}, systems, count),
+		interleave(place{result.LAN, 3, ms}, systems, count),
+	)
+	var lanes [2][]int
+	for i, t := range trials {
+		lane := 0
+		if t.system.Layer {
+			lane = 1
+		}
+		lanes[lane] = append(lanes[lane], i)
+	}
+
+	rows, done := make([]result.Failover, len(trials)), parallel.Counter(len(trials), p.Progress)
+	err := parallel.Do(ctx, len(lanes), len(lanes), func(ctx context.Context, lane int) error {
+		return parallel.Do(ctx, len(lanes[lane]), clustersPerCore*runtime.GOMAXPROCS(0), func(ctx context.Context, n int) (err error) {
+			i := lanes[lane][n]
+			if rows[i], err = trials[i].failover(ctx); err != nil {
+				return fmt.Errorf("%v: %w", trials[i], err)
+			}
+			done()
+			return nil
+		})
+	})
+	return &result.Set{Failovers: rows}, err
+}
+
+func (t trial) failover(ctx context.Context) (row result.Failover, err error) {
+	err = withCluster(ctx, t.system, t.nodes, t.rtt, func(c *cluster) (err error) {
+		row, err = c.failover(ctx)
+		return err
+	})
+	if errors.Is(err, errUnsteady) {
+		row, err = result.Failover{Outcome: result.Unsteady}, nil
+	}
+	row.Key, row.Trial = t.key(result.ExpRealFailover), t.number
+	return row, err
+}
+
+func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) {
+	r, states, err := c.settle(ctx, system.Warmup)
+	if err != nil {
+		return none, err
+	}
+	if err := sleep(ctx, time.Duration(rand.Float64()*float64(system.Dither)*c.system.Scale)); err != nil {
+		return none, err
+	}
+	var (
+		followers []*node
+		rtts      []float64
+	)
+	for i, n := range c.nodes {
+		if n == r.leader {
+			continue
+		}
+		followers, rtts = append(followers, n), append(rtts, stats.Millis(states[i].Pace.RTT))
+		if _, err := call[struct{}](ctx, n, "Watch", r.term); err != nil {
+			return none, err
+		}
+	}
+	if err := c.check(ctx, r); err != nil {
+		return none, err
+	}
+	// All processes read one clock, as in the paper.
+	failed := time.Now()
+	if err := r.leader.process.Freeze(); err != nil {
+		return none, err
+	}
+
+	sightings := make([]system.Sighting, len(followers))
+	for {
+		if err := sleep(ctx, pollInterval); err != nil {
+			return none, err
+		}
+		for i, n := range followers {
+			if sightings[i], err = call[system.Sighting](ctx, n, "Sighting", struct{}{}); err != nil {
+				return none, err
+			}
+		}
+		if f := system.Conclude(failed, r.term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
+			f.RTTMs = stats.Median(rtts)
+			return f, nil
+		}
+	}
+}

@@ -1,0 +1,122 @@
+package live
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
+)
+
+// attempts is how many clusters may lose their leader in one measurement of
+// speed or cost before the experiment fails.
+const attempts = 3
+
+// inTurn measures on one cluster at a time, so that none takes another's time.
+func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(trial, *cluster) (*result.Set, error)) (*result.Set, error) {
+	all := new(result.Set)
+	for i, t := range trials {
+		err := errUnsteady
+		for try := 0; try < attempts && errors.Is(err, errUnsteady); try++ {
+			err = withCluster(ctx, t.system, t.nodes, t.rtt, func(c *cluster) error {
+				set, err := measure(t, c)
+				if err == nil {
+					all.Add(set)
+				}
+				return err
+			})
+			if errors.Is(err, errUnsteady) {
+				p.Warn(fmt.Sprintf("%v: %v", t, err))
+			}
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%v: %w", t, err)
+		}
+		p.Progress(i+1, len(trials))
+	}
+	return all, nil
+}
+
+// withStock returns the chosen ones among the named systems, after stock raft.
+// A comparison means nothing unless both sides were measured together.
+func (p Plan) withStock(names ...string) []system.System {
+	chosen := system.Among(p.Systems, names...)
+	if len(chosen) == 0 {
+		return nil
+	}
+	return slices.Concat(system.Among(system.All, system.Stock), chosen)
+}
+
+// Load measures throughput against latency. On loopback the processor is the
+// limit, which shows any overhead; at the paper's 100 ms the network is.
+func (p Plan) Load(ctx context.Context) (*result.Set, error) {
+	systems := p.withStock(system.Default, system.Jitter)
+	trials := slices.Concat(
+		interleave(place{result.Loopback, 5, 0}, systems, p.count(1, 9)),
+		interleave(place{result.WAN, 5, 100 * ms}, p.withStock(system.Default), p.count(0, 3)),
+	)
+	return p.inTurn(ctx, trials, func(t trial, c *cluster) (*result.Set, error) {
+		r, _, err := c.settle(ctx, time.Second)
+		if err != nil {
+			return nil, err
+		}
+		length, levels := 500*ms, []int{1, 8, 64, 512}
+		if t.rtt > 0 {
+			length, levels = 20*t.rtt, []int{64, 512}
+		}
+		set, key := new(result.Set), t.key(result.ExpRealLoad)
+		// Reads go first, since the log that writes leave slows the collector.
+		for _, op := range []string{result.Read, result.Write} {
+			for _, clients := range levels {
+				window := Window{Length: length, Op: op, Clients: clients, Profile: p.profile(key, fmt.Sprint(op, clients, "_", t.number))}
+				row, err := call[result.Load](ctx, r.leader, "Load", window)
+				if err = errors.Join(err, c.check(ctx, r)); err != nil {
+					return nil, err
+				}
+				row.Key, row.Round = key, t.number
+				set.Loads = append(set.Loads, row)
+			}
+		}
+		return set, nil
+	})
+}
+
+// Cost measures an idle leader's processor time: on loopback beside stock raft,
+// and at the 200 ms of the paper's loss experiment beside fixed K.
+func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
+	tuned := system.Among(p.Systems, system.Default, system.FixedK)
+	trials := slices.Concat(
+		interleave(place{result.Loopback, 5, 0}, p.withStock(system.Default, system.Jitter), p.count(1, 3)),
+		interleave(place{result.Far, 5, 200 * ms}, tuned, p.count(0, 1)),
+		interleave(place{result.Far, 17, 200 * ms}, tuned, p.count(0, 1)),
+		interleave(place{result.Far, 65, 200 * ms}, tuned, p.count(0, 1)),
+	)
+	return p.inTurn(ctx, trials, func(t trial, c *cluster) (*result.Set, error) {
+		losses, length := []float64{0}, 3*time.Second
+		if t.rtt > 0 {
+			losses, length = []float64{0, 0.3}, 5*time.Second
+		}
+		set, key := new(result.Set), t.key(result.ExpRealCost)
+		for _, loss := range losses {
+			if loss > 0 {
+				if err := c.setLink(netem.Link{RTT: t.rtt, Loss: loss}); err != nil {
+					return nil, err
+				}
+			}
+			r, _, err := c.settle(ctx, system.Warmup+10*t.rtt)
+			if err != nil {
+				return nil, err
+			}
+			percent, err := call[float64](ctx, r.leader, "Idle", Window{Length: length, Profile: p.profile(key, fmt.Sprint(loss, "_", t.number))})
+			if err = errors.Join(err, c.check(ctx, r)); err != nil {
+				return nil, err
+			}
+			set.Costs = append(set.Costs, result.Cost{Key: key, Round: t.number, Loss: loss, CPUPercent: percent})
+		}
+		return set, nil
+	})
+}

@@ -1,0 +1,149 @@
+// Package live runs the experiments on real processes and sockets. Each node is
+// this program again, and takes its orders over a Unix socket.
+package live
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/rpc"
+	"os"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
+)
+
+// nodeEnv marks a node process, and holds its nodeSpec.
+const nodeEnv = "DYNATUNE_BENCH_NODE"
+
+type nodeSpec struct {
+	System string
+	Index  int
+	// Bind is where the node listens, and Peers where all nodes are reached.
+	Bind    string
+	Peers   []string
+	Key     []byte
+	Control string // the Unix socket
+}
+
+// Init returns at once, except in a node process, which runs until it is killed.
+func Init() {
+	text := os.Getenv(nodeEnv)
+	if text == "" {
+		return
+	}
+	fmt.Fprintln(os.Stderr, serve(text))
+	os.Exit(1)
+}
+
+func serve(text string) error {
+	var spec nodeSpec
+	if err := json.Unmarshal([]byte(text), &spec); err != nil {
+		return fmt.Errorf("%s: %w", nodeEnv, err)
+	}
+	sys, err := system.Named(spec.System)
+	if err != nil {
+		return err
+	}
+	start := startRaft
+	if sys.Paxos {
+		start = startPaxos
+	}
+	agent, err := start(sys, spec)
+	if err != nil {
+		return err
+	}
+	if err := rpc.Register(agent); err != nil {
+		return err
+	}
+	control, err := net.Listen("unix", spec.Control)
+	if err != nil {
+		return err
+	}
+	rpc.Accept(control)
+	return errors.New("the control socket has closed")
+}
+
+// startRaft runs a node with its log in memory: a disk would hide any cost of
+// the plugin's behind its own.
+func startRaft(sys system.System, spec nodeSpec) (*Agent, error) {
+	var members raft.Configuration
+	for i, addr := range spec.Peers {
+		members.Servers = append(members.Servers, raft.Server{ID: raft.ServerID(nodeName(i)), Address: raft.ServerAddress(addr)})
+	}
+	conf := raft.DefaultConfig()
+	conf.LocalID, conf.Logger, conf.NoLegacyTelemetry = members.Servers[spec.Index].ID, hclog.NewNullLogger(), true
+	sys.ConfigureRaft(conf)
+
+	advertise, err := net.ResolveTCPAddr("tcp", spec.Peers[spec.Index])
+	if err != nil {
+		return nil, err
+	}
+	var trans raft.Transport
+	if trans, err = raft.NewTCPTransportWithLogger(spec.Bind, advertise, 3, 10*time.Second, conf.Logger); err != nil {
+		return nil, err
+	}
+	store, snapshots := raft.NewInmemStore(), raft.NewDiscardSnapshotStore()
+	if err := raft.BootstrapCluster(conf, store, store, snapshots, trans, members); err != nil {
+		return nil, err
+	}
+	var plugin *dynatune.Transport
+	if sys.Layer {
+		cfg := dynatune.Config{Raft: conf, Keys: [][]byte{spec.Key}, BindAddr: spec.Bind}
+		sys.ConfigurePlugin(&cfg)
+		if plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
+			return nil, err
+		}
+		trans = plugin
+	}
+	r, err := raft.NewRaft(conf, noState{}, store, store, snapshots, trans)
+	if err != nil {
+		return nil, err
+	}
+	agent := &Agent{replica: sys.RaftReplica(conf.LocalID, r, plugin), verify: func() error { return r.VerifyLeader().Error() }}
+	if plugin != nil {
+		_, err = dynatune.Watch(r, plugin)
+	}
+	if plugin != nil && !sys.NoSuccession {
+		agent.armed = func() bool { return plugin.Status().Armed }
+	}
+	return agent, err
+}
+
+func startPaxos(sys system.System, spec nodeSpec) (*Agent, error) {
+	listener, errTCP := net.Listen("tcp", spec.Bind)
+	conn, errUDP := net.ListenPacket("udp", spec.Bind)
+	if err := errors.Join(errTCP, errUDP); err != nil {
+		return nil, err
+	}
+	r, err := sys.StartPaxos(paxos.Config{ID: spec.Index, Peers: spec.Peers, Listener: listener, PacketConn: conn, Keys: [][]byte{spec.Key}})
+	if err != nil {
+		return nil, err
+	}
+	agent := &Agent{replica: r}
+	if sys.Tunes() {
+		agent.armed = func() bool {
+			status := r.Status()
+			return status.Leading || status.Heartbeat.Armed
+		}
+	}
+	return agent, nil
+}
+
+func nodeName(i int) string { return fmt.Sprintf("n%02d", i) }
+
+// noState is a state machine that costs nothing.
+type noState struct{}
+
+func (noState) Apply(*raft.Log) any                  { return nil }
+func (noState) Snapshot() (raft.FSMSnapshot, error)  { return noState{}, nil }
+func (noState) Restore(io.ReadCloser) error          { return nil }
+func (noState) Persist(sink raft.SnapshotSink) error { return sink.Close() }
+func (noState) Release()                             {}

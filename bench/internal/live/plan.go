@@ -1,0 +1,76 @@
+package live
+
+import (
+	"cmp"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+)
+
+// A Plan says how much to measure. Each exported method runs one experiment.
+type Plan struct {
+	Systems []system.System
+	Full    bool
+	// Trials, if set, replaces the number of trials or rounds.
+	Trials int
+	// Profiles, if set, is the directory for the leaders' CPU profiles.
+	Profiles string
+	Progress func(done, total int)
+	// Warn is told of a measurement that had to be repeated.
+	Warn func(string)
+}
+
+// count returns the number of trials or rounds. One that is zero stays so.
+func (p Plan) count(quick, full int) int {
+	n := quick
+	if p.Full {
+		n = full
+	}
+	if n == 0 {
+		return 0
+	}
+	return cmp.Or(p.Trials, n)
+}
+
+func (p Plan) profile(key result.Key, detail string) string {
+	if p.Profiles == "" {
+		return ""
+	}
+	return filepath.Join(p.Profiles, fmt.Sprintf("%s_%s_%d_%s_%s.prof", key.Experiment, key.Scenario, key.Nodes, key.System, detail))
+}
+
+// A place is a cluster's size and delay.
+type place struct {
+	scenario string
+	nodes    int
+	rtt      time.Duration
+}
+
+// A trial is one cluster's life.
+type trial struct {
+	place
+	system system.System
+	number int
+}
+
+func (t trial) key(experiment string) result.Key {
+	return result.Key{Experiment: experiment, Source: result.Real, Scenario: t.scenario, Nodes: t.nodes, System: t.system.Name}
+}
+
+func (t trial) String() string {
+	return fmt.Sprintf("%s, %d nodes, %s", t.system.Name, t.nodes, t.scenario)
+}
+
+// interleave lets the systems take turns, and each go first in turn, so that a
+// drift in the machine's speed falls on all alike.
+func interleave(at place, systems []system.System, rounds int) (trials []trial) {
+	for round := range rounds {
+		for i := range systems {
+			trials = append(trials, trial{at, systems[(round+i)%len(systems)], round})
+		}
+	}
+	return trials
+}

@@ -1,0 +1,3 @@
+package report
+
+func (r Report) savePlots(dir string) error { return nil }

@@ -1,0 +1,60 @@
+// Package report turns results into tables, plots and a verdict on each target.
+package report
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+)
+
+// A Report presents a set of results. It leaves out what was not measured.
+type Report struct{ figures figures }
+
+// New returns the report on the results.
+func New(results *result.Set) Report { return Report{figures{results}} }
+
+// A section is a table, with the name that marks its place in the manual.
+type section struct {
+	name, title string
+	table       *table
+}
+
+func (r Report) sections() []section {
+	f := r.figures
+	return []section{
+		{"runs", "Runs", f.runTable()},
+		{"failover-wan", "Failover, 5 nodes at 100 ms (simulated; ms)", f.failoverTable(result.ExpFailover, result.WAN)},
+		{"failover-lan", "Failover, 3 nodes at 1 ms (simulated; ms)", f.failoverTable(result.ExpFailover, result.LAN)},
+		{"regions", "Failover, five regions (simulated; ms)", f.failoverTable(result.ExpRegions, result.Regions)},
+		{"real-failover", "Failover (real processes; ms)", f.realFailoverTable()},
+		{"shutdown", "Clean shutdown (simulated; ms)", f.shutdownTable()},
+		{"noise", "Jitter and 5% loss (simulated; Et in ms, after even loss / bursts)", f.noiseTable()},
+		{"rtt", "Changing RTT (simulated)", f.rttTable()},
+		{"loss", "Loss from 0 to 30% and back (simulated; h in ms, the leader's traffic in kB/s)", f.lossTable()},
+		{"real-cost", "An idle leader's processor time (real processes; % of a core)", f.costTable()},
+		{"real-load", "Throughput (real processes; latency in ms)", f.loadTable()},
+		{"allocs", "Cost of one heartbeat (real)", f.allocTable()},
+	}
+}
+
+// Markdown returns all tables. The targets come last.
+func (r Report) Markdown() string {
+	var b strings.Builder
+	for _, s := range append(r.sections(), section{title: "Targets", table: r.figures.targetTable(true)}) {
+		if text := s.table.String(); text != "" {
+			fmt.Fprintf(&b, "\n## %s\n\n%s", s.title, text)
+		}
+	}
+	return b.String()
+}
+
+// Save writes report.md and the plots into the directory.
+func (r Report) Save(dir string) error {
+	if err := os.WriteFile(filepath.Join(dir, "report.md"), []byte("# Benchmark results\n"+r.Markdown()), 0o644); err != nil {
+		return err
+	}
+	return r.savePlots(dir)
+}

@@ -1,0 +1,210 @@
+// Package result defines the measurements, and keeps them in CSV files.
+package result
+
+import "slices"
+
+// A Source says how a figure was obtained.
+type Source string
+
+// The sources.
+const (
+	Simulated Source = "simulated"
+	Real      Source = "real"
+)
+
+// The experiments, as flags and CSV files spell them.
+const (
+	ExpFailover     = "failover"
+	ExpRegions      = "regions"
+	ExpShutdown     = "shutdown"
+	ExpNoise        = "noise"
+	ExpRTT          = "rtt"
+	ExpLoss         = "loss"
+	ExpRealFailover = "real-failover"
+	ExpRealLoad     = "real-load"
+	ExpRealCost     = "real-cost"
+	ExpAllocs       = "allocs"
+)
+
+// The scenarios.
+const (
+	WAN      = "wan"      // RTT 100 ms
+	LAN      = "lan"      // RTT 1 ms
+	Regions  = "regions"  // unequal RTTs
+	Loopback = "loopback" // no added delay
+	Far      = "far"      // RTT 200 ms
+	Gradual  = "gradual"
+	Radical  = "radical"
+	// RadicalLease is Radical with raft's lease as long as its time-out, as etcd has it.
+	RadicalLease = "radical-long-lease"
+)
+
+// A Key says what a row was measured on.
+type Key struct {
+	Experiment string
+	Source     Source
+	Scenario   string
+	Nodes      int
+	System     string
+}
+
+// Of returns the key itself, and so the key of any row.
+func (k Key) Of() Key { return k }
+
+// An Outcome says how a trial ended.
+type Outcome string
+
+// The outcomes.
+const (
+	Replaced Outcome = "replaced"
+	// Unsteady says that no leader lasted long enough to be failed.
+	Unsteady Outcome = "no-steady-leader"
+	// NoSuccessor says that no write was committed in the time allowed.
+	NoSuccessor Outcome = "no-successor"
+)
+
+// A Failover is one failure of a leader. Its times count from the failure.
+type Failover struct {
+	Key
+	Trial                        int
+	Outcome                      Outcome
+	DetectMs, LeaderMs, CommitMs float64
+	// Terms is how many terms it took to elect a leader.
+	Terms int
+	// RTTMs is the round trip that a follower had measured, if it measures.
+	RTTMs float64
+}
+
+// A Step is a stretch of time with a healthy leader on an unchanging network.
+type Step struct {
+	Key
+	Run, Index            int
+	RTTMs, JitterMs, Loss float64
+	Burst                 int
+	Seconds               float64
+	// Elections is how often the highest term rose.
+	Elections   int
+	LeaderlessS float64
+	// SettleS is how long Et took to stay within 20% of FinalEtMs.
+	SettleS            float64
+	FinalEtMs, MeanHMs float64
+	// The leader's payload, sent and received, in bytes a second.
+	UDPRate, TCPRate float64
+}
+
+// A Sample is one second of a run of steps.
+type Sample struct {
+	Key
+	AtS, RTTMs, Loss, EtMs, HMs float64
+	// Leaderless is the share of that second without a leader.
+	Leaderless float64
+	UDPRate    float64
+}
+
+// The operations of a [Load].
+const (
+	Write = "write"
+	Read  = "read"
+)
+
+// A Load is one stretch of requests from a fixed number of clients.
+type Load struct {
+	Key
+	Round                   int
+	Op                      string
+	Clients                 int
+	PerSecond, P50Ms, P99Ms float64
+}
+
+// A Cost is the processor time of an idle leader, in percent of a core.
+type Cost struct {
+	Key
+	Round            int
+	Loss, CPUPercent float64
+}
+
+// An Alloc is the result of one of the library's Go benchmarks.
+type Alloc struct {
+	Key
+	NsPerOp, AllocsPerOp float64
+}
+
+// A Run says when and where an experiment measured a system.
+type Run struct {
+	Key
+	Size, Date, Machine string
+	// Seconds is the time that the whole experiment took.
+	Seconds float64
+}
+
+// A Set is the results of any number of experiments.
+type Set struct {
+	Failovers []Failover
+	Steps     []Step
+	Samples   []Sample
+	Loads     []Load
+	Costs     []Cost
+	Allocs    []Alloc
+	Runs      []Run
+}
+
+// Add appends the rows of other.
+func (s *Set) Add(other *Set) {
+	for i, sheet := range s.sheets() {
+		sheet.add(other.sheets()[i])
+	}
+}
+
+// Drop removes the rows whose key matches.
+func (s *Set) Drop(match func(Key) bool) {
+	for _, sheet := range s.sheets() {
+		sheet.drop(match)
+	}
+}
+
+// Keys returns the distinct keys of all rows.
+func (s *Set) Keys() (keys []Key) {
+	s.Drop(func(k Key) bool {
+		if !slices.Contains(keys, k) {
+			keys = append(keys, k)
+		}
+		return false
+	})
+	return keys
+}
+
+// A Row is any measurement.
+type Row interface{ Of() Key }
+
+// Select returns the rows whose key has each field that is set in want.
+func Select[R Row](rows []R, want Key) []R {
+	return Where(rows, func(r R) bool {
+		k := r.Of()
+		return fits(k.Experiment, want.Experiment) && fits(k.Source, want.Source) &&
+			fits(k.Scenario, want.Scenario) && fits(k.Nodes, want.Nodes) && fits(k.System, want.System)
+	})
+}
+
+func fits[T comparable](got, want T) bool {
+	var unset T
+	return want == unset || got == want
+}
+
+// Where returns the rows that pass the test.
+func Where[R Row](rows []R, test func(R) bool) (kept []R) {
+	for _, r := range rows {
+		if test(r) {
+			kept = append(kept, r)
+		}
+	}
+	return kept
+}
+
+// Column returns one figure of each row.
+func Column[R Row](rows []R, figure func(R) float64) []float64 {
+	column := make([]float64, len(rows))
+	for i, r := range rows {
+		column[i] = figure(r)
+	}
+	return column
+}

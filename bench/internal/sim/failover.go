@@ -1,0 +1,50 @@
+package sim
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+)
+
+// failover fails the leader of a new cluster: it freezes it, as the paper does,
+// or shuts it down.
+func (c *cluster) failover(clean bool, seed uint64) result.Failover {
+	// The random part moves the failure to any phase of the slowest heartbeats.
+	dither := rand.New(rand.NewPCG(seed, 0)).Float64() * float64(system.Dither) * c.system.Scale
+	if !c.settle(system.Warmup + time.Duration(dither)) {
+		return result.Failover{Outcome: result.Unsteady}
+	}
+	leader, term := c.leader()
+	rtt := c.replicas[(leader+1)%len(c.replicas)].Pace().RTT
+
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	var witnesses []*system.Witness
+	for i, r := range c.replicas {
+		if i != leader {
+			witnesses = append(witnesses, system.NewWitness(ctx, r, term))
+		}
+	}
+	failed := time.Now()
+	if clean {
+		c.replicas[leader].Shutdown()
+	} else {
+		c.hosts[leader].Pause()
+	}
+
+	sightings := make([]system.Sighting, len(witnesses))
+	for {
+		time.Sleep(20 * ms)
+		for i, w := range witnesses {
+			sightings[i] = w.Sighting()
+		}
+		if f := system.Conclude(failed, term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
+			f.RTTMs = stats.Millis(rtt)
+			return f
+		}
+	}
+}
