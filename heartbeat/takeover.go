@@ -29,18 +29,18 @@ func (n *Node) Follow(leader string, term uint64) {
 // voters to make a quorum with it. It is meant for a node that is a voter.
 func (s Suspicion) Agreed() bool { return s.Suspected && 1+len(s.Reports) >= s.Quorum }
 
-// Turn returns when this node should try to replace the leader: at once if it
-// is first in line, and else after everyone ahead of it has had time to. It
-// returns false while the node suspects nobody, and on a non-voter.
+// StandAt returns when this node should try to replace the leader: at once if it
+// is first in line, and else one [Suspicion.Turn] later for each voter ahead.
+// It returns false while the node suspects nobody, and on a non-voter.
 //
-// The turn comes whether or not anyone else suspects; see [Suspicion.Agreed].
-func (n *Node) Turn() (at time.Time, ok bool) {
+// The time comes whether or not anyone else suspects; see [Suspicion.Agreed].
+func (n *Node) StandAt() (at time.Time, ok bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.follow.suspected.IsZero() || !n.voter {
 		return time.Time{}, false
 	}
 	rank, _ := n.place()
-	ahead := time.Duration(min(rank, len(n.members)))
-	return n.follow.suspected.Add(ahead * (2*n.farthest(time.Now()) + turnSlack)), true
+	ahead, turn := min(rank, len(n.members)), 2*n.farthest(time.Now())+turnSlack
+	return n.follow.suspected.Add(time.Duration(ahead) * turn), true
 }

@@ -182,7 +182,7 @@ func (c *cluster) wantViewChanges(want int) {
 
 func (c *cluster) put(id int, key, value string, within time.Duration) {
 	c.t.Helper()
-	ctx, cancel := context.WithTimeout(c.t.Context(), within)
+	ctx, cancel := context.WithTimeout(c.t.Context(), within+1) // the bound itself is in time
 	defer cancel()
 	if err := c.replica(id).Put(ctx, key, value); err != nil {
 		c.t.Fatalf("no write through replica %d within %v: %v", id, within, err)

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
@@ -61,20 +62,29 @@ const minTimeout = 10 * time.Millisecond
 
 func (c *Config) validate() error {
 	switch {
-	case len(c.Peers) == 0 || len(c.Peers) > heartbeat.MaxPeers:
-		return fmt.Errorf("there are %d peers; list 1 to %d, this replica among them", len(c.Peers), heartbeat.MaxPeers)
-	case c.ID < 0 || c.ID >= len(c.Peers):
-		return fmt.Errorf("the ID is %d; with %d peers it must be from 0 to %d", c.ID, len(c.Peers), len(c.Peers)-1)
 	case c.Listener == nil || c.PacketConn == nil || c.Store == nil:
 		return errors.New("one of Listener, PacketConn and Store is nil; all are required")
 	case c.Timeout < minTimeout:
 		return fmt.Errorf("the time-out is %v; it must be at least %v", c.Timeout, minTimeout)
 	}
-	for i, addr := range c.Peers {
-		if _, port, err := net.SplitHostPort(addr); err != nil || port == "" {
-			return fmt.Errorf("the address of peer %d is %q; want host:port", i, addr)
+	return CheckPeers(c.ID, c.Peers)
+}
+
+// CheckPeers returns the error that [Start] would for this ID and these peers.
+// A program calls it before it creates a store for them.
+func CheckPeers(id int, peers []string) error {
+	switch {
+	case len(peers) == 0 || len(peers) > heartbeat.MaxPeers:
+		return fmt.Errorf("there are %d peers; list 1 to %d, this replica among them", len(peers), heartbeat.MaxPeers)
+	case id < 0 || id >= len(peers):
+		return fmt.Errorf("the ID is %d; with %d peers it must be from 0 to %d", id, len(peers), len(peers)-1)
+	}
+	for i, addr := range peers {
+		host, port, _ := net.SplitHostPort(addr)
+		if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || host == "" {
+			return fmt.Errorf("the address of peer %d is %q; want host:port, with a port from 1 to 65535", i, addr)
 		}
-		if first := slices.Index(c.Peers, addr); first < i {
+		if first := slices.Index(peers, addr); first < i {
 			return fmt.Errorf("peers %d and %d have the same address, %q", first, i, addr)
 		}
 	}

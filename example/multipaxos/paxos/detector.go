@@ -62,7 +62,7 @@ func (d *detector) inform(m *consensus.Machine) {
 		d.cfg.Logger.Info("suspecting the leader", "view", s.Term, "leader", m.Owner())
 		call(d.cfg.OnSuspect, s.Term)
 	}
-	at, ok := d.node.Turn()
+	at, ok := d.node.StandAt()
 	wait := time.Until(at)
 	if wait > 0 {
 		d.turn.Reset(wait)

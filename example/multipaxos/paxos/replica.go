@@ -149,10 +149,10 @@ func (r *Replica) flush() error {
 	for _, msg := range out.Messages {
 		r.network.send(msg)
 	}
-	r.detector.announce(r.machine)
 	if out.Contact {
 		r.detector.stalled.Store(0)
 	}
+	r.detector.announce(r.machine)
 	for _, slot := range out.Decided {
 		if r.cfg.OnDecide != nil {
 			r.cfg.OnDecide(slot.Index, slot.Value)

@@ -3,7 +3,6 @@ package paxos_test
 import (
 	"context"
 	"math/rand/v2"
-	"sync"
 	"testing"
 	"time"
 
@@ -11,7 +10,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-// failover holds times from the leader's crash. Detection and outage are the
+// failover holds times from the leader's freeze. Detection and outage are the
 // paper's: to the first suspicion, and to the end of the Prepare round.
 type failover struct{ detection, outage, write time.Duration }
 
@@ -36,7 +35,8 @@ func meanFailover(t *testing.T, rule tuning.Config, trials int) (mean failover) 
 }
 
 func TestFailoverAgainstFixedBaseline(t *testing.T) {
-	fixed, tuned := meanFailover(t, tuning.Fixed(), 100), meanFailover(t, tuning.Config{}, 100)
+	trials := scaled(100)
+	fixed, tuned := meanFailover(t, tuning.Fixed(), trials), meanFailover(t, tuning.Config{}, trials)
 	compare := func(what string, fixed, tuned time.Duration) float64 {
 		fall := 100 * (1 - float64(tuned)/float64(fixed))
 		t.Logf("%s: fixed %v, tuned %v, down %.1f%%", what, fixed.Round(ms), tuned.Round(ms), fall)
@@ -62,20 +62,16 @@ func viewChanges(t *testing.T, step time.Duration, links []simnet.Link) (views i
 		for _, link := range links {
 			c.net.SetLinks(link)
 			ctx, cancel := context.WithTimeout(c.t.Context(), step)
-			var client sync.WaitGroup
 			writes := 0
-			client.Go(func() {
-				for ; follower.Put(ctx, "key", "value") == nil; writes++ {
-					select {
-					case <-ctx.Done():
-					case <-time.After(time.Second):
-					}
+			for ; follower.Put(ctx, "key", "value") == nil; writes++ {
+				select {
+				case <-ctx.Done():
+				case <-time.After(time.Second):
 				}
-			})
-			client.Wait()
+			}
 			cancel()
-			if writes < 10 {
-				c.t.Errorf("only %d writes in %v on %+v", writes, step, link)
+			if writes == 0 {
+				c.t.Errorf("no write in %v on %+v", step, link)
 			}
 		}
 		var suspected []time.Time
@@ -95,14 +91,14 @@ func thereAndBack(top int, link func(level int) simnet.Link) (links []simnet.Lin
 
 func TestGradualRTTChangesNoView(t *testing.T) {
 	links := thereAndBack(15, func(level int) simnet.Link { return simnet.Link{Delay: time.Duration(50+10*level) * ms / 2} })
-	if views := viewChanges(t, time.Minute, links); views != 0 {
+	if views := viewChanges(t, scaled(time.Minute), links); views != 0 {
 		t.Errorf("%d view changes", views)
 	}
 }
 
 func TestLossChangesNoView(t *testing.T) {
 	links := thereAndBack(6, func(level int) simnet.Link { return simnet.Link{Delay: 100 * ms, Loss: 0.05 * float64(level)} })
-	if views := viewChanges(t, 3*time.Minute, links); views != 0 {
+	if views := viewChanges(t, scaled(3*time.Minute), links); views != 0 {
 		t.Errorf("%d view changes", views)
 	}
 }

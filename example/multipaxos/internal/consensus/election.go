@@ -83,7 +83,7 @@ func (m *Machine) Join(view uint64) {
 	// The saved view was lower, so no earlier run has proposed in this one.
 	m.role, m.peers, m.recovered = Candidate, make([]peer, m.size), slices.Clone(m.log[m.decided:])
 	for id := range m.peers {
-		m.peers[id] = peer{next: m.decided, promised: id == m.id}
+		m.peers[id] = peer{next: m.decided, through: m.decided, promised: id == m.id}
 		m.prepare(id, view, m.decided)
 	}
 	m.leadIfRecovered()
@@ -99,18 +99,28 @@ func (m *Machine) prepare(to int, view, first uint64) {
 func (m *Machine) promise(to int, first uint64) {
 	if to == m.Owner() && to != m.id {
 		entries := m.batch(first, m.end())
-		m.send(to, Message{Kind: Promise, First: first, Entries: entries, More: first+uint64(len(entries)) < m.end()})
+		more := first+uint64(len(entries)) < m.end()
+		m.send(to, Message{Kind: Promise, First: first, Entries: entries, More: more, Through: m.decided})
 	}
 }
 
 // recover takes in one piece of an acceptor's log, and asks for the next.
 func (m *Machine) recover(msg Message) {
-	if m.role != Candidate && m.role != Recovering {
+	if m.role == Follower || m.peers[msg.From].promised {
 		return
 	}
 	p, end := &m.peers[msg.From], msg.First+uint64(len(msg.Entries))
+	// To find out by a gap that it has decided less would cost a round trip.
+	lags := msg.Through < p.through
+	p.through = min(p.through, msg.Through)
+	if m.role == Leader {
+		if p.promised = true; lags {
+			p.rewind()
+		}
+		return
+	}
 	// A piece that starts too late answers an earlier run of this replica.
-	if p.promised || msg.First > p.next || msg.More && end <= p.next {
+	if msg.First > p.next || msg.More && end <= p.next {
 		return
 	}
 	for ; p.next < end; p.next++ {
@@ -137,7 +147,7 @@ func (m *Machine) leadIfRecovered() {
 		m.store(m.decided+uint64(i), e.Value)
 	}
 	for id := range m.peers {
-		m.peers[id] = peer{next: m.decided, through: m.decided, probe: true}
+		m.peers[id].rewind()
 	}
 	for _, value := range m.waiting {
 		m.Propose(value)

@@ -14,6 +14,7 @@ const (
 	// Prepare asks for a promise for Ballot, and for the log from First on.
 	Prepare Kind = iota + 1
 	// Promise gives the Entries from First on. More says that the log goes on.
+	// The sender has decided all slots below Through.
 	Promise
 	// Accept proposes Entries from First on, and says that all slots below
 	// Through are decided. Round is to be echoed.

@@ -7,13 +7,19 @@ type peer struct {
 	// next is the first slot not yet recovered from it, and later the first
 	// not yet sent to it.
 	next     uint64
-	promised bool // its whole log has been recovered
+	promised bool // nothing more is wanted of its promise
 
-	through uint64 // it has accepted in this view, or decided, all slots below
+	through uint64 // each slot below is decided, or accepted by it in this view
 	told    uint64 // the count of decided slots that it was last sent
 	round   uint64 // counts rewinds of next, so that one gap causes only one
 	probe   bool   // it is owed an Accept, even an empty one
 	heard   bool   // since the last Contact
+}
+
+// rewind starts sending again, from the first slot that the replica lacks.
+func (p *peer) rewind() {
+	p.next, p.probe = p.through, true
+	p.round++
 }
 
 func (m *Machine) count(is func(peer) bool) (n int) {
@@ -99,7 +105,6 @@ func (m *Machine) accepted(msg Message) {
 	p := &m.peers[msg.From]
 	p.through, p.next, p.heard = msg.Through, max(p.next, msg.Through), true
 	if msg.Through < msg.First && msg.Round == p.round {
-		p.next = msg.Through
-		p.round++
+		p.rewind()
 	}
 }
