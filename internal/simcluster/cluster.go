@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -64,6 +65,8 @@ type Cluster struct {
 	opts    Options
 	done    chan struct{}
 	clients sync.WaitGroup
+
+	stockTermFalls atomic.Int64
 
 	mu        sync.Mutex
 	elections []Election
@@ -206,6 +209,10 @@ func (c *Cluster) Violations() []string {
 	}
 	return faults
 }
+
+// StockTermFalls counts how often a stock node's stored term went back. That is
+// raft's own bug (hashicorp/raft#695), and so not among the Violations.
+func (c *Cluster) StockTermFalls() int { return int(c.stockTermFalls.Load()) }
 
 func (c *Cluster) violate(format string, args ...any) {
 	c.mu.Lock()

@@ -94,7 +94,9 @@ func (d *Disk) SetUint64(key []byte, value uint64) error {
 		before := d.term
 		d.term = value
 		d.mu.Unlock()
-		if value < before {
+		if value < before && d.node.Stock {
+			d.node.c.stockTermFalls.Add(1)
+		} else if value < before {
 			d.node.c.violate("the term of %s went back from %d to %d", d.node.ID, before, value)
 		}
 	}

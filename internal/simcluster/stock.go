@@ -26,6 +26,9 @@ func (s *stockTransport) AppendEntriesPipeline(id raft.ServerID, target raft.Ser
 	return pipeline, err
 }
 
+// Unwedge closes the pipelines of a stock node, which then opens new ones.
+func (n *Node) Unwedge() { n.latest().stock.closePipelines() }
+
 func (s *stockTransport) closePipelines() {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,0 +1,45 @@
+package chaos
+
+import (
+	"fmt"
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+	"testing/synctest"
+)
+
+var bubbleName = regexp.MustCompile(`synctest bubble \d+\]`)
+
+func stacks(all bool) string {
+	size := 1 << 10
+	if all {
+		size = 1 << 24
+	}
+	buf := make([]byte, size)
+	return string(buf[:runtime.Stack(buf, all)])
+}
+
+// inBubble is [synctest.Test], but for one kind of leak: raft never answers a
+// future that was queued when it shut down. Any other fails the test.
+func inBubble(t *testing.T, f func(*testing.T)) {
+	var bubble string
+	defer func() {
+		p := recover()
+		if p == nil {
+			return
+		}
+		if !strings.Contains(fmt.Sprint(p), "main bubble goroutine has exited") {
+			panic(p)
+		}
+		for stack := range strings.SplitSeq(stacks(true), "\n\n") {
+			if strings.Contains(stack, bubble) && !strings.Contains(stack, "raft.(*deferError).Error") {
+				t.Errorf("leaked %s", stack)
+			}
+		}
+	}()
+	synctest.Test(t, func(t *testing.T) {
+		bubble = bubbleName.FindString(stacks(false))
+		f(t)
+	})
+}

@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# Proves that the chaos test can fail: it must find a stale read in builds with
+# a guard of the lease taken out. The checkout is not changed.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+
+# mutant NAME GUARD FILE OLD NEW
+mutant() {
+	local name=$1 guard=$2 file=$3 source
+	source=$(<"$file")
+	if [[ $source != *"$4"* ]]; then
+		echo "FAIL $name: $file no longer contains: $4" >&2
+		exit 1
+	fi
+	printf '%s\n' "${source/"$4"/"$5"}" >"$work/mutant.go"
+	printf '{"Replace": {"%s": "%s"}}\n' "$file" "$work/mutant.go" >"$work/overlay.json"
+	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/chaos
+	for ((first = 0; first < 400; first += 10)); do
+		"$work/chaos.test" -test.run TestChaos -first "$first" -schedules 10 -test.timeout 5m >"$work/out" 2>&1 || true
+		if grep -m1 -o "not linearizable: $guard.*" "$work/out"; then
+			echo "ok   $name: caught within $((first + 10)) schedules"
+			return
+		fi
+	done
+	echo "FAIL $name: not caught in 400 schedules" >&2
+	exit 1
+}
+
+mutant "no gate" "raft's VerifyLeader" lease.go \
+	'case !g.guarded || g.needed <= 0:' 'case true:'
+mutant "a lease that outlasts the promises" HasLease heartbeat/promise.go \
+	'return d - d/100' 'return d + 400*time.Millisecond'
