@@ -103,7 +103,7 @@ function roundUp(value) {
 function plot(field, now) {
   const [factor, least] = PLOTS[field];
   const svg = $(`plot-${field}`);
-  const [left, right, top, bottom] = [40, svg.clientWidth - 4, 8, svg.clientHeight - 20];
+  const [left, right, top, bottom] = [40, svg.clientWidth - 4, 16, svg.clientHeight - 20];
   const peers = samples.flatMap((s) => s.peers);
   const max = roundUp(Math.max(least, ...peers.map((p) => p[field] * factor * 1.1)));
   const x = (at) => right - (right - left) * (now - at) / WINDOW_MS;
@@ -119,14 +119,16 @@ function plot(field, now) {
   samples.filter((s) => s.leader).forEach((s, i, led) => {
     if (i > 0 && s.leader !== led[i - 1].leader) {
       shapes.push(shape("line", { class: "change", x1: x(s.at), x2: x(s.at), y1: top, y2: bottom }));
+      shapes.push(shape("text", { x: x(s.at), y: top - 5, "text-anchor": "middle" }, `→ ${s.leader}`));
     }
   });
   for (const name of new Set(peers.map((p) => p.Name))) {
-    let [d, drawing] = ["", false];
+    let [d, drawnTo] = ["", -Infinity]; // A line has a gap wherever nothing is known.
     for (const sample of samples) {
       const peer = sample.peers.find((p) => p.Name === name);
-      if (peer) d += `${drawing ? "L" : "M"}${x(sample.at).toFixed(1)} ${y(peer[field] * factor).toFixed(1)}`;
-      drawing = Boolean(peer);
+      const joined = sample.at - drawnTo < PATIENCE_MS;
+      if (peer) d += `${joined ? "L" : "M"}${x(sample.at).toFixed(1)} ${y(peer[field] * factor).toFixed(1)}`;
+      drawnTo = peer ? sample.at : -Infinity;
     }
     shapes.push(shape("path", { class: "series", stroke: color(name), d }));
   }
