@@ -50,6 +50,11 @@ func (s *sim) wantFallback(peers ...*node) {
 			s.Errorf("%s is not armed after healing: %s", n.ID, status.Reason)
 		}
 	}
+	for _, peer := range peers {
+		if got := view(peer, s.leader); got.Timeout > 2*max(got.RTT, 50*ms) {
+			s.Errorf("%s takes the block for a stall: %+v", peer.ID, got)
+		}
+	}
 }
 
 func TestFault05UDPBlocked(t *testing.T) {
@@ -414,4 +419,3 @@ func TestFault18NetworkWorsens(t *testing.T) {
 		}
 	}
 }
-

@@ -214,8 +214,9 @@ func (d durations) mean() time.Duration {
 	return sum / time.Duration(len(d))
 }
 
+func (d durations) min() time.Duration { return slices.Min(d) }
 func (d durations) max() time.Duration { return slices.Max(d) }
 
 func (d durations) String() string {
-	return "mean " + d.mean().Round(ms/10).String() + ", " + slices.Min(d).Round(ms).String() + " to " + d.max().Round(ms).String()
+	return "mean " + d.mean().Round(ms/10).String() + ", " + d.min().Round(ms).String() + " to " + d.max().Round(ms).String()
 }

@@ -40,7 +40,8 @@ func (p *pipeline) forward() {
 		case <-p.t.ctx.Done():
 			return
 		}
-		if future == nil {
+		// A failure comes as an empty answer, which raft would count as contact.
+		if future == nil || future.Response().Term == 0 {
 			return
 		}
 		req := future.Request()

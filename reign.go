@@ -152,8 +152,7 @@ func (g *reign) answered(id raft.ServerID, term uint64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.overtaken = g.overtaken || term > g.term
-	// A pipeline hands on its failures as empty answers.
-	if f := g.followers[id]; f != nil && term != 0 {
+	if f := g.followers[id]; f != nil {
 		f.innerHeard = time.Now()
 	}
 }

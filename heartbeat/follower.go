@@ -57,7 +57,7 @@ func (n *Node) Heard(leader string, term uint64) {
 	}
 	// A leader that is alive but whose heartbeats no longer arrive cannot be
 	// held to their pace. A message or two may be a dead leader's last.
-	if f := &n.follow; f.params.Tuned && now.Sub(f.beatAt) > f.timeout {
+	if f := &n.follow; f.beatID > 0 && now.Sub(f.beatAt) > f.timeout {
 		if f.bypassed++; f.bypassed > 3 {
 			n.forget(now)
 			n.notify()
@@ -102,6 +102,7 @@ func (n *Node) Reset() {
 
 func (n *Node) forget(now time.Time) {
 	n.tuner.Reset()
+	n.follow.beatID = 0 // so the wait for the next heartbeat is not taken for a stall
 	n.retune(now)
 }
 

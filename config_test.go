@@ -1,0 +1,127 @@
+package dynatune_test
+
+import (
+	"errors"
+	"net"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+func wantPortFree(t *testing.T, addr string) {
+	t.Helper()
+	conn, err := net.ListenPacket("udp", addr)
+	check(t, err)
+	check(t, conn.Close())
+}
+
+func TestBadConfigNamesFieldAndCure(t *testing.T) {
+	taken, err := net.ListenPacket("udp", "127.0.0.1:0")
+	check(t, err)
+	defer taken.Close()
+	addr := freeAddr(t)
+	inner := tcpTransport(t, addr, nil)
+	for _, tc := range []struct {
+		field, cure string
+		spoil       func(*dynatune.Config)
+	}{
+		{"Raft is nil", "pass the *raft.Config", func(c *dynatune.Config) { c.Raft = nil }},
+		{"Raft: LocalID", "complete it", func(c *dynatune.Config) { c.Raft.LocalID = "" }},
+		{"Raft.LocalID has 300", "at most 255", func(c *dynatune.Config) { c.Raft.LocalID = raft.ServerID(make([]byte, 300)) }},
+		{"Keys is empty", "InsecureNoKeys", func(c *dynatune.Config) { c.Keys = nil }},
+		{"Keys[1] has 5 bytes", "16 to 64", func(c *dynatune.Config) { c.Keys = [][]byte{testKeys[0], []byte("short")} }},
+		{"Keys[0] has 65 bytes", "16 to 64", func(c *dynatune.Config) { c.Keys = [][]byte{make([]byte, 65)} }},
+		{"Keys has 9 keys", "remove retired", func(c *dynatune.Config) { c.Keys = make([][]byte, 9) }},
+		{"UDP at BindAddr", "free that port", func(c *dynatune.Config) { c.BindAddr = taken.LocalAddr().String() }},
+		{"UDP at BindAddr", "host:port", func(c *dynatune.Config) { c.BindAddr = "8300" }},
+		{"BindAddr \"127.0.0.1:0\"", "the raft port", func(c *dynatune.Config) { c.BindAddr = "127.0.0.1:0" }},
+		{"PacketConn and BindAddr", "keep one", func(c *dynatune.Config) { c.PacketConn, c.BindAddr = taken, addr }},
+		{"Tuning", "lower Floor or raise Ceiling", func(c *dynatune.Config) { c.Tuning = tuning.Config{Floor: 90 * ms, Ceiling: 80 * ms} }},
+		{"Tuning", "lower Floor or raise the time-out", func(c *dynatune.Config) { c.Tuning.Floor = time.Minute }},
+		{"StallTimeout", "raise it", func(c *dynatune.Config) { c.StallTimeout = ms }},
+		{"Mode is 9", "use ModeOn", func(c *dynatune.Config) { c.Mode = 9 }},
+	} {
+		cfg := dynatune.Config{Raft: raftConfig("a"), Keys: testKeys}
+		tc.spoil(&cfg)
+		_, err := dynatune.NewTransport(inner, cfg)
+		if !errors.Is(err, dynatune.ErrConfig) || !strings.Contains(err.Error(), tc.field) || !strings.Contains(err.Error(), tc.cure) {
+			t.Errorf("got %v, want an error with %q and %q", err, tc.field, tc.cure)
+		}
+		wantPortFree(t, addr)
+	}
+	if inner.IsShutdown() {
+		t.Error("the inner transport was closed")
+	}
+	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: raftConfig("a"), InsecureNoKeys: true})
+	check(t, err)
+	check(t, trans.Close())
+}
+
+func TestWatchRefusesMisuse(t *testing.T) {
+	h := newHosts("a")[0]
+	h.start(t, tcpTransport(t, freeAddr(t), nil), dynatune.Config{})
+	unused, err := dynatune.NewTransport(tcpTransport(t, freeAddr(t), nil), dynatune.Config{Raft: raftConfig("b"), Keys: testKeys})
+	check(t, err)
+	defer unused.Close()
+	for want, trans := range map[string]*dynatune.Transport{"given nil": nil, "call Watch once": h.trans, "not the inner one": unused} {
+		if _, err := dynatune.Watch(h.raft, trans); !errors.Is(err, dynatune.ErrConfig) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want an error with %q", err, want)
+		}
+	}
+	if status := unused.Status(); status.Reason != "Watch has not been called" || unused.HasLease() {
+		t.Errorf("%+v", status)
+	}
+}
+
+func TestCloseInAnyOrderFreesThePort(t *testing.T) {
+	addr := freeAddr(t)
+	for i := range 20 {
+		h := newHosts("a")[0]
+		h.start(t, tcpTransport(t, addr, nil), dynatune.Config{})
+		steps := []func() error{h.trans.Close, func() error { return h.raft.Shutdown().Error() }, h.trans.Close}
+		for _, step := range steps[i%2:] {
+			check(t, step())
+			wantPortFree(t, addr)
+		}
+	}
+}
+
+func TestModeAsText(t *testing.T) {
+	for want, name := range []string{"on", "observe", "off"} {
+		var mode dynatune.Mode
+		check(t, mode.UnmarshalText([]byte(name)))
+		if text, err := mode.MarshalText(); int(mode) != want || string(text) != name || err != nil {
+			t.Errorf("%s is read as %d and written as %q, %v", name, mode, text, err)
+		}
+	}
+	if err := new(dynatune.Mode).UnmarshalText([]byte("maybe")); !errors.Is(err, dynatune.ErrConfig) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestImportsStayFew(t *testing.T) {
+	modules := func(packages ...string) map[string]bool {
+		out, err := exec.Command("go", append([]string{"list", "-deps", "-f", "{{with .Module}}{{.Path}}{{end}}"}, packages...)...).Output()
+		check(t, err)
+		set := map[string]bool{}
+		for _, path := range strings.Fields(string(out)) {
+			set[path] = path != "github.com/raftdynatune/raft-dynatune"
+		}
+		return set
+	}
+	ofRaft := modules("github.com/hashicorp/raft")
+	for path, foreign := range modules(".") {
+		if foreign && !ofRaft[path] {
+			t.Errorf("the library needs %s, which raft does not", path)
+		}
+	}
+	if got := modules("./heartbeat", "./tuning"); len(got) != 1 {
+		t.Errorf("heartbeat and tuning need other modules: %v", got)
+	}
+}

@@ -1,0 +1,129 @@
+package dynatune_test
+
+import (
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// sink keeps metrics under keys such as "raft.dynatune.armed;group=a".
+type sink struct {
+	mu     sync.Mutex
+	values map[string]float32
+}
+
+func seriesOf(key []string, labels []dynatune.Label) string {
+	name := strings.Join(key, ".")
+	for _, label := range labels {
+		name += ";" + label.Name + "=" + label.Value
+	}
+	return name
+}
+
+func (s *sink) SetGauge(key []string, value float32, labels []dynatune.Label) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.values[seriesOf(key, labels)] = value
+}
+
+func (s *sink) IncrCounter(key []string, delta float32, labels []dynatune.Label) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.values[seriesOf(key, labels)] += delta
+}
+
+func (s *sink) want(t *testing.T, values map[string]float32) {
+	t.Helper()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for name, want := range values {
+		if got, ok := s.values["raft.dynatune."+name]; !ok || got != want {
+			t.Errorf("%s is %v (present: %v), want %v", name, got, ok, want)
+		}
+	}
+}
+
+func TestStatusAndMetrics(t *testing.T) {
+	metrics := &sink{values: map[string]float32{}}
+	simulate(t, options{RTT: 100 * ms, Plugin: func(n *node, cfg *dynatune.Config) {
+		cfg.Metrics, cfg.Labels = metrics, []dynatune.Label{{Name: "node", Value: string(n.ID)}}
+	}}, func(s *sim) {
+		time.Sleep(5 * time.Second)
+		heir := s.heir()
+		want := dynatune.PeerStatus{
+			ID: heir.ID, Address: heir.Addr, Voter: true, Path: dynatune.PathUDP, Tuned: true,
+			RTT: 100 * ms, K: 3, Interval: 25 * ms, Timeout: 100 * ms,
+		}
+		if got := view(s.leader, heir); got != want {
+			s.Errorf("got %+v, want %+v", got, want)
+		}
+		for _, n := range s.Nodes {
+			if status := n.Transport().Status(); !status.Armed || status.Leader != s.leader.ID || status.Term != s.term || len(n.Log()) > 0 {
+				s.Errorf("%s: %+v; logged %q", n.ID, status, n.Log())
+			}
+		}
+		own := ";node=" + string(heir.ID)
+		peer := own + ";peer_id=" + string(s.leader.ID)
+		metrics.want(s.T, map[string]float32{
+			"armed" + own: 1, "reloads" + own: 1, "suspicions" + own: 0, "fallbacks" + own: 0,
+			"peer.udp" + peer: 1, "peer.rtt" + peer: 100, "peer.deviation" + peer: 0, "peer.loss" + peer: 0,
+			"peer.k" + peer: 3, "peer.interval" + peer: 25, "peer.timeout" + peer: 100,
+		})
+
+		for _, junk := range []string{"", "\x01", "\x02 a datagram of a later release"} {
+			s.Net.Inject(simnet.Datagram{From: s.leader.Socket(), To: heir.Socket(), Data: []byte(junk)})
+		}
+		s.failover()
+		time.Sleep(3 * time.Second)
+		metrics.want(s.T, map[string]float32{
+			"armed" + own: 0, "suspicions" + own: 1, "successions" + own: 1, "reloads" + own: 2, "peer.udp" + peer: 0,
+			"dropped" + own + ";reason=malformed": 2, "dropped" + own + ";reason=version": 1,
+			"dropped" + own + ";reason=unauthentic": 0, "dropped" + own + ";reason=replayed": 0, "dropped" + own + ";reason=overflow": 0,
+		})
+		if lines := heir.Log(); len(lines) != 1 || !strings.Contains(lines[0], "node="+string(heir.ID)) {
+			s.Errorf("logged %q", lines)
+		}
+	})
+}
+
+func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
+	for want, tc := range map[string]struct {
+		opts  options
+		cause func(*sim) *node
+	}{
+		"needs 2 voters besides the leader":  {options{}, func(s *sim) *node { s.follower().Crash(); return s.leader }},
+		"heartbeats do not arrive on UDP":    {options{}, func(s *sim) *node { s.Net.Isolate(s.leader.Host, simnet.UDP); return s.follower() }},
+		"not a voter":                        {options{NonVoters: 1}, func(s *sim) *node { return s.Nodes[3] }},
+		"there is no leader":                 {options{}, func(s *sim) *node { s.split(s.leader); return s.leader }},
+		"has shut down":                      {options{}, func(s *sim) *node { s.leader.Stop(); return s.leader }},
+		"the leader only observes":           {options{}, func(s *sim) *node { s.must(s.leader.Transport().SetMode(dynatune.ModeObserve)); return s.follower() }},
+		"DisableSuccession is set":           {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}, (*sim).follower},
+		"the leader is still being measured": {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }}, (*sim).follower},
+	} {
+		simulate(t, tc.opts, func(s *sim) {
+			n := tc.cause(s)
+			time.Sleep(3 * time.Second)
+			if status := n.Transport().Status(); status.Armed || !strings.Contains(status.Reason, want) {
+				s.Errorf("got %+v, want the reason %q", status, want)
+			}
+		})
+	}
+}
+
+// The stall probe and the warmer's must never show in raft's own log.
+func TestRaftLogsNothingWhileAllIsWell(t *testing.T) {
+	var log syncBuffer
+	simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = loggerTo(&log) }}, func(s *sim) {
+		before := log.String()
+		time.Sleep(30 * time.Second)
+		if since := strings.TrimPrefix(log.String(), before); since != "" || before == "" {
+			s.Errorf("raft logged %q at start and then %q", before, since)
+		}
+	})
+}

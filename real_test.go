@@ -1,0 +1,208 @@
+package dynatune_test
+
+import (
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"io"
+	"math/big"
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	metrics "github.com/armon/go-metrics"
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+)
+
+func tcpGroup(t *testing.T, cfg dynatune.Config) []*host {
+	hosts := newHosts("a", "b", "c")
+	for _, h := range hosts {
+		h.start(t, tcpTransport(t, freeAddr(t), nil), cfg)
+	}
+	bootstrap(t, hosts)
+	return hosts
+}
+
+// muxLayer is raft's share of a port, as in Consul and Nomad: a byte that names
+// the protocol, then mutual TLS.
+type muxLayer struct {
+	net.Listener
+	advertise net.Addr
+	tls       *tls.Config
+}
+
+const raftProtocol = 1
+
+func (m muxLayer) Addr() net.Addr { return m.advertise }
+
+func (m muxLayer) Accept() (net.Conn, error) {
+	conn, err := m.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	var protocol [1]byte
+	if _, err := io.ReadFull(conn, protocol[:]); err != nil || protocol[0] != raftProtocol {
+		_ = conn.Close()
+	}
+	return tls.Server(conn, m.tls), nil
+}
+
+func (m muxLayer) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	conn, err := net.DialTimeout("tcp", string(addr), timeout)
+	if err != nil {
+		return nil, err
+	}
+	_, err = conn.Write([]byte{raftProtocol})
+	return tls.Client(conn, m.tls), err
+}
+
+func mutualTLS(t *testing.T) *tls.Config {
+	public, private, err := ed25519.GenerateKey(rand.Reader)
+	check(t, err)
+	template := &x509.Certificate{SerialNumber: big.NewInt(1), DNSNames: []string{"server"}, NotAfter: time.Now().Add(time.Hour)}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
+	check(t, err)
+	cert, err := x509.ParseCertificate(der)
+	check(t, err)
+	pool := x509.NewCertPool()
+	pool.AddCert(cert)
+	return &tls.Config{
+		Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
+		RootCAs:      pool, ClientCAs: pool, ClientAuth: tls.RequireAndVerifyClientCert, ServerName: "server",
+	}
+}
+
+func TestHostWithTLSOnAMultiplexedWildcardPort(t *testing.T) {
+	t.Parallel()
+	hosts, config := newHosts("a", "b", "c"), mutualTLS(t)
+	for _, h := range hosts {
+		advertise := netip.MustParseAddrPort(freeAddr(t))
+		bind := fmt.Sprint(":", advertise.Port())
+		listener, err := net.Listen("tcp", bind)
+		check(t, err)
+		inner := raft.NewNetworkTransportWithLogger(muxLayer{listener, net.TCPAddrFromAddrPort(advertise), config}, 3, 2*time.Second, hclog.NewNullLogger())
+		t.Cleanup(inner.CloseStreams)
+		h.start(t, inner, dynatune.Config{BindAddr: bind})
+	}
+	bootstrap(t, hosts)
+	awaitArmed(t, hosts)
+	for _, h := range hosts {
+		h.trans.CloseStreams()
+	}
+	wantSuccession(t, hosts)
+}
+
+// Vault and rqlite keep names as addresses, and Vault reopens its port at each unseal.
+func TestHostWithNamesThatSealsAndUnseals(t *testing.T) {
+	t.Parallel()
+	hosts, binds := newHosts("a", "b", "c"), map[*host]string{}
+	var names []string
+	for _, h := range hosts {
+		binds[h] = freeAddr(t)
+		names = append(names, strings.Replace(binds[h], "127.0.0.1", "localhost", 1))
+		h.start(t, tcpTransport(t, binds[h], nil), dynatune.Config{})
+	}
+	bootstrap(t, hosts, names...)
+	for range 2 {
+		sealed := wantSuccession(t, hosts)
+		sealed.trans.CloseStreams()
+		sealed.start(t, tcpTransport(t, binds[sealed], nil), dynatune.Config{})
+	}
+	awaitArmed(t, hosts)
+}
+
+func TestHostWithInmemTransport(t *testing.T) {
+	t.Parallel()
+	hosts := newHosts("a", "b", "c")
+	for _, h := range hosts {
+		_, inner := raft.NewInmemTransport("")
+		h.start(t, inner, dynatune.Config{})
+	}
+	for _, h := range hosts {
+		for _, peer := range hosts {
+			h.trans.Connect(peer.trans.LocalAddr(), peer.trans)
+		}
+	}
+	bootstrap(t, hosts)
+	leader := awaitWrite(t, hosts)
+	check(t, leader.trans.VerifyLeader(t.Context()))
+	if status := leader.trans.Status(); status.Armed || !strings.Contains(status.Reason, "is not host:port") {
+		t.Errorf("%+v", status)
+	}
+	rest := slices.DeleteFunc(slices.Clone(hosts), func(h *host) bool { return h == leader })
+	leader.trans.DisconnectAll()
+	for _, h := range rest {
+		h.trans.Disconnect(leader.trans.LocalAddr())
+	}
+	awaitWrite(t, rest)
+}
+
+func TestManyGroupsReportToTheGlobalSink(t *testing.T) {
+	inmem := metrics.NewInmemSink(time.Hour, time.Hour)
+	config := &metrics.Config{FilterDefault: true, TimerGranularity: ms}
+	_, err := metrics.NewGlobal(config, inmem)
+	check(t, err)
+	defer metrics.NewGlobal(config, &metrics.BlackholeSink{}) //nolint:errcheck // it cannot fail
+
+	groups := map[string][]*host{}
+	for _, name := range []string{"x", "y"} {
+		groups[name] = tcpGroup(t, dynatune.Config{Labels: []dynatune.Label{{Name: "group", Value: name}}})
+	}
+	awaitArmed(t, groups["y"])
+	wantSuccession(t, groups["x"])
+	await(t, "the metrics tell the groups apart", func() bool {
+		data := inmem.Data()
+		latest := data[len(data)-1]
+		x := latest.Counters["raft.dynatune.successions;group=x"]
+		return latest.Gauges["raft.dynatune.armed;group=y"].Value == 1 && latest.Gauges["raft.dynatune.armed;group=x"].Value == 0 &&
+			x.AggregateSample != nil && x.Sum > 0 &&
+			// Raft's own go on as before.
+			latest.Samples["raft.replication.heartbeat;peer_id=b"].AggregateSample != nil &&
+			latest.Samples["raft.leader.lastContact"].AggregateSample != nil
+	})
+}
+
+func TestFloodOfBadDatagramsLeavesNoTrace(t *testing.T) {
+	h := newHosts("a")[0]
+	h.start(t, tcpTransport(t, freeAddr(t), nil), dynatune.Config{})
+	bootstrap(t, []*host{h})
+	awaitWrite(t, []*host{h})
+	conn, err := net.Dial("udp", string(h.trans.LocalAddr()))
+	check(t, err)
+	defer conn.Close()
+
+	flood := func(count uint64) (heap uint64, goroutines int) {
+		dropped := func() uint64 { return h.trans.Status().Counters.Dropped }
+		junk := make([]byte, 1500)
+		for i, goal := 0, dropped()+count; dropped() < goal; runtime.Gosched() {
+			for range 50 {
+				i++
+				size := i % len(junk)
+				_, _ = rand.Read(junk[:size])
+				if i%2 == 0 { // well-formed, from ever new senders, but unsigned
+					size = len(fmt.Appendf(junk[:0], "\x01\x01\x09%09d%016d\x01\x01\x01%016d", i, 1, 0))
+				}
+				_, err := conn.Write(junk[:size])
+				check(t, err)
+			}
+		}
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return stats.HeapAlloc, runtime.NumGoroutine()
+	}
+	heap, goroutines := flood(1000)
+	heapAfter, goroutinesAfter := flood(100_000)
+	if heapAfter > heap+200_000 || goroutinesAfter > goroutines+2 || h.log.String() != "" {
+		t.Errorf("heap %d to %d, goroutines %d to %d, log %q", heap, heapAfter, goroutines, goroutinesAfter, h.log.String())
+	}
+}
