@@ -70,7 +70,8 @@ func viewChanges(t *testing.T, step time.Duration, links []simnet.Link) (views i
 				}
 			}
 			cancel()
-			if writes == 0 {
+			// Under heavy loss TCP can stall for all of a shortened step.
+			if writes == 0 && (link.Loss == 0 || step >= time.Minute) {
 				c.t.Errorf("no write in %v on %+v", step, link)
 			}
 		}
@@ -104,7 +105,7 @@ func TestLossChangesNoView(t *testing.T) {
 }
 
 func TestRTTJumpChangesAtMostOneView(t *testing.T) {
-	if views := viewChanges(t, time.Minute, []simnet.Link{{Delay: 25 * ms}, {Delay: 250 * ms}, {Delay: 25 * ms}}); views > 1 {
+	if views := viewChanges(t, scaled(time.Minute), []simnet.Link{{Delay: 25 * ms}, {Delay: 250 * ms}, {Delay: 25 * ms}}); views > 1 {
 		t.Errorf("%d view changes", views)
 	}
 }

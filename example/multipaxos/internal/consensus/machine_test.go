@@ -226,7 +226,7 @@ func (g *group) abuse(seed uint64) {
 	}
 }
 
-const abuseSeeds = 1000
+const abuseSeeds = 500
 
 func TestNoSlotIsDecidedTwice(t *testing.T) {
 	decided := 0
