@@ -37,14 +37,12 @@ func countAllocs(ctx context.Context, _ options, line *progress) (*result.Set, e
 	return set, nil
 }
 
-var benchmarkLine = regexp.MustCompile(`(?m)^(Benchmark\S+?)(?:-\d+)?\s+\d+\s+(\d+(?:\.\d+)?) ns/op.*\s(\d+) allocs/op`)
+var benchmarkLine = regexp.MustCompile(`(?m)^(Benchmark\S+?)(?:-\d+)?\s+\d+\s.* ns/op.*\s(\d+) allocs/op`)
 
 func parseBenchmarks(pkg, output string) (rows []result.Alloc) {
 	for _, match := range benchmarkLine.FindAllStringSubmatch(output, -1) {
 		row := result.Alloc{Key: result.Key{Experiment: result.ExpAllocs, Source: result.Real, Scenario: pkg + "." + match[1], System: system.Default}}
-		// The pattern admits only numbers.
-		row.NsPerOp, _ = strconv.ParseFloat(match[2], 64)
-		row.AllocsPerOp, _ = strconv.ParseFloat(match[3], 64)
+		row.AllocsPerOp, _ = strconv.ParseFloat(match[2], 64) // the pattern admits only digits
 		rows = append(rows, row)
 	}
 	return rows

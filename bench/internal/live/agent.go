@@ -83,9 +83,9 @@ func (a *Agent) Idle(w Window, percent *float64) error {
 // Load runs clients that each send a request as soon as their last is answered.
 // The first fifth of the window fills the pipelines and is not counted.
 func (a *Agent) Load(w Window, row *result.Load) error {
-	request := a.replica.Write
-	if w.Op == result.Read {
-		request = a.verify
+	request := a.verify
+	if w.Op == result.Write {
+		request = a.replica.Write
 	}
 	stop, err := profile.Start(w.Profile)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"net/rpc"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
@@ -35,6 +36,7 @@ type cluster struct {
 
 type node struct {
 	bind, addr string
+	control    string       // the Unix socket
 	proxy      *netem.Proxy // nil if there is no delay
 	process    *demo.Process
 	client     *rpc.Client
@@ -43,20 +45,31 @@ type node struct {
 // withCluster runs f on a new cluster. With no RTT it has no proxies.
 func withCluster(ctx context.Context, sys system.System, size int, rtt time.Duration, f func(*cluster) error) (err error) {
 	c := &cluster{system: sys}
-	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
+	defer func() { err = errors.Join(err, c.close()) }()
+	if err := c.start(size, rtt); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, c.close()) }()
-	if err := c.start(ctx, size, rtt); err != nil {
-		return err
+	for _, n := range c.nodes {
+		if err := n.connect(ctx); err != nil {
+			return err
+		}
 	}
 	return f(c)
 }
 
-func (c *cluster) start(ctx context.Context, size int, rtt time.Duration) (err error) {
+// starting lets one cluster start at a time. Between fork and exec a child holds
+// all of its parent's sockets, so a port just found free would still be taken.
+var starting sync.Mutex
+
+func (c *cluster) start(size int, rtt time.Duration) (err error) {
+	starting.Lock()
+	defer starting.Unlock()
+	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
+		return err
+	}
 	spec := nodeSpec{System: c.system.Name, Key: []byte(rand.Text())}
-	for range size {
-		n := new(node)
+	for i := range size {
+		n := &node{control: filepath.Join(c.group.Dir(), nodeName(i))}
 		if n.bind, err = demo.FreeAddr(); err != nil {
 			return err
 		}
@@ -72,19 +85,13 @@ func (c *cluster) start(ctx context.Context, size int, rtt time.Duration) (err e
 			return err
 		}
 	}
-	control := func(i int) string { return filepath.Join(c.group.Dir(), nodeName(i)) }
 	for i, n := range c.nodes {
-		spec.Index, spec.Bind, spec.Control = i, n.bind, control(i)
+		spec.Index, spec.Bind, spec.Control = i, n.bind, n.control
 		text, err := json.Marshal(spec)
 		if err != nil {
 			return err
 		}
 		if n.process, err = c.group.Start(nodeName(i), []string{nodeEnv + "=" + string(text)}); err != nil {
-			return err
-		}
-	}
-	for i, n := range c.nodes {
-		if err := n.connect(ctx, control(i)); err != nil {
 			return err
 		}
 	}
@@ -105,6 +112,9 @@ func (c *cluster) setLink(link netem.Link) (err error) {
 }
 
 func (c *cluster) close() error {
+	if c.group == nil {
+		return nil
+	}
 	err := c.group.Close()
 	for _, n := range c.nodes {
 		if n.client != nil {
@@ -117,13 +127,13 @@ func (c *cluster) close() error {
 	return err
 }
 
-func (n *node) connect(ctx context.Context, socket string) (err error) {
+func (n *node) connect(ctx context.Context) (err error) {
 	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); {
+		if n.client, err = rpc.Dial("unix", n.control); err == nil {
+			return nil
+		}
 		if err := errors.Join(sleep(ctx, 20*ms), n.process.Err()); err != nil {
 			return err
-		}
-		if n.client, err = rpc.Dial("unix", socket); err == nil {
-			return nil
 		}
 	}
 	return fmt.Errorf("%s has not started in %v: %w", n.process.Name(), startTimeout, err)

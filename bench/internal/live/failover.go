@@ -16,9 +16,9 @@ import (
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
-// Clusters mostly wait, so several share a core: this many with the heartbeat
-// layer, and as many again without.
-const clustersPerCore = 2
+// Clusters mostly wait, so several share a core: first those whose heartbeats
+// are slow and fixed, and beside them those that tune.
+var clustersPerCore = [2]int{4, 3}
 
 // Failover freezes leaders with SIGSTOP, each in a new cluster.
 func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
@@ -37,7 +37,7 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	var lanes [2][]int
 	for i, t := range trials {
 		lane := 0
-		if t.system.Layer {
+		if t.system.Tunes() {
 			lane = 1
 		}
 		lanes[lane] = append(lanes[lane], i)
@@ -45,7 +45,7 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 
 	rows, done := make([]result.Failover, len(trials)), parallel.Counter(len(trials), p.Progress)
 	err := parallel.Do(ctx, len(lanes), len(lanes), func(ctx context.Context, lane int) error {
-		return parallel.Do(ctx, len(lanes[lane]), clustersPerCore*runtime.GOMAXPROCS(0), func(ctx context.Context, n int) (err error) {
+		return parallel.Do(ctx, len(lanes[lane]), clustersPerCore[lane]*runtime.GOMAXPROCS(0), func(ctx context.Context, n int) (err error) {
 			i := lanes[lane][n]
 			if rows[i], err = trials[i].failover(ctx); err != nil {
 				return fmt.Errorf("%v: %w", trials[i], err)
@@ -79,13 +79,13 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 	}
 	var (
 		followers []*node
-		rtts      []float64
+		paces     []system.Pace
 	)
 	for i, n := range c.nodes {
 		if n == r.leader {
 			continue
 		}
-		followers, rtts = append(followers, n), append(rtts, stats.Millis(states[i].Pace.RTT))
+		followers, paces = append(followers, n), append(paces, states[i].Pace)
 		if _, err := call[struct{}](ctx, n, "Watch", r.term); err != nil {
 			return none, err
 		}
@@ -110,7 +110,8 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 			}
 		}
 		if f := system.Conclude(failed, r.term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
-			f.RTTMs = stats.Median(rtts)
+			pace := system.MedianPace(paces)
+			f.RTTMs, f.EtMs = stats.Millis(pace.RTT), stats.Millis(pace.Et)
 			return f, nil
 		}
 	}

@@ -56,7 +56,7 @@ func (p Plan) withStock(names ...string) []system.System {
 func (p Plan) Load(ctx context.Context) (*result.Set, error) {
 	systems := p.withStock(system.Default, system.Jitter)
 	trials := slices.Concat(
-		interleave(place{result.Loopback, 5, 0}, systems, p.count(1, 9)),
+		interleave(place{result.Loopback, 5, 0}, systems, p.count(3, 7)),
 		interleave(place{result.WAN, 5, 100 * ms}, p.withStock(system.Default), p.count(0, 3)),
 	)
 	return p.inTurn(ctx, trials, func(t trial, c *cluster) (*result.Set, error) {

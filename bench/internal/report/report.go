@@ -36,7 +36,7 @@ func (r Report) sections() []section {
 		{"loss", "Loss from 0 to 30% and back (simulated; h in ms, the leader's traffic in kB/s)", f.lossTable()},
 		{"real-cost", "An idle leader's processor time (real processes; % of a core)", f.costTable()},
 		{"real-load", "Throughput (real processes; latency in ms)", f.loadTable()},
-		{"allocs", "Cost of one heartbeat (real)", f.allocTable()},
+		{"allocs", "Allocations (Go benchmarks, real)", f.allocTable()},
 	}
 }
 

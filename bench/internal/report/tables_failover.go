@@ -69,7 +69,7 @@ func (f figures) failoverTable(experiment, scenario string) *table {
 }
 
 func (f figures) realFailoverTable() *table {
-	t := newTable(2, "Cluster", "System", "Trials", "Measured RTT", "Detection", "New leader", "First write", "Against simulation")
+	t := newTable(2, "Cluster", "System", "Trials", "RTT", "Et", "Detection", "New leader", "First write", "Against simulation")
 	for _, scenario := range []string{result.WAN, result.LAN} {
 		for _, sys := range system.All {
 			trials := f.failures(result.ExpRealFailover, scenario, sys.Name)
@@ -87,7 +87,7 @@ func (f figures) realFailoverTable() *table {
 			if simulated := f.failures(result.ExpFailover, scenario, sys.Name).times(elected); len(simulated) > 0 && len(times) > 0 {
 				gap = fmt.Sprintf("%+.0f%%", 100*(stats.Mean(times)/stats.Mean(simulated)-1))
 			}
-			t.add(placeNames[scenario], sys.Label, trials.count(), rtt,
+			t.add(placeNames[scenario], sys.Label, trials.count(), rtt, figure(stats.Mean(trials.times(func(r result.Failover) float64 { return r.EtMs }))),
 				figure(stats.Mean(trials.times(detected))), mean, figure(stats.Mean(trials.times(committed))), gap)
 		}
 	}

@@ -14,9 +14,10 @@ import (
 var (
 	clusterSizes = []int{5, 17, 65}
 	rttScenarios = []struct{ name, label string }{
-		{result.Gradual, "gradual"}, {result.Radical, "radical"}, {result.RadicalLease, "radical, long lease"},
+		{result.Gradual, "gradual"}, {result.Radical, "radical"}, {result.RadicalShortLease, "radical, default lease"},
 	}
-	operations = []struct{ name, label string }{{result.Write, "writes"}, {result.Read, "verified reads"}}
+	loadNetworks = []struct{ name, label string }{{result.Loopback, "loopback"}, {result.WAN, "RTT 100 ms"}}
+	operations   = []struct{ name, label string }{{result.Write, "writes"}, {result.Read, "verified reads"}}
 )
 
 func (f figures) noiseTable() *table {
@@ -77,7 +78,7 @@ func (f figures) lossTable() *table {
 
 func (f figures) costTable() *table {
 	t := newTable(3, "Network", "Nodes", "System", "No loss", "30% loss")
-	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.Far, "200 ms"}} {
+	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.Far, "RTT 200 ms"}} {
 		for _, nodes := range clusterSizes {
 			for _, sys := range system.All {
 				if idle := f.cpu(network.name, nodes, sys.Name, 0); !math.IsNaN(idle) {
@@ -91,7 +92,7 @@ func (f figures) costTable() *table {
 
 func (f figures) loadTable() *table {
 	t := newTable(3, "Network", "Requests", "System", "Rounds", "Peak a second", "Of stock", "Least to most", "Least latency")
-	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.WAN, "100 ms"}} {
+	for _, network := range loadNetworks {
 		for _, op := range operations {
 			for _, sys := range system.All {
 				l := f.loads(network.name, sys.Name, op.name)
@@ -112,9 +113,9 @@ func (f figures) loadTable() *table {
 }
 
 func (f figures) allocTable() *table {
-	t := newTable(1, "Benchmark", "ns", "Allocations")
+	t := newTable(1, "Benchmark", "Allocations")
 	for _, r := range f.Allocs {
-		t.add("`"+r.Scenario+"`", figure(r.NsPerOp), figure(r.AllocsPerOp))
+		t.add("`"+r.Scenario+"`", figure(r.AllocsPerOp))
 	}
 	return t
 }

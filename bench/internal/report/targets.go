@@ -70,8 +70,8 @@ func (f figures) steadinessTargets() (targets []target) {
 		none := func(what string, s steps) {
 			targets = append(targets, target{sys.Label + ": elections " + what, result.Simulated, s.sum(elections), atMost, 0, "", 0})
 		}
-		for _, scenario := range rttScenarios {
-			none("as RTT changes ("+scenario.label+")", f.steps(result.ExpRTT, scenario.name, 0, sys.Name))
+		for _, scenario := range []string{result.Gradual, result.Radical} {
+			none("as RTT changes ("+scenario+")", f.steps(result.ExpRTT, scenario, 0, sys.Name))
 		}
 		none("as loss goes to 30% and back", f.steps(result.ExpLoss, "", 0, sys.Name))
 		settling := f.steps(result.ExpRTT, "", 0, sys.Name).slowestSettling()
@@ -81,10 +81,10 @@ func (f figures) steadinessTargets() (targets []target) {
 }
 
 func (f figures) costTargets() (targets []target) {
-	for _, network := range []struct{ name, label string }{{result.Loopback, "on loopback"}, {result.WAN, "at 100 ms"}} {
+	for _, network := range loadNetworks {
 		for _, op := range operations {
 			ratios := f.loads(network.name, system.Default, op.name).ratios(f.loads(network.name, system.Stock, op.name))
-			what := fmt.Sprintf("Throughput of %s %s: share of stock's", op.label, network.label)
+			what := fmt.Sprintf("Throughput of %s, %s: share of stock's", op.label, network.label)
 			targets = append(targets, target{what, result.Real, stats.Median(ratios), atLeast, 0.98, "", 3})
 		}
 	}

@@ -34,9 +34,10 @@ const (
 	Loopback = "loopback" // no added delay
 	Far      = "far"      // RTT 200 ms
 	Gradual  = "gradual"
-	Radical  = "radical"
-	// RadicalLease is Radical with raft's lease as long as its time-out, as etcd has it.
-	RadicalLease = "radical-long-lease"
+	// Radical has raft's lease as long as its time-out, since raft cannot keep
+	// a leader at a round trip as long as the lease. RadicalShortLease has the default.
+	Radical           = "radical"
+	RadicalShortLease = "radical-default-lease"
 )
 
 // A Key says what a row was measured on.
@@ -71,8 +72,9 @@ type Failover struct {
 	DetectMs, LeaderMs, CommitMs float64
 	// Terms is how many terms it took to elect a leader.
 	Terms int
-	// RTTMs is the round trip that a follower had measured, if it measures.
-	RTTMs float64
+	// RTTMs and EtMs are the followers' medians just before the failure. A
+	// system that does not measure leaves RTTMs zero.
+	RTTMs, EtMs float64
 }
 
 // A Step is a stretch of time with a healthy leader on an unchanging network.
@@ -126,7 +128,7 @@ type Cost struct {
 // An Alloc is the result of one of the library's Go benchmarks.
 type Alloc struct {
 	Key
-	NsPerOp, AllocsPerOp float64
+	AllocsPerOp float64
 }
 
 // A Run says when and where an experiment measured a system.

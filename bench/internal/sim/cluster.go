@@ -36,7 +36,7 @@ func bootRaft(sys system.System, key result.Key, seed uint64) *cluster {
 		Voters: key.Nodes, Seed: seed, Stock: !sys.Layer,
 		Raft: func(_ *simcluster.Node, conf *raft.Config) {
 			sys.ConfigureRaft(conf)
-			if key.Scenario == result.RadicalLease {
+			if key.Scenario == result.Radical {
 				conf.LeaderLeaseTimeout = conf.HeartbeatTimeout
 			}
 		},
@@ -59,6 +59,18 @@ func (c *cluster) leader() (int, uint64) {
 		c.roles = append(c.roles, r.Role())
 	}
 	return system.Leader(c.roles)
+}
+
+// pace returns the followers' medians. It asks at most five nodes, since each
+// answer costs time in proportion to the cluster.
+func (c *cluster) pace(leader int) system.Pace {
+	var paces []system.Pace
+	for i, r := range c.replicas[:min(len(c.replicas), 5)] {
+		if i != leader {
+			paces = append(paces, r.Pace())
+		}
+	}
+	return system.MedianPace(paces)
 }
 
 // settle waits until one node has led for the given time, and reports whether
@@ -88,7 +100,7 @@ type Link struct {
 
 // regionRTTs are round trips, in milliseconds, like those between the paper's
 // Tokyo, London, São Paulo, N. California and Sydney. The paper lists none.
-var regionRTTs = [5][5]time.Duration{
+var regionRTTs = [5][5]int{
 	{0, 210, 255, 105, 100},
 	{210, 0, 185, 145, 265},
 	{255, 185, 0, 175, 310},
@@ -104,7 +116,7 @@ func (c *cluster) setLink(l Link) {
 	}
 	for i, from := range c.hosts {
 		for j, to := range c.hosts {
-			link.Delay = regionRTTs[i][j] * ms / 2
+			link.Delay = time.Duration(regionRTTs[i][j]) * ms / 2
 			c.net.SetLink(from, to, link)
 		}
 	}

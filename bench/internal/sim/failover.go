@@ -19,7 +19,7 @@ func (c *cluster) failover(clean bool, seed uint64) result.Failover {
 		return result.Failover{Outcome: result.Unsteady}
 	}
 	leader, term := c.leader()
-	rtt := c.replicas[(leader+1)%len(c.replicas)].Pace().RTT
+	pace := c.pace(leader)
 
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
@@ -43,7 +43,7 @@ func (c *cluster) failover(clean bool, seed uint64) result.Failover {
 			sightings[i] = w.Sighting()
 		}
 		if f := system.Conclude(failed, term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
-			f.RTTMs = stats.Millis(rtt)
+			f.RTTMs, f.EtMs = stats.Millis(pace.RTT), stats.Millis(pace.Et)
 			return f
 		}
 	}

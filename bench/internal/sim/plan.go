@@ -78,7 +78,7 @@ func (p Plan) failures(experiment string, at place, systems []system.System, tri
 func (p Plan) Failover() []Job {
 	systems := system.SideBySide(p.Systems)
 	return slices.Concat(
-		p.failures(result.ExpFailover, wan, systems, size(p, 50, 1000)),
+		p.failures(result.ExpFailover, wan, systems, size(p, 100, 1000)),
 		p.failures(result.ExpFailover, lan, systems, size(p, 20, 200)),
 	)
 }
@@ -121,12 +121,12 @@ func (p Plan) RTT() []Job {
 		return job
 	}
 	hold := size(p, 20*time.Second, time.Minute)
-	onRaft := system.Among(systems, system.Stock, system.Watcher, system.Paper, system.Default, system.Jitter)
+	rivals := system.Among(systems, system.Stock, system.Default, system.Jitter)
 	gradual := changing(result.Gradual, size(p, 5*time.Second, time.Minute), upAndDown(50*ms, 200*ms, 10*ms)...)
 	return slices.Concat(
 		Plan{}.spread(gradual, systems, 1, 1), // once, whatever Trials is: it is long, and leaves nothing to chance
-		p.spread(changing(result.Radical, hold, 50*ms, 500*ms, 50*ms), systems, size(p, 2, 10), 2),
-		p.spread(changing(result.RadicalLease, hold, 50*ms, 500*ms, 50*ms), onRaft, size(p, 1, 3), 2),
+		p.spread(changing(result.Radical, hold, 50*ms, 500*ms, 50*ms), systems, size(p, 2, 5), 2),
+		p.spread(changing(result.RadicalShortLease, hold, 50*ms, 500*ms, 50*ms), rivals, size(p, 2, 10), 2),
 	)
 }
 

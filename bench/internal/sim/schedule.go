@@ -18,8 +18,6 @@ const (
 	// Leadership is looked at in each tick, and Et and h at every paceTicks.
 	tick      = 10 * ms
 	paceTicks = 25
-	// paceNodes bounds how many followers are asked, since that costs O(nodes) each.
-	paceNodes = 5
 )
 
 // A recorder watches a cluster whose leader never fails.
@@ -68,7 +66,8 @@ func (r *recorder) hold(step Step) result.Step {
 				sample.Leaderless += tick.Seconds()
 			}
 			if (i+1)%paceTicks == 0 {
-				sample.EtMs, sample.HMs = r.pace(leader)
+				pace := r.pace(leader)
+				sample.EtMs, sample.HMs = stats.Millis(pace.Et), stats.Millis(pace.H)
 				ets, hs = append(ets, sample.EtMs), append(hs, sample.HMs)
 			}
 		}
@@ -84,18 +83,6 @@ func (r *recorder) hold(step Step) result.Step {
 		row.SettleS = (time.Duration(i+1) * paceTicks * tick).Seconds()
 	}
 	return row
-}
-
-// pace returns the followers' median Et and h, in milliseconds.
-func (r *recorder) pace(leader int) (et, h float64) {
-	var ets, hs []float64
-	for i, replica := range r.replicas[:min(len(r.replicas), paceNodes)] {
-		if i != leader {
-			pace := replica.Pace()
-			ets, hs = append(ets, stats.Millis(pace.Et)), append(hs, stats.Millis(pace.H))
-		}
-	}
-	return stats.Median(ets), stats.Median(hs)
 }
 
 // busiest returns the traffic since the last call of the host that had most,

@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 )
 
 // A Replica is one running node.
@@ -34,6 +35,22 @@ type Role struct {
 // A system that does not measure leaves RTT zero.
 type Pace struct {
 	Et, H, RTT time.Duration
+}
+
+// MedianPace returns the median of each figure.
+func MedianPace(paces []Pace) Pace {
+	median := func(of func(Pace) time.Duration) time.Duration {
+		values := make([]float64, len(paces))
+		for i, pace := range paces {
+			values[i] = float64(of(pace))
+		}
+		return time.Duration(stats.Median(values))
+	}
+	return Pace{
+		Et:  median(func(p Pace) time.Duration { return p.Et }),
+		H:   median(func(p Pace) time.Duration { return p.H }),
+		RTT: median(func(p Pace) time.Duration { return p.RTT }),
+	}
 }
 
 // pollEvery is the resolution of a detection time that no event announces.

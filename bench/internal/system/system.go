@@ -105,7 +105,7 @@ const (
 	// Warmup is how long a leader has led before it is measured: enough to fill
 	// the default rule's window of samples.
 	Warmup = 4 * time.Second
-	// Dither, times Scale, bounds a random further wait before it is failed.
+	// Dither times Scale bounds a random further wait before it is failed.
 	Dither = 400 * time.Millisecond
 )
 

@@ -1,0 +1,177 @@
+package report
+
+import (
+	"encoding/xml"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+)
+
+func key(experiment, scenario string, nodes int, sys string) result.Key {
+	return result.Key{Experiment: experiment, Scenario: scenario, Nodes: nodes, System: sys}
+}
+
+func replaced(k result.Key, times ...float64) (rows []result.Failover) {
+	for _, ms := range times {
+		rows = append(rows, result.Failover{Key: k, Outcome: result.Replaced, DetectMs: ms / 2, LeaderMs: ms, CommitMs: ms + 100, Terms: 1})
+	}
+	return rows
+}
+
+// invented returns results for every table and plot, from which the figures
+// are easy to work out.
+func invented() *result.Set {
+	s := &result.Set{
+		Runs:   []result.Run{{Key: key(result.ExpFailover, "", 0, system.Default), Size: "quick"}},
+		Allocs: []result.Alloc{{Key: key(result.ExpAllocs, "a", 0, system.Default)}, {Key: key(result.ExpAllocs, "b", 0, system.Default), AllocsPerOp: 1}},
+	}
+	for sys, scale := range map[string]float64{system.Stock: 5, system.Default: 1, system.FixedK: 2} {
+		for _, experiment := range []string{result.ExpFailover, result.ExpRegions, result.ExpShutdown, result.ExpRealFailover} {
+			for _, scenario := range []string{result.WAN, result.LAN, result.Regions} {
+				s.Failovers = append(s.Failovers, replaced(key(experiment, scenario, 5, sys), 270*scale, 330*scale)...)
+			}
+		}
+		for _, k := range []result.Key{
+			key(result.ExpNoise, result.WAN, 5, sys), key(result.ExpRTT, result.Radical, 5, sys), key(result.ExpLoss, result.Far, 5, sys),
+		} {
+			for i := range 2 {
+				s.Steps = append(s.Steps, result.Step{Key: k, Index: i, Seconds: 900, Elections: i, SettleS: float64(12 - 4*i), UDPRate: 1000 * scale})
+				s.Samples = append(s.Samples, result.Sample{Key: k, AtS: float64(i), RTTMs: 50, EtMs: 50, HMs: 10})
+			}
+		}
+		for round, speed := range []float64{1000, 500, 2000} {
+			for _, clients := range []int{1, 8} {
+				s.Loads = append(s.Loads, result.Load{
+					Key: key(result.ExpRealLoad, result.Loopback, 5, sys), Round: round, Op: result.Write, Clients: clients,
+					PerSecond: speed * (float64(clients) + scale), P50Ms: 1,
+				})
+			}
+		}
+		s.Costs = append(s.Costs, result.Cost{Key: key(result.ExpRealCost, result.Loopback, 5, sys), CPUPercent: 6 - scale/2})
+	}
+	return s
+}
+
+// wantLine fails unless the text has a table row that begins with these cells.
+func wantLine(t *testing.T, text string, cells ...string) {
+	t.Helper()
+	if want := "| " + strings.Join(cells, " | ") + " |"; !strings.Contains(strings.Join(strings.Fields(text), " "), want) {
+		t.Errorf("no row %s in\n%s", want, text)
+	}
+}
+
+func TestTargets(t *testing.T) {
+	text := figures{invented()}.targetTable(true).String()
+	for _, row := range [][]string{
+		{"Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "met", "≤ 300 ms", "300.0 ms"},
+		{"Default, 5 nodes at 100 ms: p99", "simulated", "**missed**", "≤ 320 ms", "330.0 ms"},
+		{"Default, regions: share of stock's time", "simulated", "met", "≤ 0.25", "0.200"},
+		{"JitterOnly, regions: share of stock's time", "simulated", "not measured", "≤ 0.2", missing},
+		{"Default: elections as RTT changes (radical)", "simulated", "**missed**", "≤ 0", "1"},
+		{"Default: elections as RTT changes (gradual)", "simulated", "not measured"},
+		{"Default: Et settles after an RTT change", "simulated", "met", "≤ 10 s", "8.00 s"},
+		{"Throughput of writes, loopback: share of stock's", "real", "**missed**", "≥ 0.98", "0.692"},
+		{"Allocations for a heartbeat and its acknowledgement", "real", "**missed**", "≤ 0", "1"},
+		{"Idle leader of 5 on loopback: share of a core above stock", "real", "met", "≤ 2%", "2.00%"},
+		{"Leader's heartbeat traffic without loss: share of fixed K's", "simulated", "**missed**", "< 0.5", "0.500"},
+	} {
+		wantLine(t, text, row...)
+	}
+}
+
+func TestNothingMeasuredMeetsNothing(t *testing.T) {
+	for _, target := range (figures{new(result.Set)}).targets() {
+		if target.verdict() != "not measured" {
+			t.Errorf("%s is %s", target.what, target.verdict())
+		}
+	}
+}
+
+func TestFailoverTableHidesNoBadTrial(t *testing.T) {
+	ours := key(result.ExpFailover, result.WAN, 5, system.Default)
+	s := &result.Set{
+		Failovers: append(replaced(ours, 200, 220),
+			result.Failover{Key: ours, Outcome: result.NoSuccessor},
+			result.Failover{Key: key(result.ExpFailover, result.WAN, 5, system.Low), Outcome: result.Unsteady}),
+		Steps: []result.Step{{Key: key(result.ExpNoise, result.WAN, 5, system.Default), Seconds: 1800, Elections: 3}},
+	}
+	s.Failovers[1].Terms = 3
+	text := New(s).Markdown()
+	wantLine(t, text, "Default", "2, and 1 never replaced", "105", "210", "220", "310", "50%", "6")
+	wantLine(t, text, "Stock ÷ 10 (Raft-Low)", "no steady leader", missing, missing)
+	wantLine(t, text, "Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "**missed**")
+}
+
+func TestTableLayout(t *testing.T) {
+	table := newTable(1, "Name", "ms")
+	table.add("a × b", "1234")
+	const want = "| Name  |   ms |\n| ----- | ---: |\n| a × b | 1234 |\n"
+	if got := table.String(); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestFill(t *testing.T) {
+	tables := map[string]string{"a": "new\n", "b": ""}
+	const (
+		doc  = "x\n<!-- bench:a -->old<!-- /bench -->\ny\n<!-- bench:b -->kept<!-- /bench -->\nz"
+		want = "x\n<!-- bench:a -->\n\nnew\n\n<!-- /bench -->\ny\n<!-- bench:b -->kept<!-- /bench -->\nz"
+	)
+	for _, doc := range []string{doc, want} {
+		if got, err := fill(doc, tables); err != nil || got != want {
+			t.Errorf("got %q, %v; want %q", got, err, want)
+		}
+	}
+	for doc, want := range map[string]string{
+		"<!-- bench:c --><!-- /bench -->":                       `no table is called "c"`,
+		"<!-- bench:a --> text <!-- bench:b --><!-- /bench -->": "table a has no <!-- /bench -->",
+	} {
+		if _, err := fill(doc, tables); err == nil || err.Error() != want {
+			t.Errorf("%q gives %v, want %s", doc, err, want)
+		}
+	}
+}
+
+// The manual must have a place for each table and plot.
+func TestPublishIntoTheManual(t *testing.T) {
+	manual, err := os.ReadFile("../../../docs/benchmarks.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	root := t.TempDir()
+	path := filepath.Join(root, "docs", "benchmarks.md")
+	if err := errors.Join(os.Mkdir(filepath.Dir(path), 0o755), os.WriteFile(path, manual, 0o644)); err != nil {
+		t.Fatal(err)
+	}
+	if New(new(result.Set)).Publish(root) == nil {
+		t.Error("no results were published without an error")
+	}
+	r := New(invented())
+	if err := r.Publish(root); err != nil {
+		t.Fatal(err)
+	}
+	published, _ := os.ReadFile(path)
+	for _, s := range r.sections() {
+		if table := s.table.String(); table == "" || !strings.Contains(string(published), table) {
+			t.Errorf("table %s is empty, or not in the manual", s.name)
+		}
+	}
+	plots, _ := filepath.Glob(filepath.Join(root, "docs", "img", "*"))
+	if len(plots) != 6 {
+		t.Errorf("the plots are %v, want 6", plots)
+	}
+	for _, plot := range plots {
+		svg, _ := os.ReadFile(plot)
+		if err := xml.Unmarshal(svg, new(struct{})); err != nil || strings.Contains(string(svg), "NaN") || !strings.Contains(string(svg), ">Default<") {
+			t.Errorf("%s is no plot with a legend: %v", plot, err)
+		}
+		if !strings.Contains(string(manual), "(img/"+filepath.Base(plot)+")") {
+			t.Errorf("the manual does not show %s", filepath.Base(plot))
+		}
+	}
+}
