@@ -19,7 +19,7 @@ func beatPayload(header raft.RPCHeader) []byte {
 }
 
 func heartbeatRequest(header raft.RPCHeader, term uint64) *raft.AppendEntriesRequest {
-	return &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Leader: header.Addr}
+	return &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Leader: header.Addr} //nolint:staticcheck // raft sets it too
 }
 
 // onBeat handles a heartbeat from UDP. It runs on the socket's reader, so it

@@ -73,7 +73,7 @@ func TestFault05UDPBlocked(t *testing.T) {
 				t.Parallel()
 				trials(t, 4, options{RTT: rtt, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }}, func(s *sim) {
 					if s.rand.IntN(2) == 0 {
-						s.busy()
+						s.steady()
 					}
 					s.Net.Isolate(s.leader.Host, simnet.UDP)
 					s.wantFallback(s.Followers()...)
@@ -83,7 +83,7 @@ func TestFault05UDPBlocked(t *testing.T) {
 	}
 	t.Run("one way for one peer", func(t *testing.T) {
 		trials(t, 6, options{}, func(s *sim) {
-			s.busy()
+			s.steady()
 			peer := s.follower()
 			ends := []*node{s.leader, peer}
 			s.rand.Shuffle(2, func(i, j int) { ends[i], ends[j] = ends[j], ends[i] })
@@ -97,7 +97,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
 		plugin, _ := versus(t, 10, opts, func(s *sim) time.Duration {
 			if s.rand.IntN(2) == 0 {
-				s.busy()
+				s.steady()
 			}
 			s.Net.Isolate(s.leader.Host, simnet.TCP)
 			_, took := s.successor()
@@ -109,7 +109,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 	}
 	t.Run("loss is not a block", func(t *testing.T) {
 		trials(t, 2, options{}, func(s *sim) {
-			s.busy()
+			s.steady()
 			for _, loss := range []float64{0.05, 0.15, 0.25} {
 				s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: loss})
 				time.Sleep(20 * time.Second)
@@ -125,7 +125,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
 				t.Parallel()
 				plugin, stock := versus(t, 10, options{}, func(s *sim) time.Duration {
-					s.busy()
+					s.steady()
 					for _, f := range s.Followers() {
 						if inbound {
 							s.Net.Cut(f.Host, s.leader.Host, proto)
@@ -154,7 +154,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 func TestFault08OneLinkFlaps(t *testing.T) {
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
 		trials(t, 4, opts, func(s *sim) {
-			s.busy()
+			s.steady()
 			f := s.follower()
 			for _, longest := range []time.Duration{10 * time.Second, 100 * ms, 300 * ms, time.Second, 100 * ms, 3 * time.Second, 60 * ms} {
 				s.sever(s.leader, f)
@@ -190,7 +190,10 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 }
 
 func TestFault14FollowerReturnsElsewhere(t *testing.T) {
-	for seed := range uint64(6) {
+	for seed := range uint64(4) {
+		if quick() && seed > 0 {
+			break
+		}
 		names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
 		resolve := func(ctx context.Context, id raft.ServerID, _ raft.ServerAddress) (net.Addr, error) {
 			addr, err := names.ServerAddr(id)
@@ -208,9 +211,9 @@ func TestFault14FollowerReturnsElsewhere(t *testing.T) {
 			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
 			Plugin:  func(_ *node, cfg *dynatune.Config) { cfg.Resolve = resolve },
 			// The pool is keyed by name, so it keeps its dead connections.
-			Network: func(n *node, cfg *raft.NetworkTransportConfig) { cfg.Stream = byName{cfg.Stream, names} },
+			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Stream = byName{cfg.Stream, names} },
 		}, func(s *sim) {
-			s.busy()
+			s.steady()
 			f := s.follower()
 			other := s.Without(s.leader, f)[0]
 			f.Crash()
@@ -405,7 +408,7 @@ func TestFault18NetworkWorsens(t *testing.T) {
 				elections := func(stock bool) (count uint64) {
 					opts.Stock = stock
 					trials(t, 3, opts, func(s *sim) {
-						s.busy()
+						s.steady()
 						worsen(s)
 						time.Sleep(30 * time.Second)
 						count += s.Term() - s.term

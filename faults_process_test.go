@@ -106,7 +106,7 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
 		trials(t, 2, opts, func(s *sim) {
-			s.busy()
+			s.steady()
 			for _, stock := range []bool{false, true} {
 				for _, n := range s.Nodes {
 					n.Stock = stock
@@ -125,6 +125,7 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 }
 
 func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
+	needsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {
 		t.Run(fmt.Sprintf("%d of 5", plugins), func(t *testing.T) {
 			t.Parallel()
@@ -143,7 +144,7 @@ func TestFault09StallsCreepUp(t *testing.T) {
 	for _, period := range []time.Duration{200 * ms, time.Second} {
 		trials(t, 3, options{}, func(s *sim) {
 			if s.rand.IntN(2) == 0 {
-				s.busy()
+				s.steady()
 			}
 			for began := time.Now(); time.Since(began) < 70*time.Second; time.Sleep(s.between(period/2, period)) {
 				longest := min(10*ms+90*time.Since(began)/60_000, 100*ms)
@@ -201,7 +202,7 @@ func TestFault10PauseOutlastsTheLease(t *testing.T) {
 func TestFault11EveryNewLeaderStalls(t *testing.T) {
 	for _, voters := range []int{3, 5} {
 		trials(t, 5, options{Voters: voters}, func(s *sim) {
-			s.busy()
+			s.steady()
 			for range 8 {
 				s.pause(300*ms, s.Leader())
 				time.Sleep(3 * time.Second)

@@ -3,6 +3,7 @@ package dynatune_test
 import (
 	"flag"
 	"math/rand/v2"
+	"runtime/debug"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -61,9 +62,26 @@ func simulate(t *testing.T, opts options, f func(*sim)) {
 	})
 }
 
+// quick reports whether to run a tenth of the trials: with -short, and under the
+// race detector, which makes a simulation eight times slower.
+func quick() bool {
+	info, _ := debug.ReadBuildInfo()
+	return testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// needsFullRun skips a test that is long, or that compares means of many trials.
+func needsFullRun(t *testing.T) {
+	if quick() {
+		t.Skip("runs without -race and -short")
+	}
+}
+
 // trials is simulate for each of n seeds.
 func trials(t *testing.T, n int, opts options, f func(*sim)) {
 	t.Helper()
+	if quick() {
+		n = (n + 9) / 10
+	}
 	for seed := range uint64(n * *scale) {
 		opts.Seed = seed
 		simulate(t, opts, f)
@@ -96,6 +114,12 @@ func (s *sim) between(least, most time.Duration) time.Duration {
 // busy starts steady writes.
 func (s *sim) busy() {
 	s.WriteEvery(7 * ms)
+	time.Sleep(500 * ms)
+}
+
+// steady is busy at a rate that a long test can afford.
+func (s *sim) steady() {
+	s.WriteEvery(31 * ms)
 	time.Sleep(500 * ms)
 }
 

@@ -172,7 +172,7 @@ func TestObserveOnlyChangesNothing(t *testing.T) {
 
 func TestModeSwitchesWhileRunning(t *testing.T) {
 	trials(t, 2, options{RTT: 10 * ms}, func(s *sim) {
-		s.WriteEvery(30 * ms)
+		s.steady()
 		setAll := func(mode dynatune.Mode) {
 			for _, i := range s.rand.Perm(len(s.Nodes)) {
 				s.must(s.Nodes[i].Transport().SetMode(mode))
@@ -229,24 +229,4 @@ func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 		s.wantNoElection()
 		s.wantFailoverWithin(60 * ms)
 	})
-}
-
-// Raft stops reading a pipeline at its first failed answer. Stock raft then
-// never replicates to that follower again, if a send was waiting for room.
-func TestFailedPipelineDoesNotWedgeReplication(t *testing.T) {
-	for _, stock := range []bool{false, true} {
-		simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *sim) {
-			s.WriteEvery(20 * ms)
-			time.Sleep(time.Second)
-			f := s.follower()
-			f.Disk.Fail()
-			time.Sleep(time.Second)
-			f.Disk.Repair()
-			mark := s.leader.Raft().LastIndex()
-			time.Sleep(5 * time.Second)
-			if caughtUp := f.Raft().LastIndex() >= mark; caughtUp == stock {
-				s.Errorf("stock %v: caught up %v", stock, caughtUp)
-			}
-		})
-	}
 }

@@ -65,7 +65,7 @@ func TestFailover(t *testing.T) {
 
 func TestFailoversInARow(t *testing.T) {
 	trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
-		s.busy()
+		s.steady()
 		for range 5 {
 			s.wantFailoverWithin(320 * ms)
 			time.Sleep(2 * time.Second)
@@ -91,6 +91,7 @@ func TestCleanShutdownHandsOver(t *testing.T) {
 }
 
 func TestWatcherAlone(t *testing.T) {
+	needsFullRun(t)
 	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
 	plugin, stock := versus(t, 40, opts, func(s *sim) time.Duration {
 		took := s.failover()
@@ -108,6 +109,7 @@ func TestWatcherAlone(t *testing.T) {
 
 // TestPaperSchedules runs the three schedules of the paper at their full length.
 func TestPaperSchedules(t *testing.T) {
+	needsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }
 		t.Run(name+"/gradual RTT", func(t *testing.T) {

@@ -42,15 +42,14 @@ func (n *nemesis) victim() *node {
 	return victim
 }
 
-func (n *nemesis) protocol() (simnet.Proto, string) {
-	name := oneOf(n.rand, "UDP", "TCP", "both", "both", "both")
-	return map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both}[name], name
-}
+var protocols = map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both}
+
+func (n *nemesis) protocol() string { return oneOf(n.rand, "UDP", "TCP", "both", "both", "both") }
 
 // strike injects one fault or repair, and lets some time pass.
 func (n *nemesis) strike() {
 	oneOf(n.rand,
-		n.partition, n.partition, n.cutLinks, n.heal, n.heal, n.heal, n.pause, n.pause, n.crash, n.restart, n.restart,
+		n.partition, n.partition, n.maroon, n.maroon, n.cutLinks, n.heal, n.heal, n.heal, n.pause, n.pause, n.crash, n.restart, n.restart,
 		n.reshapeLinks, n.slowDisk, n.changeMembers, n.snapshot, n.transfer, n.switchMode,
 	)()
 	time.Sleep(oneOf(n.rand, 0, 30*ms, 200*ms, 600*ms, 1500*ms, 2500*ms) + time.Duration(n.rand.IntN(20_000))*time.Microsecond)
@@ -58,14 +57,29 @@ func (n *nemesis) strike() {
 
 func (n *nemesis) partition() {
 	side := []*node{n.victim()}
-	withNonVoters := n.rand.IntN(2) == 0
 	for _, other := range n.Nodes {
-		if joins := n.rand.IntN(5) == 0; other != side[0] && (joins || withNonVoters && suffrage(side[0], other) == raft.Nonvoter) {
+		if n.rand.IntN(5) == 0 && other != side[0] {
 			side = append(side, other)
 		}
 	}
-	proto, name := n.protocol()
-	direction := oneOf(n.rand, "from", "to", "from and to", "from and to")
+	n.cut(side, n.protocol(), oneOf(n.rand, "from", "to", "from and to", "from and to"))
+}
+
+// maroon leaves the leader alone with the non-voters for a while: the partition
+// in which a deposed leader goes on hearing answers.
+func (n *nemesis) maroon() {
+	if leader := n.Leader(); leader != nil {
+		side := slices.DeleteFunc(slices.Clone(n.Nodes), func(other *node) bool {
+			return other != leader && suffrage(leader, other) != raft.Nonvoter
+		})
+		n.cut(side, "both", "from and to")
+		time.Sleep(500 * ms)
+		n.heal()
+	}
+}
+
+func (n *nemesis) cut(side []*node, name, direction string) {
+	proto := protocols[name]
 	var ids []raft.ServerID
 	for _, a := range side {
 		ids = append(ids, a.ID)
@@ -84,8 +98,8 @@ func (n *nemesis) partition() {
 func (n *nemesis) cutLinks() {
 	for range 1 + n.rand.IntN(3) {
 		a, b := n.victim(), n.victim()
-		if proto, name := n.protocol(); a != b {
-			n.Net.Cut(a.Host, b.Host, proto)
+		if name := n.protocol(); a != b {
+			n.Net.Cut(a.Host, b.Host, protocols[name])
 			n.note("cut %s from %s to %s", name, a.ID, b.ID)
 		}
 	}

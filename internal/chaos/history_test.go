@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	key      = "k"
-	patience = 4 * time.Second
-	unknown  = math.MaxInt64
+	key           = "k"
+	writePatience = 4 * time.Second
+	readPatience  = 700 * ms
+	unknown       = math.MaxInt64
 )
 
 // An op is one client call on the register.
@@ -39,7 +40,7 @@ type op struct {
 var guards = map[string]func(*raft.Raft, *dynatune.Transport) error{
 	"raft's VerifyLeader": func(r *raft.Raft, _ *dynatune.Transport) error { return r.VerifyLeader().Error() },
 	"our VerifyLeader": func(_ *raft.Raft, t *dynatune.Transport) error {
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		ctx, cancel := context.WithTimeout(context.Background(), readPatience)
 		defer cancel()
 		return t.VerifyLeader(ctx)
 	},
@@ -78,7 +79,9 @@ func (h *history) startClients(c *simcluster.Cluster) {
 		client(17*ms, func(i int) { h.write(n, fmt.Sprint(n.ID, "-", i)) })
 		for how := range guards {
 			if !n.Stock || how == "raft's VerifyLeader" {
-				client(23*ms, func(int) { h.read(c, n, how) })
+				// A read that hangs must not keep a later one from starting,
+				// since only that can be stale.
+				client(23*ms, func(int) { _ = c.Within(120*ms, func() error { h.read(c, n, how); return nil }) })
 			}
 		}
 	}
@@ -90,7 +93,7 @@ func (h *history) write(n *node, value string) {
 	i := len(h.ops)
 	h.ops = append(h.ops, o)
 	h.mu.Unlock()
-	if n.Write(key, value, patience) == nil {
+	if n.Write(key, value, writePatience) == nil {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.ops[i].done = h.clock.Add(1)
@@ -106,7 +109,7 @@ func (h *history) read(c *simcluster.Cluster, n *node, how string) {
 		return // it has not caught up with earlier terms yet
 	}
 	o.stock = how == "raft's VerifyLeader" && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
-	if c.Within(patience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
+	if c.Within(readPatience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
 		o.value, o.done = value, h.clock.Add(1)
 		h.add(o)
 	}

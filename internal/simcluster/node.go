@@ -62,6 +62,9 @@ func (n *Node) Raft() *raft.Raft { return n.latest().raft }
 // Transport returns the node's latest plugin transport, or nil for stock raft.
 func (n *Node) Transport() *dynatune.Transport { return n.latest().trans }
 
+// Inner returns the node's latest network transport.
+func (n *Node) Inner() *raft.NetworkTransport { return n.latest().inner }
+
 // Watcher returns the node's latest watcher, or nil for stock raft.
 func (n *Node) Watcher() *dynatune.Watcher { return n.latest().watcher }
 

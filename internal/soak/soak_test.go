@@ -28,7 +28,8 @@ func TestMain(m *testing.M) {
 	demo.Init()
 	switch os.Getenv(roleVariable) {
 	case "busy":
-		for { //nolint:staticcheck // burning a processor is its job
+		for spins := new(atomic.Uint64); ; {
+			spins.Add(1)
 		}
 	case "node":
 		log.Fatal(runNode(os.Args[1], os.Args[2], os.Args[3:]))

@@ -1,0 +1,41 @@
+MODULES := . e2e bench
+GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+.PHONY: test demo build lint install-check compat mutants chaos fuzz soak bench
+
+# Under the race detector the simulations run fewer trials, and allocations
+# cannot be counted. The second pass makes up for both.
+test:
+	for module in $(MODULES); do go -C $$module test -race -timeout 12m ./... || exit; done
+	go test . ./heartbeat
+
+demo:
+	go run ./example/consul-like demo
+
+build:
+	for module in $(MODULES); do go -C $$module build -o /dev/null ./... || exit; done
+
+lint:
+	for module in $(MODULES); do (cd $$module && go run $(GOLANGCI_LINT) run --allow-parallel-runners ./...) || exit; done
+
+install-check:
+	scripts/check-install.sh
+
+compat:
+	scripts/check-compat.sh
+
+mutants:
+	scripts/check-mutants.sh
+
+chaos:
+	go test ./internal/chaos -run TestChaos -schedules 2000 -timeout 1h -v | grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
+
+fuzz:
+	go test ./heartbeat -run '^$$' -fuzz FuzzParse -fuzztime 1m
+	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m
+
+soak:
+	go test ./internal/soak -soak 10m -timeout 15m -v
+
+bench:
+	go run -C bench .

@@ -1,0 +1,145 @@
+package dynatune_test
+
+import (
+	"errors"
+	"fmt"
+	"go/ast"
+	"go/importer"
+	"go/parser"
+	"go/token"
+	"go/types"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+// docImports and docScope are what a block of Go in the docs may take for granted.
+const (
+	docImports = `
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"net"
+	"time"
+	metrics "github.com/hashicorp/go-metrics"
+	"github.com/hashicorp/raft"
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+`
+	docScope = `var (
+	ctx context.Context; conf *raft.Config; fsm raft.FSM; logs raft.LogStore; stable raft.StableStore; snaps raft.SnapshotStore
+	tcp *raft.NetworkTransport; listener net.Listener; key, oldKey, newKey []byte
+	r *raft.Raft; trans *dynatune.Transport; watcher *dynatune.Watcher
+	node *heartbeat.Node; conn net.PacketConn; peers []heartbeat.Peer; id string; term uint64
+)`
+)
+
+var (
+	goBlock     = regexp.MustCompile("(?s)```go\n(.*?)```")
+	declaration = regexp.MustCompile(`(?m)^(func|type) `)
+	link        = regexp.MustCompile(`\]\(([^)#:]+)[)#]`)
+)
+
+func pages(t *testing.T) map[string]string {
+	t.Helper()
+	texts := map[string]string{}
+	for _, pattern := range []string{"README.md", "docs/*.md", "example/*/README.md"} {
+		paths, err := filepath.Glob(pattern)
+		check(t, err)
+		for _, path := range paths {
+			text, err := os.ReadFile(path)
+			check(t, err)
+			texts[path] = string(text)
+		}
+	}
+	return texts
+}
+
+func docImporter(t *testing.T, fset *token.FileSet) types.Importer {
+	t.Helper()
+	args := []string{"list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}"}
+	for _, quoted := range regexp.MustCompile(`"(.*)"`).FindAllStringSubmatch(docImports, -1) {
+		args = append(args, quoted[1])
+	}
+	out, err := exec.Command("go", args...).Output()
+	check(t, err)
+	files := map[string]string{}
+	for line := range strings.Lines(string(out)) {
+		path, file, _ := strings.Cut(strings.TrimSpace(line), "=")
+		files[path] = file
+	}
+	return importer.ForCompiler(fset, "gc", func(path string) (io.ReadCloser, error) { return os.Open(files[path]) })
+}
+
+func TestGoInTheDocsCompiles(t *testing.T) {
+	fset := token.NewFileSet()
+	imports := docImporter(t, fset)
+	compile := func(code string) (errs error) {
+		if !declaration.MatchString(code) {
+			code = "func _() error {\n" + code + "\nreturn nil\n}"
+		}
+		file, err := parser.ParseFile(fset, "block.go", fmt.Sprintf("package p\nimport (%s)\n%s\n%s", docImports, docScope, code), 0)
+		if err != nil {
+			return err
+		}
+		config := types.Config{Importer: imports, Error: func(err error) {
+			if !strings.Contains(err.Error(), "and not used") { // a fragment need not use all that it names
+				errs = errors.Join(errs, err)
+			}
+		}}
+		_, _ = config.Check("p", fset, []*ast.File{file}, nil)
+		return errs
+	}
+	if compile("trans.NoSuchMethod()") == nil {
+		t.Fatal("the check passes wrong code")
+	}
+	blocks := 0
+	for path, text := range pages(t) {
+		for _, block := range goBlock.FindAllStringSubmatch(text, -1) {
+			if blocks++; compile(block[1]) != nil {
+				t.Errorf("%s: %v, in\n%s", path, compile(block[1]), block[1])
+			}
+		}
+	}
+	if blocks < 5 {
+		t.Errorf("found only %d blocks", blocks)
+	}
+}
+
+func TestDocsLinkToFilesThatExist(t *testing.T) {
+	for path, text := range pages(t) {
+		for _, target := range link.FindAllStringSubmatch(goBlock.ReplaceAllString(text, ""), -1) {
+			if _, err := os.Stat(filepath.Join(filepath.Dir(path), target[1])); err != nil {
+				t.Errorf("%s: %v", path, err)
+			}
+		}
+	}
+}
+
+func TestDocsNameEverySettingAndMetric(t *testing.T) {
+	texts := pages(t)
+	for _, config := range []reflect.Type{reflect.TypeFor[dynatune.Config](), reflect.TypeFor[tuning.Config]()} {
+		for _, field := range reflect.VisibleFields(config) {
+			if field.IsExported() && !strings.Contains(texts["docs/settings.md"], "`"+field.Name+"`") {
+				t.Errorf("docs/settings.md lacks %v.%s", config, field.Name)
+			}
+		}
+	}
+	metrics := &sink{values: map[string]float32{}}
+	simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Metrics = metrics }}, func(*sim) {})
+	for series := range metrics.values {
+		if name, _, _ := strings.Cut(series, ";"); !strings.Contains(texts["docs/metrics.md"], "`"+name+"`") {
+			t.Errorf("docs/metrics.md lacks %s", name)
+		}
+	}
+}

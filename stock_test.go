@@ -1,0 +1,81 @@
+package dynatune_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// These are the smallest cases in which stock raft fails one of the chaos test's
+// checks. Each also shows that the plugin does not.
+
+// Raft counts non-voters' answers for VerifyLeader.
+func TestStockVerifiesADeposedLeader(t *testing.T) {
+	for _, stock := range []bool{false, true} {
+		simulate(t, options{Stock: stock, NonVoters: 1}, func(s *sim) {
+			target := s.heir()
+			target.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+				if o.Data == raft.Candidate {
+					s.split(s.leader, s.Nodes[3])
+				}
+				return false
+			}))
+			s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+			s.successor()
+			s.must(target.Write("k", "new", time.Second))
+			if stale := s.leader.Raft().VerifyLeader().Error() == nil; stale != stock {
+				s.Errorf("stock %v: VerifyLeader passed %v", stock, stale)
+			}
+		})
+	}
+}
+
+// Raft's heartbeat fast path stores a term beside the main loop (hashicorp/raft#695).
+func TestStockLetsATermGoBack(t *testing.T) {
+	for _, stock := range []bool{false, true} {
+		simulate(t, options{Stock: stock}, func(s *sim) {
+			f := s.follower()
+			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+			client := s.Add()
+			client.Stock = true
+			client.Start()
+			send := func(req *raft.AppendEntriesRequest) {
+				req.RPCHeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.leader.ID), Addr: []byte(s.leader.Addr)}
+				_ = client.Inner().AppendEntries(f.ID, f.Addr, req, new(raft.AppendEntriesResponse))
+			}
+			// A heartbeat's write of its term is overtaken by that of a later append.
+			f.Disk.SetLatency(100 * ms)
+			go send(&raft.AppendEntriesRequest{Term: s.term + 1})
+			time.Sleep(10 * ms)
+			f.Disk.Repair()
+			send(&raft.AppendEntriesRequest{Term: s.term + 2, PrevLogEntry: 1, PrevLogTerm: 1})
+			time.Sleep(200 * ms)
+			if fell := f.Raft().CurrentTerm() < s.term+2; fell != stock {
+				s.Errorf("stock %v: the term went back %v", stock, fell)
+			}
+		})
+	}
+}
+
+// Raft stops reading a pipeline at its first failed answer. Stock raft then
+// never replicates to that follower again, if a send was waiting for room.
+func TestStockWedgesAFailedPipeline(t *testing.T) {
+	for _, stock := range []bool{false, true} {
+		simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *sim) {
+			s.WriteEvery(20 * ms)
+			time.Sleep(time.Second)
+			f := s.follower()
+			f.Disk.Fail()
+			time.Sleep(time.Second)
+			f.Disk.Repair()
+			mark := s.leader.Raft().LastIndex()
+			time.Sleep(5 * time.Second)
+			if caughtUp := f.Raft().LastIndex() >= mark; caughtUp == stock {
+				s.Errorf("stock %v: caught up %v", stock, caughtUp)
+			}
+		})
+	}
+}
