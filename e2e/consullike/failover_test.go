@@ -247,4 +247,7 @@ func TestStockAndTunedNodesMix(t *testing.T) {
 	leader.wait()
 	l.awaitWrites(30)
 	l.finish(followers[0])
+	if strings.Contains(leader.output(), "failed to decode incoming command") {
+		t.Error("a clean stop logged errors about its own connections")
+	}
 }

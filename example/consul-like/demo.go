@@ -74,10 +74,14 @@ func runDemo(args []string) error {
 	}
 	ctx, stop := demo.SignalContext()
 	defer stop()
-	if err = compare(ctx, conf); errors.Is(err, context.Canceled) {
+	switch err := compare(ctx, conf); {
+	case errors.Is(err, context.Canceled):
 		return errors.New("interrupted")
+	case errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("%w; the demo gives each cluster %v, so try a lower -nodes, -rtt or -loss", err, hardLimit)
+	default:
+		return err
 	}
-	return err
 }
 
 func compare(ctx context.Context, conf demoConfig) error {

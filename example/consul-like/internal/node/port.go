@@ -106,6 +106,16 @@ type adopted struct {
 	release func() bool
 }
 
+// Read reports our own closing as the end of the stream, which is the only
+// error that raft does not log.
+func (c adopted) Read(b []byte) (int, error) {
+	n, err := c.Conn.Read(b)
+	if errors.Is(err, net.ErrClosed) {
+		err = io.EOF
+	}
+	return n, err
+}
+
 func (c adopted) Close() error {
 	c.release()
 	return c.Conn.Close()
