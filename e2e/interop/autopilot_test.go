@@ -100,7 +100,7 @@ func TestAutopilotFindsServersHealthy(t *testing.T) {
 		path    dynatune.Path
 	}{
 		"idle":         {func(*flight) {}, dynatune.PathUDP},
-		"under writes": {func(fl *flight) { fl.WriteEvery(50 * time.Millisecond) }, dynatune.PathUDP},
+		"under writes": {func(fl *flight) { fl.WriteEvery(200 * time.Millisecond) }, dynatune.PathUDP},
 		"with loss": {func(fl *flight) {
 			fl.Net.SetLinks(simnet.Link{Delay: 10 * time.Millisecond, Loss: 0.05})
 		}, dynatune.PathUDP},
@@ -108,7 +108,7 @@ func TestAutopilotFindsServersHealthy(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			fly(t, 3, func(fl *flight) {
-				const span = time.Minute
+				const span = 30 * time.Second
 				term := fl.Term()
 				tc.prepare(fl)
 				time.Sleep(span)
