@@ -20,7 +20,6 @@ import (
 const (
 	ms           = time.Millisecond
 	pollInterval = 100 * ms
-	startTimeout = time.Minute
 )
 
 // errUnsteady says that no leader lasted for as long as a measurement needs.
@@ -43,10 +42,14 @@ type node struct {
 }
 
 // withCluster runs f on a new cluster. With no RTT it has no proxies.
-func withCluster(ctx context.Context, sys system.System, size int, rtt time.Duration, f func(*cluster) error) (err error) {
-	c := &cluster{system: sys}
+func (t trial) withCluster(ctx context.Context, f func(context.Context, *cluster) error) (err error) {
+	// A cluster that the machine cannot carry may never answer at all.
+	limit := 3 * t.system.Patience()
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("%w in %v; is the machine busy?", errUnsteady, limit))
+	defer cancel()
+	c := &cluster{system: t.system}
 	defer func() { err = errors.Join(err, c.close()) }()
-	if err := c.start(size, rtt); err != nil {
+	if err := c.start(t.place); err != nil {
 		return err
 	}
 	for _, n := range c.nodes {
@@ -54,45 +57,52 @@ func withCluster(ctx context.Context, sys system.System, size int, rtt time.Dura
 			return err
 		}
 	}
-	return f(c)
+	return f(ctx, c)
 }
 
 // starting lets one cluster start at a time. Between fork and exec a child holds
 // all of its parent's sockets, so a port just found free would still be taken.
 var starting sync.Mutex
 
-func (c *cluster) start(size int, rtt time.Duration) (err error) {
+func (c *cluster) start(at place) (err error) {
 	starting.Lock()
 	defer starting.Unlock()
 	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
 		return err
 	}
-	spec := nodeSpec{System: c.system.Name, Key: []byte(rand.Text())}
-	for i := range size {
+	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text())}
+	for i := range at.nodes {
 		n := &node{control: filepath.Join(c.group.Dir(), nodeName(i))}
 		if n.bind, err = demo.FreeAddr(); err != nil {
 			return err
 		}
-		if n.addr = n.bind; rtt > 0 {
+		if n.addr = n.bind; at.rtt > 0 {
 			if n.addr, err = demo.FreeAddr(); err != nil {
 				return err
 			}
 		}
 		c.nodes, spec.Peers = append(c.nodes, n), append(spec.Peers, n.addr)
 	}
-	if rtt > 0 {
-		if err := c.setLink(netem.Link{RTT: rtt}); err != nil {
+	if at.rtt > 0 {
+		if err := c.setLink(netem.Link{RTT: at.rtt}); err != nil {
 			return err
 		}
 	}
-	for i, n := range c.nodes {
-		spec.Index, spec.Bind, spec.Control = i, n.bind, n.control
-		text, err := json.Marshal(spec)
+	for _, indexes := range at.processes() {
+		process := processSpec{clusterSpec: spec}
+		for _, i := range indexes {
+			process.Nodes = append(process.Nodes, nodeSpec{i, c.nodes[i].bind, c.nodes[i].control, at.packed && i > 0})
+		}
+		text, err := json.Marshal(process)
 		if err != nil {
 			return err
 		}
-		if n.process, err = c.group.Start(nodeName(i), []string{nodeEnv + "=" + string(text)}); err != nil {
+		started, err := c.group.Start(nodeName(indexes[0]), []string{nodeEnv + "=" + string(text)})
+		if err != nil {
 			return err
+		}
+		for _, i := range indexes {
+			c.nodes[i].process = started
 		}
 	}
 	return nil
@@ -128,7 +138,7 @@ func (c *cluster) close() error {
 }
 
 func (n *node) connect(ctx context.Context) (err error) {
-	for deadline := time.Now().Add(startTimeout); time.Now().Before(deadline); {
+	for {
 		if n.client, err = rpc.Dial("unix", n.control); err == nil {
 			return nil
 		}
@@ -136,7 +146,6 @@ func (n *node) connect(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	return fmt.Errorf("%s has not started in %v: %w", n.process.Name(), startTimeout, err)
 }
 
 // call runs a method of the node's Agent.

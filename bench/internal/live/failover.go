@@ -31,8 +31,8 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	}
 	count := p.count(3, 30)
 	trials := slices.Concat(
-		interleave(place{result.WAN, 5, 100 * ms}, systems, count),
-		interleave(place{result.LAN, 3, ms}, systems, count),
+		interleave(wan, systems, count),
+		interleave(lan, systems, count),
 	)
 	var lanes [2][]int
 	for i, t := range trials {
@@ -58,7 +58,7 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 }
 
 func (t trial) failover(ctx context.Context) (row result.Failover, err error) {
-	err = withCluster(ctx, t.system, t.nodes, t.rtt, func(c *cluster) (err error) {
+	err = t.withCluster(ctx, func(ctx context.Context, c *cluster) (err error) {
 		row, err = c.failover(ctx)
 		return err
 	})

@@ -1,6 +1,7 @@
 package live
 
 import (
+	"context"
 	"errors"
 	"os"
 	"slices"
@@ -24,6 +25,7 @@ func TestFailoverOfRealProcesses(t *testing.T) {
 	if err := demo.CanFreeze(); err != nil {
 		t.Skip(err)
 	}
+	t.Parallel()
 	for _, sys := range system.Among(system.All, system.Default, system.PaxosTuned) {
 		t.Run(sys.Name, func(t *testing.T) {
 			t.Parallel()
@@ -31,7 +33,7 @@ func TestFailoverOfRealProcesses(t *testing.T) {
 			// A busy machine may cost a cluster its leader just before the freeze.
 			for try := 0; try < attempts && r.Outcome == result.Unsteady; try++ {
 				var err error
-				if r, err = (trial{place{result.WAN, 3, 40 * ms}, sys, 0}).failover(t.Context()); err != nil {
+				if r, err = (trial{place{nodes: 3, rtt: 40 * ms}, sys, 0}).failover(t.Context()); err != nil {
 					t.Fatal(err)
 				}
 			}
@@ -39,6 +41,42 @@ func TestFailoverOfRealProcesses(t *testing.T) {
 				t.Errorf("got %+v", r)
 			}
 		})
+	}
+}
+
+func TestPackedClusterIsLedByTheLoneNode(t *testing.T) {
+	t.Parallel()
+	packed := trial{place: place{nodes: 5, packed: true}, system: system.Among(system.All, system.Stock)[0]}
+	err := packed.withCluster(t.Context(), func(ctx context.Context, c *cluster) error {
+		r, _, err := c.settle(ctx, 0)
+		if err != nil {
+			return err
+		}
+		if r.leader != c.nodes[0] || c.nodes[0].process == c.nodes[1].process || c.nodes[1].process != c.nodes[4].process {
+			t.Errorf("%s leads", r.leader.control)
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestSilentClusterIsGivenUp(t *testing.T) {
+	if err := demo.CanFreeze(); err != nil {
+		t.Skip(err)
+	}
+	t.Parallel()
+	hasty := trial{place: place{nodes: 1}, system: system.Among(system.All, system.Low)[0]}
+	err := hasty.withCluster(t.Context(), func(ctx context.Context, c *cluster) error {
+		if err := c.nodes[0].process.Freeze(); err != nil {
+			return err
+		}
+		_, _, err := c.settle(ctx, time.Hour)
+		return err
+	})
+	if !errors.Is(err, errUnsteady) {
+		t.Errorf("got %v, want it given up", err)
 	}
 }
 

@@ -12,18 +12,18 @@ import (
 	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
 )
 
-// attempts is how many clusters may lose their leader in one measurement of
-// speed or cost before the experiment fails.
-const attempts = 3
+// attempts is how many clusters may lose their leader before a measurement of
+// speed or cost is left out.
+const attempts = 2
 
 // inTurn measures on one cluster at a time, so that none takes another's time.
-func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(trial, *cluster) (*result.Set, error)) (*result.Set, error) {
+func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(context.Context, trial, *cluster) (*result.Set, error)) (*result.Set, error) {
 	all := new(result.Set)
 	for i, t := range trials {
 		err := errUnsteady
 		for try := 0; try < attempts && errors.Is(err, errUnsteady); try++ {
-			err = withCluster(ctx, t.system, t.nodes, t.rtt, func(c *cluster) error {
-				set, err := measure(t, c)
+			err = t.withCluster(ctx, func(ctx context.Context, c *cluster) error {
+				set, err := measure(ctx, t, c)
 				if err == nil {
 					all.Add(set)
 				}
@@ -33,7 +33,9 @@ func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(trial, *c
 				p.Warn(fmt.Sprintf("%v: %v", t, err))
 			}
 		}
-		if err != nil {
+		if errors.Is(err, errUnsteady) {
+			p.Warn(fmt.Sprintf("%v: left unmeasured", t))
+		} else if err != nil {
 			return nil, fmt.Errorf("%v: %w", t, err)
 		}
 		p.Progress(i+1, len(trials))
@@ -56,10 +58,10 @@ func (p Plan) withStock(names ...string) []system.System {
 func (p Plan) Load(ctx context.Context) (*result.Set, error) {
 	systems := p.withStock(system.Default, system.Jitter)
 	trials := slices.Concat(
-		interleave(place{result.Loopback, 5, 0}, systems, p.count(3, 7)),
-		interleave(place{result.WAN, 5, 100 * ms}, p.withStock(system.Default), p.count(0, 3)),
+		interleave(loopback, systems, p.count(3, 7)),
+		interleave(wan, p.withStock(system.Default), p.count(0, 3)),
 	)
-	return p.inTurn(ctx, trials, func(t trial, c *cluster) (*result.Set, error) {
+	return p.inTurn(ctx, trials, func(ctx context.Context, t trial, c *cluster) (*result.Set, error) {
 		r, _, err := c.settle(ctx, time.Second)
 		if err != nil {
 			return nil, err
@@ -90,15 +92,19 @@ func (p Plan) Load(ctx context.Context) (*result.Set, error) {
 func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 	tuned := system.Among(p.Systems, system.Default, system.FixedK)
 	trials := slices.Concat(
-		interleave(place{result.Loopback, 5, 0}, p.withStock(system.Default, system.Jitter), p.count(1, 3)),
-		interleave(place{result.Far, 5, 200 * ms}, tuned, p.count(0, 1)),
-		interleave(place{result.Far, 17, 200 * ms}, tuned, p.count(0, 1)),
-		interleave(place{result.Far, 65, 200 * ms}, tuned, p.count(0, 1)),
+		interleave(loopback, p.withStock(system.Default, system.Jitter), p.count(1, 3)),
+		interleave(far(5), tuned, p.count(0, 1)),
+		interleave(far(17), tuned, p.count(0, 1)),
+		interleave(far(65), tuned, p.count(0, 1)),
 	)
-	return p.inTurn(ctx, trials, func(t trial, c *cluster) (*result.Set, error) {
+	return p.inTurn(ctx, trials, func(ctx context.Context, t trial, c *cluster) (*result.Set, error) {
 		losses, length := []float64{0}, 3*time.Second
 		if t.rtt > 0 {
-			losses, length = []float64{0, 0.3}, 5*time.Second
+			length = 5 * time.Second
+		}
+		// Loss makes the leader open many connections, which is too much for one proxy process with 65 nodes.
+		if t.rtt > 0 && t.nodes < 65 {
+			losses = append(losses, 0.3)
 		}
 		set, key := new(result.Set), t.key(result.ExpRealCost)
 		for _, loss := range losses {
@@ -110,6 +116,9 @@ func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 			r, _, err := c.settle(ctx, system.Warmup+10*t.rtt)
 			if err != nil {
 				return nil, err
+			}
+			if t.packed && r.leader != c.nodes[0] {
+				return nil, errUnsteady
 			}
 			percent, err := call[float64](ctx, r.leader, "Idle", Window{Length: length, Profile: p.profile(key, fmt.Sprint(loss, "_", t.number))})
 			if err = errors.Join(err, c.check(ctx, r)); err != nil {

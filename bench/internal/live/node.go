@@ -1,5 +1,5 @@
-// Package live runs the experiments on real processes and sockets. Each node is
-// this program again, and takes its orders over a Unix socket.
+// Package live runs the experiments on real processes and sockets. Each process is
+// this program again, and each node takes its orders over a Unix socket.
 package live
 
 import (
@@ -20,17 +20,27 @@ import (
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
 )
 
-// nodeEnv marks a node process, and holds its nodeSpec.
+// nodeEnv marks a node process, and holds its processSpec.
 const nodeEnv = "DYNATUNE_BENCH_NODE"
 
-type nodeSpec struct {
+type processSpec struct {
+	clusterSpec
+	Nodes []nodeSpec
+}
+
+type clusterSpec struct {
 	System string
-	Index  int
-	// Bind is where the node listens, and Peers where all nodes are reached.
+	Peers  []string // where each node is reached
+	Key    []byte
+}
+
+type nodeSpec struct {
+	Index   int
 	Bind    string
-	Peers   []string
-	Key     []byte
 	Control string // the Unix socket
+	// Joins leaves a raft node without a membership until a leader sends it,
+	// so that it cannot win the first election.
+	Joins bool
 }
 
 // Init returns at once, except in a node process, which runs until it is killed.
@@ -44,7 +54,7 @@ func Init() {
 }
 
 func serve(text string) error {
-	var spec nodeSpec
+	var spec processSpec
 	if err := json.Unmarshal([]byte(text), &spec); err != nil {
 		return fmt.Errorf("%s: %w", nodeEnv, err)
 	}
@@ -56,33 +66,38 @@ func serve(text string) error {
 	if sys.Paxos {
 		start = startPaxos
 	}
-	agent, err := start(sys, spec)
-	if err != nil {
-		return err
+	closed := make(chan struct{})
+	for _, node := range spec.Nodes {
+		agent, err := start(sys, spec.clusterSpec, node)
+		if err != nil {
+			return err
+		}
+		server := rpc.NewServer()
+		control, err := net.Listen("unix", node.Control)
+		if err = errors.Join(err, server.Register(agent)); err != nil {
+			return err
+		}
+		go func() {
+			server.Accept(control)
+			closed <- struct{}{}
+		}()
 	}
-	if err := rpc.Register(agent); err != nil {
-		return err
-	}
-	control, err := net.Listen("unix", spec.Control)
-	if err != nil {
-		return err
-	}
-	rpc.Accept(control)
-	return errors.New("the control socket has closed")
+	<-closed
+	return errors.New("a control socket has closed")
 }
 
 // startRaft runs a node with its log in memory: a disk would hide any cost of
 // the plugin's behind its own.
-func startRaft(sys system.System, spec nodeSpec) (*Agent, error) {
+func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, error) {
 	var members raft.Configuration
-	for i, addr := range spec.Peers {
+	for i, addr := range cluster.Peers {
 		members.Servers = append(members.Servers, raft.Server{ID: raft.ServerID(nodeName(i)), Address: raft.ServerAddress(addr)})
 	}
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger, conf.NoLegacyTelemetry = members.Servers[spec.Index].ID, hclog.NewNullLogger(), true
 	sys.ConfigureRaft(conf)
 
-	advertise, err := net.ResolveTCPAddr("tcp", spec.Peers[spec.Index])
+	advertise, err := net.ResolveTCPAddr("tcp", cluster.Peers[spec.Index])
 	if err != nil {
 		return nil, err
 	}
@@ -91,12 +106,14 @@ func startRaft(sys system.System, spec nodeSpec) (*Agent, error) {
 		return nil, err
 	}
 	store, snapshots := raft.NewInmemStore(), raft.NewDiscardSnapshotStore()
-	if err := raft.BootstrapCluster(conf, store, store, snapshots, trans, members); err != nil {
-		return nil, err
+	if !spec.Joins {
+		if err := raft.BootstrapCluster(conf, store, store, snapshots, trans, members); err != nil {
+			return nil, err
+		}
 	}
 	var plugin *dynatune.Transport
 	if sys.Layer {
-		cfg := dynatune.Config{Raft: conf, Keys: [][]byte{spec.Key}, BindAddr: spec.Bind}
+		cfg := dynatune.Config{Raft: conf, Keys: [][]byte{cluster.Key}, BindAddr: spec.Bind}
 		sys.ConfigurePlugin(&cfg)
 		if plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return nil, err
@@ -117,13 +134,13 @@ func startRaft(sys system.System, spec nodeSpec) (*Agent, error) {
 	return agent, err
 }
 
-func startPaxos(sys system.System, spec nodeSpec) (*Agent, error) {
+func startPaxos(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, error) {
 	listener, errTCP := net.Listen("tcp", spec.Bind)
 	conn, errUDP := net.ListenPacket("udp", spec.Bind)
 	if err := errors.Join(errTCP, errUDP); err != nil {
 		return nil, err
 	}
-	r, err := sys.StartPaxos(paxos.Config{ID: spec.Index, Peers: spec.Peers, Listener: listener, PacketConn: conn, Keys: [][]byte{spec.Key}})
+	r, err := sys.StartPaxos(paxos.Config{ID: spec.Index, Peers: cluster.Peers, Listener: listener, PacketConn: conn, Keys: [][]byte{cluster.Key}})
 	if err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
@@ -47,6 +48,31 @@ type place struct {
 	scenario string
 	nodes    int
 	rtt      time.Duration
+	// packed puts all followers into one process, so that a small machine can
+	// carry many. Node 0 then leads, and has a process of its own.
+	packed bool
+}
+
+// processes returns the nodes of each process, in the order of starting.
+func (at place) processes() (processes [][]int) {
+	all := make([]int, at.nodes)
+	for i := range all {
+		all[i] = i
+	}
+	if at.packed {
+		return [][]int{all[1:], all[:1]}
+	}
+	return slices.Collect(slices.Chunk(all, 1))
+}
+
+var (
+	loopback = place{scenario: result.Loopback, nodes: 5}
+	wan      = place{scenario: result.WAN, nodes: 5, rtt: 100 * ms}
+	lan      = place{scenario: result.LAN, nodes: 3, rtt: ms}
+)
+
+func far(nodes int) place {
+	return place{scenario: result.Far, nodes: nodes, rtt: 200 * ms, packed: true}
 }
 
 // A trial is one cluster's life.

@@ -139,7 +139,7 @@ func (p Plan) Loss() (jobs []Job) {
 		hold    time.Duration
 		systems []system.System
 	}{
-		{65, size(p, 0, 15*time.Second), tuned},
+		{65, size(p, 0, 10*time.Second), tuned},
 		{17, size(p, 0, time.Minute), tuned},
 		{5, size(p, 10*time.Second, 3*time.Minute), p.Systems},
 	} {

@@ -22,11 +22,10 @@ const workerEnv = "DYNATUNE_BENCH_WORKER"
 
 // Virtual time runs fastest on one thread, so each core gets a process. Every
 // connection of raft's allocates half a megabyte, so collections are rationed.
-var workerRuntime = []string{"GOMAXPROCS=1", "GOGC=400"}
+var workerRuntime = []string{"GOMAXPROCS=1", "GOGC=400", "GOMEMLIMIT=3GiB"}
 
-// jobTimeout is far above what the longest job needs. On reaching it the worker
-// prints its goroutines.
-const jobTimeout = 15 * time.Minute
+// jobTimeout is far above what the longest job needs, on a busy machine too.
+const jobTimeout = 30 * time.Minute
 
 type order struct {
 	Job     Job
@@ -92,7 +91,7 @@ func delegate(ctx context.Context, group *demo.Group, o order) (*result.Set, err
 	}
 	// Only a job that has passed leaves its directory.
 	if _, err := os.Stat(o.Dir); err != nil {
-		return nil, fmt.Errorf("%w\n%s", worker.Err(), worker.Output())
+		return nil, fmt.Errorf("%w\n%.4000s", worker.Err(), worker.Output())
 	}
 	return result.Open(o.Dir)
 }
