@@ -7,7 +7,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # cannot be counted. The second pass makes up for both.
 test:
 	for module in $(MODULES); do go -C $$module test -race -timeout 12m ./... || exit; done
-	go test . ./heartbeat
+	go test . ./heartbeat ./example/multipaxos/paxos
 
 demo:
 	go run ./example/consul-like demo

@@ -127,7 +127,11 @@ func (w *Watcher) stale(s heartbeat.Suspicion) bool {
 // retune gives raft the time-outs that suit the path from the leader.
 func (w *Watcher) retune(status heartbeat.Status) {
 	var want time.Duration // the configured values
-	if status.Armed && w.raft.State() == raft.Follower {
+	// Without pre-vote, a follower whose timer fires raises the term. A quicker
+	// backstop is not worth that.
+	_, preVote := w.t.inner.(raft.WithPreVote)
+	worthIt := preVote && !w.t.cfg.Raft.PreVoteDisabled || w.t.cfg.DisableSuccession
+	if worthIt && status.Armed && w.raft.State() == raft.Follower {
 		want = raftTimeout(status.Params, w.t.cfg.Raft.LeaderLeaseTimeout, !w.t.cfg.DisableSuccession)
 	}
 	w.reload(status.Term, want)

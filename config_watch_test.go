@@ -19,6 +19,7 @@ func (s *sim) wantTimeouts(what string, rc raft.ReloadableConfig, heartbeat, ele
 }
 
 func TestWatcherTunesFollowersAndRestores(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		time.Sleep(time.Second)
 		s.wantTimeouts("leader", s.leader.Raft().ReloadableConfig(), time.Second, time.Second)
@@ -34,6 +35,8 @@ func TestWatcherTunesFollowersAndRestores(t *testing.T) {
 }
 
 func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
+	t.Parallel()
+	needsFullRun(t)
 	simulate(t, options{
 		Raft: func(_ *node, conf *raft.Config) {
 			conf.ElectionTimeout, conf.LeaderLeaseTimeout = 2*time.Second, 300*ms
@@ -62,6 +65,7 @@ func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
 }
 
 func TestHostReloads(t *testing.T) {
+	t.Parallel()
 	for name, reload := range map[string]func(*node, raft.ReloadableConfig) error{
 		"through the watcher": func(n *node, rc raft.ReloadableConfig) error { return n.Watcher().ReloadConfig(rc) },
 		"directly":            func(n *node, rc raft.ReloadableConfig) error { return n.Raft().ReloadConfig(rc) },
@@ -120,6 +124,7 @@ func TestHostReloads(t *testing.T) {
 }
 
 func TestWatcherReloadIsNeverUndone(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		f := s.follower()
 		rc := f.Raft().ReloadableConfig()
@@ -143,6 +148,7 @@ func TestWatcherReloadIsNeverUndone(t *testing.T) {
 }
 
 func TestRejectedReloadChangesNothing(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		w := s.follower().Watcher()
 		before := w.ReloadableConfig()

@@ -36,50 +36,45 @@ func (b *inbox) onBeat(beat heartbeat.Beat) {
 	req := heartbeatRequest(raft.RPCHeader{
 		ProtocolVersion: raft.ProtocolVersion(beat.Payload[0]), ID: []byte(beat.From), Addr: slices.Clone(beat.Payload[1:]),
 	}, beat.Term)
-	if !b.raise(req.Term) {
-		b.t.layer.Answer(beat, b.deliver(s.raft, req).Term)
-		return
-	}
-	b.relay(func() {
-		resp := b.exclusively(func() raft.RPCResponse { return b.call(req) })
-		if answer, ok := resp.Response.(*raft.AppendEntriesResponse); ok && resp.Error == nil {
-			b.t.layer.Answer(beat, answer.Term)
-		}
-	})
+	b.t.layer.Answer(beat, b.deliver(s.raft, req).Term)
 }
 
 // serveHeartbeat handles a heartbeat from the inner transport.
 func (b *inbox) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
-	reply := func(resp raft.RPCResponse) {
-		if answer, ok := resp.Response.(*raft.AppendEntriesResponse); ok && answer.Success && b.t.current().mode == ModeOn {
+	b.t.layer.Heard(string(req.ID), req.Term)
+	switch s := b.t.current(); {
+	case b.t.ctx.Err() != nil: // as raft, which answers nothing after it has shut down
+	case s.raft != nil:
+		answer := b.deliver(s.raft, req)
+		if answer.Success && s.mode == ModeOn {
 			answer.LastLog = packPromise(b.t.layer.Promise(string(req.ID), req.Term))
 		}
-		b.respond(rpc, resp)
-	}
-	switch r := b.t.current().raft; {
-	case b.t.ctx.Err() != nil: // as raft, which answers nothing after it has shut down
-	case r != nil && req.Term <= r.CurrentTerm():
-		reply(raft.RPCResponse{Response: b.deliver(r, req)})
-	case r == nil && b.fastPath() != nil:
+		b.respond(rpc, raft.RPCResponse{Response: answer})
+	case b.fastPath() != nil: // Watch has not been called, so all is as in stock raft
 		b.fastPath()(rpc)
 	default:
-		b.t.spawn(func() { reply(b.call(req)) })
+		b.t.spawn(func() { b.respond(rpc, b.call(req)) })
 	}
 }
 
-// deliver answers a heartbeat that is not from a future term, at once.
+// deliver answers a heartbeat at once.
 //
 // Raft's fast path runs beside its main loop and writes term and state unless it
 // finds a follower in the same term (hashicorp/raft#695). So it is used only when
 // nothing can change either. Otherwise the main loop gets the heartbeat when it
 // is free, and the leader the answer that raft would give, which says no more
-// than whether the term is still current.
+// than whether this node has reached a later term.
 func (b *inbox) deliver(r *raft.Raft, req *raft.AppendEntriesRequest) *raft.AppendEntriesResponse {
+	b.raise(req.Term)
 	if resp := b.tryFastPath(r, req); resp != nil {
 		return resp
 	}
 	term := r.CurrentTerm()
-	if term == req.Term {
+	switch {
+	case term < req.Term:
+		term = req.Term
+		b.relay(func() { b.exclusively(func() raft.RPCResponse { return b.call(req) }) })
+	case term == req.Term:
 		b.relay(func() { b.call(req) })
 	}
 	return &raft.AppendEntriesResponse{RPCHeader: b.t.header(), Term: term, LastLog: r.LastIndex(), Success: term == req.Term}

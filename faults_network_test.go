@@ -58,6 +58,7 @@ func (s *sim) wantFallback(peers ...*node) {
 }
 
 func TestFault05UDPBlocked(t *testing.T) {
+	t.Parallel()
 	t.Run("from the start", func(t *testing.T) {
 		boot(t, options{}, func(s *sim) {
 			for _, n := range s.Nodes {
@@ -94,6 +95,7 @@ func TestFault05UDPBlocked(t *testing.T) {
 }
 
 func TestFault06LeaderTCPBlocked(t *testing.T) {
+	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
 		plugin, _ := versus(t, 10, opts, func(s *sim) time.Duration {
 			if s.rand.IntN(2) == 0 {
@@ -120,6 +122,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 }
 
 func TestFault07LeaderCutOneWay(t *testing.T) {
+	t.Parallel()
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
 		for _, inbound := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
@@ -152,6 +155,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 }
 
 func TestFault08OneLinkFlaps(t *testing.T) {
+	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
 		trials(t, 4, opts, func(s *sim) {
 			s.steady()
@@ -190,6 +194,7 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 }
 
 func TestFault14FollowerReturnsElsewhere(t *testing.T) {
+	t.Parallel()
 	for seed := range uint64(4) {
 		if quick() && seed > 0 {
 			break
@@ -252,6 +257,7 @@ func (b byName) Dial(name raft.ServerAddress, timeout time.Duration) (net.Conn, 
 }
 
 func TestFault15AddressesChange(t *testing.T) {
+	t.Parallel()
 	wantUDP := func(s *sim) {
 		time.Sleep(5 * time.Second)
 		s.wantNoElection()
@@ -332,6 +338,7 @@ func (s *sim) dropped() (total uint64) {
 }
 
 func TestFault16BadDatagrams(t *testing.T) {
+	t.Parallel()
 	var foreign []simnet.Datagram // of a cluster with the same names and another key
 	otherKey := func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{[]byte("the key of another cluster")} }
 	var past []simnet.Datagram // of an earlier run with the same key
@@ -395,6 +402,8 @@ func TestFault16BadDatagrams(t *testing.T) {
 }
 
 func TestFault18NetworkWorsens(t *testing.T) {
+	t.Parallel()
+	needsFullRun(t)
 	for name, worsen := range map[string]func(*sim){
 		"RTT steps from 1 to 200 ms": func(s *sim) { s.SetRTT(200 * ms) },
 		"jitter of 15 ms on 10 ms":   func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },

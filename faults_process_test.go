@@ -35,6 +35,7 @@ func (s *sim) wantEqualState() {
 
 // Every simulation checks for two leaders in a term and for a term going back.
 func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
+	t.Parallel()
 	trials(t, 15, options{}, func(s *sim) {
 		old := s.leader
 		for _, n := range s.Nodes {
@@ -51,6 +52,7 @@ func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 }
 
 func TestFault03LeaderDiesDuringMembershipChange(t *testing.T) {
+	t.Parallel()
 	for name, change := range map[string]func(s *sim, subject *node){
 		"removal":   func(s *sim, subject *node) { s.leader.Raft().RemoveServer(subject.ID, 0, 0) },
 		"demotion":  func(s *sim, subject *node) { s.leader.Raft().DemoteVoter(subject.ID, 0, 0) },
@@ -103,6 +105,7 @@ func isVoter(n *node) bool {
 }
 
 func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
+	t.Parallel()
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
 		trials(t, 2, opts, func(s *sim) {
@@ -125,6 +128,7 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 }
 
 func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
+	t.Parallel()
 	needsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {
 		t.Run(fmt.Sprintf("%d of 5", plugins), func(t *testing.T) {
@@ -141,6 +145,8 @@ func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 }
 
 func TestFault09StallsCreepUp(t *testing.T) {
+	t.Parallel()
+	needsFullRun(t)
 	for _, period := range []time.Duration{200 * ms, time.Second} {
 		trials(t, 3, options{}, func(s *sim) {
 			if s.rand.IntN(2) == 0 {
@@ -156,6 +162,7 @@ func TestFault09StallsCreepUp(t *testing.T) {
 }
 
 func TestFault10Pauses(t *testing.T) {
+	t.Parallel()
 	for name, who := range map[string]func(*sim) []*node{
 		"a follower":     func(s *sim) []*node { return []*node{s.follower()} },
 		"every follower": func(s *sim) []*node { return s.Followers() },
@@ -182,6 +189,7 @@ func TestFault10Pauses(t *testing.T) {
 // A leader that wakes after LeaderLeaseTimeout steps down before raft calls its
 // transport, so no transport can prevent it. The plugin only shortens the outage.
 func TestFault10PauseOutlastsTheLease(t *testing.T) {
+	t.Parallel()
 	var deposed [2]int
 	plugin, stock := versus(t, 10, options{}, func(s *sim) time.Duration {
 		s.busy()
@@ -200,6 +208,7 @@ func TestFault10PauseOutlastsTheLease(t *testing.T) {
 }
 
 func TestFault11EveryNewLeaderStalls(t *testing.T) {
+	t.Parallel()
 	for _, voters := range []int{3, 5} {
 		trials(t, 5, options{Voters: voters}, func(s *sim) {
 			s.steady()
@@ -215,6 +224,8 @@ func TestFault11EveryNewLeaderStalls(t *testing.T) {
 }
 
 func TestFault11BackOffIsForgotten(t *testing.T) {
+	t.Parallel()
+	needsFullRun(t)
 	simulate(t, options{}, func(s *sim) {
 		s.pause(300*ms, s.leader)
 		time.Sleep(6 * time.Minute)
@@ -224,6 +235,7 @@ func TestFault11BackOffIsForgotten(t *testing.T) {
 }
 
 func TestFault12LogStoreHangs(t *testing.T) {
+	t.Parallel()
 	stall := func(limit time.Duration) options {
 		return options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
 	}
@@ -278,6 +290,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 func (s *sim) heir() *node { return s.Followers()[0] }
 
 func TestFault13PreferredSuccessorFails(t *testing.T) {
+	t.Parallel()
 	dies := func(after time.Duration) func(*sim, *node) {
 		return func(_ *sim, heir *node) {
 			heir.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
@@ -318,6 +331,7 @@ func TestFault13PreferredSuccessorFails(t *testing.T) {
 }
 
 func TestFault19Transfers(t *testing.T) {
+	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		for _, lagging := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {

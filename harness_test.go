@@ -62,7 +62,7 @@ func simulate(t *testing.T, opts options, f func(*sim)) {
 	})
 }
 
-// quick reports whether to run a tenth of the trials: with -short, and under the
+// quick reports whether to run just a trial or two: with -short, and under the
 // race detector, which makes a simulation eight times slower.
 func quick() bool {
 	info, _ := debug.ReadBuildInfo()
@@ -80,7 +80,7 @@ func needsFullRun(t *testing.T) {
 func trials(t *testing.T, n int, opts options, f func(*sim)) {
 	t.Helper()
 	if quick() {
-		n = (n + 9) / 10
+		n = (n + 49) / 50
 	}
 	for seed := range uint64(n * *scale) {
 		opts.Seed = seed

@@ -17,6 +17,7 @@ import (
 
 // Consul's configuration may hold stale addresses; its provider has the true ones.
 func TestPeersAreFoundThroughTheAddressProvider(t *testing.T) {
+	t.Parallel()
 	names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
 	simulate(t, options{
 		Prepare: func(n *node) {
@@ -37,6 +38,7 @@ func TestPeersAreFoundThroughTheAddressProvider(t *testing.T) {
 }
 
 func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
+	t.Parallel()
 	trials(t, 3, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
 		s.busy()
 		dials := s.heir().Host.Traffic().Dials
@@ -56,6 +58,7 @@ func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 type noPreVote struct{ raft.Transport }
 
 func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
+	t.Parallel()
 	for _, has := range []bool{true, false} {
 		for _, stock := range []bool{false, true} {
 			opts := options{Stock: stock}
@@ -109,6 +112,7 @@ func (h *heartbeatNews) read() (failed, resumed []time.Time, lastContact time.Ti
 }
 
 func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
+	t.Parallel()
 	for name, die := range map[string]func(*node){"killed": (*node).Kill, "silent": (*node).Crash} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -133,6 +137,7 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 }
 
 func TestLostDatagramsAreNotObserved(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		news := s.heartbeatNews()
 		var sent atomic.Int64
@@ -150,6 +155,7 @@ func TestLostDatagramsAreNotObserved(t *testing.T) {
 }
 
 func TestObserveOnlyChangesNothing(t *testing.T) {
+	t.Parallel()
 	observe := options{RTT: 20 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }}
 	trials(t, 5, observe, func(s *sim) {
 		f := s.follower()
@@ -171,6 +177,7 @@ func TestObserveOnlyChangesNothing(t *testing.T) {
 }
 
 func TestModeSwitchesWhileRunning(t *testing.T) {
+	t.Parallel()
 	trials(t, 2, options{RTT: 10 * ms}, func(s *sim) {
 		s.steady()
 		setAll := func(mode dynatune.Mode) {
@@ -199,6 +206,7 @@ func TestModeSwitchesWhileRunning(t *testing.T) {
 }
 
 func TestKeysRotateWhileRunning(t *testing.T) {
+	t.Parallel()
 	old, next := []byte("the old key of this cluster"), []byte("the next key of this cluster")
 	simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{old} }}, func(s *sim) {
 		for _, keys := range [][][]byte{{old, next}, {next, old}, {next}} {
@@ -215,6 +223,7 @@ func TestKeysRotateWhileRunning(t *testing.T) {
 }
 
 func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		long := raft.ServerID(strings.Repeat("x", 256))
 		s.must(s.leader.Raft().AddNonvoter(long, "10.0.0.99:1", 0, 0).Error())

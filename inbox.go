@@ -86,11 +86,11 @@ func (b *inbox) route(rpc raft.RPC) {
 			rpc.Respond(&raft.AppendEntriesResponse{}, nil) // a warmer's probe
 			return
 		}
-		b.heard(req.ID, req.Term)
 		if isHeartbeat(req) {
 			b.serveHeartbeat(rpc, req)
 			return
 		}
+		b.heard(req.ID, req.Term)
 	case *raft.InstallSnapshotRequest:
 		b.heard(req.ID, req.Term)
 	case *raft.RequestVoteRequest:

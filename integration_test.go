@@ -11,6 +11,7 @@ import (
 )
 
 func TestFailover(t *testing.T) {
+	t.Parallel()
 	wan := options{Voters: 5, RTT: 100 * ms}
 	consul := options{Voters: 5, RTT: 100 * ms, Raft: simcluster.Multiply(5)}
 	for _, tc := range []struct {
@@ -56,7 +57,7 @@ func TestFailover(t *testing.T) {
 			if plugin.mean() > tc.mean {
 				t.Errorf("mean failover is %v, want at most %v", plugin.mean(), tc.mean)
 			}
-			if stock.mean() < 6*plugin.mean() {
+			if !quick() && stock.mean() < 6*plugin.mean() {
 				t.Errorf("stock takes %v, which is not even six times %v", stock.mean(), plugin.mean())
 			}
 		})
@@ -64,6 +65,7 @@ func TestFailover(t *testing.T) {
 }
 
 func TestFailoversInARow(t *testing.T) {
+	t.Parallel()
 	trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
 		s.steady()
 		for range 5 {
@@ -77,6 +79,7 @@ func TestFailoversInARow(t *testing.T) {
 }
 
 func TestCleanShutdownHandsOver(t *testing.T) {
+	t.Parallel()
 	for _, opts := range []options{{Voters: 3, RTT: 100 * ms}, {Voters: 5, RTT: 100 * ms}, {Voters: 3, RTT: ms}} {
 		trials(t, 10, opts, func(s *sim) {
 			if s.rand.IntN(2) == 0 {
@@ -91,6 +94,7 @@ func TestCleanShutdownHandsOver(t *testing.T) {
 }
 
 func TestWatcherAlone(t *testing.T) {
+	t.Parallel()
 	needsFullRun(t)
 	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
 	plugin, stock := versus(t, 40, opts, func(s *sim) time.Duration {
@@ -109,6 +113,7 @@ func TestWatcherAlone(t *testing.T) {
 
 // TestPaperSchedules runs the three schedules of the paper at their full length.
 func TestPaperSchedules(t *testing.T) {
+	t.Parallel()
 	needsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }

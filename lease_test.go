@@ -73,6 +73,7 @@ func (s *sim) split(minority ...*node) {
 }
 
 func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
+	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 20 * ms} {
 		trials(t, 20, options{RTT: rtt}, func(s *sim) {
 			s.busy()
@@ -94,6 +95,7 @@ func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
 }
 
 func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
+	t.Parallel()
 	trials(t, 20, options{NonVoters: 2}, func(s *sim) {
 		s.busy()
 		s.wantGuardsPass(s.leader)
@@ -123,6 +125,7 @@ func (s *sim) watchLeases() {
 }
 
 func TestLeaseEndsBeforeASuccessorWins(t *testing.T) {
+	t.Parallel()
 	// Followers that are close to each other and far from the leader could elect
 	// a successor long before the leader's last answer has even reached it.
 	trials(t, 10, options{}, func(s *sim) {
@@ -153,6 +156,7 @@ func (s *sim) askVote(candidate, voter *node, transfer bool) (granted bool, took
 }
 
 func TestVoterKeepsItsPromise(t *testing.T) {
+	t.Parallel()
 	// Even the transfer flag does not break a promise that the leader relies on:
 	// it may stem from a TimeoutNow of long ago.
 	for _, transfer := range []bool{false, true} {
@@ -168,6 +172,7 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 }
 
 func TestRestartedVoterAssumesAPromise(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		followers := s.Followers()
 		s.split(s.leader)
@@ -182,6 +187,7 @@ func TestRestartedVoterAssumesAPromise(t *testing.T) {
 }
 
 func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
+	t.Parallel()
 	trials(t, 5, options{}, func(s *sim) {
 		candidate, voter := s.Followers()[0], s.Followers()[1]
 		s.split(candidate)
@@ -209,6 +215,7 @@ func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
 // Raft's fast path rewrites the term if it finds a candidate. With a slow disk
 // that write lands after the candidate's own, and the term goes back.
 func TestFastPathAvoidsCandidates(t *testing.T) {
+	t.Parallel()
 	for name, upset := range map[string]func(*sim, *node){
 		"after a TimeoutNow": func(s *sim, f *node) {
 			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
@@ -248,6 +255,7 @@ func (m mutedTransfer) TimeoutNow(raft.ServerID, raft.ServerAddress, *raft.Timeo
 }
 
 func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
+	t.Parallel()
 	for _, outcome := range []error{nil, errors.New("refused")} {
 		wrap := func(_ *node, inner *raft.NetworkTransport) raft.Transport { return mutedTransfer{inner, outcome} }
 		simulate(t, options{Wrap: wrap}, func(s *sim) {
@@ -267,6 +275,7 @@ func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
 }
 
 func TestTransferWaivesPromises(t *testing.T) {
+	t.Parallel()
 	trials(t, 10, options{RTT: 10 * ms}, func(s *sim) {
 		s.watchLeases()
 		s.leader.Raft().LeadershipTransfer()
@@ -277,6 +286,7 @@ func TestTransferWaivesPromises(t *testing.T) {
 }
 
 func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
+	t.Parallel()
 	for _, shutDown := range []bool{false, true} {
 		simulate(t, options{NonVoters: 1}, func(s *sim) {
 			s.busy()
@@ -301,6 +311,7 @@ func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
 }
 
 func TestRemovedLeaderStopsWithoutClose(t *testing.T) {
+	t.Parallel()
 	simulate(t, options{Voters: 4}, func(s *sim) {
 		s.must(s.leader.Raft().RemoveServer(s.leader.ID, 0, 0).Error())
 		if _, took := s.successor(); took > 10*ms {
@@ -317,6 +328,7 @@ func TestRemovedLeaderStopsWithoutClose(t *testing.T) {
 }
 
 func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
+	t.Parallel()
 	// With Consul's time-outs, raft's first heartbeat is half a second away.
 	for _, udp := range []bool{true, false} {
 		boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *sim) {
@@ -342,6 +354,7 @@ func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
 }
 
 func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
+	t.Parallel()
 	for stock, want := range map[int]bool{0: true, 2: true, 3: false} {
 		simulate(t, options{Voters: 5}, func(s *sim) {
 			for _, f := range s.Followers()[:stock] {
@@ -360,6 +373,7 @@ func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
 }
 
 func TestVerifyLeader(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
 		opts := options{RTT: 40 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = mode }}
 		simulate(t, opts, func(s *sim) {
@@ -398,6 +412,7 @@ func TestVerifyLeader(t *testing.T) {
 }
 
 func TestLeaseIsContinuous(t *testing.T) {
+	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		simulate(t, options{RTT: rtt}, func(s *sim) {
 			var lapses atomic.Int32

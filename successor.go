@@ -24,9 +24,16 @@ type successor struct {
 	t       *Transport
 	machine succession.Machine // the control loop's alone
 
-	mu     sync.Mutex
-	sought uint64 // the term that it last stood for
-	count  uint64
+	mu      sync.Mutex
+	sought  uint64 // the term that it last stood for
+	count   uint64
+	canvass canvass
+}
+
+// A canvass is this node's latest round of vote requests, however it began.
+type canvass struct {
+	term uint64
+	end  time.Time // of its hope: when raft would start afresh, or it was refused
 }
 
 // step stands if it is time to, and else returns when it may be, or zero.
@@ -107,11 +114,13 @@ func (s *successor) role(suspicion heartbeat.Suspicion) succession.Role {
 		return succession.Abstains
 	}
 	s.mu.Lock()
-	sought := s.sought
+	sought, canvass := s.sought, s.canvass
 	s.mu.Unlock()
 	switch state := cur.raft.State(); {
 	case state == raft.Candidate && sought > suspicion.Term:
 		return succession.Standing
+	case state == raft.Candidate && canvass.term == suspicion.Term && time.Now().Before(canvass.end):
+		return succession.Canvassing
 	case state == raft.Follower && cur.raft.CurrentTerm() == suspicion.Term && !t.inbox.electing():
 		return succession.Ready
 	default:
@@ -153,6 +162,7 @@ func lastLog(r *raft.Raft) succession.Position {
 // requestVote asks one voter, however the election began.
 func (s *successor) requestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
 	t := s.t
+	s.noteCanvass(args.Term, false)
 	t.layer.Advance(args.Term)
 	// Raft flags the votes after any TimeoutNow. A successor has no leader's
 	// blessing, so each voter must decide for itself that the leader is lost.
@@ -168,8 +178,23 @@ func (s *successor) requestVote(id raft.ServerID, target raft.ServerAddress, arg
 		}
 		err = t.inner.RequestVote(id, target, &req, resp)
 	}
-	if err != nil || !resp.Granted {
+	if err != nil {
 		return err
 	}
+	if !resp.Granted {
+		s.noteCanvass(args.Term, true)
+		return nil
+	}
 	return t.layer.AwaitElection(t.ctx, args.Term, req.LeadershipTransfer)
+}
+
+func (s *successor) noteCanvass(term uint64, refused bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if term > s.canvass.term {
+		s.canvass = canvass{term, time.Now().Add(2 * s.t.cfg.Raft.ElectionTimeout)}
+	}
+	if refused && term == s.canvass.term {
+		s.canvass.end = time.Time{}
+	}
 }

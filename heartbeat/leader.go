@@ -254,7 +254,7 @@ func (n *Node) reach(now time.Time) time.Duration {
 	rtts := buf[:0]
 	for _, l := range n.members {
 		if l.voter() && l.ID != n.follow.leader && l.answering(now, n.helloInterval()) {
-			rtts = append(rtts, l.rtt)
+			rtts = append(rtts, l.distance)
 		}
 	}
 	if n.quorum < 2 || len(rtts) < n.quorum-1 {

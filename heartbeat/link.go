@@ -1,6 +1,7 @@
 package heartbeat
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -33,6 +34,9 @@ type link struct {
 	heard    time.Time
 	answered time.Time     // when it last answered a hello or a heartbeat
 	rtt      time.Duration // of that answer
+	// distance is the lesser round trip of the last two hellos, since a pause at
+	// either end spoils one.
+	distance, lastHello time.Duration
 
 	nextHello, nextWelcome time.Time
 
@@ -41,6 +45,11 @@ type link struct {
 }
 
 func (l *link) voter() bool { return l.member && !l.NonVoter }
+
+func (l *link) welcomed(rtt time.Duration, now time.Time) {
+	l.answered, l.rtt = now, rtt
+	l.distance, l.lastHello = min(rtt, cmp.Or(l.lastHello, rtt)), rtt
+}
 
 func (l *link) destination() endpoint {
 	if l.resolved.valid() {

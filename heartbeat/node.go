@@ -247,7 +247,8 @@ func (n *Node) kick()   { wake.Poke(n.kicked) }
 // wakeBy makes sure that the timer loop runs by the given time.
 func (n *Node) wakeBy(t time.Time) {
 	if t.Before(n.wakeAt) {
-		n.wakeAt = t
+		// A time that has passed already must not look like oversleep.
+		n.wakeAt = instant.Max(t, instant.Min(n.wakeAt, time.Now()))
 		n.kick()
 	}
 }

@@ -30,7 +30,8 @@ type promise struct {
 	// untuned is the part that was made or assumed before tuning.
 	untuned time.Time
 	waiver  uint64 // the term whose leader has waived its lease
-	votes   int    // being cast; no promise is made meanwhile
+	votes   int    // being cast
+	voting  uint64 // their highest term; no promise is made for an earlier one
 }
 
 // A Vote is a request that the host would like to act on.
@@ -44,8 +45,8 @@ type Vote struct {
 }
 
 // AwaitVote blocks until this node is free to vote: its promise has run out,
-// and it no longer hears a live leader. It then makes no promise until done is
-// called, with the host's term after the vote.
+// and it no longer hears a live leader. It then makes no promise for an earlier
+// term until done is called, with the host's term after the vote.
 //
 // lost says that this node has itself given up on the leader.
 func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term uint64), err error) {
@@ -64,12 +65,30 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		return false, nil, err
 	}
 	n.promise.votes++
+	n.promise.voting = max(n.promise.voting, v.Term)
+	began := time.Now()
 	return lost, func(term uint64) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		n.advance(term, time.Now())
-		n.promise.votes--
+		n.voted(v, term, began, time.Now())
 	}, nil
+}
+
+// voted gives the candidate its time from now, and as much again as this vote
+// took, since the other voters' disks may be as slow.
+func (n *Node) voted(v Vote, term uint64, began, now time.Time) {
+	n.advance(term, now)
+	if n.promise.votes--; n.promise.votes == 0 {
+		n.promise.voting = 0
+	}
+	if f := &n.follow; f.leader == "" && f.patience > 0 && v.Term == n.term {
+		f.heard, f.excused = now, 0
+		if f.patience += now.Sub(began); v.Transfer {
+			f.patience = 0 // its target reports nothing, so only the host can tell that it failed
+		}
+		n.acquit()
+		n.retune(now)
+	}
 }
 
 // AwaitElection blocks until this node's own promise lets it become the leader
@@ -151,7 +170,7 @@ func (n *Node) longestPromise() time.Duration { return min(n.cfg.Timeout, n.time
 // votes are asked for once the reports are in.
 func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
 	f, p := &n.follow, &n.promise
-	if n.mode != Active || p.votes > 0 || term != n.term || leader != f.leader || f.gone {
+	if n.mode != Active || p.voting > term || term != n.term || leader != f.leader || f.gone {
 		return 0
 	}
 	rtt := max(f.params.RTT, f.lastRTT)
@@ -222,6 +241,8 @@ func (n *Node) HasLease(term uint64) bool {
 	needed := n.quorum
 	if n.voter {
 		needed--
+	} else if needed == 1 {
+		return false // a sole voter asks for no vote, so nothing holds it to its promise
 	}
 	now := time.Now()
 	if needed == 0 || now.Before(n.lead.lease) {

@@ -89,7 +89,7 @@ func (n *Node) handle(out *outbox, m *message, from endpoint, now time.Time) (be
 		n.welcome(out, l, m, from, now)
 	case kindWelcome:
 		if sent := n.epoch.Add(m.echoTS); !sent.After(now) {
-			l.answered, l.rtt = now, now.Sub(sent)
+			l.welcomed(now.Sub(sent), now)
 		}
 	case kindBeat:
 		beat = n.handleBeat(out, l, m, now)

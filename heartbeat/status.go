@@ -92,7 +92,7 @@ func (n *Node) Status() Status {
 		case l.ID == f.leader:
 			p.Params, p.Reachable = s.Params, f.beatID > 0 && now.Sub(f.beatAt) < max(s.Params.Timeout, 2*f.interval)
 		default:
-			p.Params.RTT, p.Reachable = l.rtt, l.answering(now, n.helloInterval())
+			p.Params.RTT, p.Reachable = l.distance, l.answering(now, n.helloInterval())
 		}
 		s.Peers[i] = p
 	}

@@ -71,7 +71,7 @@ func (n *Node) Suspicion() Suspicion {
 	n.excuseOversleep(now)
 	s := Suspicion{
 		Term: n.term, Leader: f.leader, Suspected: !f.suspected.IsZero(), Resigned: f.gone,
-		Quorum: n.quorum, Turn: 2*n.farthest(now) + turnSlack,
+		Quorum: n.quorum, Turn: n.turn(now),
 	}
 	s.Rank, s.Live = n.place()
 	if n.leading {
@@ -107,7 +107,7 @@ func (n *Node) place() (rank, live int) {
 func (n *Node) farthest(now time.Time) (rtt time.Duration) {
 	for _, l := range n.members {
 		if l.voter() && l.answering(now, n.helloInterval()) {
-			rtt = max(rtt, l.rtt)
+			rtt = max(rtt, l.distance)
 		}
 	}
 	return min(rtt, n.timeout)
@@ -122,7 +122,11 @@ func (n *Node) watching() bool {
 }
 
 func (n *Node) watch(now time.Time) {
-	if f := &n.follow; n.watching() && !now.Before(f.deadline()) {
+	switch f := &n.follow; {
+	case !n.watching() || now.Before(f.deadline()):
+	case f.leader == "" && n.promise.votes > 0:
+		f.heard, f.excused = now, 0 // the candidate is waiting for this node
+	default:
 		n.suspect(now)
 	}
 }

@@ -8,6 +8,7 @@ package succession
 
 import (
 	"cmp"
+	"slices"
 	"time"
 )
 
@@ -31,6 +32,8 @@ const (
 	Ready
 	// Standing is a voter that has begun to.
 	Standing
+	// Canvassing is the term's candidate, while nobody has refused it.
+	Canvassing
 )
 
 // Voter is a voter that suspects the leader.
@@ -80,7 +83,9 @@ func (m *Machine) Reset() { *m = Machine{} }
 // The first in line that can win stands at once. Each of the others gives one
 // turn to everyone ahead of it who may yet stand.
 func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
-	if v.Self.Role != Ready || v.Quorum < 2 || v.support(v.Self) < v.Quorum {
+	// An election that is merely slow must not be outbid.
+	underWay := slices.ContainsFunc(v.Others, func(w Voter) bool { return w.Role == Canvassing })
+	if v.Self.Role != Ready || underWay || v.Quorum < 2 || v.support(v.Self) < v.Quorum {
 		m.Reset()
 		return time.Time{}, false
 	}

@@ -62,6 +62,10 @@ func TestWhoStandsAmongFive(t *testing.T) {
 			[]Voter{voter(1, 5, Ready), voter(2, 5, Ready), voter(3, 5, Ready)},
 			[]time.Duration{turn, 2 * turn, 3 * turn},
 		},
+		"an election under way is left alone": {
+			[]Voter{voter(0, 5, Ready), voter(1, 5, Ready), voter(2, 5, Canvassing), voter(3, 5, Ready)},
+			[]time.Duration{never, never, never, never},
+		},
 		"one that is standing gets longer": {
 			[]Voter{voter(0, 5, Standing), voter(1, 5, Ready), voter(2, 5, Votes)},
 			[]time.Duration{never, turn + standingTurn, never},

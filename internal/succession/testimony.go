@@ -11,7 +11,7 @@ func Testimony(role Role, log Position) []byte {
 // ParseTestimony reads a Testimony, and ignores what a later release may append.
 // A voter that says nothing intelligible abstains.
 func ParseTestimony(b []byte) (Role, Position) {
-	if len(b) == 0 || Role(b[0]) > Standing {
+	if len(b) == 0 || Role(b[0]) > Canvassing {
 		return Abstains, Position{}
 	}
 	term, n := binary.Uvarint(b[1:])
