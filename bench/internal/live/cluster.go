@@ -44,7 +44,7 @@ type node struct {
 // withCluster runs f on a new cluster. With no RTT it has no proxies.
 func (t trial) withCluster(ctx context.Context, f func(context.Context, *cluster) error) (err error) {
 	// A cluster that the machine cannot carry may never answer at all.
-	limit := 3 * t.system.Patience()
+	limit := 3*t.system.Patience() + system.Warmup
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("%w in %v; is the machine busy?", errUnsteady, limit))
 	defer cancel()
 	c := &cluster{system: t.system}
@@ -70,7 +70,7 @@ func (c *cluster) start(at place) (err error) {
 	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
 		return err
 	}
-	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text())}
+	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text()), Floor: at.floor}
 	for i := range at.nodes {
 		n := &node{control: filepath.Join(c.group.Dir(), nodeName(i))}
 		if n.bind, err = demo.FreeAddr(); err != nil {
@@ -91,7 +91,7 @@ func (c *cluster) start(at place) (err error) {
 	for _, indexes := range at.processes() {
 		process := processSpec{clusterSpec: spec}
 		for _, i := range indexes {
-			process.Nodes = append(process.Nodes, nodeSpec{i, c.nodes[i].bind, c.nodes[i].control, at.packed && i > 0})
+			process.Nodes = append(process.Nodes, nodeSpec{i, c.nodes[i].bind, c.nodes[i].control, at.timeout(i)})
 		}
 		text, err := json.Marshal(process)
 		if err != nil {

@@ -67,7 +67,7 @@ func TestSilentClusterIsGivenUp(t *testing.T) {
 		t.Skip(err)
 	}
 	t.Parallel()
-	hasty := trial{place: place{nodes: 1}, system: system.Among(system.All, system.Low)[0]}
+	hasty := trial{place: place{nodes: 1}, system: system.System{Name: system.Stock}} // no Scale, so no patience
 	err := hasty.withCluster(t.Context(), func(ctx context.Context, c *cluster) error {
 		if err := c.nodes[0].process.Freeze(); err != nil {
 			return err

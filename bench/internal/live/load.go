@@ -88,22 +88,20 @@ func (p Plan) Load(ctx context.Context) (*result.Set, error) {
 }
 
 // Cost measures an idle leader's processor time: on loopback beside stock raft,
-// and at the 200 ms of the paper's loss experiment beside fixed K.
+// and beside fixed K as loss rises and as the cluster grows.
 func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 	tuned := system.Among(p.Systems, system.Default, system.FixedK)
 	trials := slices.Concat(
 		interleave(loopback, p.withStock(system.Default, system.Jitter), p.count(1, 3)),
 		interleave(far(5), tuned, p.count(0, 1)),
 		interleave(far(17), tuned, p.count(0, 1)),
-		interleave(far(65), tuned, p.count(0, 1)),
+		interleave(paced(5), tuned, p.count(0, 1)),
+		interleave(paced(17), tuned, p.count(0, 1)),
+		interleave(paced(65), tuned, p.count(0, 1)),
 	)
 	return p.inTurn(ctx, trials, func(ctx context.Context, t trial, c *cluster) (*result.Set, error) {
-		losses, length := []float64{0}, 3*time.Second
+		losses := []float64{0}
 		if t.rtt > 0 {
-			length = 5 * time.Second
-		}
-		// Loss makes the leader open many connections, which is too much for one proxy process with 65 nodes.
-		if t.rtt > 0 && t.nodes < 65 {
 			losses = append(losses, 0.3)
 		}
 		set, key := new(result.Set), t.key(result.ExpRealCost)
@@ -113,14 +111,14 @@ func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 					return nil, err
 				}
 			}
-			r, _, err := c.settle(ctx, system.Warmup+10*t.rtt)
+			r, _, err := c.settle(ctx, system.Warmup+10*max(t.rtt, t.floor))
 			if err != nil {
 				return nil, err
 			}
 			if t.packed && r.leader != c.nodes[0] {
 				return nil, errUnsteady
 			}
-			percent, err := call[float64](ctx, r.leader, "Idle", Window{Length: length, Profile: p.profile(key, fmt.Sprint(loss, "_", t.number))})
+			percent, err := call[float64](ctx, r.leader, "Idle", Window{Length: 4 * time.Second, Profile: p.profile(key, fmt.Sprint(loss, "_", t.number))})
 			if err = errors.Join(err, c.check(ctx, r)); err != nil {
 				return nil, err
 			}

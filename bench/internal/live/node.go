@@ -32,15 +32,15 @@ type clusterSpec struct {
 	System string
 	Peers  []string // where each node is reached
 	Key    []byte
+	Floor  time.Duration // of Et, if set
 }
 
 type nodeSpec struct {
 	Index   int
 	Bind    string
 	Control string // the Unix socket
-	// Joins leaves a raft node without a membership until a leader sends it,
-	// so that it cannot win the first election.
-	Joins bool
+	// Timeout, if set, replaces raft's time-outs and its lease.
+	Timeout time.Duration
 }
 
 // Init returns at once, except in a node process, which runs until it is killed.
@@ -62,6 +62,7 @@ func serve(text string) error {
 	if err != nil {
 		return err
 	}
+	sys.Tuning.Floor = spec.Floor
 	start := startRaft
 	if sys.Paxos {
 		start = startPaxos
@@ -96,6 +97,9 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger, conf.NoLegacyTelemetry = members.Servers[spec.Index].ID, hclog.NewNullLogger(), true
 	sys.ConfigureRaft(conf)
+	if spec.Timeout > 0 {
+		conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = spec.Timeout, spec.Timeout, spec.Timeout
+	}
 
 	advertise, err := net.ResolveTCPAddr("tcp", cluster.Peers[spec.Index])
 	if err != nil {
@@ -106,10 +110,8 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 		return nil, err
 	}
 	store, snapshots := raft.NewInmemStore(), raft.NewDiscardSnapshotStore()
-	if !spec.Joins {
-		if err := raft.BootstrapCluster(conf, store, store, snapshots, trans, members); err != nil {
-			return nil, err
-		}
+	if err := raft.BootstrapCluster(conf, store, store, snapshots, trans, members); err != nil {
+		return nil, err
 	}
 	var plugin *dynatune.Transport
 	if sys.Layer {

@@ -48,6 +48,7 @@ type place struct {
 	scenario string
 	nodes    int
 	rtt      time.Duration
+	floor    time.Duration // of Et, if set
 	// packed puts all followers into one process, so that a small machine can
 	// carry many. Node 0 then leads, and has a process of its own.
 	packed bool
@@ -65,11 +66,30 @@ func (at place) processes() (processes [][]int) {
 	return slices.Collect(slices.Chunk(all, 1))
 }
 
+// timeout returns what replaces a node's time-outs and lease, or zero. In a
+// packed cluster no follower's raft timer may fire: 64 candidates open 4,000
+// connections a round, and a small machine never recovers from that.
+func (at place) timeout(node int) time.Duration {
+	switch {
+	case !at.packed:
+		return 0
+	case node == 0:
+		return time.Second
+	}
+	return time.Hour
+}
+
 var (
 	loopback = place{scenario: result.Loopback, nodes: 5}
 	wan      = place{scenario: result.WAN, nodes: 5, rtt: 100 * ms}
 	lan      = place{scenario: result.LAN, nodes: 3, rtt: ms}
 )
+
+// paced has the heartbeats of far without its proxies, which cannot carry the
+// 4,160 paths between 65 nodes on a small machine.
+func paced(nodes int) place {
+	return place{scenario: result.Paced, nodes: nodes, floor: 200 * ms, packed: true}
+}
 
 func far(nodes int) place {
 	return place{scenario: result.Far, nodes: nodes, rtt: 200 * ms, packed: true}

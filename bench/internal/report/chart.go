@@ -112,9 +112,21 @@ func (c *chart) addRow(panels ...*plot.Plot) {
 
 func isEmpty(p *plot.Plot) bool { return p.X.Min > p.X.Max }
 
+// logScale is [plot.LogScale] but for one value. Gonum reserves room for an
+// axis's label at the mean of its limits, which on that scale is near the end,
+// and would squeeze the panel to fit it there.
+type logScale struct{}
+
+func (logScale) Normalize(least, most, x float64) float64 {
+	if x == 0.5*(most+least) {
+		return 0.5
+	}
+	return plot.LogScale{}.Normalize(least, most, x)
+}
+
 // logarithmic rescales an axis whose data has been added, and is all positive.
 func logarithmic(axis *plot.Axis) {
-	axis.Scale, axis.Tick.Marker = plot.LogScale{}, plot.TickerFunc(logTicks)
+	axis.Scale, axis.Tick.Marker = logScale{}, plot.TickerFunc(logTicks)
 	axis.Min, axis.Max = axis.Min/1.2, axis.Max*1.2
 }
 

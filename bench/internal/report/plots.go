@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/plotter"
@@ -172,7 +173,7 @@ func (f figures) loadChart() *chart {
 	for _, network := range loadNetworks {
 		var row []*plot.Plot
 		for _, op := range operations {
-			p := newPanel(op.label+", "+network.label, "Requests a second", "Median latency (ms)")
+			p := newPanel(strings.ToUpper(op.label[:1])+op.label[1:]+", "+network.label, "Requests a second", "Median latency (ms)")
 			for _, sys := range system.All {
 				l := f.loads(network.name, sys.Name, op.name)
 				var points plotter.XYs

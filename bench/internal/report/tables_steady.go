@@ -78,7 +78,7 @@ func (f figures) lossTable() *table {
 
 func (f figures) costTable() *table {
 	t := newTable(3, "Network", "Nodes", "System", "No loss", "30% loss")
-	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.Far, "RTT 200 ms"}} {
+	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.Paced, "loopback, Et 200 ms"}, {result.Far, "RTT 200 ms"}} {
 		for _, nodes := range clusterSizes {
 			for _, sys := range system.All {
 				if idle := f.cpu(network.name, nodes, sys.Name, 0); !math.IsNaN(idle) {

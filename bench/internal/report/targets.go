@@ -92,7 +92,7 @@ func (f figures) costTargets() (targets []target) {
 	extra := f.cpu(result.Loopback, 5, system.Default, 0) - f.cpu(result.Loopback, 5, system.Stock, 0)
 
 	// Linear growth from 4 followers to 64 is a factor of 16.
-	cpuGrowth := f.cpu(result.Far, 65, system.Default, 0) / f.cpu(result.Far, 5, system.Default, 0)
+	cpuGrowth := f.cpu(result.Paced, 65, system.Default, 0) / f.cpu(result.Paced, 5, system.Default, 0)
 	traffic := func(nodes int, sys string) float64 {
 		return f.steps(result.ExpLoss, "", nodes, sys).atLoss(0).mean(udpKB)
 	}

@@ -33,6 +33,7 @@ const (
 	Regions  = "regions"  // unequal RTTs
 	Loopback = "loopback" // no added delay
 	Far      = "far"      // RTT 200 ms
+	Paced    = "paced"    // no added delay, and Et held to the 200 ms that Far gives
 	Gradual  = "gradual"
 	// Radical has raft's lease as long as its time-out, since raft cannot keep
 	// a leader at a round trip as long as the lease. RadicalShortLease has the default.
