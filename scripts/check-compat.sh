@@ -29,10 +29,12 @@ packages=$(go list "$modfile" -f '{{.ImportPath}} {{join .Deps " "}} {{join .Tes
 # shellcheck disable=SC2086
 go test "$modfile" -short -timeout 5m $packages
 
+# Nothing runs what is built here, and unoptimized it builds a third faster.
+gcflags='-gcflags=all=-N -l -dwarf=false'
 for target in "${targets[@]}"; do
 	echo "== $target"
 	export GOOS=${target%/*} GOARCH=${target#*/} CGO_ENABLED=0
-	go build ./...
-	go vet ./...
+	go build "$gcflags" ./...
+	go vet "$gcflags" ./...
 done
 echo "check-compat: ok"
