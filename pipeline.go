@@ -13,24 +13,43 @@ type pipeline struct {
 	inner   raft.AppendPipeline
 	answers chan raft.AppendFuture
 
+	broken    chan struct{} // closed once no more answers will be passed on
 	closed    chan struct{}
 	closeOnce sync.Once
 	closeErr  error
 }
 
 func newPipeline(t *Transport, id raft.ServerID, inner raft.AppendPipeline) *pipeline {
-	p := &pipeline{t: t, id: id, inner: inner, answers: make(chan raft.AppendFuture), closed: make(chan struct{})}
+	p := &pipeline{
+		t: t, id: id, inner: inner, answers: make(chan raft.AppendFuture),
+		broken: make(chan struct{}), closed: make(chan struct{}),
+	}
 	if !t.spawn(p.forward) {
-		_ = p.Close()
+		close(p.broken)
 	}
 	return p
 }
 
-// forward closes the pipeline when it gives up. That fails raft's next send, or
-// the one that is waiting for room, and raft goes back to single calls.
+// giveUp fails raft's next send, after which raft closes the pipeline and goes
+// back to single calls. Only raft may close it: some transports cannot bear a
+// Close beside a send. Until then answers are dropped, to make room for a send
+// that is waiting.
+func (p *pipeline) giveUp(answers <-chan raft.AppendFuture) {
+	close(p.broken)
+	go func() {
+		for open := true; open; {
+			select {
+			case _, open = <-answers:
+			case <-p.closed:
+				return
+			}
+		}
+	}()
+}
+
 func (p *pipeline) forward() {
-	defer p.Close()
 	answers := p.inner.Consumer()
+	defer p.giveUp(answers)
 	for {
 		var future raft.AppendFuture
 		select {
@@ -65,7 +84,7 @@ func (p *pipeline) forward() {
 
 func (p *pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	select {
-	case <-p.closed:
+	case <-p.broken:
 		return nil, raft.ErrPipelineShutdown
 	default:
 	}
