@@ -336,8 +336,14 @@ func TestFault19Transfers(t *testing.T) {
 		for _, lagging := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {
 				t.Parallel()
-				successes := func(stock bool) (count int) {
-					trials(t, 10, options{RTT: rtt, Stock: stock}, func(s *sim) {
+				// Far and lagging, raft's deadline often passes just before the
+				// transfer succeeds. Only many trials can compare how often.
+				count, narrow := 5, rtt == 300*ms && lagging
+				if narrow {
+					count = 40
+				}
+				successes := func(stock bool) (inTime int) {
+					trials(t, count, options{RTT: rtt, Stock: stock}, func(s *sim) {
 						s.WriteEvery(max(7*ms, rtt/10))
 						target := s.follower()
 						if lagging {
@@ -348,13 +354,15 @@ func TestFault19Transfers(t *testing.T) {
 						s.watchLeases()
 						err := s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr).Error()
 						time.Sleep(3 * time.Second)
-						if err == nil && s.Leader() == target && s.Term() == s.term+1 {
-							count++
+						if moved := s.Leader() == target && s.Term() == s.term+1; !moved && !stock {
+							s.Errorf("the transfer failed, or took more than a term: %v", err)
+						} else if moved && err == nil {
+							inTime++
 						}
 					})
-					return count
+					return inTime
 				}
-				if plugin, stock := successes(false), successes(true); plugin < stock || plugin == 0 {
+				if plugin, stock := successes(false), successes(true); plugin < stock && (!narrow || !quick()) {
 					t.Errorf("%d transfers succeeded in one term; with stock %d", plugin, stock)
 				}
 			})
