@@ -213,6 +213,17 @@ func (c *cluster) settle(ctx context.Context, steady time.Duration) (reign, []St
 	return reign{}, nil, errUnsteady
 }
 
+// pace returns the followers' medians.
+func pace(states []State) system.Pace {
+	var paces []system.Pace
+	for _, s := range states {
+		if !s.Role.Leads {
+			paces = append(paces, s.Pace)
+		}
+	}
+	return system.MedianPace(paces)
+}
+
 // check returns errUnsteady if the reign is over.
 func (c *cluster) check(ctx context.Context, r reign) error {
 	now, _, err := c.survey(ctx)

@@ -77,15 +77,8 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 	if err := sleep(ctx, time.Duration(rand.Float64()*float64(system.Dither)*c.system.Scale)); err != nil {
 		return none, err
 	}
-	var (
-		followers []*node
-		paces     []system.Pace
-	)
-	for i, n := range c.nodes {
-		if n == r.leader {
-			continue
-		}
-		followers, paces = append(followers, n), append(paces, states[i].Pace)
+	followers := slices.DeleteFunc(slices.Clone(c.nodes), func(n *node) bool { return n == r.leader })
+	for _, n := range followers {
 		if _, err := call[struct{}](ctx, n, "Watch", r.term); err != nil {
 			return none, err
 		}
@@ -110,8 +103,8 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 			}
 		}
 		if f := system.Conclude(failed, r.term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
-			pace := system.MedianPace(paces)
-			f.RTTMs, f.EtMs = stats.Millis(pace.RTT), stats.Millis(pace.Et)
+			before := pace(states)
+			f.RTTMs, f.EtMs = stats.Millis(before.RTT), stats.Millis(before.Et)
 			return f, nil
 		}
 	}

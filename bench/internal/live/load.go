@@ -8,13 +8,14 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
+	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
 )
 
 // attempts is how many clusters may lose their leader before a measurement of
 // speed or cost is left out.
-const attempts = 2
+const attempts = 3
 
 // inTurn measures on one cluster at a time, so that none takes another's time.
 func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(context.Context, trial, *cluster) (*result.Set, error)) (*result.Set, error) {
@@ -111,7 +112,7 @@ func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 					return nil, err
 				}
 			}
-			r, _, err := c.settle(ctx, system.Warmup+10*max(t.rtt, t.floor))
+			r, states, err := c.settle(ctx, system.Warmup+10*max(t.rtt, t.floor))
 			if err != nil {
 				return nil, err
 			}
@@ -122,7 +123,7 @@ func (p Plan) Cost(ctx context.Context) (*result.Set, error) {
 			if err = errors.Join(err, c.check(ctx, r)); err != nil {
 				return nil, err
 			}
-			set.Costs = append(set.Costs, result.Cost{Key: key, Round: t.number, Loss: loss, CPUPercent: percent})
+			set.Costs = append(set.Costs, result.Cost{Key: key, Round: t.number, Loss: loss, HMs: stats.Millis(pace(states).H), CPUPercent: percent})
 		}
 		return set, nil
 	})

@@ -132,9 +132,13 @@ func (l loads) ratios(base loads) (ratios []float64) {
 	return ratios
 }
 
+// idle returns the median of one figure of an idle leader.
+func (f figures) idle(scenario string, nodes int, system string, loss float64, of func(result.Cost) float64) float64 {
+	rows := result.Select(f.Costs, result.Key{Scenario: scenario, Nodes: nodes, System: system})
+	return stats.Median(result.Column(result.Where(rows, func(r result.Cost) bool { return r.Loss == loss }), of))
+}
+
 // cpu returns an idle leader's share of a core, in percent.
 func (f figures) cpu(scenario string, nodes int, system string, loss float64) float64 {
-	rows := result.Select(f.Costs, result.Key{Scenario: scenario, Nodes: nodes, System: system})
-	rows = result.Where(rows, func(r result.Cost) bool { return r.Loss == loss })
-	return stats.Median(result.Column(rows, func(r result.Cost) float64 { return r.CPUPercent }))
+	return f.idle(scenario, nodes, system, loss, func(r result.Cost) float64 { return r.CPUPercent })
 }

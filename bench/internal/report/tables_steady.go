@@ -77,12 +77,13 @@ func (f figures) lossTable() *table {
 }
 
 func (f figures) costTable() *table {
-	t := newTable(3, "Network", "Nodes", "System", "No loss", "30% loss")
+	t := newTable(3, "Network", "Nodes", "System", "h without loss", "No loss", "30% loss")
 	for _, network := range []struct{ name, label string }{{result.Loopback, "loopback"}, {result.Paced, "loopback, Et 200 ms"}, {result.Far, "RTT 200 ms"}} {
 		for _, nodes := range clusterSizes {
 			for _, sys := range system.All {
 				if idle := f.cpu(network.name, nodes, sys.Name, 0); !math.IsNaN(idle) {
-					t.add(network.label, fmt.Sprint(nodes), sys.Label, fixed(idle, 1), fixed(f.cpu(network.name, nodes, sys.Name, 0.3), 1))
+					h := f.idle(network.name, nodes, sys.Name, 0, func(r result.Cost) float64 { return r.HMs })
+					t.add(network.label, fmt.Sprint(nodes), sys.Label, unit(figure(h), " ms"), fixed(idle, 1), fixed(f.cpu(network.name, nodes, sys.Name, 0.3), 1))
 				}
 			}
 		}

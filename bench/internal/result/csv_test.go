@@ -33,12 +33,12 @@ func TestSaveAndOpen(t *testing.T) {
 }
 
 func TestOpenNamesWhatIsWrong(t *testing.T) {
-	const header = "Experiment,Source,Scenario,Nodes,System,Round,Loss,CPUPercent\n"
+	const header = "Experiment,Source,Scenario,Nodes,System,Round,Loss,HMs,CPUPercent\n"
 	for content, want := range map[string]string{
-		"":                                     "does not have the columns",
-		"Experiment,Percent\n":                 "does not have the columns",
-		header + "a,real,b,5\n":                "wrong number of fields",
-		header + "a,real,b,5,stock,0,0,much\n": "line 2, CPUPercent",
+		"":                      "does not have the columns",
+		"Experiment,Percent\n":  "does not have the columns",
+		header + "a,real,b,5\n": "wrong number of fields",
+		header + "a,real,b,5,stock,0,0,50,much\n": "line 2, CPUPercent",
 	} {
 		dir := t.TempDir()
 		if err := os.WriteFile(filepath.Join(dir, "costs.csv"), []byte(content), 0o644); err != nil {

@@ -122,8 +122,10 @@ type Load struct {
 // A Cost is the processor time of an idle leader, in percent of a core.
 type Cost struct {
 	Key
-	Round            int
-	Loss, CPUPercent float64
+	Round int
+	Loss  float64
+	// HMs is the median interval of heartbeats to the followers.
+	HMs, CPUPercent float64
 }
 
 // An Alloc is the result of one of the library's Go benchmarks.
