@@ -31,8 +31,8 @@ chaos:
 	go test ./internal/chaos -run TestChaos -schedules 2000 -timeout 1h -v | grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
 
 fuzz:
-	go test ./heartbeat -run '^$$' -fuzz FuzzParse -fuzztime 1m
-	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m
+	go test ./heartbeat -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
+	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:
 	go test ./internal/soak -soak 10m -timeout 15m -v

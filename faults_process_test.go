@@ -274,6 +274,17 @@ func TestFault12LogStoreHangs(t *testing.T) {
 			s.wantNoElection()
 		})
 	})
+	// This fails if a later raft changes the size of its queue to the state machine.
+	t.Run("a slow state machine", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			for _, n := range s.Nodes {
+				n.FSM().Stall(12 * time.Second)
+			}
+			s.busy()
+			time.Sleep(15 * time.Second)
+			s.wantNoElection()
+		})
+	})
 	t.Run("a long restore", func(t *testing.T) {
 		simulate(t, options{}, func(s *sim) {
 			var image bytes.Buffer

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -17,6 +18,7 @@ type FSM struct {
 	state fsmState
 	// RestoreTime is how long a Restore takes. Set it before causing one.
 	RestoreTime time.Duration
+	stall       atomic.Int64
 }
 
 type fsmState struct {
@@ -43,8 +45,12 @@ func (f *FSM) History() map[uint64]string {
 	return maps.Clone(f.state.History)
 }
 
+// Stall makes the next Apply take the given time.
+func (f *FSM) Stall(d time.Duration) { f.stall.Store(int64(d)) }
+
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
+	time.Sleep(time.Duration(f.stall.Swap(0)))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	key, value, _ := strings.Cut(string(log.Data), "=")

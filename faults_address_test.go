@@ -1,0 +1,157 @@
+package dynatune_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// directory is a name service, for both sockets.
+type directory struct {
+	mu    sync.Mutex
+	addrs map[raft.ServerID]raft.ServerAddress
+}
+
+func (d *directory) set(id raft.ServerID, addr raft.ServerAddress) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.addrs[id] = addr
+}
+
+func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if addr := d.addrs[id]; addr != "" {
+		return addr, nil
+	}
+	return "", errors.New("no such host")
+}
+
+func TestFault14FollowerReturnsElsewhere(t *testing.T) {
+	t.Parallel()
+	for seed := range uint64(4) {
+		if quick() && seed > 0 {
+			break
+		}
+		names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
+		resolve := func(ctx context.Context, id raft.ServerID, _ raft.ServerAddress) (net.Addr, error) {
+			addr, err := names.ServerAddr(id)
+			if err != nil {
+				select { // a look-up that fails is slow
+				case <-time.After(5 * time.Second):
+				case <-ctx.Done():
+				}
+				return nil, err
+			}
+			return net.UDPAddrFromAddrPort(netip.MustParseAddrPort(string(addr))), nil
+		}
+		simulate(t, options{
+			Seed:    seed,
+			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
+			Plugin:  func(_ *node, cfg *dynatune.Config) { cfg.Resolve = resolve },
+			// The pool is keyed by name, so it keeps its dead connections.
+			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Stream = byName{cfg.Stream, names} },
+		}, func(s *sim) {
+			s.steady()
+			f := s.follower()
+			other := s.Without(s.leader, f)[0]
+			f.Crash()
+			names.set(f.ID, "")
+			time.Sleep(30 * time.Second)
+			if got := view(other, s.leader); got.Timeout != 50*ms || other.Transport().Status().Counters.Suspicions > 0 {
+				s.Errorf("the look-up disturbed another peer: %+v", got)
+			}
+			if seed%2 == 0 {
+				f.Stop()
+				f.Move("10.0.1.1")
+			}
+			f.Restart()
+			names.set(f.ID, f.Addr)
+			s.eventually(30*time.Second, "it has caught up", func() bool { return f.Raft().LastIndex()+2 > s.leader.Raft().LastIndex() })
+			time.Sleep(8 * time.Second)
+			s.wantNoElection()
+			s.wantFailoverWithin(60 * ms)
+		})
+	}
+}
+
+// byName treats a node's first address as its name.
+type byName struct {
+	raft.StreamLayer
+	names *directory
+}
+
+func (b byName) Dial(name raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	index := netip.MustParseAddrPort(string(name)).Addr().As4()[3] - 1
+	addr, err := b.names.ServerAddr(raft.ServerID(fmt.Sprintf("n%02d", index)))
+	if err != nil {
+		return nil, err
+	}
+	return b.StreamLayer.Dial(addr, timeout)
+}
+
+func TestFault15AddressesChange(t *testing.T) {
+	t.Parallel()
+	wantUDP := func(s *sim) {
+		time.Sleep(5 * time.Second)
+		s.wantNoElection()
+		for _, f := range s.Followers() {
+			if got := view(s.leader, f); got.Path != dynatune.PathUDP || got.Loss != 0 {
+				s.Errorf("%s: %+v", f.ID, got)
+			}
+		}
+		s.wantFailoverWithin(60 * ms)
+	}
+	t.Run("NAT changes source ports", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			for port := 40000; port < 40003; port++ {
+				for _, n := range s.Nodes {
+					n.Host.SetNAT(port)
+				}
+				time.Sleep(time.Second)
+			}
+			wantUDP(s)
+		})
+	})
+	t.Run("answers come from a second address", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			leader := s.leader.Socket()
+			s.Net.Tap(func(d simnet.Datagram) bool {
+				if d.To != leader {
+					return true
+				}
+				d.From = netip.MustParseAddrPort("10.9.9.9:1")
+				s.Net.Inject(d)
+				return false
+			})
+			wantUDP(s)
+		})
+	})
+	t.Run("IPv6", func(t *testing.T) {
+		simulate(t, options{Prepare: func(n *node) { n.Move(fmt.Sprintf("fd00::%d", n.Index+1)) }}, wantUDP)
+	})
+	t.Run("an address that cannot work", func(t *testing.T) {
+		// TCP reaches the IPv6 node, but a socket bound to IPv4 cannot.
+		simulate(t, options{}, func(s *sim) {
+			joiner := s.Add()
+			joiner.Move("fd00::9")
+			joiner.Start()
+			s.must(s.leader.Raft().AddNonvoter(joiner.ID, joiner.Addr, 0, 0).Error())
+			time.Sleep(10 * time.Second)
+			if lines := warnings(s.leader); len(lines) != 1 || !strings.Contains(lines[0], "same IP family") {
+				s.Errorf("warnings: %q", lines)
+			}
+		})
+	})
+}

@@ -1,0 +1,112 @@
+package dynatune_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// askVote sends a vote request for the next term in the name of a candidate.
+func (s *sim) askVote(candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
+	s.Helper()
+	began := time.Now()
+	req := &raft.RequestVoteRequest{
+		RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(candidate.ID), Addr: []byte(candidate.Addr)},
+		Term:      s.term + 1, LastLogTerm: s.term, LastLogIndex: 1 << 40, LeadershipTransfer: transfer,
+	}
+	var resp raft.RequestVoteResponse
+	s.must(candidate.Transport().Inner().RequestVote(voter.ID, voter.Addr, req, &resp))
+	return resp.Granted, time.Since(began)
+}
+
+func TestVoterKeepsItsPromise(t *testing.T) {
+	t.Parallel()
+	// Even the transfer flag does not break a promise that the leader relies on:
+	// it may stem from a TimeoutNow of long ago.
+	for _, transfer := range []bool{false, true} {
+		simulate(t, options{}, func(s *sim) {
+			followers := s.Followers()
+			if granted, _ := s.askVote(followers[0], followers[1], transfer); granted {
+				s.Error("the vote was granted under a live leader")
+			}
+			s.wantNoElection()
+			s.wantGuardsPass(s.leader)
+		})
+	}
+}
+
+func TestRestartedVoterAssumesAPromise(t *testing.T) {
+	t.Parallel()
+	simulate(t, options{}, func(s *sim) {
+		followers := s.Followers()
+		s.split(s.leader)
+		s.Net.Isolate(followers[0].Host, simnet.UDP)
+		followers[1].Kill()
+		followers[1].Restart()
+		followers[0].Transport().CloseStreams()
+		if _, took := s.askVote(followers[0], followers[1], false); took < time.Second {
+			s.Errorf("it answered after %v, before the longest promise could have run out", took)
+		}
+	})
+}
+
+func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
+	t.Parallel()
+	trials(t, 5, options{}, func(s *sim) {
+		candidate, voter := s.Followers()[0], s.Followers()[1]
+		s.split(candidate)
+		s.Net.Heal(candidate.Host, voter.Host, simnet.TCP)
+		s.Net.Heal(voter.Host, candidate.Host, simnet.TCP)
+		voter.Disk.SetLatency(100 * ms)
+		s.Net.Cut(s.leader.Host, voter.Host, simnet.Both)
+		time.Sleep(60 * ms)
+		// The leader's heartbeats return while the voter writes its new term.
+		time.AfterFunc(10*ms, func() { s.Net.Heal(s.leader.Host, voter.Host, simnet.Both) })
+		s.Go(ms, func(int) {
+			if s.leader.Raft().CurrentTerm() == s.term && s.leader.Transport().HasLease() {
+				s.Error("the voter renewed its promise while it voted")
+			}
+		})
+		if granted, _ := s.askVote(candidate, voter, false); !granted {
+			s.Error("the vote was refused")
+		}
+		if term := voter.Raft().CurrentTerm(); term != s.term+1 {
+			s.Errorf("the voter is in term %d, want %d", term, s.term+1)
+		}
+	})
+}
+
+// Raft's fast path rewrites the term if it finds a candidate. With a slow disk
+// that write lands after the candidate's own, and the term goes back.
+func TestFastPathAvoidsCandidates(t *testing.T) {
+	t.Parallel()
+	for name, upset := range map[string]func(*sim, *node){
+		"after a TimeoutNow": func(s *sim, f *node) {
+			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
+			s.must(s.leader.Transport().Inner().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
+		},
+		"after raft's own timer": func(s *sim, f *node) {
+			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+			s.eventually(5*time.Second, "a candidate", func() bool { return f.Raft().State() == raft.Candidate })
+			s.Net.HealAll()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			noPreVote := func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }
+			trials(t, 5, options{Raft: noPreVote}, func(s *sim) {
+				s.watchLeases()
+				f := s.follower()
+				f.Disk.SetLatency(100 * ms)
+				upset(s, f)
+				time.Sleep(150 * ms)
+				if term := f.Raft().CurrentTerm(); term != s.term+1 {
+					s.Errorf("the candidate is in term %d, want %d", term, s.term+1)
+				}
+				s.settle()
+			})
+		})
+	}
+}
