@@ -16,17 +16,16 @@ import (
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
-// Clusters mostly wait, so several share a core: first those whose heartbeats
-// are slow and fixed, and beside them those that tune.
-var clustersPerCore = [2]int{4, 3}
-
-// Failover freezes leaders with SIGSTOP, each in a new cluster.
+// Failover freezes leaders with SIGSTOP, each in a new cluster. Each core carries
+// one cluster that tunes and one that does not; with more, they stall each other
+// and the tuned time-outs rise. That leaves time for only three systems, unless
+// others are asked for by name.
 func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	if err := demo.CanFreeze(); err != nil {
 		return nil, err
 	}
 	systems := system.SideBySide(p.Systems)
-	if !p.Full {
+	if len(p.Systems) == len(system.All) {
 		systems = system.Among(systems, system.Stock, system.Default, system.Jitter)
 	}
 	count := p.count(3, 30)
@@ -45,7 +44,7 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 
 	rows, done := make([]result.Failover, len(trials)), parallel.Counter(len(trials), p.Progress)
 	err := parallel.Do(ctx, len(lanes), len(lanes), func(ctx context.Context, lane int) error {
-		return parallel.Do(ctx, len(lanes[lane]), clustersPerCore[lane]*runtime.GOMAXPROCS(0), func(ctx context.Context, n int) (err error) {
+		return parallel.Do(ctx, len(lanes[lane]), runtime.GOMAXPROCS(0), func(ctx context.Context, n int) (err error) {
 			i := lanes[lane][n]
 			if rows[i], err = trials[i].failover(ctx); err != nil {
 				return fmt.Errorf("%v: %w", trials[i], err)
