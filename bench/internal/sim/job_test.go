@@ -54,16 +54,16 @@ func TestLeaseBelowTheRoundTripIsUnsteady(t *testing.T) {
 
 func TestStepsSeeElectionsAndOutages(t *testing.T) {
 	steps := jobOn(lan, result.ExpRTT, system.Low, 1,
-		Step{Link{RTT: ms}, 2 * time.Second}, Step{Link{RTT: 70 * ms}, 5 * time.Second}, Step{Link{RTT: ms, Loss: 1}, 3 * time.Second},
+		Step{Link{RTT: ms}, 2 * time.Second}, Step{Link{RTT: ms, Loss: 1}, 3 * time.Second}, Step{Link{RTT: ms}, 5 * time.Second},
 	).Run(t).Steps
 	if calm := steps[0]; calm.Elections != 0 || calm.LeaderlessS != 0 || calm.UDPRate != 0 || calm.TCPRate == 0 || calm.FinalEtMs != 100 {
 		t.Errorf("on a good link: %+v", calm)
 	}
-	if slow := steps[1]; slow.Elections < 2 || slow.LeaderlessS == 0 {
-		t.Errorf("with the round trip above the lease: %+v", slow)
-	}
-	if cut := steps[2]; cut.LeaderlessS < 2.7 || cut.LeaderlessS > 3.001 {
+	if cut := steps[1]; cut.Elections != 0 || cut.LeaderlessS < 2.7 || cut.LeaderlessS > 3.001 {
 		t.Errorf("with all links dead for 3 s: %+v", cut)
+	}
+	if healed := steps[2]; healed.Elections == 0 || healed.LeaderlessS > 4 {
+		t.Errorf("once they work again: %+v", healed)
 	}
 }
 
