@@ -6,7 +6,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. The second pass makes up for both.
 test:
-	for module in $(MODULES); do go -C $$module test -race -timeout 12m ./... || exit; done
+	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m ./... || exit; done
 	go test . ./heartbeat ./example/multipaxos/paxos
 
 demo:
