@@ -41,8 +41,8 @@ func (n *Node) StandAt() (at time.Time, ok bool) {
 		return time.Time{}, false
 	}
 	rank, _ := n.place()
-	ahead := time.Duration(min(rank, len(n.members)))
-	return n.follow.suspected.Add(ahead * n.turn(time.Now())), true
+	ahead := min(rank, len(n.members))
+	return n.follow.suspected.Add(time.Duration(ahead) * n.turn(time.Now())), true
 }
 
 func (n *Node) turn(now time.Time) time.Duration { return 2*n.farthest(now) + turnSlack }
