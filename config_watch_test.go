@@ -105,6 +105,7 @@ func TestHostReloads(t *testing.T) {
 			})
 		})
 		t.Run(name+"/rqlite writes back an old copy", func(t *testing.T) {
+			needsFullRun(t)
 			simulate(t, options{}, func(s *sim) {
 				f := s.follower()
 				s.SetRTT(130 * ms)

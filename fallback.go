@@ -76,6 +76,7 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 // sends it to result unless that is nil. The lock is held.
 func (g *reign) callInner(f *follower, sent time.Time, result chan<- innerResult) {
 	server, mark := f.server, g.t.layer.Mark()
+	f.asked = mark
 	f.innerBegan(sent)
 	g.t.spawn(func() {
 		var r innerResult

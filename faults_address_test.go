@@ -39,11 +39,9 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 }
 
 func TestFault14FollowerReturnsElsewhere(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	for seed := range uint64(4) {
-		if quick() && seed > 0 {
-			break
-		}
 		names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
 		resolve := func(ctx context.Context, id raft.ServerID, _ raft.ServerAddress) (net.Addr, error) {
 			addr, err := names.ServerAddr(id)

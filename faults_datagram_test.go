@@ -62,6 +62,7 @@ func TestFault16BadDatagrams(t *testing.T) {
 		"from an earlier run":     func(_ *sim, i int, d *simnet.Datagram) { *d = past[i%len(past)] },
 	} {
 		t.Run(name, func(t *testing.T) {
+			quickOnlyIf(t, name == "replayed" || name == "flipped")
 			trials(t, 3, options{}, func(s *sim) {
 				s.busy()
 				stop := s.record()

@@ -64,6 +64,7 @@ func TestFault05UDPBlocked(t *testing.T) {
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		for _, rtt := range []time.Duration{ms, 25 * ms, 55 * ms, 100 * ms, 300 * ms} {
 			t.Run(fmt.Sprintf("on the leader/%s/%v", name, rtt), func(t *testing.T) {
+				quickOnlyIf(t, name == "default" && rtt == 100*ms)
 				t.Parallel()
 				trials(t, 4, options{RTT: rtt, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }}, func(s *sim) {
 					if s.rand.IntN(2) == 0 {
@@ -103,6 +104,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 		}
 	}
 	t.Run("loss is not a block", func(t *testing.T) {
+		needsFullRun(t)
 		trials(t, 2, options{}, func(s *sim) {
 			s.steady()
 			for _, loss := range []float64{0.05, 0.15, 0.25} {
@@ -119,6 +121,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
 		for _, inbound := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
+				quickOnlyIf(t, name == "both")
 				t.Parallel()
 				plugin, stock := versus(t, 10, options{}, func(s *sim) time.Duration {
 					s.steady()
@@ -148,6 +151,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 }
 
 func TestFault08OneLinkFlaps(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
 		trials(t, 4, opts, func(s *sim) {

@@ -108,6 +108,9 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 	t.Parallel()
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
+		if quick() && opts.Voters > 3 {
+			continue
+		}
 		trials(t, 2, opts, func(s *sim) {
 			s.steady()
 			for _, stock := range []bool{false, true} {
@@ -170,6 +173,7 @@ func TestFault10Pauses(t *testing.T) {
 	} {
 		for _, length := range []time.Duration{60 * ms, 200 * ms, 480 * ms, 500 * ms, 900 * ms} {
 			t.Run(fmt.Sprint(name, "/", length), func(t *testing.T) {
+				quickOnlyIf(t, length == 200*ms)
 				t.Parallel()
 				var opts options
 				if name != "a follower" && length >= 500*ms {
@@ -208,6 +212,7 @@ func TestFault10PauseOutlastsTheLease(t *testing.T) {
 }
 
 func TestFault11EveryNewLeaderStalls(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
 		trials(t, 5, options{Voters: voters}, func(s *sim) {
@@ -250,6 +255,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 		"stock":        {options{Stock: true}, never, never},
 	} {
 		t.Run(name, func(t *testing.T) {
+			quickOnlyIf(t, name == "shorter")
 			trials(t, 2, tc.opts, func(s *sim) {
 				s.busy()
 				s.leader.Disk.Hang()
@@ -265,6 +271,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 		})
 	}
 	t.Run("slow stores", func(t *testing.T) {
+		needsFullRun(t)
 		trials(t, 3, options{}, func(s *sim) {
 			for _, n := range s.Nodes {
 				n.Disk.SetLatency(400 * ms)
@@ -276,6 +283,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 	})
 	// This fails if a later raft changes the size of its queue to the state machine.
 	t.Run("a slow state machine", func(t *testing.T) {
+		needsFullRun(t)
 		simulate(t, options{}, func(s *sim) {
 			for _, n := range s.Nodes {
 				n.FSM().Stall(12 * time.Second)
@@ -346,11 +354,12 @@ func TestFault19Transfers(t *testing.T) {
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		for _, lagging := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {
+				quickOnlyIf(t, rtt == 100*ms)
 				t.Parallel()
 				// Far and lagging, raft's deadline often passes just before the
 				// transfer succeeds. Only many trials can compare how often.
-				count, narrow := 5, rtt == 300*ms && lagging
-				if narrow {
+				count := 5
+				if rtt == 300*ms && lagging {
 					count = 40
 				}
 				successes := func(stock bool) (inTime int) {
@@ -373,7 +382,7 @@ func TestFault19Transfers(t *testing.T) {
 					})
 					return inTime
 				}
-				if plugin, stock := successes(false), successes(true); plugin < stock && (!narrow || !quick()) {
+				if plugin, stock := successes(false), successes(true); plugin < stock {
 					t.Errorf("%d transfers succeeded in one term; with stock %d", plugin, stock)
 				}
 			})

@@ -76,6 +76,13 @@ func needsFullRun(t *testing.T) {
 	}
 }
 
+// quickOnlyIf keeps one case of a table in a quick run.
+func quickOnlyIf(t *testing.T, chosen bool) {
+	if !chosen {
+		needsFullRun(t)
+	}
+}
+
 // trials is simulate for each of n seeds.
 func trials(t *testing.T, n int, opts options, f func(*sim)) {
 	t.Helper()

@@ -58,6 +58,7 @@ func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 type noPreVote struct{ raft.Transport }
 
 func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	for _, has := range []bool{true, false} {
 		for _, stock := range []bool{false, true} {
@@ -112,6 +113,7 @@ func (h *heartbeatNews) read() (failed, resumed []time.Time, lastContact time.Ti
 }
 
 func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	for name, die := range map[string]func(*node){"killed": (*node).Kill, "silent": (*node).Crash} {
 		t.Run(name, func(t *testing.T) {
@@ -137,6 +139,7 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 }
 
 func TestLostDatagramsAreNotObserved(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	simulate(t, options{}, func(s *sim) {
 		news := s.heartbeatNews()

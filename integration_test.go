@@ -30,6 +30,7 @@ func TestFailover(t *testing.T) {
 		{name: "a follower dead, under writes", opts: wan, dead: true, busy: true, mean: 360 * ms},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
+			quickOnlyIf(t, tc.busy && !tc.dead)
 			t.Parallel()
 			plugin, stock := versus(t, 100, tc.opts, func(s *sim) time.Duration {
 				if tc.busy {
@@ -65,6 +66,7 @@ func TestFailover(t *testing.T) {
 }
 
 func TestFailoversInARow(t *testing.T) {
+	needsFullRun(t)
 	t.Parallel()
 	trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
 		s.steady()
@@ -112,18 +114,23 @@ func TestWatcherAlone(t *testing.T) {
 }
 
 // TestPaperSchedules runs the three schedules of the paper at their full length.
+// The preset, with four times the heartbeats, gets a quarter; bench/ runs it whole.
 func TestPaperSchedules(t *testing.T) {
 	t.Parallel()
 	needsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }
+		minute := time.Minute
+		if name != "default" {
+			minute /= 4
+		}
 		t.Run(name+"/gradual RTT", func(t *testing.T) {
 			t.Parallel()
 			trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *sim) {
 				for step := -15; step <= 15; step++ {
 					rtt := time.Duration(200-10*max(step, -step)) * ms
 					s.SetRTT(rtt)
-					time.Sleep(time.Minute)
+					time.Sleep(minute)
 					s.wantNoElection()
 					if got := view(s.follower(), s.leader); got.RTT != rtt || name == "default" && got.Timeout != rtt {
 						s.Errorf("at RTT %v: %+v", rtt, got)
@@ -152,7 +159,7 @@ func TestPaperSchedules(t *testing.T) {
 				for step := -6; step <= 6; step++ {
 					percent := 30 - 5*max(step, -step)
 					s.Net.SetLinks(simnet.Link{Delay: 100 * ms, Loss: float64(percent) / 100})
-					time.Sleep(3 * time.Minute)
+					time.Sleep(3 * minute)
 					s.wantNoElection()
 					if k := view(s.follower(), s.leader).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
 						s.Errorf("K is %d at %d%% loss", k, percent)

@@ -173,7 +173,13 @@ func (g *reign) confirm(f *follower, mark heartbeat.Mark, now time.Time) []raft.
 	f.confirmed = max(f.confirmed, mark)
 	g.promises.Broadcast()
 	g.closeRounds()
-	return g.startRound(now)
+	pings := g.startRound(now)
+	// A round may have begun while there was no room for one more call to f.
+	skipped := func(r *round) bool { return !r.started.IsZero() && r.mark > f.asked }
+	if !g.over && !f.udpFresh(now) && f.server.Suffrage == raft.Voter && f.mayCall(now) && slices.ContainsFunc(g.rounds, skipped) {
+		g.callInner(f, now, nil)
+	}
+	return pings
 }
 
 func (g *reign) closeRounds() {
@@ -193,7 +199,7 @@ func (g *reign) closeRounds() {
 }
 
 // startRound sends heartbeats for the calls that have gathered, if it is time.
-// A voter that is skipped, or whose datagram is lost, answers the next paced one.
+// A voter whose datagram is lost answers the next paced one.
 func (g *reign) startRound(now time.Time) (pings []raft.ServerID) {
 	n := len(g.rounds)
 	if g.over || n == 0 || !g.rounds[n-1].started.IsZero() || n > 1 && now.Sub(g.rounds[n-2].started) < roundSpacing {

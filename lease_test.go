@@ -296,7 +296,7 @@ func TestVerifyLeader(t *testing.T) {
 				time.Sleep(s.between(0, 3*ms))
 			}
 			calls.Wait()
-			if slices.Min(took) < 40*ms || mode == dynatune.ModeOn && took.max() > 55*ms || took.max() > 160*ms {
+			if slices.Min(took) < 40*ms || mode == dynatune.ModeOn && took.max() > 55*ms || took.max() > 125*ms {
 				s.Errorf("in mode %v, calls took %v", mode, took)
 			}
 

@@ -51,6 +51,7 @@ type reign struct {
 type follower struct {
 	path
 	server    raft.Server
+	asked     heartbeat.Mark // the newest heartbeat sent on the inner transport
 	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
 	ack       heartbeat.Ack  // the newest on UDP
 	news      wake.Signal    // of either

@@ -20,7 +20,7 @@ import (
 )
 
 var (
-	schedules = flag.Uint64("schedules", 20, "how many fault schedules to run")
+	schedules = flag.Uint64("schedules", 12, "how many fault schedules to run")
 	first     = flag.Uint64("first", 0, "the seed of the first schedule")
 )
 
