@@ -35,7 +35,7 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 		g.t.layer.Ping(string(id))
 	}
 	var inner chan innerResult
-	ended := g.ctx.Done()
+	ended, waited := g.ctx.Done(), !udp
 	for {
 		var overdue <-chan time.Time
 		g.mu.Lock()
@@ -51,6 +51,8 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 		}
 		if inner == nil && udp && !g.over && f.udpServes(now) {
 			overdue = time.After(f.overdue.Sub(now))
+		} else if wait := f.untilSlot(now); inner == nil && !waited && wait > 0 {
+			overdue, waited = time.After(wait), true
 		} else if inner == nil {
 			inner = make(chan innerResult, 1)
 			g.callInner(f, now, inner)

@@ -76,6 +76,18 @@ func TestFault05UDPBlocked(t *testing.T) {
 			})
 		}
 	}
+	// Et is half the round trip here, so one handshake is enough to leave a gap.
+	t.Run("the change of path leaves no gap", func(t *testing.T) {
+		suspicions := uint64(0)
+		trials(t, 40, options{RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = tuning.JitterOnly() }}, func(s *sim) {
+			s.Net.Isolate(s.leader.Host, simnet.UDP)
+			time.Sleep(600 * ms)
+			suspicions += s.follower().Transport().Status().Counters.Suspicions
+		})
+		if suspicions > 1 {
+			t.Errorf("%d suspicions", suspicions)
+		}
+	})
 	t.Run("one way for one peer", func(t *testing.T) {
 		trials(t, 6, options{}, func(s *sim) {
 			s.steady()

@@ -107,6 +107,16 @@ func (p *path) mayCall(now time.Time) bool {
 	return p.inFlight < min(3+int(2*p.rtt/p.patience), maxInnerCalls/2) && !now.Before(p.retryAt)
 }
 
+// untilSlot returns how long a heartbeat of raft's should wait, to take the place
+// of the next one that is due anyway. As an extra it might need a new connection,
+// and the handshake would leave a gap.
+func (p *path) untilSlot(now time.Time) time.Duration {
+	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && wait < 50*time.Millisecond {
+		return wait
+	}
+	return 0
+}
+
 // innerDue returns when the inner transport should next carry a heartbeat, if
 // nothing happens. The caller asks again then.
 //

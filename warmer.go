@@ -12,8 +12,9 @@ import (
 const (
 	// Often enough to find a connection that a peer or a firewall has dropped.
 	warmEvery = 10 * time.Second
-	// One connection for the vote and the pipeline, and one for heartbeats.
-	warmConnections = 2
+	// One connection for the vote and the pipeline, and the rest for heartbeats.
+	// Most hosts pool no more.
+	warmConnections = 3
 	// Enough to use up a pool of dead connections.
 	warmAttempts = 8
 	// With more voters than this only the first few in line keep connections,
@@ -80,7 +81,7 @@ func (w *warmer) tend(status heartbeat.Status, now time.Time) {
 
 // warm probes until enough probes have succeeded. One that hangs on a dead
 // connection has taken that out of the pool, so another is started beside it.
-// A routine check takes just one connection, and leaves the other for a vote.
+// A routine check takes just one connection, and leaves the others for a vote.
 func (w *warmer) warm(peer heartbeat.PeerStatus, cold bool) {
 	t := w.t
 	// No leader has term 0: even stock raft would turn it away unread.
