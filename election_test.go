@@ -102,3 +102,32 @@ func TestNoLeaseFromASoleVoter(t *testing.T) {
 		}
 	})
 }
+
+func TestLoserForgetsAWinnerThatFailed(t *testing.T) {
+	t.Parallel()
+	for _, stock := range []bool{false, true} {
+		simulate(t, options{Stock: stock}, func(s *sim) {
+			loser, other := s.Followers()[0], s.Followers()[1]
+			s.split(loser)
+			client := s.Add()
+			client.Stock = true
+			client.Start()
+			from := func(n *node) raft.RPCHeader {
+				return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(n.ID), Addr: []byte(n.Addr)}
+			}
+			trans := client.Inner()
+			s.must(trans.TimeoutNow(loser.ID, loser.Addr, &raft.TimeoutNowRequest{RPCHeader: from(s.leader)}, new(raft.TimeoutNowResponse)))
+			winner := &raft.AppendEntriesRequest{RPCHeader: from(s.leader), Term: s.term + 1, PrevLogEntry: 1, PrevLogTerm: 1}
+			s.must(trans.AppendEntries(loser.ID, loser.Addr, winner, new(raft.AppendEntriesResponse)))
+			time.Sleep(5 * time.Second)
+
+			var resp raft.RequestPreVoteResponse
+			req := &raft.RequestPreVoteRequest{RPCHeader: from(other), Term: s.term + 2, LastLogTerm: s.term + 1}
+			s.must(trans.RequestPreVote(loser.ID, loser.Addr, req, &resp))
+			time.Sleep(5 * time.Second)
+			if term := loser.Raft().CurrentTerm(); resp.Granted == stock || term != s.term+1 {
+				s.Errorf("stock %v: granted %v, and the term went from %d to %d", stock, resp.Granted, s.term+1, term)
+			}
+		})
+	}
+}

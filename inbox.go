@@ -3,6 +3,7 @@ package dynatune
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -93,6 +94,8 @@ func (b *inbox) route(rpc raft.RPC) {
 		b.heard(req.ID, req.Term)
 	case *raft.InstallSnapshotRequest:
 		b.heard(req.ID, req.Term)
+	case *raft.RequestPreVoteRequest:
+		b.forgetLostLeader()
 	case *raft.RequestVoteRequest:
 		b.ballot(rpc, func() raft.RPCResponse { return b.vote(req) })
 		return
@@ -108,6 +111,26 @@ func (b *inbox) route(rpc raft.RPC) {
 	select {
 	case b.mainLoop <- rpc:
 	case <-b.t.ctx.Done():
+	}
+}
+
+// forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets
+// it learn of the winner without stepping down, and if the winner then fails it
+// refuses every pre-vote for ever. To a candidate, another TimeoutNow does nothing
+// but clear the leader.
+func (b *inbox) forgetLostLeader() {
+	r := b.t.current().raft
+	if r == nil || r.State() != raft.Candidate {
+		return
+	}
+	if _, leader := r.LeaderWithID(); leader != "" && time.Since(r.LastContact()) > b.t.cfg.Raft.HeartbeatTimeout {
+		b.exclusively(func() raft.RPCResponse {
+			if r.State() != raft.Candidate {
+				return raft.RPCResponse{}
+			}
+			b.setTransfer(false)
+			return b.call(&raft.TimeoutNowRequest{RPCHeader: b.t.header()})
+		})
 	}
 }
 

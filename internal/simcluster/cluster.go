@@ -136,7 +136,8 @@ func (c *Cluster) Leader() *Node {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.elections) > 0 {
-		if e := c.elections[len(c.elections)-1]; e.Node.Raft().State() == raft.Leader {
+		// With slow disks an earlier term can be won later.
+		if e := slices.MaxFunc(c.elections, func(a, b Election) int { return cmp.Compare(a.Term, b.Term) }); e.Node.Raft().State() == raft.Leader {
 			return e.Node
 		}
 	}
