@@ -186,6 +186,7 @@ func TestFault18NetworkWorsens(t *testing.T) {
 	needsFullRun(t)
 	for name, worsen := range map[string]func(*sim){
 		"RTT steps from 1 to 200 ms": func(s *sim) { s.SetRTT(200 * ms) },
+		"RTT steps from 1 to 400 ms": func(s *sim) { s.SetRTT(400 * ms) },
 		"jitter of 15 ms on 10 ms":   func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
 		"loss in bursts":             func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}) },
 		"reordering and duplicates":  func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
@@ -207,6 +208,32 @@ func TestFault18NetworkWorsens(t *testing.T) {
 				if plugin, stock := elections(false), elections(true); plugin > 0 {
 					t.Errorf("%d elections; stock had %d", plugin, stock)
 				}
+			})
+		}
+	}
+}
+
+// When a switch restarts, the followers lose each other as well as the leader.
+// As it returns, their reports race the leader's next heartbeat.
+func TestFault18NetworkBlinks(t *testing.T) {
+	t.Parallel()
+	for name, who := range map[string]func(*sim) []*node{
+		"every node":            func(s *sim) []*node { return s.Nodes },
+		"a quorum of followers": func(s *sim) []*node { return s.Followers()[:len(s.Nodes)/2+1] },
+	} {
+		for _, opts := range []options{{}, {Voters: 5, RTT: 20 * ms}} {
+			t.Run(fmt.Sprint(name, "/", opts.Voters), func(t *testing.T) {
+				t.Parallel()
+				trials(t, 12, opts, func(s *sim) {
+					s.steady()
+					for _, n := range who(s) {
+						s.Net.Isolate(n.Host, simnet.Both)
+					}
+					time.Sleep(s.between(60*ms, 300*ms))
+					s.Net.HealAll()
+					time.Sleep(2 * time.Second)
+					s.wantNoElection()
+				})
 			})
 		}
 	}

@@ -37,6 +37,7 @@ type following struct {
 	reach      time.Duration
 
 	nextReport time.Time
+	reported   bool // the present suspicion, at least once
 	owesReport bool // a withdrawal or a resignation
 
 	// The last leader that was replaced while silent. If it turns out to have
@@ -112,6 +113,8 @@ func (n *Node) enter(term uint64, leader string, now time.Time) {
 	f := following{
 		leader: leader, heard: now, reach: old.reach,
 		former: old.former, formerSession: old.formerSession, formerHeard: old.formerHeard,
+		// Left to run out, its last report could make the next in line stand too.
+		owesReport: old.owesReport || !old.suspected.IsZero(),
 	}
 	if l := n.links[old.leader]; l != nil && !old.gone && !old.suspected.IsZero() {
 		f.former, f.formerSession, f.formerHeard = l.ID, l.session, old.heard

@@ -1,6 +1,7 @@
 package heartbeat
 
 import (
+	"cmp"
 	"fmt"
 	"testing"
 	"testing/synctest"
@@ -73,6 +74,7 @@ func (g *group) start(i int) {
 func (g *group) forge(from, to int, m message) {
 	sender, receiver := g.nodes[from], g.nodes[to]
 	m.from, m.session, m.echoSession, m.seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
+	m.ts = cmp.Or(m.ts, time.Since(sender.epoch)) // or it would pass for one that was held up
 	receiver.mu.Lock()
 	source := receiver.links[sender.cfg.ID].source
 	receiver.mu.Unlock()

@@ -87,7 +87,11 @@ func (n *Node) Resign(handover bool) {
 	}
 	now := time.Now()
 	n.enter(n.term, n.cfg.ID, now)
-	f := &n.follow
+	n.follow.resign(handover, now)
+}
+
+// resign makes the term one that this node has led and given up.
+func (f *following) resign(handover bool, now time.Time) {
 	f.resigned, f.gone, f.rank, f.owesReport = true, true, MaxPeers, true
 	if handover {
 		f.suspected = now

@@ -297,6 +297,6 @@ func (n *Node) tick() time.Time {
 		}
 		n.postReports(out, testimony[:min(len(testimony), MaxPayload)], now)
 	}
-	n.wakeAt = n.nextWatch(now, n.nextTend)
+	n.wakeAt = n.nextWatch(now, n.releaseReports(now, n.nextTend))
 	return n.wakeAt
 }

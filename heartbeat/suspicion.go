@@ -1,36 +1,13 @@
 package heartbeat
 
 import (
-	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
-const (
-	// Reports are repeated at the heartbeats' pace within these bounds, and
-	// at slowReports once the suspicion has lasted the configured time-out.
-	fastestReports = 10 * time.Millisecond
-	promptReports  = 25 * time.Millisecond
-	slowReports    = 100 * time.Millisecond
-	// A report outlives this many of its repeats, any of which may be lost.
-	reportLives = 4
-	// Timers fire this late on a healthy machine.
-	timerSlack = 2 * time.Millisecond
-)
-
-// A Report is one voter's word that it suspects the leader.
-type Report struct {
-	From string
-	// Term is the voter's. It is below this node's if the voter has not heard
-	// of the latest term, as when a successor died after asking only some.
-	Term uint64
-	// Rank is the voter's place in the line of succession, from 0. The leader
-	// draws it up, quickest successor first and voters that do not answer last.
-	Rank int
-	// Payload is the voter's [Config.Testimony].
-	Payload []byte
-}
+// Timers fire this late on a healthy machine.
+const timerSlack = 2 * time.Millisecond
 
 // Suspicion is what a node believes about the leader of the current term.
 type Suspicion struct {
@@ -55,14 +32,6 @@ type Suspicion struct {
 	Turn time.Duration
 }
 
-// report is a peer's latest suspicion.
-type report struct {
-	term    uint64
-	expires time.Time
-	rank    int
-	payload []byte
-}
-
 // Suspicion returns the node's present view.
 func (n *Node) Suspicion() Suspicion {
 	n.mu.Lock()
@@ -78,7 +47,7 @@ func (n *Node) Suspicion() Suspicion {
 		s.Leader = n.cfg.ID
 	}
 	for _, l := range n.members {
-		if r := &l.report; l.voter() && r.term <= n.term && now.Before(r.expires) {
+		if r := &l.report; l.voter() && r.term <= n.term && r.holds(now) {
 			s.Reports = append(s.Reports, Report{l.ID, r.term, r.rank, r.payload})
 		}
 	}
@@ -133,7 +102,7 @@ func (n *Node) watch(now time.Time) {
 
 func (n *Node) suspect(now time.Time) {
 	if f := &n.follow; f.suspected.IsZero() {
-		f.suspected, f.nextReport = now, now
+		f.suspected, f.nextReport, f.reported = now, now, false
 		if n.mode == Active {
 			n.suspicions++
 		}
@@ -195,62 +164,4 @@ func (n *Node) excuse(d time.Duration, now time.Time) {
 	if now.Before(f.deadline()) {
 		n.acquit()
 	}
-}
-
-// reporting reports whether this node tells others of its suspicion.
-func (n *Node) reporting() bool {
-	return n.mode == Active && !n.leading && (n.voter || n.follow.resigned) && !n.follow.passive
-}
-
-func (n *Node) reportDue(now time.Time) bool {
-	f := &n.follow
-	return n.reporting() && (f.owesReport || !f.suspected.IsZero() && !now.Before(f.nextReport))
-}
-
-func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
-	if !n.reporting() {
-		return
-	}
-	f := &n.follow
-	every := min(max(f.interval, fastestReports), promptReports)
-	if now.Sub(f.suspected) > n.timeout {
-		every = slowReports
-	}
-	f.owesReport, f.nextReport = false, now.Add(every)
-	rank, _ := n.place()
-	m := message{kind: kindReport, term: n.term, rank: uint64(rank), ttl: reportLives * every, payload: testimony}
-	if !f.suspected.IsZero() {
-		m.flags |= reportSuspect
-	}
-	if f.resigned {
-		m.flags |= reportResigned
-	}
-	for _, l := range n.members {
-		if l.voter() {
-			each := m
-			n.post(out, l, l.destination(), &each, now)
-		}
-	}
-}
-
-func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
-	if m.flags&reportResigned != 0 {
-		n.release(m.term)
-		// This may be the first that the node hears of the term.
-		if n.hear(l.ID, m.term, now) {
-			n.follow.gone = true
-		}
-	}
-	suspect := m.flags&reportSuspect != 0
-	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.term == n.term {
-		n.suspect(now)
-	}
-	l.report = report{}
-	if suspect && !backlog {
-		l.report = report{
-			term: m.term, expires: now.Add(min(m.ttl, reportLives*slowReports)),
-			rank: int(min(m.rank, MaxPeers)), payload: slices.Clone(m.payload),
-		}
-	}
-	n.notify()
 }

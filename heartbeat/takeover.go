@@ -20,8 +20,8 @@ func (n *Node) Follow(leader string, term uint64) {
 	}
 	now := time.Now()
 	n.enter(term, leader, now)
-	if f := &n.follow; leader == n.cfg.ID {
-		f.resigned, f.gone, f.rank, f.suspected = true, true, MaxPeers, now
+	if leader == n.cfg.ID {
+		n.follow.resign(true, now)
 	}
 }
 

@@ -61,6 +61,7 @@ const (
 
 	reportSuspect  = 1 << 0
 	reportResigned = 1 << 1
+	reportRepeat   = 1 << 2 // this suspicion has been reported before
 )
 
 // lossUnit is a loss rate of 1 on the wire.

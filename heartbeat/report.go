@@ -1,0 +1,141 @@
+package heartbeat
+
+import (
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+const (
+	// Reports are repeated at the heartbeats' pace within these bounds, and
+	// at slowReports once the suspicion has lasted the configured time-out.
+	fastestReports = 10 * time.Millisecond
+	promptReports  = 25 * time.Millisecond
+	slowReports    = 100 * time.Millisecond
+	// A report outlives this many of its repeats, any of which may be lost.
+	reportLives = 4
+)
+
+// A Report is one voter's word that it suspects the leader.
+type Report struct {
+	From string
+	// Term is the voter's. It is below this node's if the voter has not heard
+	// of the latest term, as when a successor died after asking only some.
+	Term uint64
+	// Rank is the voter's place in the line of succession, from 0. The leader
+	// draws it up, quickest successor first and voters that do not answer last.
+	Rank int
+	// Payload is the voter's [Config.Testimony].
+	Payload []byte
+}
+
+// report is a peer's latest suspicion.
+type report struct {
+	term    uint64
+	held    time.Time // it does not count until then; zero once it does
+	expires time.Time
+	rank    int
+	payload []byte
+}
+
+func (r *report) holds(now time.Time) bool { return r.held.IsZero() && now.Before(r.expires) }
+
+// reporting reports whether this node tells others of its suspicion.
+func (n *Node) reporting() bool {
+	return n.mode == Active && !n.leading && (n.voter || n.follow.resigned) && !n.follow.passive
+}
+
+func (n *Node) reportDue(now time.Time) bool {
+	f := &n.follow
+	return n.reporting() && (f.owesReport || !f.suspected.IsZero() && !now.Before(f.nextReport))
+}
+
+func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
+	if !n.reporting() {
+		return
+	}
+	f := &n.follow
+	every := min(max(f.interval, fastestReports), promptReports)
+	if now.Sub(f.suspected) > n.timeout {
+		every = slowReports
+	}
+	f.owesReport, f.nextReport = false, now.Add(every)
+	rank, _ := n.place()
+	m := message{kind: kindReport, term: n.term, rank: uint64(rank), ttl: reportLives * every, payload: testimony}
+	if !f.suspected.IsZero() {
+		m.flags |= reportSuspect
+		if f.reported {
+			m.flags |= reportRepeat
+		}
+		f.reported = true
+	}
+	if f.resigned {
+		m.flags |= reportResigned
+	}
+	for _, l := range n.members {
+		if l.voter() {
+			each := m
+			n.post(out, l, l.destination(), &each, now)
+		}
+	}
+}
+
+func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
+	if m.flags&reportResigned != 0 {
+		n.release(m.term)
+		// This may be the first that the node hears of the term.
+		if n.hear(l.ID, m.term, now) {
+			n.follow.gone = true
+		}
+	}
+	suspect := m.flags&reportSuspect != 0
+	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.term == n.term {
+		n.suspect(now)
+	}
+	held := n.holdReport(&l.report, m, now)
+	l.report = report{}
+	if suspect && !backlog {
+		l.report = report{
+			term: m.term, held: held, expires: now.Add(min(m.ttl, reportLives*slowReports)),
+			rank: int(min(m.rank, MaxPeers)), payload: slices.Clone(m.payload),
+		}
+	}
+	if !held.IsZero() {
+		n.wakeBy(held)
+	}
+	n.notify()
+}
+
+// holdReport returns until when m must not count, or zero. last is the sender's
+// report before it.
+//
+// A repeat of something that never arrived shows that the way between two
+// followers was dark too. So the network may be to blame and not the leader,
+// whose next heartbeat gets the time to come through.
+func (n *Node) holdReport(last *report, m *message, now time.Time) time.Time {
+	switch f := &n.follow; {
+	case m.flags&reportRepeat == 0 || f.leader == "" || f.gone:
+		return time.Time{}
+	case now.Before(last.expires):
+		return last.held
+	default:
+		return now.Add(f.interval + f.params.RTT/2 + timerSlack)
+	}
+}
+
+// releaseReports lets those count whose hold is over, and returns when the next
+// one's is, by limit at the latest.
+func (n *Node) releaseReports(now, limit time.Time) time.Time {
+	for _, l := range n.members {
+		switch r := &l.report; {
+		case r.held.IsZero():
+		case now.Before(r.held):
+			limit = instant.Min(limit, r.held)
+		default:
+			r.held = time.Time{}
+			n.notify()
+		}
+	}
+	return limit
+}

@@ -1,0 +1,77 @@
+package heartbeat
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+func (g *group) wantReports(node, want int) {
+	g.Helper()
+	synctest.Wait()
+	if s := g.nodes[node].Suspicion(); len(s.Reports) != want {
+		g.Errorf("n%d should count %d reports: %+v", node, want, s)
+	}
+}
+
+func TestOnlyARepeatOfALostReportIsHeld(t *testing.T) {
+	const hold = 12500*time.Microsecond + ms + timerSlack // h, and half a round trip
+	send := func(g *group, flags uint64) {
+		g.forge(1, 2, message{kind: kindReport, term: 1, flags: reportSuspect | flags, ttl: 100 * ms})
+	}
+	led(t, 3, nil, func(g *group) {
+		send(g, 0)
+		g.wantReports(2, 1)
+		send(g, reportRepeat)
+		g.wantReports(2, 1)
+	})
+	led(t, 3, nil, func(g *group) {
+		send(g, reportRepeat)
+		time.Sleep(hold - time.Microsecond)
+		send(g, reportRepeat)
+		g.wantReports(2, 0)
+		<-g.nodes[2].Changed()
+		time.Sleep(time.Microsecond)
+		g.wantReports(2, 1)
+		if len(g.nodes[2].Changed()) == 0 {
+			g.Error("the host was not told that the report counts")
+		}
+	})
+}
+
+func TestHealedNetworkAgreesOnlyOnADeadLeader(t *testing.T) {
+	for _, dead := range []bool{false, true} {
+		for dark := 70 * ms; dark < 95*ms; dark += 2 * ms {
+			led(t, 3, nil, func(g *group) {
+				for _, host := range g.hosts {
+					g.net.Isolate(host, simnet.UDP)
+				}
+				time.Sleep(dark)
+				if g.net.HealAll(); dead {
+					g.hosts[0].Crash()
+				}
+				agreed := false
+				for range 30 {
+					time.Sleep(ms)
+					agreed = agreed || g.nodes[1].Suspicion().Agreed()
+				}
+				if agreed != dead {
+					g.Errorf("after %v: the leader is dead %v, and the followers agreed %v", dark, dead, agreed)
+				}
+			})
+		}
+	}
+}
+
+func TestANewTermWithdrawsTheReport(t *testing.T) {
+	led(t, 3, nil, func(g *group) {
+		g.hosts[0].Crash()
+		time.Sleep(60 * ms)
+		g.wantReports(2, 1)
+		g.nodes[1].Advance(2)
+		time.Sleep(ms)
+		g.wantReports(2, 0)
+	})
+}
