@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check compat mutants chaos fuzz soak bench
+.PHONY: test demo build lint install-check compat mutants chaos fuzz soak pauses bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. The second pass makes up for both.
@@ -35,7 +35,10 @@ fuzz:
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:
-	go test ./internal/soak -soak 10m -timeout 15m -v
+	go test ./internal/soak -run TestSoak -soak 10m -timeout 15m -v
+
+pauses:
+	go test ./internal/soak -run TestPauses -pauses 50 -timeout 30m -v
 
 bench:
 	go run -C bench .
