@@ -92,17 +92,17 @@ func (g *reign) callInner(f *follower, sent time.Time, result chan<- innerResult
 
 func (g *reign) innerAnswered(f *follower, sent time.Time, mark heartbeat.Mark, r *innerResult) {
 	promise, timeout, explicit := unpackPromise(r.resp.LastLog)
+	// Stock raft assumes as much of a follower that has just answered.
+	configured := g.watcher.timeouts().heartbeat
 	if !explicit {
-		// Stock raft assumes as much of a follower that has just answered.
-		timeout = g.watcher.timeouts().heartbeat
-		promise = timeout
+		promise, timeout = configured, configured
 	}
 	g.mu.Lock()
 	now := time.Now()
 	f.innerEnded(sent, now, r.err == nil)
 	var pings []raft.ServerID
 	if r.err == nil && r.resp.Success {
-		f.promise(sent, heartbeat.Discount(min(promise, heartbeat.MaxPromise)), timeout)
+		f.promise(sent, heartbeat.Discount(min(promise, max(configured, heartbeat.MaxPromise))), timeout)
 		pings = g.confirm(f, mark, now)
 	}
 	g.replan(f, now)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -235,6 +236,28 @@ func TestFault18NetworkBlinks(t *testing.T) {
 					s.wantNoElection()
 				})
 			})
+		}
+	}
+}
+
+// No promise on UDP outlasts such a round trip, but Consul's time-outs do.
+func TestFault18RoundTripOutgrowsThePromise(t *testing.T) {
+	t.Parallel()
+	for _, udp := range []bool{true, false} {
+		plugin, stock := versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *sim) time.Duration {
+			if !udp {
+				s.Net.Isolate(s.leader.Host, simnet.UDP)
+			}
+			time.Sleep(5 * time.Second)
+			s.WriteEvery(200 * ms)
+			s.SetRTT(2200 * ms)
+			time.Sleep(15 * time.Second)
+			s.wantNoElection()
+			return s.outage()
+		})
+		// Raft's pipeline makes a write wait for up to one round trip more.
+		if plugin.max() > 2*2200*ms {
+			t.Errorf("UDP %v: a write took up to %v; with stock %v", udp, plugin.max(), stock.max())
 		}
 	}
 }

@@ -17,6 +17,9 @@ const (
 	// A peer that has been silent on both sockets for this long is left to
 	// raft's own heartbeats.
 	abandonAfter = 2 * heartbeat.MaxPromise
+	// Beyond this round trip a promise on UDP runs out before it is of use, and
+	// the gate rests on the longer ones of the inner transport.
+	farRTT = heartbeat.MaxPromise * 3 / 4
 )
 
 // A path is the leader's knowledge of its two ways to one follower, and decides
@@ -128,7 +131,7 @@ func (p *path) innerDue(now time.Time) time.Time {
 	if p.mayCall(instant.Max(now, p.retryAt)) && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.patience * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
-		if fresh {
+		if fresh && p.rtt <= farRTT {
 			// An append keeps the follower quiet, but earns no promise.
 			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
 		}

@@ -25,7 +25,7 @@ type following struct {
 	failures int
 
 	beatID   uint64
-	beatAt   time.Time
+	beatAt   time.Time     // or else when the term was entered
 	interval time.Duration // the leader sends at least this often
 	lastRTT  time.Duration
 	silence  time.Duration // the longest since the last heartbeat
@@ -111,7 +111,7 @@ func (n *Node) forget(now time.Time) {
 func (n *Node) enter(term uint64, leader string, now time.Time) {
 	old := &n.follow
 	f := following{
-		leader: leader, heard: now, reach: old.reach,
+		leader: leader, heard: now, beatAt: now, reach: old.reach,
 		former: old.former, formerSession: old.formerSession, formerHeard: old.formerHeard,
 		// Left to run out, its last report could make the next in line stand too.
 		owesReport: old.owesReport || !old.suspected.IsZero(),

@@ -8,8 +8,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
-// MaxPromise is the longest that any node promises, and so the longest that a
-// restart can keep one from voting.
+// MaxPromise is the longest that any node promises in an answer to a heartbeat,
+// and so the longest that a restart can keep one from voting.
 const MaxPromise = 2 * time.Second
 
 // Discount returns how much of a promise of length d the leader may count on.
@@ -155,6 +155,9 @@ func (n *Node) AssumePromise() {
 // Promise makes a promise for the host to pass on with an answer of its own, and
 // returns it with the time-out in force. Such a promise is no part of HasLease
 // and does not hold up a transfer. It is zero if none can be made now.
+//
+// Where the round trip may be too long for [MaxPromise], it can be as long as the
+// configured time-out. A restart forgets the excess.
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -164,6 +167,20 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 // longestPromise never exceeds what the next run will assume, even if the
 // time-out has been raised since the start.
 func (n *Node) longestPromise() time.Duration { return min(n.cfg.Timeout, n.timeout, MaxPromise) }
+
+// mayBeFar reports whether MaxPromise may run out on its way to the leader: the
+// round trip is that long, or no heartbeat has come to say that it is not.
+func (n *Node) mayBeFar(now time.Time) bool {
+	f := &n.follow
+	rtt := max(f.params.RTT, f.lastRTT)
+	if l := n.links[f.leader]; l != nil {
+		rtt = max(rtt, l.distance)
+	}
+	if now.Before(f.gapEnd) && 2*f.gap < n.timeout { // a longer one was an outage
+		rtt += 2 * f.gap
+	}
+	return rtt > MaxPromise*3/4 || now.Sub(f.beatAt) > MaxPromise
+}
 
 // makePromise promises for as long as the leader's failure would take to be
 // noticed and the first vote request to arrive. That costs a failover nothing if
@@ -183,7 +200,11 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 		// The path may have grown longer than the samples show yet.
 		d += 2 * f.gap
 	}
-	d = min(d, n.longestPromise())
+	if !firm && n.mayBeFar(now) {
+		d = min(2*d, n.timeout) // such promises are renewed far less often
+	} else {
+		d = min(d, n.longestPromise())
+	}
 
 	if term > p.term && p.leader != "" {
 		p.end, p.firm = time.Time{}, time.Time{}
