@@ -63,6 +63,13 @@ func (b *inbox) setTransfer(transfer bool) {
 	b.transfer = transfer
 }
 
+// ownTimeoutNow returns a TimeoutNow for this node's own raft. The votes that
+// follow it are no transfer's.
+func (b *inbox) ownTimeoutNow() *raft.TimeoutNowRequest {
+	b.setTransfer(false)
+	return &raft.TimeoutNowRequest{RPCHeader: b.t.header()}
+}
+
 func (b *inbox) pump() {
 	rpcs := b.t.inner.Consumer()
 	for {
@@ -128,8 +135,7 @@ func (b *inbox) forgetLostLeader() {
 			if r.State() != raft.Candidate {
 				return raft.RPCResponse{}
 			}
-			b.setTransfer(false)
-			return b.call(&raft.TimeoutNowRequest{RPCHeader: b.t.header()})
+			return b.call(b.ownTimeoutNow())
 		})
 	}
 }
@@ -137,20 +143,18 @@ func (b *inbox) forgetLostLeader() {
 // heard notes a leader's request before raft sees it.
 func (b *inbox) heard(leader []byte, term uint64) {
 	b.t.layer.Heard(string(leader), term)
-	if b.raise(term) {
+	b.raise(term)
+	if r := b.t.current().raft; r != nil && term > r.CurrentTerm() {
 		// Wait out a fast-path call or an offer that began in the old term.
 		b.exclusively(func() raft.RPCResponse { return raft.RPCResponse{} })
 	}
 }
 
-// raise shuts the fast path to terms below the given one. It reports whether
-// raft has yet to reach that term.
-func (b *inbox) raise(term uint64) bool {
+// raise shuts the fast path to terms below the given one.
+func (b *inbox) raise(term uint64) {
 	b.mu.Lock()
+	defer b.mu.Unlock()
 	b.newest = max(b.newest, term)
-	b.mu.Unlock()
-	r := b.t.current().raft
-	return r != nil && term > r.CurrentTerm()
 }
 
 func (b *inbox) ballot(rpc raft.RPC, handle func() raft.RPCResponse) {

@@ -76,15 +76,12 @@ func (s *successor) step(w *Watcher) time.Time {
 // The caller holds the inbox's turn.
 func (s *successor) offer(term uint64) bool {
 	t := s.t
-	rpc := raft.RPC{Command: &raft.TimeoutNowRequest{RPCHeader: t.header()}}
-	answer := make(chan raft.RPCResponse, 1)
-	rpc.RespChan = answer
 	if now := t.layer.Suspicion(); !now.Suspected || now.Term != term || s.role(now) != succession.Ready {
 		return false
 	}
-	t.inbox.setTransfer(false)
+	answer := make(chan raft.RPCResponse, 1)
 	select {
-	case t.inbox.mainLoop <- rpc:
+	case t.inbox.mainLoop <- raft.RPC{Command: t.inbox.ownTimeoutNow(), RespChan: answer}:
 		s.mu.Lock()
 		s.sought = term + 1
 		s.count++
