@@ -1,8 +1,6 @@
 package dynatune_test
 
 import (
-	"bytes"
-	"encoding/gob"
 	"fmt"
 	"maps"
 	"testing"
@@ -10,7 +8,6 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
@@ -190,8 +187,9 @@ func TestFault10Pauses(t *testing.T) {
 	}
 }
 
-// A leader that wakes after LeaderLeaseTimeout steps down before raft calls its
-// transport, so no transport can prevent it. The plugin only shortens the outage.
+// A leader that wakes after LeaderLeaseTimeout steps down, unless an answer beats
+// raft's timer. Here none ever does; internal/soak has the odds on real processes.
+// No transport sees that timer, so the plugin only shortens the outage.
 func TestFault10PauseOutlastsTheLease(t *testing.T) {
 	t.Parallel()
 	var deposed [2]int
@@ -236,71 +234,6 @@ func TestFault11BackOffIsForgotten(t *testing.T) {
 		time.Sleep(6 * time.Minute)
 		s.settle()
 		s.wantFailoverWithin(60 * ms)
-	})
-}
-
-func TestFault12LogStoreHangs(t *testing.T) {
-	t.Parallel()
-	stall := func(limit time.Duration) options {
-		return options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
-	}
-	const never = 30 * time.Second
-	for name, tc := range map[string]struct {
-		opts        options
-		least, most time.Duration
-	}{
-		"default":      {options{}, 5 * time.Second, 8 * time.Second},
-		"shorter":      {stall(2 * time.Second), 2 * time.Second, 3 * time.Second},
-		"switched off": {stall(-1), never, never},
-		"stock":        {options{Stock: true}, never, never},
-	} {
-		t.Run(name, func(t *testing.T) {
-			quickOnlyIf(t, name == "shorter")
-			trials(t, 2, tc.opts, func(s *sim) {
-				s.busy()
-				s.leader.Disk.Hang()
-				time.Sleep(10 * ms)
-				if took, _ := s.AwaitWrite(never); took < tc.least-10*ms || took > tc.most {
-					s.Errorf("writes resumed after %v, want %v to %v", took, tc.least, tc.most)
-				}
-				if tc.most < never {
-					s.wantDeposed(s.leader.Disk.Repair)
-					s.wantEqualState()
-				}
-			})
-		})
-	}
-	t.Run("slow stores", func(t *testing.T) {
-		needsFullRun(t)
-		trials(t, 3, options{}, func(s *sim) {
-			for _, n := range s.Nodes {
-				n.Disk.SetLatency(400 * ms)
-			}
-			s.busy()
-			time.Sleep(30 * time.Second)
-			s.wantNoElection()
-		})
-	})
-	// This fails if a later raft changes the size of its queue to the state machine.
-	t.Run("a slow state machine", func(t *testing.T) {
-		needsFullRun(t)
-		simulate(t, options{}, func(s *sim) {
-			for _, n := range s.Nodes {
-				n.FSM().Stall(12 * time.Second)
-			}
-			s.busy()
-			time.Sleep(15 * time.Second)
-			s.wantNoElection()
-		})
-	})
-	t.Run("a long restore", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
-			var image bytes.Buffer
-			s.must(gob.NewEncoder(&image).Encode(struct{ Values map[string]string }{map[string]string{"k": "restored"}}))
-			s.leader.FSM().RestoreTime = 20 * time.Second
-			s.must(s.leader.Watcher().Restore(&raft.SnapshotMeta{Version: 1, Size: int64(image.Len())}, &image, 0))
-			s.wantNoElection()
-		})
 	})
 }
 

@@ -99,6 +99,20 @@ func (g *reign) gate(success bool, abort <-chan struct{}) error {
 	}
 }
 
+// watchGate returns two channels, one of which receives when the gate may have shut.
+func (g *reign) watchGate() (changed <-chan struct{}, lapsed <-chan time.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch now := time.Now(); {
+	case g.over && g.refusal == nil:
+	case g.over || !g.open(now):
+		lapsed = time.After(0)
+	case now.Before(g.openUntil):
+		lapsed = time.After(g.openUntil.Sub(now))
+	}
+	return g.promises.Wait(), lapsed
+}
+
 func (g *reign) open(now time.Time) bool {
 	switch {
 	case !g.guarded || g.needed <= 0:
@@ -132,6 +146,7 @@ func (g *reign) beginTransfer() {
 	// Transfers in quick succession must not add up to a lost lease.
 	if pause := g.t.cfg.Raft.LeaderLeaseTimeout / 4; now.Sub(g.shutUntil) > 2*pause {
 		g.shutUntil = now.Add(pause)
+		g.promises.Broadcast()
 	}
 	g.t.layer.Waive()
 }

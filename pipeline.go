@@ -2,6 +2,7 @@ package dynatune
 
 import (
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 )
@@ -64,20 +65,45 @@ func (p *pipeline) forward() {
 			return
 		}
 		req := future.Request()
-		if g := p.t.reignOf(req.Term); g != nil && g.appended(p.id, req, future.Response(), p.closed) != nil {
-			return
-		}
-		select {
-		case p.answers <- future:
-		case <-p.closed:
-			return
-		case <-p.t.ctx.Done():
+		g := p.t.reignOf(req.Term)
+		if g != nil && g.appended(p.id, req, future.Response(), p.closed) != nil || !p.hand(g, future) {
 			return
 		}
 		// Raft reads nothing after a failure, and a send that is waiting for
 		// room would wait for ever.
 		if !future.Response().Success {
 			return
+		}
+	}
+}
+
+// hand gives raft an answer that has just passed g's gate, and reports whether
+// raft took it. Raft's reader can wait for the main loop, and so for the disk, for
+// longer than a failover takes. The offer stands only while the gate is open.
+func (p *pipeline) hand(g *reign, future raft.AppendFuture) bool {
+	for {
+		select {
+		case p.answers <- future:
+			return true
+		default:
+		}
+		var changed <-chan struct{}
+		var lapsed <-chan time.Time
+		if g != nil && future.Response().Success {
+			changed, lapsed = g.watchGate()
+		}
+		select {
+		case p.answers <- future:
+			return true
+		case <-changed:
+		case <-lapsed:
+		case <-p.closed:
+			return false
+		case <-p.t.ctx.Done():
+			return false
+		}
+		if g.gate(true, p.closed) != nil {
+			return false
 		}
 	}
 }

@@ -32,10 +32,10 @@ type reign struct {
 	// guarded is set once the mode has been on in this term. It stays set,
 	// since followers may still be quick to replace the leader.
 	guarded   bool
-	openUntil time.Time // a quorum is under promise at least until then
-	shutUntil time.Time // for a transfer
-	promises  wake.Signal
-	rounds    []*round // of VerifyLeader, oldest first
+	openUntil time.Time   // a quorum is under promise at least until then
+	shutUntil time.Time   // for a transfer
+	promises  wake.Signal // of whatever may open or shut the gate
+	rounds    []*round    // of VerifyLeader, oldest first
 
 	// An election is under way that succession would only disturb.
 	overtaken   bool
@@ -68,9 +68,7 @@ func newReign(t *Transport, term uint64, header raft.RPCHeader) *reign {
 	g.setServers(t.servers)
 	t.layer.Lead(term, beatPayload(header))
 	t.spawn(g.coverLoop)
-	if t.cfg.StallTimeout >= 0 {
-		t.spawn(g.watchMainLoop)
-	}
+	t.spawn(g.watchMainLoop)
 	return g
 }
 
@@ -114,6 +112,7 @@ func (g *reign) guard() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.guarded = true
+	g.promises.Broadcast()
 	wake.Poke(g.kicked)
 }
 
@@ -129,6 +128,7 @@ func (g *reign) end(refusal error, handover bool) {
 	g.over, g.refusal = true, refusal
 	g.reachable = refusal == nil && slices.ContainsFunc(g.voters, func(f *follower) bool { return f.innerWorks(now) })
 	g.cancel()
+	g.promises.Broadcast()
 	g.t.layer.Resign(handover && !g.overtaken && now.After(g.transferEnd))
 }
 

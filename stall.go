@@ -14,39 +14,78 @@ const raftFSMQueue = "128"
 // watchMainLoop hands over if raft's main loop hangs. Heartbeats do not pass
 // through that loop, so a leader with a hung log store would otherwise keep its
 // followers for ever (hashicorp/raft#503).
+//
+// That loop also checks raft's lease. A stock leader that cannot reach its
+// followers falls silent even so, but ours would go on over UDP.
 func (g *reign) watchMainLoop() {
 	t, r := g.t, g.watcher.raft
-	// Raft turns this away for its version before it logs or counts anything.
-	probe := &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}
-	const checks = 10
-	var mainLoop chan<- raft.RPC // nil once the loop has taken this check's probe
-	for missed := 0; missed < checks; {
-		limit := cmp.Or(t.cfg.StallTimeout, 5*g.watcher.timeouts().heartbeat)
-		// Counting checks, not time, keeps a pause of the process from counting.
-		tick := time.After(limit / checks)
-		for mainLoop = t.inbox.mainLoop; tick != nil; {
-			select {
-			case mainLoop <- raft.RPC{Command: probe, RespChan: make(chan raft.RPCResponse, 1)}:
-				mainLoop = nil
-			case <-tick:
-				tick = nil
-			case <-g.ctx.Done():
-				return
-			}
+	// Counting checks, not time, keeps a pause of the process from counting.
+	var hung time.Duration
+	var cutOff int
+	for {
+		timeout := g.watcher.timeouts().heartbeat
+		limit, check := cmp.Or(t.cfg.StallTimeout, 5*timeout), timeout/2
+		if limit > 0 {
+			check = min(check, limit/10)
 		}
-		missed++
-		if mainLoop == nil || !g.replaceable() || g.watcher.restoring() || r.Stats()["fsm_pending"] == raftFSMQueue {
-			missed = 0
+		index := r.LastIndex()
+		free := g.probeMainLoop(check)
+		if g.ctx.Err() != nil {
+			return
 		}
+		on := t.current().mode == ModeOn
+		if cutOff++; free || !on || !g.cutOff() {
+			cutOff = 0
+		}
+		// A loop that is busy with slow writes may pass the probe over again and again.
+		if hung += check; free || !on || r.LastIndex() != index || !g.replaceable() ||
+			g.watcher.restoring() || r.Stats()["fsm_pending"] == raftFSMQueue {
+			hung = 0
+		}
+		switch {
+		case cutOff > 1:
+			t.log.Error("handing over leadership, since no quorum answers and raft's main loop is too busy to notice", "term", g.term)
+		case limit > 0 && hung >= limit:
+			t.log.Error("handing over leadership, since raft's main loop hangs; check the disk under the log store", "term", g.term)
+		default:
+			continue
+		}
+		g.end(errResigned, true)
+		return
 	}
-	t.log.Error("handing over leadership, since raft's main loop hangs; check the disk under the log store", "term", g.term)
-	g.end(errResigned, true)
 }
 
-// replaceable reports whether the plugin is on and the other voters could elect
-// a leader without this one.
+// probeMainLoop waits for d, and reports whether the loop took a request meanwhile.
+func (g *reign) probeMainLoop(d time.Duration) bool {
+	// Raft turns this away for its version before it logs or counts anything.
+	probe := &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}
+	for mainLoop, end := g.t.inbox.mainLoop, time.After(d); ; {
+		select {
+		case mainLoop <- raft.RPC{Command: probe, RespChan: make(chan raft.RPCResponse, 1)}:
+			mainLoop = nil
+		case <-end:
+			return mainLoop == nil
+		case <-g.ctx.Done():
+			return false
+		}
+	}
+}
+
+// cutOff reports whether raft would find that its lease has run out, if it looked.
+func (g *reign) cutOff() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, heard := time.Now(), 0
+	for _, f := range g.voters {
+		if now.Sub(f.innerHeard) < f.trust()+f.lease {
+			heard++
+		}
+	}
+	return heard < g.needed
+}
+
+// replaceable reports whether the other voters could elect a leader without this one.
 func (g *reign) replaceable() bool {
-	on := g.t.current().mode == ModeOn
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now, alive := time.Now(), 0
@@ -55,5 +94,5 @@ func (g *reign) replaceable() bool {
 			alive++
 		}
 	}
-	return on && alive > g.needed
+	return alive > g.needed
 }

@@ -1,0 +1,124 @@
+package dynatune_test
+
+import (
+	"bytes"
+	"encoding/gob"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+func TestFault12LogStoreHangs(t *testing.T) {
+	t.Parallel()
+	stall := func(limit time.Duration) options {
+		return options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
+	}
+	const never = 30 * time.Second
+	for name, tc := range map[string]struct {
+		opts        options
+		least, most time.Duration
+	}{
+		"default":      {options{}, 5 * time.Second, 8 * time.Second},
+		"shorter":      {stall(2 * time.Second), 2 * time.Second, 3 * time.Second},
+		"switched off": {stall(-1), never, never},
+		"stock":        {options{Stock: true}, never, never},
+	} {
+		t.Run(name, func(t *testing.T) {
+			quickOnlyIf(t, name == "shorter")
+			trials(t, 2, tc.opts, func(s *sim) {
+				s.busy()
+				s.leader.Disk.Hang()
+				time.Sleep(10 * ms)
+				if took, _ := s.AwaitWrite(never); took < tc.least-10*ms || took > tc.most {
+					s.Errorf("writes resumed after %v, want %v to %v", took, tc.least, tc.most)
+				}
+				if tc.most < never {
+					s.wantDeposed(s.leader.Disk.Repair)
+					s.wantEqualState()
+				}
+			})
+		})
+	}
+	t.Run("slow stores", func(t *testing.T) {
+		needsFullRun(t)
+		trials(t, 3, options{}, func(s *sim) {
+			for _, n := range s.Nodes {
+				n.Disk.SetLatency(400 * ms)
+			}
+			s.busy()
+			time.Sleep(30 * time.Second)
+			s.wantNoElection()
+		})
+	})
+	// Raft picks at random between the next write and the plugin's probe.
+	t.Run("a slow store under a backlog", func(t *testing.T) {
+		trials(t, 3, stall(2*time.Second), func(s *sim) {
+			s.leader.Disk.SetLatency(900 * ms)
+			s.WriteEvery(300 * ms)
+			time.Sleep(20 * time.Second)
+			s.wantNoElection()
+		})
+	})
+	// This fails if a later raft changes the size of its queue to the state machine.
+	t.Run("a slow state machine", func(t *testing.T) {
+		needsFullRun(t)
+		simulate(t, options{}, func(s *sim) {
+			for _, n := range s.Nodes {
+				n.FSM().Stall(12 * time.Second)
+			}
+			s.busy()
+			time.Sleep(15 * time.Second)
+			s.wantNoElection()
+		})
+	})
+	t.Run("a long restore", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			var image bytes.Buffer
+			s.must(gob.NewEncoder(&image).Encode(struct{ Values map[string]string }{map[string]string{"k": "restored"}}))
+			s.leader.FSM().RestoreTime = 20 * time.Second
+			s.must(s.leader.Watcher().Restore(&raft.SnapshotMeta{Version: 1, Size: int64(image.Len())}, &image, 0))
+			s.wantNoElection()
+		})
+	})
+}
+
+// Raft checks its lease on the main loop, so a leader whose loop is blocked does
+// not step down. Its datagrams must not keep the followers loyal.
+func TestFault07BlockedLeaderIsCutOff(t *testing.T) {
+	t.Parallel()
+	for name, fault := range map[string]func(*sim){
+		"hung disk, inbound dropped": func(s *sim) {
+			s.leader.Disk.Hang()
+			for _, f := range s.Followers() {
+				s.Net.Cut(f.Host, s.leader.Host, simnet.Both)
+			}
+		},
+		"stuck state machine, TCP blocked": func(s *sim) {
+			s.leader.FSM().Stall(time.Minute)
+			time.Sleep(1500 * ms) // until its queue is full
+			s.Net.Isolate(s.leader.Host, simnet.TCP)
+		},
+	} {
+		for _, limit := range []time.Duration{0, -1} {
+			t.Run(fmt.Sprint(name, "/", limit), func(t *testing.T) {
+				quickOnlyIf(t, limit == 0)
+				t.Parallel()
+				opts := options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
+				plugin, _ := versus(t, 3, opts, func(s *sim) time.Duration {
+					s.busy()
+					fault(s)
+					_, took := s.successor()
+					return took
+				})
+				if plugin.max() > 2*time.Second { // stock's mean
+					t.Errorf("a new leader took up to %v", plugin.max())
+				}
+			})
+		}
+	}
+}

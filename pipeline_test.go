@@ -1,0 +1,53 @@
+package dynatune_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Raft's reader of a pipeline can wait for the main loop, while a slow write holds
+// that up. The answer that it takes next counts for every waiting VerifyLeader.
+// The test plays that reader.
+func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
+	t.Parallel()
+	for name, tc := range map[string]struct {
+		meanwhile func(*sim)
+		want      bool
+	}{
+		"nothing happens": {func(*sim) { time.Sleep(time.Second) }, true},
+		"a successor wins": {func(s *sim) {
+			s.split(s.leader)
+			s.successor()
+		}, false},
+		"a transfer begins": {func(s *sim) {
+			heir := s.heir()
+			go s.leader.Transport().TimeoutNow(heir.ID, heir.Addr, &raft.TimeoutNowRequest{}, new(raft.TimeoutNowResponse)) //nolint:errcheck // raft refuses its version
+			time.Sleep(ms / 10)
+		}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, options{}, func(s *sim) {
+				f := s.follower()
+				pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
+				s.must(err)
+				defer pipeline.Close()
+				header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.leader.ID), Addr: []byte(s.leader.Addr)}
+				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.term, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
+				s.must(err)
+				time.Sleep(10 * ms)
+				tc.meanwhile(s)
+				offered := false
+				select {
+				case answer := <-pipeline.Consumer():
+					offered = answer.Response().Success
+				case <-time.After(ms / 10):
+				}
+				if offered != tc.want {
+					s.Errorf("a success is on offer: %v, want %v", offered, tc.want)
+				}
+			})
+		})
+	}
+}
