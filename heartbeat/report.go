@@ -82,7 +82,8 @@ func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
 }
 
 func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
-	if m.flags&reportResigned != 0 {
+	// The host never learns of a stranger's term, so the node must not enter it.
+	if m.flags&reportResigned != 0 && (l.member || m.term == n.term) {
 		n.release(m.term)
 		// This may be the first that the node hears of the term.
 		if n.hear(l.ID, m.term, now) {

@@ -75,3 +75,37 @@ func TestANewTermWithdrawsTheReport(t *testing.T) {
 		g.wantReports(2, 0)
 	})
 }
+
+// As when a group has been recovered without its former leader, and meets it again.
+func TestAStrangersResignationRaisesNoTerm(t *testing.T) {
+	led(t, 4, nil, func(g *group) {
+		for _, n := range g.nodes[:3] {
+			g.must(n.SetPeers(g.peers[:3]))
+		}
+		g.nodes[3].Follow("n3", 20)
+		time.Sleep(2 * time.Second)
+		for _, n := range g.nodes[:3] {
+			if s := n.Suspicion(); s.Term != 1 || s.Suspected {
+				g.Errorf("%s: %+v", n.cfg.ID, s)
+			}
+		}
+	})
+}
+
+func TestARemovedLeaderEndsItsFarewell(t *testing.T) {
+	led(t, 4, nil, func(g *group) {
+		for _, n := range g.nodes {
+			g.must(n.SetPeers(g.peers[1:]))
+		}
+		time.Sleep(100 * ms)
+		g.nodes[0].Resign(true)
+		time.Sleep(5 * ms)
+		g.wantSuspected(true, 1, 2, 3)
+		time.Sleep(2 * time.Second)
+		sent := g.hosts[0].Traffic().DatagramsSent
+		time.Sleep(time.Minute)
+		if more := g.hosts[0].Traffic().DatagramsSent - sent; more > 0 {
+			g.Errorf("it sent %d more datagrams", more)
+		}
+	})
+}

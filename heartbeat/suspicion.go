@@ -92,6 +92,8 @@ func (n *Node) watching() bool {
 
 func (n *Node) watch(now time.Time) {
 	switch f := &n.follow; {
+	case f.resigned && !n.voter && now.Sub(f.suspected) > n.timeout:
+		f.suspected = time.Time{} // a removed leader may never hear of the next term
 	case !n.watching() || now.Before(f.deadline()):
 	case f.leader == "" && n.promise.votes > 0:
 		f.heard, f.excused = now, 0 // the candidate is waiting for this node
