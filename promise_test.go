@@ -40,15 +40,31 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 
 func TestRestartedVoterAssumesAPromise(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
-		followers := s.Followers()
-		s.split(s.leader)
-		s.Net.Isolate(followers[0].Host, simnet.UDP)
-		followers[1].Kill()
-		followers[1].Restart()
-		followers[0].Transport().CloseStreams()
-		if _, took := s.askVote(followers[0], followers[1], false); took < time.Second {
-			s.Errorf("it answered after %v, before the longest promise could have run out", took)
+	for _, transfer := range []bool{false, true} {
+		simulate(t, options{}, func(s *sim) {
+			followers := s.Followers()
+			s.split(s.leader)
+			s.Net.Isolate(followers[0].Host, simnet.UDP)
+			followers[1].Kill()
+			followers[1].Restart()
+			followers[0].Transport().CloseStreams()
+			if _, took := s.askVote(followers[0], followers[1], transfer); took < time.Second {
+				s.Errorf("it answered after %v, before the longest promise could have run out", took)
+			}
+		})
+	}
+}
+
+func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
+	t.Parallel()
+	trials(t, 5, options{}, func(s *sim) {
+		target := s.follower()
+		target.Restart()
+		time.Sleep(500 * ms)
+		s.leader.Inner().CloseStreams()
+		s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+		if election, took := s.successor(); election.Node != target || took > 100*ms {
+			s.Errorf("%s won after %v", election.Node.ID, took)
 		}
 	})
 }

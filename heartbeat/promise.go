@@ -143,13 +143,13 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 
 // AssumePromise binds the node by the longest promise that it could have made.
 // A host that uses the lease calls it at start-up, since the last run's
-// promises are forgotten. It does not hold up a transfer.
+// promises are forgotten. A leader's [Node.Waive] frees it for a transfer.
 func (n *Node) AssumePromise() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	p := &n.promise
 	p.leader, p.end = "", instant.Max(p.end, time.Now().Add(n.longestPromise()))
-	p.untuned = p.end
+	p.firm, p.untuned = p.end, p.end
 }
 
 // Promise makes a promise for the host to pass on with an answer of its own, and
@@ -219,17 +219,23 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 	return d
 }
 
+// mayRelease reports whether the leader of term can end the promises. One that
+// was merely assumed may be to any term up to the node's own.
+func (n *Node) mayRelease(term uint64) bool {
+	p := &n.promise
+	return term >= p.term && (p.leader != "" || term >= n.term)
+}
+
 // release ends the promises to a leader that has resigned, and to earlier ones.
-// One that was merely assumed may be to any term up to the node's own.
 func (n *Node) release(term uint64) {
-	if p := &n.promise; term >= p.term && (p.leader != "" || term >= n.term) {
-		p.end = time.Time{}
+	if n.mayRelease(term) {
+		n.promise.end = time.Time{}
 		n.waived(term)
 	}
 }
 
 func (n *Node) waived(term uint64) {
-	if p := &n.promise; term >= p.term {
+	if p := &n.promise; n.mayRelease(term) {
 		p.waiver, p.firm = term, time.Time{}
 		n.released.Broadcast()
 	}
