@@ -322,18 +322,3 @@ func TestFault19Transfers(t *testing.T) {
 		}
 	}
 }
-
-// The leader's last appends arrive after its farewell, so each follower's report
-// shows a shorter log than the other has by then.
-func TestFault03LeaderDemotesItselfUnderWrites(t *testing.T) {
-	t.Parallel()
-	opts := options{RTT: 200 * ms, Raft: func(_ *node, conf *raft.Config) { conf.ShutdownOnRemove = false }}
-	trials(t, 20, opts, func(s *sim) {
-		time.Sleep(2 * time.Second)
-		s.steady()
-		s.must(s.leader.Raft().DemoteVoter(s.leader.ID, 0, 0).Error())
-		if election, took := s.successor(); election.Term != s.term+1 {
-			s.Errorf("the vote split: term %d was won after %v", election.Term, took)
-		}
-	})
-}

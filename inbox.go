@@ -20,6 +20,8 @@ type inbox struct {
 	// its holder waits for raft.
 	turn chan struct{}
 
+	intake intake
+
 	mu       sync.Mutex
 	fast     func(raft.RPC)
 	newest   uint64 // the highest leader's term let through
@@ -29,7 +31,15 @@ type inbox struct {
 }
 
 func newInbox(t *Transport) *inbox {
-	return &inbox{t: t, mainLoop: make(chan raft.RPC), turn: make(chan struct{}, 1)}
+	mainLoop := make(chan raft.RPC)
+	return &inbox{t: t, mainLoop: mainLoop, turn: make(chan struct{}, 1), intake: intake{mainLoop: mainLoop}}
+}
+
+// mainLoopProbe returns a request that raft turns away for its version, before it
+// logs or counts anything.
+func mainLoopProbe() raft.RPC {
+	probe := &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}
+	return raft.RPC{Command: probe, RespChan: make(chan raft.RPCResponse, 1)}
 }
 
 func (b *inbox) setFastPath(handler func(raft.RPC)) {
@@ -99,6 +109,13 @@ func (b *inbox) route(rpc raft.RPC) {
 			return
 		}
 		b.heard(req.ID, req.Term)
+		if len(req.Entries) > 0 {
+			if !b.intake.admit(req) {
+				rpc.Respond(&raft.AppendEntriesResponse{}, errAfterFarewell)
+				return
+			}
+			defer b.intake.taken()
+		}
 	case *raft.InstallSnapshotRequest:
 		b.heard(req.ID, req.Term)
 	case *raft.RequestPreVoteRequest:

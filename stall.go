@@ -3,8 +3,6 @@ package dynatune
 import (
 	"cmp"
 	"time"
-
-	"github.com/hashicorp/raft"
 )
 
 // raftFSMQueue is the size of raft's queue to the state machine. While that is
@@ -57,11 +55,9 @@ func (g *reign) watchMainLoop() {
 
 // probeMainLoop waits for d, and reports whether the loop took a request meanwhile.
 func (g *reign) probeMainLoop(d time.Duration) bool {
-	// Raft turns this away for its version before it logs or counts anything.
-	probe := &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}
 	for mainLoop, end := g.t.inbox.mainLoop, time.After(d); ; {
 		select {
-		case mainLoop <- raft.RPC{Command: probe, RespChan: make(chan raft.RPCResponse, 1)}:
+		case mainLoop <- mainLoopProbe():
 			mainLoop = nil
 		case <-end:
 			return mainLoop == nil

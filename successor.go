@@ -2,7 +2,6 @@ package dynatune
 
 import (
 	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -45,7 +44,7 @@ func (s *successor) step(w *Watcher) time.Time {
 		return time.Time{}
 	}
 	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, Turn: suspicion.Turn}
-	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: lastLog(w.raft)}
+	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: s.logEnd(w.raft, suspicion)}
 	for _, report := range suspicion.Reports {
 		role, log := succession.ParseTestimony(report.Payload)
 		if report.Term < suspicion.Term {
@@ -79,11 +78,12 @@ func (s *successor) offer(term uint64) bool {
 	if now := t.layer.Suspicion(); !now.Suspected || now.Term != term || s.role(now) != succession.Ready {
 		return false
 	}
+	// Noted first: a report of a candidate that is not standing would call out the next in line.
+	before := s.seek(term + 1)
 	answer := make(chan raft.RPCResponse, 1)
 	select {
 	case t.inbox.mainLoop <- raft.RPC{Command: t.inbox.ownTimeoutNow(), RespChan: answer}:
 		s.mu.Lock()
-		s.sought = term + 1
 		s.count++
 		s.mu.Unlock()
 		return t.inbox.await(answer).Error == nil
@@ -92,7 +92,15 @@ func (s *successor) offer(term uint64) bool {
 	case <-time.After(offerTimeout):
 	case <-t.ctx.Done():
 	}
+	s.seek(before)
 	return false
+}
+
+func (s *successor) seek(term uint64) (before uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before, s.sought = s.sought, term
+	return before
 }
 
 func (s *successor) role(suspicion heartbeat.Suspicion) succession.Role {
@@ -110,15 +118,17 @@ func (s *successor) role(suspicion heartbeat.Suspicion) succession.Role {
 		}
 		return succession.Abstains
 	}
+	// Read in the reverse of the order in which standing changes them.
+	term, state := cur.raft.CurrentTerm(), cur.raft.State()
 	s.mu.Lock()
 	sought, canvass := s.sought, s.canvass
 	s.mu.Unlock()
-	switch state := cur.raft.State(); {
+	switch {
 	case state == raft.Candidate && sought > suspicion.Term:
 		return succession.Standing
 	case state == raft.Candidate && canvass.term == suspicion.Term && time.Now().Before(canvass.end):
 		return succession.Canvassing
-	case state == raft.Follower && cur.raft.CurrentTerm() == suspicion.Term && !t.inbox.electing():
+	case state == raft.Follower && term == suspicion.Term && !t.inbox.electing():
 		return succession.Ready
 	default:
 		return succession.Votes
@@ -131,7 +141,8 @@ func (s *successor) testimony() []byte {
 	if r == nil {
 		return nil
 	}
-	return succession.Testimony(s.role(s.t.layer.Suspicion()), lastLog(r))
+	suspicion := s.t.layer.Suspicion()
+	return succession.Testimony(s.role(suspicion), s.logEnd(r, suspicion))
 }
 
 func (s *successor) successions() uint64 {
@@ -140,20 +151,12 @@ func (s *successor) successions() uint64 {
 	return s.count
 }
 
-// lastLog returns the position by which raft judges a candidate. Only Stats
-// gives its term.
-func lastLog(r *raft.Raft) succession.Position {
-	stats := r.Stats()
-	position := func(of string) (p succession.Position) {
-		p.Term, _ = strconv.ParseUint(stats[of+"_term"], 10, 64)
-		p.Index, _ = strconv.ParseUint(stats[of+"_index"], 10, 64)
-		return p
+func (s *successor) logEnd(r *raft.Raft, suspicion heartbeat.Suspicion) succession.Position {
+	intake := &s.t.inbox.intake
+	if suspicion.Suspected && suspicion.Resigned {
+		intake.seal(suspicion.Term, s.t.cfg.Raft.HeartbeatTimeout)
 	}
-	log, snapshot := position("last_log"), position("last_snapshot")
-	if snapshot.Index > log.Index {
-		return snapshot
-	}
-	return log
+	return intake.logEnd(r)
 }
 
 // requestVote asks one voter, however the election began.

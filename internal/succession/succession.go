@@ -71,11 +71,6 @@ type Machine struct {
 	// rival is set once another voter is standing. It falls silent as it raises
 	// its term, maybe a disk write or two before it asks for votes.
 	rival bool
-
-	// A leader's last entries can arrive after its farewell. The others' reports
-	// show them only a round trip after Self's log grew.
-	log  *Position // Self's, at the last step
-	grew time.Time
 }
 
 // Reset is called when the voter stops suspecting.
@@ -88,18 +83,14 @@ func (m *Machine) Reset() { *m = Machine{} }
 // The first in line that can win stands at once. Each of the others gives one
 // turn to everyone ahead of it who may yet stand.
 func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
-	if m.log != nil && *m.log != v.Self.Log {
-		m.grew = now
-	}
-	m.log = &v.Self.Log
 	// An election that is merely slow must not be outbid.
 	underWay := slices.ContainsFunc(v.Others, func(w Voter) bool { return w.Role == Canvassing })
 	if v.Self.Role != Ready || underWay || v.Quorum < 2 || v.support(v.Self) < v.Quorum {
-		m.since = time.Time{}
+		m.Reset()
 		return time.Time{}, false
 	}
 	if m.since.IsZero() || m.term != v.Term {
-		m.term, m.since, m.rival = v.Term, now, false
+		*m = Machine{term: v.Term, since: now}
 	}
 
 	silent := v.Live - 1
@@ -115,8 +106,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 		if w.Rank < v.Self.Rank {
 			unheardAhead--
 		}
-		mayWin := v.support(w)+max(silent, 0) >= v.Quorum || now.Sub(m.grew) < turn/2
-		if w.Role == Ready && w.precedes(v.Self) && mayWin {
+		if w.Role == Ready && w.precedes(v.Self) && v.support(w)+max(silent, 0) >= v.Quorum {
 			at = at.Add(turn)
 		}
 		m.rival = m.rival || w.Role == Standing

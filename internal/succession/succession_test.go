@@ -96,19 +96,6 @@ func TestTurnCountsFromWhenItCouldWin(t *testing.T) {
 	step(3*rtt, 3*rtt+turn)
 }
 
-func TestAReportMayBeOlderThanTheLastEntry(t *testing.T) {
-	var m Machine
-	view := View{Term: 1, Self: voter(1, 5, Ready), Quorum: 2, Live: 2, Turn: turn}
-	m.Step(epoch, view)
-	view.Self.Log.Index, view.Others = 6, []Voter{voter(0, 5, Ready)}
-	if at, _ := m.Step(epoch, view); at.Sub(epoch) != turn {
-		t.Errorf("it gives the first in line %v, want a turn", at.Sub(epoch))
-	}
-	if at, _ := m.Step(epoch.Add(turn/2), view); at != epoch {
-		t.Errorf("it waits %v for a voter that is still behind", at.Sub(epoch))
-	}
-}
-
 func TestVotersWithTheSameReportsNeverCollide(t *testing.T) {
 	seeded.Check(t, func(t *rapid.T) {
 		size := rapid.IntRange(2, 9).Draw(t, "voters")
