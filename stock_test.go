@@ -60,21 +60,27 @@ func TestStockLetsATermGoBack(t *testing.T) {
 	}
 }
 
-// Raft stops reading a pipeline at its first failed answer. Stock raft then
-// never replicates to that follower again, if a send was waiting for room.
+// Raft stops reading a pipeline at its first failed answer. If its sender then
+// picks another send over that news, which is a matter of chance, stock raft never
+// replicates to that follower again.
 func TestStockWedgesAFailedPipeline(t *testing.T) {
+	const failures = 20
 	for _, stock := range []bool{false, true} {
 		simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *sim) {
 			s.WriteEvery(20 * ms)
-			time.Sleep(time.Second)
-			f := s.follower()
-			f.Disk.Fail()
-			time.Sleep(time.Second)
-			f.Disk.Repair()
-			mark := s.leader.Raft().LastIndex()
-			time.Sleep(5 * time.Second)
-			if caughtUp := f.Raft().LastIndex() >= mark; caughtUp == stock {
-				s.Errorf("stock %v: caught up %v", stock, caughtUp)
+			f, wedged := s.follower(), false
+			for i := 0; i < failures && !wedged; i++ {
+				time.Sleep(500 * ms)
+				f.Disk.Fail()
+				time.Sleep(200 * ms)
+				f.Disk.Repair()
+				mark := s.leader.Raft().LastIndex()
+				for end := time.Now().Add(5 * time.Second); f.Raft().LastIndex() < mark && !wedged; time.Sleep(50 * ms) {
+					wedged = time.Now().After(end)
+				}
+			}
+			if wedged != stock {
+				s.Errorf("stock %v: wedged %v", stock, wedged)
 			}
 		})
 	}
