@@ -4,9 +4,11 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 .PHONY: test demo build lint install-check compat mutants chaos fuzz soak pauses bench
 
 # Under the race detector the simulations run fewer trials, and allocations
-# cannot be counted. The second pass makes up for both.
+# cannot be counted. They also get one processor, since the detector can crash when
+# two fire timers in one synctest bubble (golang/go#78156). The last pass makes up
+# for all three.
 test:
-	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m ./... || exit; done
+	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./... || exit; done
 	go test . ./heartbeat ./example/multipaxos/paxos
 
 demo:
