@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
 var length = flag.Duration("soak", 0, "how long to soak; 0 skips the test")
@@ -16,12 +18,18 @@ func TestSoak(t *testing.T) {
 	c := startCluster(t, settings{ReportEvery: time.Second})
 	term, _ := c.total()
 	// The load comes on after tuning, when Et is at its floor.
-	for range 4 {
-		_, err := c.group.Start("busy", []string{roleVariable + "=busy"})
+	var busy [4]*demo.Process
+	for i := range busy {
+		var err error
+		busy[i], err = c.group.Start("busy", []string{roleVariable + "=busy"})
 		c.must(err)
 	}
 	time.Sleep(*length)
 
+	// A soak whose load has died proves nothing.
+	for _, p := range busy {
+		c.must(p.Err())
+	}
 	for _, p := range c.nodes {
 		c.must(p.Err())
 		var ets []time.Duration
