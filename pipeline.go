@@ -109,6 +109,27 @@ func (p *pipeline) hand(g *reign, future raft.AppendFuture) bool {
 }
 
 func (p *pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
+	future, err := p.send(args, resp)
+	// Raft logs the failure with the follower's address, without a lock, and its
+	// main loop changes that address just after sending off the configuration
+	// (hashicorp/raft#681). A broken pipeline would fail at that very moment.
+	if err != nil && carriesConfiguration(args) {
+		p.awaitMainLoop()
+	}
+	return future, err
+}
+
+// awaitMainLoop lets raft's main loop finish what it is doing, unless it hangs.
+func (p *pipeline) awaitMainLoop() {
+	select {
+	case p.t.inbox.mainLoop <- mainLoopProbe():
+	case <-time.After(p.t.cfg.Raft.LeaderLeaseTimeout):
+	case <-p.closed:
+	case <-p.t.ctx.Done():
+	}
+}
+
+func (p *pipeline) send(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	select {
 	case <-p.broken:
 		return nil, raft.ErrPipelineShutdown

@@ -1,7 +1,9 @@
 package dynatune_test
 
 import (
+	"errors"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -46,6 +48,45 @@ func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
 				}
 				if offered != tc.want {
 					s.Errorf("a success is on offer: %v, want %v", offered, tc.want)
+				}
+			})
+		})
+	}
+}
+
+// Raft logs a failed send with the follower's address, which its main loop changes
+// just after it has sent off a configuration (hashicorp/raft#681). The test plays
+// the sender.
+func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
+	t.Parallel()
+	for name, tc := range map[string]struct {
+		entry      raft.LogType
+		busy, want time.Duration
+	}{
+		"free loop":                   {raft.LogConfiguration, 0, 0},
+		"busy loop":                   {raft.LogConfiguration, 100 * ms, 100 * ms},
+		"hung loop":                   {raft.LogConfiguration, 2 * time.Second, raft.DefaultConfig().LeaderLeaseTimeout},
+		"busy loop, no configuration": {raft.LogCommand, 100 * ms, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, options{}, func(s *sim) {
+				f := s.follower()
+				pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
+				s.must(err)
+				defer pipeline.Close()
+				// Raft refuses its version, which breaks the pipeline.
+				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, new(raft.AppendEntriesResponse))
+				s.must(err)
+				time.Sleep(10 * ms)
+
+				s.leader.Disk.Hang()
+				s.leader.Raft().Barrier(0)
+				time.AfterFunc(tc.busy, s.leader.Disk.Repair)
+				synctest.Wait()
+				start := time.Now()
+				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{Term: s.term, Entries: []*raft.Log{{Type: tc.entry}}}, new(raft.AppendEntriesResponse))
+				if took := time.Since(start); !errors.Is(err, raft.ErrPipelineShutdown) || took != tc.want {
+					s.Errorf("the send returned %v after %v, want a failure after %v", err, took, tc.want)
 				}
 			})
 		})

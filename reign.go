@@ -163,8 +163,12 @@ func (g *reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	g.answered(id, resp.Term)
 	// Raft announces no promotion or demotion, but cannot commit one without
 	// coming through here.
-	if slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration }) {
+	if carriesConfiguration(req) {
 		g.t.syncServers(g.watcher.raft)
 	}
 	return g.gate(resp.Success, abort)
+}
+
+func carriesConfiguration(req *raft.AppendEntriesRequest) bool {
+	return slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration })
 }
