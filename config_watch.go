@@ -124,14 +124,16 @@ func (w *Watcher) stale(s heartbeat.Suspicion) bool {
 	return w.term != s.Term
 }
 
-// retune gives raft the time-outs that suit the path from the leader.
-func (w *Watcher) retune(status heartbeat.Status) {
+// retune gives raft the time-outs that suit the path from the leader. While a
+// rival stands they are the configured ones: a slow disk can delay its vote
+// request past the tuned time-out, and this node would then split the vote.
+func (w *Watcher) retune(status heartbeat.Status, rivalStands bool) {
 	var want time.Duration // the configured values
 	// Without pre-vote, a follower whose timer fires raises the term. A quicker
 	// backstop is not worth that.
 	_, preVote := w.t.inner.(raft.WithPreVote)
 	worthIt := preVote && !w.t.cfg.Raft.PreVoteDisabled || w.t.cfg.DisableSuccession
-	if worthIt && status.Armed && w.raft.State() == raft.Follower {
+	if worthIt && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
 		want = raftTimeout(status.Params, w.t.cfg.Raft.LeaderLeaseTimeout, !w.t.cfg.DisableSuccession)
 	}
 	w.reload(status.Term, want)

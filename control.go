@@ -188,9 +188,9 @@ func (t *Transport) control(w *Watcher) {
 		next := t.successor.step(w)
 
 		now := time.Now()
-		if w.stale(t.layer.Suspicion()) || !now.Before(chores) {
+		if t.successor.rivalStands || w.stale(t.layer.Suspicion()) || !now.Before(chores) {
 			status := t.layer.Status()
-			w.retune(status)
+			w.retune(status, t.successor.rivalStands)
 			t.warmer.tend(status, now)
 			chores = now.Add(choreInterval)
 		}

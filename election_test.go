@@ -15,7 +15,7 @@ func TestSlowElectionIsNotOutbid(t *testing.T) {
 	for _, tc := range []struct {
 		voters, fast int
 		write        time.Duration
-	}{{3, 0, 120 * ms}, {3, 0, 200 * ms}, {5, 0, 150 * ms}, {5, 2, 100 * ms}, {5, 2, 300 * ms}} {
+	}{{3, 0, 120 * ms}, {3, 0, 200 * ms}, {3, 0, 300 * ms}, {5, 0, 150 * ms}, {5, 2, 100 * ms}, {5, 2, 300 * ms}} {
 		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
 			trials(t, 5, options{Voters: tc.voters}, func(s *sim) {
 				for _, n := range s.Followers()[tc.fast:] {
@@ -28,6 +28,28 @@ func TestSlowElectionIsNotOutbid(t *testing.T) {
 					s.Errorf("it took %d terms", s.Term()-s.term)
 				}
 			})
+		})
+	}
+}
+
+// A candidate may write three times before it asks for a vote. A voter whose tuned
+// timer fired meanwhile could get its pre-vote, and stand in the same term.
+func TestVotersWaitForASlowSuccessor(t *testing.T) {
+	t.Parallel()
+	for _, voters := range []int{3, 5} {
+		trials(t, 5, options{Voters: voters}, func(s *sim) {
+			followers, configured := s.Followers(), raft.DefaultConfig().HeartbeatTimeout
+			for _, n := range followers {
+				n.Disk.SetLatency(300 * ms)
+				s.eventually(10*time.Second, "its time-out is tuned", func() bool { return n.Raft().ReloadableConfig().HeartbeatTimeout < configured })
+			}
+			s.leader.Crash()
+			time.Sleep(200 * ms)
+			for _, n := range followers {
+				if got := n.Raft().ReloadableConfig().HeartbeatTimeout; got != configured {
+					s.Errorf("%s gives the election %v, want %v", n.ID, got, configured)
+				}
+			}
 		})
 	}
 }

@@ -20,8 +20,10 @@ const (
 
 // The successor makes this node stand for election when its turn has come.
 type successor struct {
-	t       *Transport
-	machine succession.Machine // the control loop's alone
+	t *Transport
+	// These two are the control loop's alone.
+	machine     succession.Machine
+	rivalStands bool // another voter has stood during this suspicion
 
 	mu      sync.Mutex
 	sought  uint64 // the term that it last stood for
@@ -41,12 +43,14 @@ func (s *successor) step(w *Watcher) time.Time {
 	suspicion := t.layer.Suspicion()
 	if !suspicion.Suspected {
 		s.machine.Reset()
+		s.rivalStands = false
 		return time.Time{}
 	}
 	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, Turn: suspicion.Turn}
 	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: s.logEnd(w.raft, suspicion)}
 	for _, report := range suspicion.Reports {
 		role, log := succession.ParseTestimony(report.Payload)
+		s.rivalStands = s.rivalStands || role == succession.Standing && report.Term == suspicion.Term
 		if report.Term < suspicion.Term {
 			role = min(role, succession.Votes) // the term that it would stand for is taken
 		}
