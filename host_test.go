@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -115,13 +116,17 @@ func (h *heartbeatNews) read() (failed, resumed []time.Time, lastContact time.Ti
 func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 	needsFullRun(t)
 	t.Parallel()
-	for name, die := range map[string]func(*node){"killed": (*node).Kill, "silent": (*node).Crash} {
+	for name, c := range map[string]struct {
+		die func(*node)
+		// failsAfter is how long a heartbeat over TCP then takes to fail.
+		failsAfter time.Duration
+	}{"killed": {(*node).Kill, 0}, "silent": {(*node).Crash, simcluster.IOTimeout}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			plugin, stock := versus(t, 20, options{}, func(s *sim) time.Duration {
 				news, f, died := s.heartbeatNews(), s.follower(), time.Now()
-				die(f)
-				time.Sleep(11 * time.Second)
+				c.die(f)
+				time.Sleep(simcluster.IOTimeout + time.Second)
 				f.Restart()
 				s.eventually(30*time.Second, "it is seen to resume", func() bool { _, resumed, _ := news.read(); return len(resumed) == 1 })
 				failed, _, lastContact := news.read()
@@ -131,7 +136,7 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 				return failed[0].Sub(died)
 			})
 			// Raft's next heartbeat is up to 200 ms away, with or without the plugin.
-			if latest := stock.min().Truncate(time.Second) + 201*ms; plugin.max() > latest || stock.max() > latest {
+			if latest := c.failsAfter + 201*ms; plugin.max() > latest || stock.max() > latest {
 				t.Errorf("it was reported after up to %v; with stock %v; want at most %v", plugin.max(), stock.max(), latest)
 			}
 		})

@@ -16,6 +16,9 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
+// IOTimeout is how long a node's TCP transport waits for an answer.
+const IOTimeout = 10 * time.Second
+
 // A Node is a machine with a disk, on which a raft process may run.
 type Node struct {
 	Index int
@@ -102,7 +105,7 @@ func (n *Node) Start() {
 	listener, err := n.Host.Listen(Port)
 	must(err)
 	network := &raft.NetworkTransportConfig{
-		Stream: &streams{Listener: listener, host: n.Host}, MaxPool: 3, Timeout: 10 * time.Second, Logger: hclog.NewNullLogger(),
+		Stream: &streams{Listener: listener, host: n.Host}, MaxPool: 3, Timeout: IOTimeout, Logger: hclog.NewNullLogger(),
 	}
 	if opts.Network != nil {
 		opts.Network(n, network)
