@@ -112,9 +112,10 @@ func (p *path) mayCall(now time.Time) bool {
 
 // untilSlot returns how long a heartbeat of raft's should wait, to take the place
 // of the next one that is due anyway. As an extra it might need a new connection,
-// and the handshake would leave a gap.
+// and the handshake would leave a gap. Once calls fail, a wait would only put off
+// raft's report of a dead peer.
 func (p *path) untilSlot(now time.Time) time.Duration {
-	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && wait < 50*time.Millisecond {
+	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && p.failures == 0 && wait < 50*time.Millisecond {
 		return wait
 	}
 	return 0
