@@ -31,12 +31,10 @@ func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, options{}, func(s *sim) {
-				f := s.follower()
-				pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
-				s.must(err)
+				pipeline := s.openPipeline()
 				defer pipeline.Close()
 				header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.leader.ID), Addr: []byte(s.leader.Addr)}
-				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.term, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
+				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.term, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
 				s.must(err)
 				time.Sleep(10 * ms)
 				tc.meanwhile(s)
@@ -70,12 +68,10 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			simulate(t, options{}, func(s *sim) {
-				f := s.follower()
-				pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
-				s.must(err)
+				pipeline := s.openPipeline()
 				defer pipeline.Close()
 				// Raft refuses its version, which breaks the pipeline.
-				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, new(raft.AppendEntriesResponse))
+				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, new(raft.AppendEntriesResponse))
 				s.must(err)
 				time.Sleep(10 * ms)
 
@@ -91,4 +87,12 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 			})
 		})
 	}
+}
+
+// openPipeline opens one of the test's own from the leader to a follower.
+func (s *sim) openPipeline() raft.AppendPipeline {
+	f := s.follower()
+	pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
+	s.must(err)
+	return pipeline
 }
