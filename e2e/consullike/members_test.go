@@ -113,6 +113,32 @@ func TestRejoining(t *testing.T) {
 	c.settle()
 }
 
+// Raft goes on sending heartbeats to a removed peer until it has made one last
+// attempt to replicate, which waits out its back-off.
+func TestRemovedNodeRejoinsWhileTheLeaderStillCallsIt(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 3)
+	leader, followers := c.settle()
+	a := followers[1] // Not the founder, which has no -join.
+	failures := func() int { return strings.Count(leader.output(), "failed to appendEntries to") }
+	before := failures()
+	a.kill()
+	eventually(t, "a back-off of seconds", func() bool { return failures() >= before+10 })
+	check(t, leader.Operator().RaftRemovePeerByID(a.name, nil))
+	a.start().awaitOutput("joined the cluster")
+	c.settle()
+}
+
+func TestRestartedVoterNeedsNoLiveJoinAddress(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 3)
+	a := c[2]
+	a.kill()
+	a.flags = []string{"-join", freeAddr(t)}
+	a.start().awaitOutput("joined the cluster")
+	c.settle()
+}
+
 func TestMistakesAtStart(t *testing.T) {
 	t.Parallel()
 	a := startCluster(t, 1)[0]

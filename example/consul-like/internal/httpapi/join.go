@@ -34,20 +34,26 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 	direct := &http.Transport{}
 	defer direct.CloseIdleConnections()
 	for failures := 0; ; {
-		// A voter need not ask, unless it was removed while it was down. All
-		// that it can see of that is that no leader calls.
-		if resuming && s.awaitLeader(ctx) {
-			return nil
-		}
+		var via http.RoundTripper = direct
 		addr, pause := addrs[failures%len(addrs)], 50*time.Millisecond
-		switch rep, err := s.apply(ctx, direct, addr, app); {
+		// A voter may have been removed while it was down. That a leader calls it
+		// proves nothing, since raft goes on calling a removed peer for a while.
+		// But it can ask that leader, even if addrs are out of date.
+		if resuming {
+			if leader := s.awaitLeader(ctx); leader.Name == app.Name {
+				return nil
+			} else if leader.Name != "" {
+				via, addr = s.peers, leader.Address
+			}
+		}
+		switch rep, err := s.apply(ctx, via, addr, app); {
 		case ctx.Err() != nil:
 			return nil
 		case err == nil && rep.status == http.StatusOK:
 			s.conf.Logger.Info("joined the cluster", "through", addr)
 			return nil
 		case err == nil && rep.status == http.StatusAccepted:
-			app.Fresh, resuming = false, false
+			app.Fresh = false
 		case err == nil && rep.status < http.StatusInternalServerError && !resuming:
 			return fmt.Errorf("%s refused the join with status %d: %.200q", addr, rep.status, rep.body)
 		default:
@@ -65,19 +71,19 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 	}
 }
 
-// awaitLeader reports whether the node hears of a leader within holdTimeout.
-func (s *Server) awaitLeader(ctx context.Context) bool {
+// awaitLeader returns the leader, with no name if none calls within holdTimeout.
+func (s *Server) awaitLeader(ctx context.Context) node.Leader {
 	ctx, cancel := context.WithTimeout(ctx, holdTimeout)
 	defer cancel()
 	for {
 		leader := s.node.Leader()
 		if leader.Name != "" {
-			return true
+			return leader
 		}
 		select {
 		case <-leader.Tenure.Done():
 		case <-ctx.Done():
-			return false
+			return leader
 		}
 	}
 }
@@ -89,7 +95,8 @@ func (s *Server) apply(ctx context.Context, via http.RoundTripper, addr string, 
 	if err != nil {
 		return reply{}, err
 	}
-	return s.call(ctx, via, http.MethodPut, addr, joinPath, nil, body)
+	// The raft port wants a ticket. A join is safe to repeat, so a blank one will do.
+	return s.call(ctx, via, http.MethodPut, addr, joinPath, http.Header{ticketHeader: {"{}"}}, body)
 }
 
 // admit adds a node without a vote (202), and gives it one when it asks again
