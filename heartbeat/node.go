@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -256,6 +257,7 @@ func (n *Node) wakeBy(t time.Time) {
 func (n *Node) timerLoop() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	awaitCPU := sched.Of(n.cfg.Conn)
 	for {
 		select {
 		case <-n.ctx.Done():
@@ -263,6 +265,7 @@ func (n *Node) timerLoop() {
 		case <-timer.C:
 		case <-n.kicked:
 		}
+		awaitCPU()
 		timer.Reset(time.Until(n.tick()))
 	}
 }

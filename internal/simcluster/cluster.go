@@ -62,9 +62,11 @@ type Cluster struct {
 	Net   *simnet.Network
 	Nodes []*Node
 
-	opts    Options
-	done    chan struct{}
-	clients sync.WaitGroup
+	opts      Options
+	founders  raft.Configuration
+	strangers []*Node
+	done      chan struct{}
+	clients   sync.WaitGroup
 
 	stockTermFalls atomic.Int64
 
@@ -79,18 +81,16 @@ func New(opts Options) *Cluster {
 	opts.Voters, opts.RTT = cmp.Or(opts.Voters, 3), cmp.Or(opts.RTT, time.Millisecond)
 	c := &Cluster{Net: simnet.New(opts.Seed), opts: opts, done: make(chan struct{}), elected: make(chan struct{})}
 	c.SetRTT(opts.RTT)
-	var members raft.Configuration
 	for i := range opts.Voters + opts.NonVoters {
 		n := c.Add()
 		server := raft.Server{ID: n.ID, Address: n.Addr}
 		if i >= opts.Voters {
 			server.Suffrage = raft.Nonvoter
 		}
-		members.Servers = append(members.Servers, server)
+		c.founders.Servers = append(c.founders.Servers, server)
 	}
 	for _, n := range c.Nodes {
-		_, encoder := raft.NewInmemTransport(n.Addr)
-		must(raft.BootstrapCluster(n.config(), n.Disk, n.Disk, n.snapshots, encoder, members))
+		n.bootstrap()
 		n.Start()
 	}
 	return c
@@ -109,11 +109,33 @@ func (c *Cluster) Add() *Node {
 	return n
 }
 
+// Usurp ends a node's process, and starts an empty server with another ID at its
+// address. The stranger is not among Nodes; kill it before the node restarts.
+func (c *Cluster) Usurp(n *Node, stock bool) *Node {
+	n.Kill()
+	n.Stop()
+	n.Host.Boot()
+	stranger := &Node{
+		Index: n.Index, ID: "not-" + n.ID, Addr: n.Addr, Host: n.Host, Stock: stock, c: c, snapshots: raft.NewInmemSnapshotStore(),
+	}
+	stranger.Disk = newDisk(stranger)
+	stranger.Start()
+	c.strangers = append(c.strangers, stranger)
+	return stranger
+}
+
+// ForgetElections starts the record afresh, for a group that is made anew.
+func (c *Cluster) ForgetElections() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.elections = nil
+}
+
 // Close stops the clients, the nodes and the network.
 func (c *Cluster) Close() {
 	close(c.done)
 	c.Net.Close()
-	for _, n := range c.Nodes {
+	for _, n := range slices.Concat(c.Nodes, c.strangers) {
 		n.Stop()
 	}
 	c.clients.Wait()

@@ -8,26 +8,45 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// A Disk is a log store and stable store that can be slow, hang or fail. It
-// freezes with its host.
+// A Disk holds a node's log and stable store. It can be slow, hang or fail, and
+// freezes with its host. A write that is unfinished when the process is killed
+// is lost.
 type Disk struct {
-	*raft.InmemStore
 	node *Node
 
-	mu      sync.Mutex
-	latency time.Duration
-	hung    chan struct{} // non-nil while log writes hang
-	failing bool
-	term    uint64
+	mu          sync.Mutex
+	volume      *volume
+	latency     time.Duration
+	readLatency time.Duration
+	hung        chan struct{} // non-nil while log writes hang
+	failing     bool
 }
 
-func newDisk(n *Node) *Disk { return &Disk{InmemStore: raft.NewInmemStore(), node: n} }
+// A volume is the disk as one process has it open.
+type volume struct {
+	*raft.InmemStore
+	disk *Disk
+	term uint64 // guarded by the disk's lock
+}
+
+func newDisk(n *Node) *Disk {
+	d := &Disk{node: n}
+	d.wipe()
+	return d
+}
 
 // SetLatency makes every write take the given time.
 func (d *Disk) SetLatency(latency time.Duration) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.latency = latency
+}
+
+// SetReadLatency makes every read of an entry take the given time.
+func (d *Disk) SetReadLatency(latency time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.readLatency = latency
 }
 
 // Hang makes log writes block until Repair.
@@ -46,59 +65,103 @@ func (d *Disk) Fail() {
 	d.failing = true
 }
 
-// Repair undoes SetLatency, Hang and Fail.
+// Repair undoes every fault.
 func (d *Disk) Repair() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.hung != nil {
 		close(d.hung)
 	}
-	d.latency, d.hung, d.failing = 0, nil, false
+	d.latency, d.readLatency, d.hung, d.failing = 0, 0, nil, false
 }
 
-func (d *Disk) write() (hung <-chan struct{}, failing bool) {
+func (d *Disk) open() *volume {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.volume
+}
+
+func (d *Disk) wipe() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.volume = &volume{InmemStore: raft.NewInmemStore(), disk: d}
+}
+
+// detach leaves a dying process with a volume that no later one sees. Raft's
+// goroutines cannot be killed, and panic if their writes fail.
+func (d *Disk) detach() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	old, kept := d.volume.InmemStore, raft.NewInmemStore()
+	first, _ := old.FirstIndex()
+	last, _ := old.LastIndex()
+	for i := first; i <= last; i++ {
+		if entry := new(raft.Log); old.GetLog(i, entry) == nil {
+			must(kept.StoreLog(entry))
+		}
+	}
+	for _, key := range []string{"CurrentTerm", "LastVoteTerm"} {
+		value, _ := old.GetUint64([]byte(key))
+		must(kept.SetUint64([]byte(key), value))
+	}
+	if candidate, err := old.Get([]byte("LastVoteCand")); err == nil {
+		must(kept.Set([]byte("LastVoteCand"), candidate))
+	}
+	d.volume = &volume{InmemStore: kept, disk: d, term: d.volume.term}
+}
+
+// write waits as long as a write takes, and then does it. No detach sees half of one.
+func (d *Disk) write(log bool, store func() error) error {
 	d.mu.Lock()
 	latency, hung, failing := d.latency, d.hung, d.failing
 	d.mu.Unlock()
 	time.Sleep(latency)
 	d.node.Host.AwaitResume()
-	return hung, failing
-}
-
-// StoreLog implements [raft.LogStore].
-func (d *Disk) StoreLog(log *raft.Log) error { return d.StoreLogs([]*raft.Log{log}) }
-
-// StoreLogs implements [raft.LogStore].
-func (d *Disk) StoreLogs(logs []*raft.Log) error {
-	hung, failing := d.write()
-	if failing {
+	if log && failing {
 		return errors.New("disk full")
 	}
-	if hung != nil {
+	if log && hung != nil {
 		<-hung
 	}
-	return d.InmemStore.StoreLogs(logs)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return store()
 }
 
-// Set implements [raft.StableStore].
-func (d *Disk) Set(key, value []byte) error {
-	d.write()
-	return d.InmemStore.Set(key, value)
+func (v *volume) GetLog(index uint64, log *raft.Log) error {
+	v.disk.mu.Lock()
+	latency := v.disk.readLatency
+	v.disk.mu.Unlock()
+	time.Sleep(latency)
+	return v.InmemStore.GetLog(index, log)
 }
 
-// SetUint64 implements [raft.StableStore].
-func (d *Disk) SetUint64(key []byte, value uint64) error {
-	d.write()
-	if string(key) == "CurrentTerm" {
-		d.mu.Lock()
-		before := d.term
-		d.term = value
-		d.mu.Unlock()
-		if value < before && d.node.Stock {
-			d.node.c.stockTermFalls.Add(1)
-		} else if value < before {
-			d.node.c.violate("the term of %s went back from %d to %d", d.node.ID, before, value)
+func (v *volume) StoreLog(log *raft.Log) error { return v.StoreLogs([]*raft.Log{log}) }
+
+func (v *volume) StoreLogs(logs []*raft.Log) error {
+	return v.disk.write(true, func() error { return v.InmemStore.StoreLogs(logs) })
+}
+
+func (v *volume) DeleteRange(first, last uint64) error {
+	v.disk.mu.Lock()
+	defer v.disk.mu.Unlock()
+	return v.InmemStore.DeleteRange(first, last)
+}
+
+func (v *volume) Set(key, value []byte) error {
+	return v.disk.write(false, func() error { return v.InmemStore.Set(key, value) })
+}
+
+func (v *volume) SetUint64(key []byte, value uint64) error {
+	return v.disk.write(false, func() error {
+		if string(key) == "CurrentTerm" {
+			if n := v.disk.node; value < v.term && n.Stock {
+				n.c.stockTermFalls.Add(1)
+			} else if value < v.term {
+				n.c.violate("the term of %s went back from %d to %d", n.ID, v.term, value)
+			}
+			v.term = value
 		}
-	}
-	return d.InmemStore.SetUint64(key, value)
+		return v.InmemStore.SetUint64(key, value)
+	})
 }

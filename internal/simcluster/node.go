@@ -131,7 +131,8 @@ func (n *Node) Start() {
 		must(err)
 		trans = p.trans
 	}
-	p.raft, err = raft.NewRaft(conf, p.fsm, n.Disk, n.Disk, n.snapshots, trans)
+	volume := n.Disk.open()
+	p.raft, err = raft.NewRaft(conf, p.fsm, volume, volume, n.snapshots, trans)
 	must(err)
 	if p.trans != nil {
 		p.watcher, err = dynatune.Watch(p.raft, p.trans)
@@ -169,12 +170,14 @@ func (n *Node) Stop() {
 // Crash cuts the power: the node falls silent, and stays so until Restart.
 func (n *Node) Crash() {
 	n.Host.Crash()
+	n.Disk.detach()
 	n.latest().halt()
 }
 
 // Kill ends the process as kill -9 does: its connections are reset.
 func (n *Node) Kill() {
 	n.Host.Kill()
+	n.Disk.detach()
 	n.latest().halt()
 }
 
@@ -184,6 +187,24 @@ func (n *Node) Restart() {
 	n.Host.Kill()
 	n.Host.Boot()
 	n.Start()
+}
+
+// Rebuild ends what is left of the process, and starts another on a disk that
+// holds nothing but the first membership, as if the group were new.
+func (n *Node) Rebuild() {
+	n.Stop()
+	n.Host.Kill()
+	n.Host.Boot()
+	n.Disk.wipe()
+	n.snapshots = raft.NewInmemSnapshotStore()
+	n.bootstrap()
+	n.Start()
+}
+
+func (n *Node) bootstrap() {
+	_, encoder := raft.NewInmemTransport(n.Addr)
+	volume := n.Disk.open()
+	must(raft.BootstrapCluster(n.config(), volume, volume, n.snapshots, encoder, n.c.founders))
 }
 
 type streams struct {

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"syscall"
+	"time"
 )
 
 const firstEphemeralPort = 49152
@@ -25,6 +26,7 @@ type Host struct {
 	nextPort  uint16
 	natPort   uint16        // 0 without NAT
 	resumed   chan struct{} // nil unless paused; closed when the pause ends
+	lateness  time.Duration
 	down      bool
 	crashes   uint64 // a stream from before the latest crash is forgotten
 	traffic   Traffic
@@ -87,6 +89,14 @@ func (h *Host) AwaitResume() {
 	if resumed != nil {
 		<-resumed
 	}
+}
+
+// SetLateness makes the process short of CPU: each timer that asks, through
+// package sched, fires that much late.
+func (h *Host) SetLateness(d time.Duration) {
+	h.net.mu.Lock()
+	defer h.net.mu.Unlock()
+	h.lateness = d
 }
 
 // Crash cuts the power: sockets close, unsent data is lost, and peers hear

@@ -57,6 +57,18 @@ type packetConn struct {
 
 func (c *packetConn) LocalAddr() net.Addr { return net.UDPAddrFromAddrPort(c.addr) }
 
+// AwaitSimulatedCPU holds up a timer of the socket's process, for package sched.
+func (c *packetConn) AwaitSimulatedCPU() {
+	c.host.net.mu.Lock()
+	defer c.host.net.mu.Unlock()
+	if late := c.host.lateness; late > 0 {
+		c.host.net.mu.Unlock()
+		time.Sleep(late)
+		c.host.net.mu.Lock()
+	}
+	_ = c.awaitRunning() // a closed socket's process runs on, to its end
+}
+
 func (c *packetConn) shut() {
 	delete(c.host.packets, c.addr.Port())
 	c.queue = nil
