@@ -16,6 +16,8 @@ type Watcher struct {
 	raft *raft.Raft
 	t    *Transport
 
+	warned bool // of rare heartbeats; the control loop's alone
+
 	mu         sync.Mutex // held across reloads, which never block
 	configured timeouts   // the host's
 	applied    timeouts   // raft's, when last seen
@@ -136,19 +138,35 @@ func (w *Watcher) retune(status heartbeat.Status, rivalStands bool) {
 	if worthIt && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
 		want = raftTimeout(status.Params, w.t.cfg.Raft.LeaderLeaseTimeout, !w.t.cfg.DisableSuccession)
 	}
-	w.reload(status.Term, want)
+	leads := w.raft.State() == raft.Leader && w.t.current().mode == ModeOn
+	if leads {
+		want = leaderTimeout(w.timeouts().heartbeat, w.t.cfg.Raft)
+	}
+	if conf := w.t.cfg.Raft; leads && want > 0 && !w.warned {
+		w.warned = true
+		w.t.log.Warn("an idle leader would lose its lease between two of raft's heartbeats, so they are sent more often; "+
+			"raise LeaderLeaseTimeout, or lower HeartbeatTimeout or CommitTimeout",
+			"LeaderLeaseTimeout", conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.timeouts().heartbeat, "CommitTimeout", conf.CommitTimeout)
+	}
+	w.reload(status.Term, want, leads)
 }
 
-func (w *Watcher) restoreConfigured() { w.reload(0, 0) }
+func (w *Watcher) restoreConfigured() { w.reload(0, 0, false) }
 
-func (w *Watcher) reload(term uint64, want time.Duration) {
-	contact := time.Since(w.raft.LastContact())
+func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
+	var contact time.Duration
+	if !leads {
+		contact = time.Since(w.raft.LastContact())
+	}
 	w.mu.Lock()
 	w.term = term
 	// From this read to the write below nothing may wait or take long.
 	rc := w.raft.ReloadableConfig()
 	w.notice(rc)
 	next := w.configured.tuned(w.applied, want)
+	if leads {
+		next.election = w.configured.election // the deadline of a transfer
+	}
 	// A lower time-out makes raft look for silence at once.
 	if next == w.applied || want > 0 && next.heartbeat < w.applied.heartbeat && contact > next.heartbeat/2 {
 		w.mu.Unlock()

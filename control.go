@@ -110,7 +110,7 @@ func (t *Transport) attach(w *Watcher) error {
 		return false
 	})
 	w.raft.RegisterObserver(observer)
-	t.syncRole(w.raft)
+	t.syncServers(w.raft)
 	if w.raft.State() == raft.Shutdown {
 		t.stop()
 	}
@@ -122,16 +122,21 @@ func (t *Transport) attach(w *Watcher) error {
 	return nil
 }
 
-// syncRole begins or ends a reign, to match raft's state.
+// syncRole begins or ends a reign, to match raft's state. It runs on raft's main
+// loop, on the control loop, or inside the host's call of Shutdown.
 func (t *Transport) syncRole(r *raft.Raft) {
 	t.syncServers(r)
-	header := t.header()
+	var header raft.RPCHeader
+	leads := r.State() == raft.Leader
+	if leads {
+		header = t.leaderHeader()
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	defer wake.Poke(t.changed)
 	term, state := r.CurrentTerm(), r.State()
-	leads := state == raft.Leader && term == r.CurrentTerm()
-	if g := t.reign; g != nil && (!leads || g.term != term) {
+	leads = leads && state == raft.Leader && term == r.CurrentTerm()
+	if g := t.reign; g != nil && (state != raft.Leader || g.term != term) {
 		g.end(nil, state == raft.Follower && !t.inbox.electing())
 	}
 	if state == raft.Candidate {
@@ -171,6 +176,7 @@ func (t *Transport) syncServers(r *raft.Raft) {
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
 	defer w.restoreConfigured()
+	t.syncRole(w.raft)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
@@ -190,6 +196,9 @@ func (t *Transport) control(w *Watcher) {
 		now := time.Now()
 		if t.successor.rivalStands || w.stale(t.layer.Suspicion()) || !now.Before(chores) {
 			status := t.layer.Status()
+			if g := t.current().reign; g != nil {
+				g.claim()
+			}
 			w.retune(status, t.successor.rivalStands)
 			t.warmer.tend(status, now)
 			chores = now.Add(choreInterval)

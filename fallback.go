@@ -7,6 +7,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -17,11 +18,16 @@ type innerResult struct {
 
 // heartbeat carries one of raft's own heartbeats. A datagram leaves at once; if
 // its answer is overdue the heartbeat goes over the inner transport too. The
-// first answer to anything sent since the call is returned.
+// first answer to anything sent since the call is returned. When raft's lease is
+// about to run out, so is one that was on its way, as a pipelined append's would be.
 func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	udp := g.t.current().mode == ModeOn
 	g.mu.Lock()
 	f, refusal := g.followers[id], g.refusal
+	var known heartbeat.Mark
+	if f != nil {
+		known = f.ack.Mark
+	}
 	g.mu.Unlock()
 	switch {
 	case refusal != nil:
@@ -35,7 +41,8 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 		g.t.layer.Ping(string(id))
 	}
 	var inner chan innerResult
-	ended, waited := g.ctx.Done(), !udp
+	var slot time.Time // until when the inner transport is put off
+	ended := g.ctx.Done()
 	for {
 		var overdue <-chan time.Time
 		g.mu.Lock()
@@ -44,18 +51,24 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 			defer g.mu.Unlock()
 			return g.refusal
 		}
-		if udp && f.ack.Mark > mark && f.innerWorks(now) {
+		pressing := f.ack.Mark > known && now.Sub(f.contact) > f.lease*3/4
+		if udp && (f.ack.Mark > mark || pressing) && f.innerWorks(now) {
 			*resp = raft.AppendEntriesResponse{Term: f.ack.Term, Success: f.ack.OK}
 			g.mu.Unlock()
 			return nil
 		}
 		if inner == nil && udp && !g.over && f.udpServes(now) {
 			overdue = time.After(f.overdue.Sub(now))
-		} else if wait := f.untilSlot(now); inner == nil && !waited && wait > 0 {
-			overdue, waited = time.After(wait), true
 		} else if inner == nil {
-			inner = make(chan innerResult, 1)
-			g.callInner(f, now, inner)
+			if udp && slot.IsZero() {
+				slot = now.Add(f.untilSlot(now))
+			}
+			if now.Before(slot) {
+				overdue = time.After(slot.Sub(now))
+			} else {
+				inner = make(chan innerResult, 1)
+				g.callInner(f, now, inner)
+			}
 		}
 		news := f.news.Wait()
 		g.mu.Unlock()
@@ -63,7 +76,10 @@ func (g *reign) heartbeat(id raft.ServerID, target raft.ServerAddress, args *raf
 		select {
 		case result := <-inner:
 			*resp = result.resp
-			return result.err
+			if result.err != nil {
+				return result.err
+			}
+			return g.checkSender(id, resp.RPCHeader)
 		case <-news:
 		case <-overdue:
 		case <-ended:
@@ -92,17 +108,20 @@ func (g *reign) callInner(f *follower, sent time.Time, result chan<- innerResult
 
 func (g *reign) innerAnswered(f *follower, sent time.Time, mark heartbeat.Mark, r *innerResult) {
 	promise, timeout, explicit := unpackPromise(r.resp.LastLog)
-	// Stock raft assumes as much of a follower that has just answered.
 	configured := g.watcher.timeouts().heartbeat
-	if !explicit {
+	if !explicit { // stock raft assumes as much of a follower that has just answered
 		promise, timeout = configured, configured
 	}
 	g.mu.Lock()
-	now := time.Now()
-	f.innerEnded(sent, now, r.err == nil)
+	now, id := time.Now(), f.server.ID
+	answered := r.err == nil && checkSender(id, r.resp.RPCHeader) == nil
+	f.innerEnded(sent, now, answered)
+	f.news.Broadcast()
 	var pings []raft.ServerID
-	if r.err == nil && r.resp.Success {
-		f.promise(sent, heartbeat.Discount(min(promise, max(configured, heartbeat.MaxPromise))), timeout)
+	if answered && r.resp.Success {
+		worth := ledger.Worth(min(promise, max(configured, ledger.Max)), now.Sub(sent))
+		g.lease.Credit(string(id), sent, worth)
+		f.promised(worth, timeout)
 		pings = g.confirm(f, mark, now)
 	}
 	g.replan(f, now)
@@ -125,6 +144,7 @@ func (g *reign) acked(ack heartbeat.Ack) {
 	f.news.Broadcast()
 	var pings []raft.ServerID
 	if ack.OK {
+		g.lease.Credit(ack.From, ack.Sent, ack.Promise)
 		pings = g.confirm(f, ack.Mark, now)
 	}
 	g.replan(f, now)
@@ -176,6 +196,15 @@ func (g *reign) cover() time.Duration {
 		g.wakeAt = instant.Min(g.wakeAt, f.innerDue(now))
 	}
 	return g.wakeAt.Sub(now)
+}
+
+// innerSilent reports whether the inner transport to a peer has been silent for
+// longer than loss explains.
+func (g *reign) innerSilent(id raft.ServerID, now time.Time) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f := g.followers[id]
+	return f != nil && !g.over && g.guarded && !f.innerWorks(now)
 }
 
 // innerHeard returns when the peer last answered on the inner transport.

@@ -22,6 +22,10 @@ func heartbeatRequest(header raft.RPCHeader, term uint64) *raft.AppendEntriesReq
 	return &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Leader: header.Addr} //nolint:staticcheck // raft sets it too
 }
 
+func (b *inbox) acceptsBeat(payload []byte) bool {
+	return len(payload) == 0 || b.speaks(raft.ProtocolVersion(payload[0]))
+}
+
 // onBeat handles a heartbeat from UDP. It runs on the socket's reader, so it
 // never waits for the main loop.
 func (b *inbox) onBeat(beat heartbeat.Beat) {
@@ -33,21 +37,45 @@ func (b *inbox) onBeat(beat heartbeat.Beat) {
 		b.t.layer.Answer(beat, s.raft.CurrentTerm()) // for measuring only: raft never sees it
 		return
 	}
+	// Hosts take raft's LastContact for the age of their data, and datagrams carry none.
+	if term := s.raft.CurrentTerm(); term == beat.Term && !b.innerWorks(beat) {
+		b.t.layer.Answer(beat, term)
+		return
+	}
 	req := heartbeatRequest(raft.RPCHeader{
 		ProtocolVersion: raft.ProtocolVersion(beat.Payload[0]), ID: []byte(beat.From), Addr: slices.Clone(beat.Payload[1:]),
 	}, beat.Term)
 	b.t.layer.Answer(beat, b.deliver(s.raft, req).Term)
 }
 
+// innerWorks reports whether the leader has been heard on the inner transport as
+// lately as the leader itself demands. Its loss is that of both directions.
+func (b *inbox) innerWorks(beat heartbeat.Beat) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return time.Since(b.innerHeard) < trust(b.t.cfg.Raft.LeaderLeaseTimeout, beat.RTT, 2*beat.Loss)
+}
+
+// loyalty returns for how long raft by itself will refuse to vote against leader.
+func loyalty(r *raft.Raft, req *raft.AppendEntriesRequest) (left, timeout time.Duration) {
+	timeout = r.ReloadableConfig().HeartbeatTimeout
+	if _, leader := r.LeaderWithID(); string(leader) != string(req.ID) || r.State() != raft.Follower || r.CurrentTerm() != req.Term {
+		return 0, timeout
+	}
+	return max(timeout-time.Since(r.LastContact()), 0), timeout
+}
+
 // serveHeartbeat handles a heartbeat from the inner transport.
 func (b *inbox) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
-	b.t.layer.Heard(string(req.ID), req.Term)
+	b.noteLeader(req.ID, req.Term)
 	switch s := b.t.current(); {
 	case b.t.ctx.Err() != nil: // as raft, which answers nothing after it has shut down
 	case s.raft != nil:
 		answer := b.deliver(s.raft, req)
 		if answer.Success && s.mode == ModeOn {
 			answer.LastLog = packPromise(b.t.layer.Promise(string(req.ID), req.Term))
+		} else if answer.Success {
+			answer.LastLog = packPromise(loyalty(s.raft, req))
 		}
 		b.respond(rpc, raft.RPCResponse{Response: answer})
 	case b.fastPath() != nil: // Watch has not been called, so all is as in stock raft
@@ -65,17 +93,13 @@ func (b *inbox) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 // is free, and the leader the answer that raft would give, which says no more
 // than whether this node has reached a later term.
 func (b *inbox) deliver(r *raft.Raft, req *raft.AppendEntriesRequest) *raft.AppendEntriesResponse {
-	b.raise(req.Term)
 	if resp := b.tryFastPath(r, req); resp != nil {
 		return resp
 	}
 	term := r.CurrentTerm()
-	switch {
-	case term < req.Term:
+	if term <= req.Term {
 		term = req.Term
-		b.relay(func() { b.exclusively(func() raft.RPCResponse { return b.call(req) }) })
-	case term == req.Term:
-		b.relay(func() { b.call(req) })
+		b.relay(r, req)
 	}
 	return &raft.AppendEntriesResponse{RPCHeader: b.t.header(), Term: term, LastLog: r.LastIndex(), Success: term == req.Term}
 }
@@ -105,20 +129,29 @@ func (b *inbox) tryFastPath(r *raft.Raft, req *raft.AppendEntriesRequest) *raft.
 	}
 }
 
-// relay runs f, which waits for the main loop, unless an earlier one still does:
-// heartbeats must not pile up behind a slow disk.
-func (b *inbox) relay(f func()) {
+// relay gives the main loop a heartbeat when it is free. They must not pile up
+// behind a slow disk, so only the latest term's waits beside the one on offer.
+func (b *inbox) relay(r *raft.Raft, req *raft.AppendEntriesRequest) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if req.Term > b.newest {
+		b.newest, b.next = req.Term, req
+	}
 	if b.relaying {
 		return
 	}
-	b.relaying = true
+	b.relaying, b.next = true, nil
 	b.t.spawn(func() {
-		f()
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.relaying = false
+		for req != nil {
+			if req.Term > r.CurrentTerm() {
+				b.exclusively(func() raft.RPCResponse { return b.call(req) })
+			} else {
+				b.call(req)
+			}
+			b.mu.Lock()
+			req, b.relaying, b.next = b.next, b.next != nil, nil
+			b.mu.Unlock()
+		}
 	})
 }
 

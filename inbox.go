@@ -2,6 +2,7 @@ package dynatune
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -22,12 +23,14 @@ type inbox struct {
 
 	intake intake
 
-	mu       sync.Mutex
-	fast     func(raft.RPC)
-	newest   uint64 // the highest leader's term let through
-	ballots  int    // vote requests and TimeoutNows held or being handled
-	transfer bool   // the last TimeoutNow was a leader's, not this node's own
-	relaying bool   // a heartbeat is waiting for the main loop
+	mu         sync.Mutex
+	fast       func(raft.RPC)
+	newest     uint64                     // the highest leader's term let through
+	ballots    int                        // vote requests and TimeoutNows held or being handled
+	transfer   bool                       // the last TimeoutNow was a leader's, not this node's own
+	relaying   bool                       // a heartbeat is waiting for the main loop
+	next       *raft.AppendEntriesRequest // and one of a later term behind it
+	innerHeard time.Time                  // when a leader's request last came over the inner transport
 }
 
 func newInbox(t *Transport) *inbox {
@@ -95,9 +98,18 @@ func (b *inbox) pump() {
 	}
 }
 
+// speaks is raft's test of a request's version.
+func (b *inbox) speaks(v raft.ProtocolVersion) bool {
+	return v >= max(raft.ProtocolVersionMin, b.t.cfg.Raft.ProtocolVersion-1) && v <= raft.ProtocolVersionMax
+}
+
 // route passes on a request from the inner transport. Log entries keep their
 // order; whatever may be held gets a goroutine of its own.
 func (b *inbox) route(rpc raft.RPC) {
+	if req, ok := rpc.Command.(raft.WithRPCHeader); ok && !b.speaks(req.GetRPCHeader().ProtocolVersion) {
+		rpc.Respond(nil, raft.ErrUnsupportedProtocol)
+		return
+	}
 	switch req := rpc.Command.(type) {
 	case *raft.AppendEntriesRequest:
 		if req.Term == 0 {
@@ -110,17 +122,28 @@ func (b *inbox) route(rpc raft.RPC) {
 		}
 		b.heard(req.ID, req.Term)
 		if len(req.Entries) > 0 {
-			if !b.intake.admit(req) {
+			e := extensionOf(req, b.t.cfg.Raft.LocalID)
+			if !b.admit(e) {
 				rpc.Respond(&raft.AppendEntriesResponse{}, errAfterFarewell)
 				return
 			}
 			defer b.intake.taken()
 		}
 	case *raft.InstallSnapshotRequest:
+		if req.SnapshotVersion < raft.SnapshotVersionMin || req.SnapshotVersion > raft.SnapshotVersionMax {
+			break
+		}
 		b.heard(req.ID, req.Term)
+		if b.admit(extension{term: req.Term, bars: bars(req.Configuration, b.t.cfg.Raft.LocalID)}) {
+			defer b.intake.taken()
+		}
 	case *raft.RequestPreVoteRequest:
 		b.forgetLostLeader()
 	case *raft.RequestVoteRequest:
+		if b.hopeless(req) {
+			rpc.Respond(b.refusal(), nil)
+			return
+		}
 		b.ballot(rpc, func() raft.RPCResponse { return b.vote(req) })
 		return
 	case *raft.TimeoutNowRequest:
@@ -136,6 +159,32 @@ func (b *inbox) route(rpc raft.RPC) {
 	case b.mainLoop <- rpc:
 	case <-b.t.ctx.Done():
 	}
+}
+
+// admit is the intake's, and waits out an offer to stand that e would forbid.
+func (b *inbox) admit(e extension) bool {
+	if !b.intake.admit(e) {
+		return false
+	}
+	if e.bars {
+		b.exclusively(func() raft.RPCResponse { return raft.RPCResponse{} })
+	}
+	return true
+}
+
+// hopeless reports whether raft would refuse the vote whatever it thinks of its leader.
+func (b *inbox) hopeless(req *raft.RequestVoteRequest) bool {
+	s := b.t.current()
+	if s.mode != ModeOn {
+		return false
+	}
+	servers := s.raft.GetConfiguration().Configuration().Servers
+	member := slices.ContainsFunc(servers, func(server raft.Server) bool { return string(server.ID) == string(req.ID) })
+	return req.Term < s.raft.CurrentTerm() || len(req.ID) > 0 && len(servers) > 0 && !member
+}
+
+func (b *inbox) refusal() *raft.RequestVoteResponse {
+	return &raft.RequestVoteResponse{RPCHeader: b.t.header(), Term: b.t.term()}
 }
 
 // forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets
@@ -159,11 +208,20 @@ func (b *inbox) forgetLostLeader() {
 
 // heard notes a leader's request before raft sees it.
 func (b *inbox) heard(leader []byte, term uint64) {
-	b.t.layer.Heard(string(leader), term)
+	b.noteLeader(leader, term)
 	b.raise(term)
 	if r := b.t.current().raft; r != nil && term > r.CurrentTerm() {
 		// Wait out a fast-path call or an offer that began in the old term.
 		b.exclusively(func() raft.RPCResponse { return raft.RPCResponse{} })
+	}
+}
+
+func (b *inbox) noteLeader(leader []byte, term uint64) {
+	b.t.layer.Heard(string(leader), term)
+	if term >= b.t.term() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.innerHeard = time.Now()
 	}
 }
 
@@ -197,7 +255,7 @@ func (b *inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 	defer cancel()
 	lost, done, err := t.layer.AwaitVote(ctx, heartbeat.Vote{Candidate: string(req.ID), Term: req.Term, Transfer: req.LeadershipTransfer})
 	if err != nil {
-		return raft.RPCResponse{Response: &raft.RequestVoteResponse{RPCHeader: t.header(), Term: t.term()}}
+		return raft.RPCResponse{Response: b.refusal()}
 	}
 	// Raft refuses a vote while it knows a leader, unless this flag is set.
 	if lost && !t.cfg.DisableSuccession {

@@ -2,6 +2,7 @@ package dynatune
 
 import (
 	"errors"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -32,29 +33,57 @@ type intake struct {
 type extension struct {
 	term     uint64
 	from, to succession.Position
+	bars     bool // it brings a configuration in which this node has no vote
+}
+
+// extensionOf describes req, which has entries.
+func extensionOf(req *raft.AppendEntriesRequest, self raft.ServerID) extension {
+	last := req.Entries[len(req.Entries)-1]
+	e := extension{
+		term: req.Term,
+		from: succession.Position{Term: req.PrevLogTerm, Index: req.PrevLogEntry},
+		to:   succession.Position{Term: last.Term, Index: last.Index},
+	}
+	for _, entry := range req.Entries {
+		if entry.Type == raft.LogConfiguration {
+			e.bars = bars(entry.Data, self)
+		}
+	}
+	return e
+}
+
+// bars reports whether an encoded configuration gives self no vote.
+func bars(encoded []byte, self raft.ServerID) (barred bool) {
+	defer func() { barred = recover() != nil || barred }() // raft's decoder panics on bad input
+	return !hasVote(raft.DecodeConfiguration(encoded).Servers, self)
+}
+
+func hasVote(servers []raft.Server, id raft.ServerID) bool {
+	return slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == id && s.Suffrage == raft.Voter })
 }
 
 // extends reports whether a log that ends at end is sure to take e and grow. A
 // leader may send entries again, and agrees with any log that ends in its term.
 func (e extension) extends(end succession.Position) bool {
-	return e.from == end || end.Term == e.term && e.from.Index < end.Index && end.Index < e.to.Index
+	return e.from == end && e.to.Index > end.Index || end.Term == e.term && e.from.Index < end.Index && end.Index < e.to.Index
 }
 
-// admit reports whether req, which has entries, may go to raft. If so, taken must follow.
-func (in *intake) admit(req *raft.AppendEntriesRequest) bool {
+// admit reports whether e may go to raft. If so, taken must follow.
+func (in *intake) admit(e extension) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if req.Term == in.sealed && time.Now().Before(in.sealedUntil) {
+	if e.term == in.sealed && time.Now().Before(in.sealedUntil) {
 		return false
 	}
-	last := req.Entries[len(req.Entries)-1]
-	in.recent[0], in.waiting = in.recent[1], true
-	in.recent[1] = extension{
-		term: req.Term,
-		from: succession.Position{Term: req.PrevLogTerm, Index: req.PrevLogEntry},
-		to:   succession.Position{Term: last.Term, Index: last.Index},
-	}
+	in.recent, in.waiting = [2]extension{in.recent[1], e}, true
 	return true
+}
+
+// mayStand reports whether this node is a voter, and will be once raft has stored
+// what it was given.
+func (in *intake) mayStand(r *raft.Raft, self raft.ServerID) bool {
+	pending := in.pending() // first: what has left it is in the configuration
+	return !pending[0].bars && !pending[1].bars && hasVote(r.GetConfiguration().Configuration().Servers, self)
 }
 
 func (in *intake) taken() {
@@ -68,7 +97,7 @@ func (in *intake) taken() {
 func (in *intake) seal(term uint64, d time.Duration) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if term > in.sealed {
+	if term != in.sealed {
 		in.sealed, in.sealedUntil = term, time.Now().Add(d)
 	}
 }

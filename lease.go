@@ -8,7 +8,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // HasLease reports whether this node is the leader and a quorum of voters has
@@ -59,105 +58,6 @@ func (t *Transport) leading() *reign {
 	return g
 }
 
-// gate holds a successful answer until a quorum of voters is under promise.
-//
-// Raft counts any such answer for every waiting VerifyLeader, even an old one or
-// a non-voter's. Stock raft gets away with that because its lease ends before a
-// successor can win; ours can win sooner.
-func (g *reign) gate(success bool, abort <-chan struct{}) error {
-	if !success {
-		return nil
-	}
-	var limit <-chan time.Time
-	for {
-		g.mu.Lock()
-		now := time.Now()
-		if g.over || g.open(now) {
-			defer g.mu.Unlock()
-			return g.refusal
-		}
-		var reopened <-chan time.Time
-		if now.Before(g.shutUntil) {
-			reopened = time.After(g.shutUntil.Sub(now))
-		}
-		promises := g.promises.Wait()
-		g.mu.Unlock()
-
-		if limit == nil {
-			// Raft's lease ends a hold much sooner, unless refusals renew it.
-			limit = time.After(2 * g.watcher.timeouts().heartbeat)
-		}
-		select {
-		case <-promises:
-		case <-reopened:
-		case <-g.ctx.Done():
-		case <-abort:
-			return errClosed
-		case <-limit:
-			return errNoQuorum
-		}
-	}
-}
-
-// watchGate returns two channels, one of which receives when the gate may have shut.
-func (g *reign) watchGate() (changed <-chan struct{}, lapsed <-chan time.Time) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	switch now := time.Now(); {
-	case g.over && g.refusal == nil:
-	case g.over || !g.open(now):
-		lapsed = time.After(0)
-	case now.Before(g.openUntil):
-		lapsed = time.After(g.openUntil.Sub(now))
-	}
-	return g.promises.Wait(), lapsed
-}
-
-func (g *reign) open(now time.Time) bool {
-	switch {
-	case !g.guarded || g.needed <= 0:
-		return true
-	case now.Before(g.shutUntil) || len(g.voters) < g.needed:
-		return false
-	case now.Before(g.openUntil):
-		return true
-	}
-	ends := make([]time.Time, len(g.voters))
-	for i, f := range g.voters {
-		ends[i] = f.promised
-	}
-	slices.SortFunc(ends, time.Time.Compare)
-	g.openUntil = ends[len(ends)-g.needed]
-	return now.Before(g.openUntil)
-}
-
-// beginTransfer is called before a TimeoutNow leaves. The votes that it causes
-// bypass promises, so the lease is gone for good and the gate shuts for a time
-// short enough that raft's lease survives a transfer that fails.
-func (g *reign) beginTransfer() {
-	election := g.watcher.timeouts().election
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.over {
-		return
-	}
-	now := time.Now()
-	g.transferEnd = now.Add(election)
-	// Transfers in quick succession must not add up to a lost lease.
-	if pause := g.t.cfg.Raft.LeaderLeaseTimeout / 4; now.Sub(g.shutUntil) > 2*pause {
-		g.shutUntil = now.Add(pause)
-		g.promises.Broadcast()
-	}
-	g.t.layer.Waive()
-}
-
-func (g *reign) transferFailed() {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.shutUntil = instant.Min(g.shutUntil, time.Now())
-	g.promises.Broadcast()
-}
-
 // A round is a set of VerifyLeader calls that the same heartbeats answer.
 type round struct {
 	mark    heartbeat.Mark // later than each of the calls
@@ -205,7 +105,7 @@ func (g *reign) closeRounds() {
 				votes++
 			}
 		}
-		if votes < g.needed {
+		if votes < g.lease.Needed() {
 			return
 		}
 		close(g.rounds[0].done)

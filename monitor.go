@@ -54,6 +54,7 @@ type monitor struct {
 	counters Counters
 	drops    heartbeat.Drops
 	offUDP   map[raft.ServerID]int // for how many reports
+	offInner map[raft.ServerID]int
 
 	mu        sync.Mutex
 	fallbacks uint64
@@ -84,6 +85,7 @@ func (m *monitor) run() {
 		case <-ticker.C:
 			status, layer := m.t.status(time.Now())
 			m.watchPaths(status, layer)
+			m.watchStreams(status)
 			m.emit(status, layer.Drops)
 		}
 	}
@@ -111,6 +113,30 @@ func (m *monitor) watchPaths(status Status, layer heartbeat.Status) {
 			}
 		}
 		m.offUDP[peer.ID] = reports
+	}
+}
+
+// watchStreams warns once of a peer that only datagrams reach.
+func (m *monitor) watchStreams(status Status) {
+	former, g, now := m.offInner, m.t.current().reign, time.Now()
+	m.offInner = make(map[raft.ServerID]int)
+	for _, peer := range status.Peers {
+		reports := former[peer.ID]
+		switch silent := g != nil && g.innerSilent(peer.ID, now); {
+		case !silent:
+			if reports >= fallbackReports && status.State == raft.Leader {
+				m.t.log.Info("peer answers on raft's transport again", "peer", peer.ID, "address", peer.Address)
+			}
+			reports = 0
+		case peer.Path == PathUDP:
+			if reports++; reports == fallbackReports {
+				m.t.log.Warn("peer answers on UDP but not on raft's transport, so it gets no entries; check TCP to it",
+					"peer", peer.ID, "address", peer.Address)
+			}
+		case reports < fallbackReports:
+			reports = 0
+		}
+		m.offInner[peer.ID] = reports
 	}
 }
 

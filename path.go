@@ -5,6 +5,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 )
 
 const (
@@ -17,9 +18,6 @@ const (
 	// A peer that has been silent on both sockets for this long is left to
 	// raft's own heartbeats.
 	abandonAfter = 2 * heartbeat.MaxPromise
-	// Beyond this round trip a promise on UDP runs out before it is of use, and
-	// the gate rests on the longer ones of the inner transport.
-	farRTT = heartbeat.MaxPromise * 3 / 4
 )
 
 // A path is the leader's knowledge of its two ways to one follower, and decides
@@ -31,7 +29,6 @@ type path struct {
 	// patience is how long after one heartbeat left the next must, so that
 	// neither the follower's time-out nor its promise runs out.
 	patience time.Duration
-	promised time.Time
 
 	udpSent time.Time // of the newest heartbeat answered on UDP
 	overdue time.Time // from then on UDP is not relied on; zero if it never was
@@ -61,12 +58,11 @@ func (p *path) acked(ack heartbeat.Ack) {
 	// One lost datagram is not enough to give up on UDP.
 	p.overdue = ack.Sent.Add(ack.RTT + max(ack.Interval*5/2, min(ack.Timeout/2, p.lease/5)))
 	if ack.OK {
-		p.promise(ack.Sent, ack.Promise, ack.Timeout)
+		p.promised(ack.Promise, ack.Timeout)
 	}
 }
 
-func (p *path) promise(sent time.Time, promise, timeout time.Duration) {
-	p.promised = instant.Max(p.promised, sent.Add(promise))
+func (p *path) promised(promise, timeout time.Duration) {
 	if promise > 0 {
 		p.patience = max(min(timeout, promise-p.rtt), promise/8, 5*time.Millisecond)
 	}
@@ -95,8 +91,10 @@ func (p *path) udpFresh(now time.Time) bool { return now.Before(p.overdue) }
 // trust is how long the inner transport may be silent before UDP stops standing
 // in for it. A leader that cannot replicate must lose raft's lease, as it would
 // without us. Loss stalls a stream for seconds, so loss on UDP lengthens it.
-func (p *path) trust() time.Duration {
-	return p.lease/2 + 2*p.rtt + time.Duration(40*p.loss*float64(p.lease))
+func (p *path) trust() time.Duration { return trust(p.lease, p.rtt, p.loss) }
+
+func trust(lease, rtt time.Duration, loss float64) time.Duration {
+	return lease/2 + 2*rtt + time.Duration(40*loss*float64(lease))
 }
 
 func (p *path) innerWorks(now time.Time) bool { return now.Sub(p.innerHeard) < p.trust() }
@@ -132,7 +130,7 @@ func (p *path) innerDue(now time.Time) time.Time {
 	if p.mayCall(instant.Max(now, p.retryAt)) && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.patience * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
-		if fresh && p.rtt <= farRTT {
+		if fresh && p.rtt <= ledger.FarRTT {
 			// An append keeps the follower quiet, but earns no promise.
 			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
 		}

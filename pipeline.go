@@ -102,7 +102,7 @@ func (p *pipeline) hand(g *reign, future raft.AppendFuture) bool {
 		case <-p.t.ctx.Done():
 			return false
 		}
-		if g.gate(true, p.closed) != nil {
+		if g.gateAppend(p.id, future.Response(), p.closed) != nil {
 			return false
 		}
 	}

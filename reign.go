@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -26,13 +27,13 @@ type reign struct {
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
-	needed    int       // how many of them make a quorum with this node
-	wakeAt    time.Time // when the cover loop means to run next
+	lease     ledger.Lease // of the promises made on either socket
+	wakeAt    time.Time    // when the cover loop means to run next
 
 	// guarded is set once the mode has been on in this term. It stays set,
 	// since followers may still be quick to replace the leader.
 	guarded   bool
-	openUntil time.Time   // a quorum is under promise at least until then
+	began     time.Time
 	shutUntil time.Time   // for a transfer
 	promises  wake.Signal // of whatever may open or shut the gate
 	rounds    []*round    // of VerifyLeader, oldest first
@@ -50,11 +51,13 @@ type reign struct {
 
 type follower struct {
 	path
-	server    raft.Server
-	asked     heartbeat.Mark // the newest heartbeat sent on the inner transport
-	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
-	ack       heartbeat.Ack  // the newest on UDP
-	news      wake.Signal    // of either
+	server raft.Server
+	// offered is when its last answer reached the gate, and contact when raft last got one.
+	offered, contact time.Time
+	asked            heartbeat.Mark // the newest heartbeat sent on the inner transport
+	confirmed        heartbeat.Mark // the newest heartbeat that it accepted, on either socket
+	ack              heartbeat.Ack  // the newest on UDP
+	news             wake.Signal    // of either
 }
 
 // newReign starts heartbeats at once; raft's first is a tenth of its time-out
@@ -62,14 +65,24 @@ type follower struct {
 func newReign(t *Transport, term uint64, header raft.RPCHeader) *reign {
 	g := &reign{
 		t: t, watcher: t.watcher, term: term, request: heartbeatRequest(header, term),
-		kicked: make(chan struct{}, 1), guarded: t.mode == ModeOn,
+		kicked: make(chan struct{}, 1), guarded: t.mode == ModeOn, began: time.Now(),
 	}
 	g.ctx, g.cancel = context.WithCancel(t.ctx)
 	g.setServers(t.servers)
-	t.layer.Lead(term, beatPayload(header))
+	g.claim()
 	t.spawn(g.coverLoop)
 	t.spawn(g.watchMainLoop)
 	return g
+}
+
+// claim has the layer lead the term. That fails while it believes in a later one,
+// so it is repeated. After a transfer it would bring back a lease that was waived.
+func (g *reign) claim() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.over && g.transferEnd.IsZero() {
+		g.t.layer.Lead(g.term, beatPayload(g.request.RPCHeader))
+	}
 }
 
 func (g *reign) setServers(servers []raft.Server) {
@@ -78,31 +91,28 @@ func (g *reign) setServers(servers []raft.Server) {
 	defer g.mu.Unlock()
 	now, former := time.Now(), g.followers
 	g.followers, g.voters = make(map[raft.ServerID]*follower), nil
-	voters, self := 0, 0
+	var others []ledger.Member
+	votes := false
 	for _, s := range servers {
-		if s.Suffrage == raft.Voter {
-			voters++
-		}
 		if s.ID == g.t.cfg.Raft.LocalID {
-			if s.Suffrage == raft.Voter {
-				self = 1
-			}
+			votes = s.Suffrage == raft.Voter
 			continue
 		}
+		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
 		f := former[s.ID]
 		if f == nil {
 			var link heartbeat.PeerStatus
 			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
 				link = links[i]
 			}
-			f = &follower{path: newPath(now, g.t.cfg.Raft.LeaderLeaseTimeout, link.Reachable, link.Params.RTT)}
+			f = &follower{path: newPath(now, g.t.cfg.Raft.LeaderLeaseTimeout, link.Reachable, link.Params.RTT), contact: now}
 		}
 		f.server, g.followers[s.ID] = s, f
 		if s.Suffrage == raft.Voter {
 			g.voters = append(g.voters, f)
 		}
 	}
-	g.needed, g.openUntil = voters/2+1-self, time.Time{}
+	g.lease.SetMembers(others, votes)
 	g.promises.Broadcast()
 	g.closeRounds()
 	wake.Poke(g.kicked)
@@ -155,18 +165,36 @@ func (g *reign) answered(id raft.ServerID, term uint64) {
 	g.overtaken = g.overtaken || term > g.term
 	if f := g.followers[id]; f != nil {
 		f.innerHeard = time.Now()
+		f.news.Broadcast()
 	}
 }
 
 // appended passes the answer to an append through the gate.
 func (g *reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, abort <-chan struct{}) error {
+	if err := g.checkSender(id, resp.RPCHeader); err != nil {
+		return err
+	}
 	g.answered(id, resp.Term)
 	// Raft announces no promotion or demotion, but cannot commit one without
 	// coming through here.
 	if carriesConfiguration(req) {
 		g.t.syncServers(g.watcher.raft)
 	}
-	return g.gate(resp.Success, abort)
+	return g.gateAppend(id, resp, abort)
+}
+
+// checkSender leaves a stranger's answers to raft until the plugin is switched on.
+func (g *reign) checkSender(asked raft.ServerID, answer raft.RPCHeader) error {
+	err := checkSender(asked, answer)
+	if err == nil {
+		return nil
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.guarded {
+		return nil
+	}
+	return err
 }
 
 func carriesConfiguration(req *raft.AppendEntriesRequest) bool {

@@ -3,6 +3,8 @@ package dynatune
 import (
 	"cmp"
 	"time"
+
+	"github.com/hashicorp/raft"
 )
 
 // raftFSMQueue is the size of raft's queue to the state machine. While that is
@@ -26,7 +28,7 @@ func (g *reign) watchMainLoop() {
 		if limit > 0 {
 			check = min(check, limit/10)
 		}
-		index := r.LastIndex()
+		before := progressOf(r)
 		free := g.probeMainLoop(check)
 		if g.ctx.Err() != nil {
 			return
@@ -36,14 +38,14 @@ func (g *reign) watchMainLoop() {
 			cutOff = 0
 		}
 		// A loop that is busy with slow writes may pass the probe over again and again.
-		if hung += check; free || !on || r.LastIndex() != index || !g.replaceable() ||
+		if hung += check; free || !on || progressOf(r) != before || !g.replaceable() ||
 			g.watcher.restoring() || r.Stats()["fsm_pending"] == raftFSMQueue {
 			hung = 0
 		}
 		switch {
 		case cutOff > 1:
 			t.log.Error("handing over leadership, since no quorum answers and raft's main loop is too busy to notice", "term", g.term)
-		case limit > 0 && hung >= limit:
+		case limit > 0 && hung >= limit+before.replayTime(limit):
 			t.log.Error("handing over leadership, since raft's main loop hangs; check the disk under the log store", "term", g.term)
 		default:
 			continue
@@ -51,6 +53,19 @@ func (g *reign) watchMainLoop() {
 		g.end(errResigned, true)
 		return
 	}
+}
+
+// progress is all that shows of the main loop's work.
+type progress struct{ stored, committed, applied uint64 }
+
+func progressOf(r *raft.Raft) progress {
+	return progress{r.LastIndex(), r.CommitIndex(), r.AppliedIndex()}
+}
+
+// replayTime returns the further time that the loop gets for reading committed
+// entries. It shows nothing until it has read the last, however many there are.
+func (p progress) replayTime(limit time.Duration) time.Duration {
+	return time.Duration(min(p.committed-min(p.applied, p.committed), 1e7)) * min(limit/100, time.Second)
 }
 
 // probeMainLoop waits for d, and reports whether the loop took a request meanwhile.
@@ -77,7 +92,7 @@ func (g *reign) cutOff() bool {
 			heard++
 		}
 	}
-	return heard < g.needed
+	return heard < g.lease.Needed()
 }
 
 // replaceable reports whether the other voters could elect a leader without this one.
@@ -86,9 +101,9 @@ func (g *reign) replaceable() bool {
 	defer g.mu.Unlock()
 	now, alive := time.Now(), 0
 	for _, f := range g.voters {
-		if now.Before(f.promised) {
+		if now.Before(g.lease.End(string(f.server.ID))) {
 			alive++
 		}
 	}
-	return alive > g.needed
+	return alive > g.lease.Needed()
 }

@@ -149,6 +149,7 @@ func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) s
 		switch {
 		case peer.ID == string(s.Leader) && !peer.Reachable:
 			return "the leader's heartbeats do not arrive on UDP"
+		case leads && cur.reign != nil && cur.reign.innerSilent(raft.ServerID(peer.ID), time.Now()):
 		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
 			ready++
 		}

@@ -1,7 +1,6 @@
 package dynatune
 
 import (
-	"slices"
 	"sync"
 	"time"
 
@@ -21,8 +20,9 @@ const (
 // The successor makes this node stand for election when its turn has come.
 type successor struct {
 	t *Transport
-	// These two are the control loop's alone.
+	// These are the control loop's alone.
 	machine     succession.Machine
+	backoff     succession.Backoff
 	rivalStands bool // another voter has stood during this suspicion
 
 	mu      sync.Mutex
@@ -41,12 +41,16 @@ type canvass struct {
 func (s *successor) step(w *Watcher) time.Time {
 	t := s.t
 	suspicion := t.layer.Suspicion()
+	if suspicion.Leader != "" {
+		s.backoff.Note(suspicion.Term, suspicion.Suspected, time.Now(), t.cfg.Raft.LeaderLeaseTimeout)
+	}
 	if !suspicion.Suspected {
 		s.machine.Reset()
 		s.rivalStands = false
 		return time.Time{}
 	}
 	view := succession.View{Term: suspicion.Term, Quorum: suspicion.Quorum, Live: suspicion.Live, Turn: suspicion.Turn}
+	view.Wait = s.backoff.Wait(w.timeouts().heartbeat)
 	view.Self = succession.Voter{ID: string(t.cfg.Raft.LocalID), Rank: suspicion.Rank, Role: s.role(suspicion), Log: s.logEnd(w.raft, suspicion)}
 	for _, report := range suspicion.Reports {
 		role, log := succession.ParseTestimony(report.Payload)
@@ -110,10 +114,7 @@ func (s *successor) seek(term uint64) (before uint64) {
 func (s *successor) role(suspicion heartbeat.Suspicion) succession.Role {
 	t := s.t
 	cur := t.current()
-	voter := slices.ContainsFunc(cur.servers, func(server raft.Server) bool {
-		return server.ID == t.cfg.Raft.LocalID && server.Suffrage == raft.Voter
-	})
-	if !voter || cur.mode != ModeOn || t.cfg.DisableSuccession || t.ctx.Err() != nil {
+	if cur.mode != ModeOn || t.cfg.DisableSuccession || t.ctx.Err() != nil || !t.inbox.intake.mayStand(cur.raft, t.cfg.Raft.LocalID) {
 		return succession.Abstains
 	}
 	if g := cur.reign; g != nil && g.term == suspicion.Term {
@@ -181,6 +182,9 @@ func (s *successor) requestVote(id raft.ServerID, target raft.ServerAddress, arg
 			break
 		}
 		err = t.inner.RequestVote(id, target, &req, resp)
+	}
+	if err == nil && t.current().mode == ModeOn {
+		err = checkSender(id, resp.RPCHeader)
 	}
 	if err != nil {
 		return err

@@ -83,3 +83,13 @@ func raftTimeout(p tuning.Params, lease time.Duration, succession bool) time.Dur
 	}
 	return max(2*p.Timeout+4*p.RTT, lease+lease/4)
 }
+
+// leaderTimeout returns the HeartbeatTimeout with which an idle leader keeps its
+// lease, or 0 if the configured one does (hashicorp/raft#604). Raft waits up to a
+// fifth of it between heartbeats, and up to twice CommitTimeout between appends.
+func leaderTimeout(configured time.Duration, conf *raft.Config) time.Duration {
+	if min(configured/5, 2*conf.CommitTimeout) <= conf.LeaderLeaseTimeout*3/4 {
+		return 0
+	}
+	return 2 * conf.LeaderLeaseTimeout
+}

@@ -80,9 +80,9 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	}
 	t.layer, err = heartbeat.New(heartbeat.Config{
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys,
-		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent,
+		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true,
 		Resolve: resolver(&cfg, inner, conn),
-		OnBeat:  t.inbox.onBeat, OnAck: t.onAck, Testimony: t.successor.testimony,
+		Accept:  t.inbox.acceptsBeat, OnBeat: t.inbox.onBeat, OnAck: t.onAck, Testimony: t.successor.testimony,
 	})
 	if err != nil {
 		if cfg.PacketConn == nil {
@@ -196,7 +196,7 @@ func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 		if err := g.heartbeat(id, target, args, resp); err != nil {
 			return err
 		}
-		return g.gate(resp.Success, nil)
+		return g.gate(id, heartbeatAnswer, &resp.Success, nil)
 	}
 	if err := g.sending(id); err != nil {
 		return err
@@ -223,7 +223,7 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	}
 	if g := t.reignOf(args.Term); g != nil {
 		g.answered(id, resp.Term)
-		return g.gate(resp.Success, nil)
+		return g.gate(id, snapshotAnswer, &resp.Success, nil)
 	}
 	return nil
 }
@@ -238,7 +238,10 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		return inner.RequestPreVote(id, target, args, resp)
+		if err := inner.RequestPreVote(id, target, args, resp); err != nil || t.current().mode != ModeOn {
+			return err
+		}
+		return checkSender(id, resp.RPCHeader)
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil
@@ -297,8 +300,25 @@ func isHeartbeat(req *raft.AppendEntriesRequest) bool {
 		req.PrevLogEntry == 0 && req.PrevLogTerm == 0 && len(req.Entries) == 0 && req.LeaderCommitIndex == 0
 }
 
-// header returns what raft puts on each of its own requests and answers.
+// header returns the header for what this node's own raft, or the plugin of a
+// peer, reads. It lacks the address, for which the host's provider must be asked.
 func (t *Transport) header() raft.RPCHeader {
-	id := t.cfg.Raft.LocalID
-	return raft.RPCHeader{ProtocolVersion: t.cfg.Raft.ProtocolVersion, ID: []byte(id), Addr: t.inner.EncodePeer(id, t.inner.LocalAddr())}
+	return raft.RPCHeader{ProtocolVersion: t.cfg.Raft.ProtocolVersion, ID: []byte(t.cfg.Raft.LocalID)}
+}
+
+// leaderHeader returns what raft puts on its heartbeats. It runs the host's code,
+// so it must not be called inside a call of the host's.
+func (t *Transport) leaderHeader() raft.RPCHeader {
+	header := t.header()
+	header.Addr = t.inner.EncodePeer(t.cfg.Raft.LocalID, t.inner.LocalAddr())
+	return header
+}
+
+// checkSender fails for an answer from another server than the one that was asked,
+// which has taken its address. Raft would count it.
+func checkSender(asked raft.ServerID, answer raft.RPCHeader) error {
+	if len(answer.ID) > 0 && string(answer.ID) != string(asked) {
+		return fmt.Errorf("dynatune: %q answers at the address of %q; remove the one from the group, or correct its address", answer.ID, asked)
+	}
+	return nil
 }

@@ -79,7 +79,15 @@ type Config struct {
 	// again whenever the peer stops answering. By default Peer.Addr is read as
 	// host:port, with [NewResolver].
 	Resolve func(ctx context.Context, peer Peer) (net.Addr, error)
+	// HostTerms says that the host does not enter a term just because the node has.
+	// The host then reports its own with [Node.Advance], and that one is the truth:
+	// whatever else the node believes of terms and leaders gives way to a live
+	// leader of the host's term, once its source has been silent for Timeout.
+	HostTerms bool
 
+	// Accept, if set, is given the payload of each heartbeat first. One that it
+	// refuses is dropped as of an unknown version, and changes nothing.
+	Accept func(payload []byte) bool
 	// OnBeat, if set, is given each new heartbeat that is not from a past
 	// term. The host answers it, then or later, with [Node.Answer]. If OnBeat
 	// is nil, the node accepts all of them.
@@ -104,6 +112,9 @@ type Beat struct {
 	// Payload is what the leader gave to [Node.Lead]. It is valid only until
 	// OnBeat returns.
 	Payload []byte
+	// RTT and Loss are the path's mean round trip, and its share of heartbeats lost.
+	RTT  time.Duration
+	Loss float64
 
 	id, seq, session uint64
 	ts               time.Duration

@@ -18,7 +18,9 @@ type following struct {
 
 	heard     time.Time     // the last sign of life, on any channel
 	excused   time.Duration // how much of the silence since is this node's own fault
-	suspected time.Time     // since when; zero while it is not
+	excuses   int           // how many times that has grown
+	excusedAt time.Time
+	suspected time.Time // since when; zero while it is not
 	// patience is the time-out of a term that a successor has begun but not yet
 	// won, and failures counts such terms in a row.
 	patience time.Duration
@@ -71,7 +73,19 @@ func (n *Node) Heard(leader string, term uint64) {
 func (n *Node) Advance(term uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.advance(term, time.Now())
+	n.hostEntered(term, time.Now())
+}
+
+func (n *Node) hostEntered(term uint64, now time.Time) {
+	n.hostTerm = max(n.hostTerm, term)
+	n.advance(term, now)
+}
+
+// outdated reports whether what the node believes must give way to a leader of
+// the given term, as when a group has been made anew.
+func (n *Node) outdated(term uint64, now time.Time) bool {
+	f := &n.follow
+	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !f.resigned && now.Sub(f.heard) > n.timeout
 }
 
 func (n *Node) advance(term uint64, now time.Time) {
@@ -130,15 +144,16 @@ func (n *Node) enter(term uint64, leader string, now time.Time) {
 func (n *Node) hear(leader string, term uint64, now time.Time) bool {
 	f := &n.follow
 	switch {
-	case term < n.term || leader == "" || leader == n.cfg.ID:
+	case leader == "" || leader == n.cfg.ID:
 		return false
-	case term > n.term || f.leader == "" && !n.leading:
+	case term == n.term && f.leader == leader && !f.gone:
+	case term > n.term || term == n.term && f.leader == "" && !n.leading || n.outdated(term, now):
 		n.enter(term, leader, now)
-	case f.leader != leader || f.gone:
+	default:
 		return false
 	}
 	f.silence = max(f.silence, now.Sub(f.heard))
-	f.heard, f.excused = now, 0
+	f.restartSilence(now)
 	n.acquit()
 	return true
 }
@@ -152,21 +167,18 @@ func (n *Node) noteReturn(l *link, now time.Time) {
 	}
 }
 
-func (n *Node) handleBeat(out *outbox, l *link, m *message, now time.Time) Beat {
+func (n *Node) handleBeat(l *link, m *message, now time.Time) Beat {
 	b := Beat{
 		From: l.ID, Term: m.term, Passive: m.flags&beatPassive != 0, Payload: m.payload,
 		id: m.id, seq: m.seq, ts: m.ts, session: m.session,
 	}
-	if m.flags&beatWaiver != 0 {
-		n.waived(m.term)
-	}
-	if m.term < n.term {
-		n.postAck(out, l, &b, &message{term: n.term}, now)
-		return Beat{}
-	}
 	if !n.hear(l.ID, m.term, now) {
+		if m.term < n.term {
+			n.postAck(l, &b, &message{term: n.term}, now)
+		}
 		return Beat{}
 	}
+	n.noteLease(l, m, now)
 	f := &n.follow
 	if m.id <= f.beatID {
 		n.tuner.Reset() // the leader has dropped this node and added it again
@@ -182,6 +194,7 @@ func (n *Node) handleBeat(out *outbox, l *link, m *message, now time.Time) Beat 
 	f.rank, f.live = int(min(m.rank, MaxPeers)), int(min(m.live, MaxPeers))
 	f.passive = b.Passive
 	n.retune(now)
+	b.RTT, b.Loss = max(f.params.RTT, f.lastRTT), f.params.Loss
 	return b
 }
 
@@ -218,14 +231,12 @@ func (n *Node) retune(now time.Time) {
 // before them would hold up a failover.
 func (n *Node) armed(now time.Time) bool {
 	f := &n.follow
-	return f.params.Tuned && n.mode == Active && !f.passive && !n.promise.untuned.After(now.Add(f.timeout))
+	return f.params.Tuned && n.mode == Active && !f.passive && !n.untuned.After(now.Add(f.timeout))
 }
 
 // Answer acknowledges a heartbeat, given the host's current term. If that is
 // the heartbeat's own, the answer accepts it and carries a promise.
 func (n *Node) Answer(b Beat, term uint64) {
-	out := newOutbox()
-	defer n.send(out)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
@@ -247,13 +258,13 @@ func (n *Node) Answer(b Beat, term uint64) {
 			m.flags |= ackArmed
 		}
 	}
-	n.postAck(out, l, &b, &m, now)
+	n.postAck(l, &b, &m, now)
 }
 
-func (n *Node) postAck(out *outbox, l *link, b *Beat, m *message, now time.Time) {
+func (n *Node) postAck(l *link, b *Beat, m *message, now time.Time) {
 	m.kind, m.id, m.beatSeq, m.beatTS = kindAck, b.id, b.seq, b.ts
 	if n.mode == Passive {
 		m.flags |= ackPassive
 	}
-	n.post(out, l, l.source, m, now)
+	n.post(l, l.source, m, now)
 }

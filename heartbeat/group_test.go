@@ -89,11 +89,11 @@ func (g *group) wantBounds() {
 		if et := n.follow.timeout; et < 50*ms || et > 2*time.Second {
 			g.Errorf("%s has a time-out of %v", n.cfg.ID, et)
 		}
-		if left := n.promise.end.Sub(now); left > time.Second {
+		if left := n.promise.Until().Sub(now); left > time.Second {
 			g.Errorf("%s has promised %v", n.cfg.ID, left)
 		}
 		for _, l := range n.members {
-			if p := l.lead; n.leading && (p.interval < 5*ms || p.interval > probePace || p.promised.Sub(now) > MaxPromise || p.params.Timeout > time.Second) {
+			if p := l.lead; n.leading && (p.interval < 5*ms || p.interval > probePace || n.lead.lease.End(l.ID).Sub(now) > MaxPromise || p.params.Timeout > time.Second) {
 				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
 			}
 		}

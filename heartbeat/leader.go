@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -29,8 +30,7 @@ type leadership struct {
 	order    []*link // the other voters, likeliest successor first
 	live     int     // how many of them answer
 	nextRank time.Time
-	lease    time.Time // a lower bound of the lease's end
-	ends     []time.Time
+	lease    ledger.Lease
 }
 
 // pace is the leader's state for one follower.
@@ -41,15 +41,14 @@ type pace struct {
 	interval   time.Duration
 	rank       int
 
-	acked    uint64        // the newest ID answered
-	ackedAt  time.Time     // when, or else when the peer was enrolled
-	sample   time.Duration // an RTT that the follower has not been told yet
-	backlog  time.Time     // until then answers may be to heartbeats that were queued
-	missed   float64       // moving share of heartbeats without an answer
-	promised time.Time
-	params   tuning.Params // as the follower reports them
-	reach    time.Duration
-	armed    bool
+	acked   uint64        // the newest ID answered
+	ackedAt time.Time     // when, or else when the peer was enrolled
+	sample  time.Duration // an RTT that the follower has not been told yet
+	backlog time.Time     // until then answers may be to heartbeats that were queued
+	missed  float64       // moving share of heartbeats without an answer
+	params  tuning.Params // as the follower reports them
+	reach   time.Duration
+	armed   bool
 }
 
 // Lead makes this node the leader of a term, and starts heartbeats at once.
@@ -58,13 +57,14 @@ type pace struct {
 func (n *Node) Lead(term uint64, payload []byte) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if term < n.term || term == n.term && !n.leading && n.follow.leader != "" {
+	now := time.Now()
+	switch {
+	case term == n.term && n.leading:
+		return true
+	case (term < n.term || term == n.term && n.follow.leader != "") && !n.outdated(term, now):
 		return false
 	}
-	if term == n.term && n.leading {
-		return true
-	}
-	now := time.Now()
+	n.hostTerm = term
 	n.enter(term, "", now)
 	n.leading = true
 	n.lead = leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
@@ -100,20 +100,19 @@ func (f *following) resign(handover bool, now time.Time) {
 
 // Ping sends the peer a heartbeat now, besides the paced ones.
 func (n *Node) Ping(id string) {
-	out := newOutbox()
 	n.mu.Lock()
+	defer n.mu.Unlock()
 	if l := n.links[id]; n.leading && l != nil && l.member {
-		n.postBeat(out, l, time.Now())
+		n.postBeat(l, time.Now())
 	}
-	n.mu.Unlock()
-	n.send(out)
 }
 
 // enrol brings the leader's state in line with the members.
 func (n *Node) enrol(now time.Time) {
-	n.lead.lease = time.Time{}
+	others := make([]ledger.Member, len(n.members))
 	n.lead.order = slices.DeleteFunc(n.lead.order, func(l *link) bool { return !l.voter() })
-	for _, l := range n.members {
+	for i, l := range n.members {
+		others[i] = ledger.Member{ID: l.ID, Voter: l.voter()}
 		if !l.lead.enrolled {
 			l.lead = pace{enrolled: true, next: now, ackedAt: now, interval: n.tuner.IdleInterval()}
 		}
@@ -121,10 +120,11 @@ func (n *Node) enrol(now time.Time) {
 			n.lead.order = append(n.lead.order, l)
 		}
 	}
+	n.lead.lease.SetMembers(others, n.voter)
 	n.rank(now)
 }
 
-func (n *Node) paceBeats(out *outbox, now time.Time) time.Time {
+func (n *Node) paceBeats(now time.Time) time.Time {
 	next := now.Add(time.Hour)
 	if n.mode == Silent {
 		return next
@@ -140,14 +140,14 @@ func (n *Node) paceBeats(out *outbox, now time.Time) time.Time {
 		// Sending a little early lets peers share one wake-up.
 		if p.next.Sub(now) <= p.interval/8 {
 			p.last, p.next = now, now.Add(max(p.interval, fastestPace))
-			n.postBeat(out, l, now)
+			n.postBeat(l, now)
 		}
 		next = instant.Min(next, p.next)
 	}
 	return next
 }
 
-func (n *Node) postBeat(out *outbox, l *link, now time.Time) {
+func (n *Node) postBeat(l *link, now time.Time) {
 	p := &l.lead
 	p.id++
 	m := message{
@@ -161,8 +161,11 @@ func (n *Node) postBeat(out *outbox, l *link, now time.Time) {
 	if n.lead.waived {
 		m.flags |= beatWaiver
 	}
+	if n.hasLease(now) {
+		m.flags |= beatLease
+	}
 	p.sample = 0
-	n.post(out, l, l.destination(), &m, now)
+	n.post(l, l.destination(), &m, now)
 }
 
 func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
@@ -182,8 +185,8 @@ func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
 		p.next = instant.Min(p.next, p.last.Add(p.interval))
 		n.wakeBy(p.next)
 
-		ack.Promise = Discount(min(m.promise, MaxPromise))
-		p.promised = instant.Max(p.promised, sent.Add(ack.Promise))
+		ack.Promise = ledger.Worth(m.promise, 0)
+		n.lead.lease.Credit(l.ID, sent, ack.Promise)
 		p.reach, p.armed = min(m.reach, n.timeout), m.flags&ackArmed != 0
 		p.params = tuning.Params{
 			Tuned: m.flags&ackTuned != 0, Timeout: ack.Timeout, Interval: p.interval,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 const (
@@ -13,6 +14,9 @@ const (
 	guestLifetime = 10 * time.Second
 	// Replays earn at most one welcome in this time.
 	welcomeEvery = 10 * time.Millisecond
+	// A peer has moved once this many datagrams in a row come only from elsewhere,
+	// over more than a round trip.
+	movedAfter = 3
 )
 
 // A link is what a node knows about one peer.
@@ -21,7 +25,10 @@ type link struct {
 	member bool
 
 	resolved    endpoint // where to send
-	source      endpoint // where its last good datagram came from; answers go there
+	source      endpoint // where its datagrams come from; answers go there
+	sourceSeq   uint64   // the newest from there
+	straySince  time.Time
+	strays      int // datagrams since then that came from elsewhere
 	resolving   bool
 	nextResolve time.Time
 	err         error // of the last look-up
@@ -38,7 +45,10 @@ type link struct {
 	// either end spoils one.
 	distance, lastHello time.Duration
 
-	nextHello, nextWelcome time.Time
+	nextHello time.Time
+	// Welcomes to the resolved address have a ration of their own, so that copies
+	// from elsewhere cannot use it up.
+	nextWelcome, nextStrayWelcome time.Time
 
 	lead   pace   // while this node leads
 	report report // while this node follows
@@ -56,6 +66,39 @@ func (l *link) destination() endpoint {
 		return l.resolved
 	}
 	return l.source
+}
+
+// noteSource keeps track of where the peer is. Anyone on the path can send a copy
+// ahead of a datagram, so the first to arrive proves nothing: the address changes
+// only to the resolved one, or when the present one has fallen silent.
+func (l *link) noteSource(from endpoint, seq uint64, first bool, now time.Time) {
+	here := from.equal(l.source)
+	if here && seq <= l.sourceSeq {
+		return
+	}
+	if !here && first {
+		if l.strays++; l.strays == 1 {
+			l.straySince = now
+		}
+	}
+	moved := first && l.strays >= movedAfter && now.Sub(l.straySince) > max(l.rtt, welcomeEvery)
+	recent := first || seq >= l.sourceSeq
+	if here || recent && from.equal(l.resolved) || moved || !l.source.valid() {
+		l.source, l.sourceSeq, l.strays = from, seq, 0
+	}
+}
+
+// mayWelcome rations the answers to datagrams that are not proven fresh.
+func (l *link) mayWelcome(from endpoint, now time.Time) bool {
+	next := &l.nextStrayWelcome
+	if from.equal(l.resolved) {
+		next = &l.nextWelcome
+	}
+	if now.Before(*next) {
+		return false
+	}
+	*next = now.Add(welcomeEvery)
+	return true
 }
 
 // answering reports whether the path works in both directions. It allows for
@@ -80,25 +123,28 @@ func (n *Node) admit(l *link, m *message, from endpoint, now time.Time) (v verdi
 	case m.echoSession != n.session:
 		return unproven, 0
 	case m.session == l.session && m.seq <= l.seq[m.kind]:
+		l.noteSource(from, m.seq, false, now)
 		return stale, 0
 	case m.session == l.session:
 		v, jump = fresh, now.Sub(l.heard)-(m.ts-l.ts)
 	case n.epoch.Add(m.echoTS).Before(l.heard):
 		return unproven, 0
 	default:
-		v, l.session = introduced, m.session
+		v, l.session, l.source = introduced, m.session, endpoint{}
 		for k := range l.seq {
 			l.seq[k] = m.seq - 1
 		}
 	}
-	l.seq[m.kind], l.ts, l.heard, l.source = m.seq, m.ts, now, from
+	l.seq[m.kind], l.ts, l.heard = m.seq, m.ts, now
+	l.noteSource(from, m.seq, true, now)
 	return v, jump
 }
 
 // post signs m and adds it to the outbox. Unless m echoes something already,
 // it echoes the last datagram accepted from l.
-func (n *Node) post(out *outbox, l *link, to endpoint, m *message, now time.Time) {
-	if !to.valid() || n.mode == Silent {
+func (n *Node) post(l *link, to endpoint, m *message, now time.Time) {
+	out := &n.out
+	if !to.valid() || n.mode == Silent || len(out.buf) > maxOutbox {
 		return
 	}
 	m.from, m.session, m.seq, m.ts = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
@@ -109,10 +155,11 @@ func (n *Node) post(out *outbox, l *link, to endpoint, m *message, now time.Time
 	out.buf = m.appendTo(out.buf)
 	out.buf = n.keys.seal(out.buf, start, l.ID)
 	out.packets = append(out.packets, packet{to, start, len(out.buf)})
+	wake.Poke(n.posted)
 }
 
-func (n *Node) welcome(out *outbox, l *link, m *message, to endpoint, now time.Time) {
-	n.post(out, l, to, &message{kind: kindWelcome, echoSession: m.session, echoTS: m.ts}, now)
+func (n *Node) welcome(l *link, m *message, to endpoint, now time.Time) {
+	n.post(l, to, &message{kind: kindWelcome, echoSession: m.session, echoTS: m.ts}, now)
 }
 
 // helloInterval grows with the group, so that hellos between all pairs cost
@@ -123,7 +170,7 @@ func (n *Node) helloInterval() time.Duration {
 
 // tendLinks keeps the links between voters proven and timed, so that a failover
 // pays for no handshake. It returns when it next has work.
-func (n *Node) tendLinks(out *outbox, now time.Time) time.Time {
+func (n *Node) tendLinks(now time.Time) time.Time {
 	next := now.Add(time.Second)
 	for id, l := range n.links {
 		if !l.member && now.Sub(l.heard) > guestLifetime {
@@ -132,7 +179,7 @@ func (n *Node) tendLinks(out *outbox, now time.Time) time.Time {
 	}
 	for _, l := range n.members {
 		greet := n.voter && l.voter()
-		if !greet && !n.leading {
+		if !greet && !n.leading && (l.ID != n.follow.leader || l.resolved.valid()) {
 			continue
 		}
 		n.resolveIfLost(l, now)
@@ -140,7 +187,7 @@ func (n *Node) tendLinks(out *outbox, now time.Time) time.Time {
 			continue
 		}
 		if !now.Before(l.nextHello) {
-			n.post(out, l, l.destination(), &message{kind: kindHello}, now)
+			n.post(l, l.destination(), &message{kind: kindHello}, now)
 			l.nextHello = now.Add(n.helloInterval())
 		}
 		next = instant.Min(next, l.nextHello)

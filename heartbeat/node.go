@@ -13,14 +13,14 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 // A Node is one member's end of the heartbeat layer. Its methods are safe for
-// concurrent use. Only Answer, Ping, Close and the two that take a context can
-// block.
+// concurrent use. Only Close and the two that take a context can block.
 type Node struct {
 	cfg     Config
 	id      []byte
@@ -32,7 +32,9 @@ type Node struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
-	closeOnce sync.Once
+	outsiders sync.WaitGroup // workers that wait for the socket or the host's resolver
+	closed    chan struct{}
+	posted    chan struct{}
 	kicked    chan struct{}
 	changed   chan struct{}
 
@@ -40,6 +42,8 @@ type Node struct {
 	drops dropCounters
 
 	mu       sync.Mutex
+	closing  bool
+	out      outbox
 	mode     Mode
 	timeout  time.Duration
 	tuner    *tuning.Tuner
@@ -50,11 +54,13 @@ type Node struct {
 	nextTend time.Time
 	wakeAt   time.Time // when the timer loop means to run next
 
-	term    uint64 // the highest known; never falls
-	leading bool   // in term
-	lead    leadership
-	follow  following
-	promise promise
+	term     uint64 // the highest known; falls only with Config.HostTerms
+	hostTerm uint64 // the highest that the host is known to be in
+	leading  bool   // in term
+	lead     leadership
+	follow   following
+	promise  ledger.Voter
+	untuned  time.Time // the end of the promises made or assumed before tuning
 	// released wakes those who wait for a promise or a leader to go.
 	released   wake.Signal
 	suspicions uint64
@@ -83,6 +89,7 @@ func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, id: []byte(cfg.ID), session: newSession(), epoch: now,
 		kicked: make(chan struct{}, 1), changed: make(chan struct{}, 1),
+		posted: make(chan struct{}, 1), closed: make(chan struct{}),
 		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner,
 		links: make(map[string]*link), quorum: 1,
 	}
@@ -92,6 +99,7 @@ func New(cfg Config) (*Node, error) {
 	n.udp, _ = cfg.Conn.(*net.UDPConn)
 	n.retune(now)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.outsiders.Go(n.writeLoop)
 	n.workers.Go(n.readLoop)
 	n.workers.Go(n.timerLoop)
 	return n, nil
@@ -105,29 +113,38 @@ func newSession() uint64 {
 
 // Close stops the node and closes its socket. A leader first tells its
 // followers to replace it. Close may be called more than once.
-func (n *Node) Close() (err error) {
-	n.closeOnce.Do(func() {
-		n.Resign(true)
-		out := newOutbox()
-		n.mu.Lock()
-		if n.follow.resigned {
-			n.postReports(out, nil, time.Now())
-		}
-		n.mode = Silent
-		n.mu.Unlock()
+func (n *Node) Close() error {
+	n.Resign(true)
+	n.mu.Lock()
+	again := n.closing
+	if n.follow.resigned {
+		n.postReports(nil, time.Now())
+	}
+	n.closing, n.mode = true, Silent
+	n.mu.Unlock()
+	if again {
+		<-n.closed
+		return nil
+	}
+	defer close(n.closed)
 
-		// The farewell is worth only a moment if the socket is stuck.
-		sent := make(chan struct{})
-		n.workers.Go(func() { n.send(out); close(sent) })
-		select {
-		case <-sent:
-		case <-time.After(100 * time.Millisecond):
-		}
-		n.cancel()
-		err = n.cfg.Conn.Close()
-		n.workers.Wait()
-	})
+	wake.Poke(n.posted)
+	awaitBriefly(n.ctx.Done()) // the writer has sent the farewell
+	n.cancel()
+	err := n.cfg.Conn.Close()
+	n.workers.Wait()
+	done := make(chan struct{})
+	go func() { n.outsiders.Wait(); close(done) }()
+	awaitBriefly(done)
 	return err
+}
+
+// awaitBriefly gives a moment to what may be stuck outside the node.
+func awaitBriefly(done <-chan struct{}) {
+	select {
+	case <-done:
+	case <-time.After(100 * time.Millisecond):
+	}
 }
 
 // SetPeers sets the members of the group. The list includes this node, unless
@@ -223,7 +240,7 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 func (n *Node) SetMode(mode Mode) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if mode == n.mode || n.ctx.Err() != nil {
+	if mode == n.mode || n.closing {
 		return
 	}
 	now := time.Now()
@@ -272,8 +289,6 @@ func (n *Node) timerLoop() {
 
 // tick does what is due, and returns when something next will be.
 func (n *Node) tick() time.Time {
-	out := newOutbox()
-	defer n.send(out)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
@@ -282,12 +297,12 @@ func (n *Node) tick() time.Time {
 	if !now.Before(n.nextTend) {
 		n.nextTend = now.Add(time.Hour)
 		if n.mode != Silent {
-			n.nextTend = n.tendLinks(out, now)
+			n.nextTend = n.tendLinks(now)
 			n.follow.reach = n.reach(now)
 		}
 	}
 	if n.leading {
-		n.wakeAt = instant.Min(n.nextTend, n.paceBeats(out, now))
+		n.wakeAt = instant.Min(n.nextTend, n.paceBeats(now))
 		return n.wakeAt
 	}
 	n.watch(now)
@@ -298,7 +313,7 @@ func (n *Node) tick() time.Time {
 			testimony = n.cfg.Testimony()
 			n.mu.Lock()
 		}
-		n.postReports(out, testimony[:min(len(testimony), MaxPayload)], now)
+		n.postReports(testimony[:min(len(testimony), MaxPayload)], now)
 	}
 	n.wakeAt = n.nextWatch(now, n.releaseReports(now, n.nextTend))
 	return n.wakeAt

@@ -2,37 +2,19 @@ package heartbeat
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 )
 
 // MaxPromise is the longest that any node promises in an answer to a heartbeat,
 // and so the longest that a restart can keep one from voting.
-const MaxPromise = 2 * time.Second
+const MaxPromise = ledger.Max
 
 // Discount returns how much of a promise of length d the leader may count on.
 // It allows the follower's clock to run 1% faster than the leader's.
-func Discount(d time.Duration) time.Duration { return d - d/100 }
-
-// promise is a follower's word not to help elect anyone else.
-//
-// The host keeps that word by calling AwaitVote before it casts a vote, and
-// AwaitElection before it counts any. Promises to a newer term replace older
-// ones: a quorum has left the old term, so its lease cannot come back.
-type promise struct {
-	leader string
-	term   uint64
-	end    time.Time
-	// firm is the part that backs HasLease, and so binds even in a transfer.
-	firm time.Time
-	// untuned is the part that was made or assumed before tuning.
-	untuned time.Time
-	waiver  uint64 // the term whose leader has waived its lease
-	votes   int    // being cast
-	voting  uint64 // their highest term; no promise is made for an earlier one
-}
+func Discount(d time.Duration) time.Duration { return ledger.Discount(d) }
 
 // A Vote is a request that the host would like to act on.
 type Vote struct {
@@ -53,7 +35,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	err = n.await(ctx, func(now time.Time) time.Time {
-		f, until := &n.follow, n.bound(v)
+		f, until := &n.follow, n.promise.Bound(ledger.Vote(v))
 		lost = n.mode == Active && (f.gone || !f.suspected.IsZero())
 		loyal := n.mode == Active && f.leader != "" && f.leader != v.Candidate && v.Term > n.term
 		if loyal && !lost && !v.Transfer {
@@ -64,8 +46,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	if err != nil {
 		return false, nil, err
 	}
-	n.promise.votes++
-	n.promise.voting = max(n.promise.voting, v.Term)
+	n.promise.BeginVote(v.Term)
 	began := time.Now()
 	return lost, func(term uint64) {
 		n.mu.Lock()
@@ -77,12 +58,10 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 // voted gives the candidate its time from now, and as much again as this vote
 // took, since the other voters' disks may be as slow.
 func (n *Node) voted(v Vote, term uint64, began, now time.Time) {
-	n.advance(term, now)
-	if n.promise.votes--; n.promise.votes == 0 {
-		n.promise.voting = 0
-	}
+	n.hostEntered(term, now)
+	n.promise.EndVote()
 	if f := &n.follow; f.leader == "" && f.patience > 0 && v.Term == n.term {
-		f.heard, f.excused = now, 0
+		f.restartSilence(now)
 		if f.patience += now.Sub(began); v.Transfer {
 			f.patience = 0 // its target reports nothing, so only the host can tell that it failed
 		}
@@ -96,22 +75,10 @@ func (n *Node) voted(v Vote, term uint64, began, now time.Time) {
 func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.advance(term, time.Now())
+	n.hostEntered(term, time.Now())
 	return n.await(ctx, func(time.Time) time.Time {
-		return n.bound(Vote{Candidate: n.cfg.ID, Term: term, Transfer: transfer})
+		return n.promise.Bound(ledger.Vote{Candidate: n.cfg.ID, Term: term, Transfer: transfer})
 	})
-}
-
-// bound returns until when the promise stands in the way of v.
-func (n *Node) bound(v Vote) time.Time {
-	switch p := &n.promise; {
-	case v.Term <= p.term || v.Candidate == p.leader && p.leader != "":
-		return time.Time{}
-	case v.Transfer:
-		return p.firm
-	default:
-		return p.end
-	}
 }
 
 // await returns once the time that until gives has come. It is called with the
@@ -143,13 +110,13 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 
 // AssumePromise binds the node by the longest promise that it could have made.
 // A host that uses the lease calls it at start-up, since the last run's
-// promises are forgotten. A leader's [Node.Waive] frees it for a transfer.
+// promises are forgotten. Once a leader has shown that it holds the lease, that
+// one's [Node.Waive] or [Node.Resign] frees it.
 func (n *Node) AssumePromise() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	p := &n.promise
-	p.leader, p.end = "", instant.Max(p.end, time.Now().Add(n.longestPromise()))
-	p.firm, p.untuned = p.end, p.end
+	n.promise.Forget(time.Now(), n.leastTimeout())
+	n.untuned = n.promise.Until()
 }
 
 // Promise makes a promise for the host to pass on with an answer of its own, and
@@ -164,9 +131,9 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 	return n.makePromise(leader, term, false, time.Now()), n.follow.timeout
 }
 
-// longestPromise never exceeds what the next run will assume, even if the
+// leastTimeout is never above what the next run will start with, even if the
 // time-out has been raised since the start.
-func (n *Node) longestPromise() time.Duration { return min(n.cfg.Timeout, n.timeout, MaxPromise) }
+func (n *Node) leastTimeout() time.Duration { return min(n.cfg.Timeout, n.timeout) }
 
 // mayBeFar reports whether MaxPromise may run out on its way to the leader: the
 // round trip is that long, or no heartbeat has come to say that it is not.
@@ -179,15 +146,15 @@ func (n *Node) mayBeFar(now time.Time) bool {
 	if now.Before(f.gapEnd) && 2*f.gap < n.timeout { // a longer one was an outage
 		rtt += 2 * f.gap
 	}
-	return rtt > MaxPromise*3/4 || now.Sub(f.beatAt) > MaxPromise
+	return rtt > ledger.FarRTT || now.Sub(f.beatAt) > MaxPromise
 }
 
 // makePromise promises for as long as the leader's failure would take to be
 // noticed and the first vote request to arrive. That costs a failover nothing if
 // votes are asked for once the reports are in.
 func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	f, p := &n.follow, &n.promise
-	if n.mode != Active || p.voting > term || term != n.term || leader != f.leader || f.gone {
+	f := &n.follow
+	if n.mode != Active || term != n.term || leader != f.leader || f.gone {
 		return 0
 	}
 	rtt := max(f.params.RTT, f.lastRTT)
@@ -203,41 +170,28 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 	if !firm && n.mayBeFar(now) {
 		d = min(2*d, n.timeout) // such promises are renewed far less often
 	} else {
-		d = min(d, n.longestPromise())
+		d = min(d, ledger.Limit(n.leastTimeout()))
 	}
-
-	if term > p.term && p.leader != "" {
-		p.end, p.firm = time.Time{}, time.Time{}
+	if !n.promise.Promise(leader, term, firm, now, d) {
+		return 0
 	}
-	p.leader, p.term, p.end = leader, term, instant.Max(p.end, now.Add(d))
 	if !f.params.Tuned {
-		p.untuned = p.end
-	}
-	if firm && p.waiver != term {
-		p.firm = instant.Max(p.firm, now.Add(d))
+		n.untuned = n.promise.Until()
 	}
 	return d
 }
 
-// mayRelease reports whether the leader of term can end the promises. One that
-// was merely assumed may be to any term up to the node's own.
-func (n *Node) mayRelease(term uint64) bool {
-	p := &n.promise
-	return term >= p.term && (p.leader != "" || term >= n.term)
-}
-
-// release ends the promises to a leader that has resigned, and to earlier ones.
-func (n *Node) release(term uint64) {
-	if n.mayRelease(term) {
-		n.promise.end = time.Time{}
-		n.waived(term)
-	}
-}
-
-func (n *Node) waived(term uint64) {
-	if p := &n.promise; n.mayRelease(term) {
-		p.waiver, p.firm = term, time.Time{}
+// noteLease tells the ledger what a heartbeat says of its sender's lease.
+func (n *Node) noteLease(l *link, m *message, now time.Time) {
+	if m.flags&beatWaiver != 0 {
+		n.promise.Waive(m.term)
 		n.released.Broadcast()
+		return
+	}
+	n.promise.Claim(m.term)
+	if m.flags&beatLease != 0 {
+		// It was sent after the datagram that it echoes.
+		n.promise.Vouch(l.ID, m.term, n.epoch.Add(m.echoTS), now)
 	}
 }
 
@@ -262,28 +216,11 @@ func (n *Node) Waive() {
 func (n *Node) HasLease(term uint64) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.leading || n.term != term || n.lead.waived || n.mode != Active {
-		return false
-	}
-	needed := n.quorum
-	if n.voter {
-		needed--
-	} else if needed == 1 {
-		return false // a sole voter asks for no vote, so nothing holds it to its promise
-	}
-	now := time.Now()
-	if needed == 0 || now.Before(n.lead.lease) {
-		return true
-	}
-	ends := n.lead.ends[:0]
-	for _, l := range n.lead.order {
-		ends = append(ends, l.lead.promised)
-	}
-	n.lead.ends = ends
-	if len(ends) < needed {
-		return false
-	}
-	slices.SortFunc(ends, time.Time.Compare)
-	n.lead.lease = ends[len(ends)-needed]
-	return now.Before(n.lead.lease)
+	return n.term == term && n.hasLease(time.Now())
+}
+
+func (n *Node) hasLease(now time.Time) bool {
+	// A sole voter asks for no vote, so nothing holds it to its promise.
+	soleVoter := !n.voter && n.quorum == 1
+	return n.leading && !n.lead.waived && n.mode == Active && !soleVoter && n.lead.lease.Holds(now)
 }

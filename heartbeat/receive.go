@@ -24,13 +24,14 @@ func (n *Node) receive(b []byte, from endpoint) {
 	case string(m.from) == n.cfg.ID || !n.keys.authentic(body, mac, n.cfg.ID):
 		n.drops.unauthentic.Add(1)
 		return
+	case m.kind == kindBeat && n.cfg.Accept != nil && !n.cfg.Accept(m.payload):
+		n.drops.version.Add(1)
+		return
 	}
 
-	out := newOutbox()
 	n.mu.Lock()
-	beat, ack := n.handle(out, &m, from, time.Now())
+	beat, ack := n.handle(&m, from, time.Now())
 	n.mu.Unlock()
-	n.send(out)
 
 	switch {
 	case beat.From != "" && n.cfg.OnBeat != nil:
@@ -43,7 +44,7 @@ func (n *Node) receive(b []byte, from endpoint) {
 }
 
 // handle returns the beat or the ack, if any, that the host should see.
-func (n *Node) handle(out *outbox, m *message, from endpoint, now time.Time) (beat Beat, ack Ack) {
+func (n *Node) handle(m *message, from endpoint, now time.Time) (beat Beat, ack Ack) {
 	if n.mode == Silent {
 		return beat, ack
 	}
@@ -63,9 +64,8 @@ func (n *Node) handle(out *outbox, m *message, from endpoint, now time.Time) (be
 		if m.echoSession != 0 || m.session == l.session && m.seq <= l.seq[m.kind] {
 			n.drops.replayed.Add(1)
 		}
-		if m.kind != kindWelcome && !now.Before(l.nextWelcome) {
-			l.nextWelcome = now.Add(welcomeEvery)
-			n.welcome(out, l, m, from, now)
+		if m.kind != kindWelcome && l.mayWelcome(from, now) {
+			n.welcome(l, m, from, now)
 		}
 		return beat, ack
 	case stale:
@@ -86,13 +86,13 @@ func (n *Node) handle(out *outbox, m *message, from endpoint, now time.Time) (be
 
 	switch m.kind {
 	case kindHello:
-		n.welcome(out, l, m, from, now)
+		n.welcome(l, m, l.source, now)
 	case kindWelcome:
 		if sent := n.epoch.Add(m.echoTS); !sent.After(now) {
 			l.welcomed(now.Sub(sent), now)
 		}
 	case kindBeat:
-		beat = n.handleBeat(out, l, m, now)
+		beat = n.handleBeat(l, m, now)
 	case kindAck:
 		ack = n.handleAck(l, m, now)
 	case kindReport:

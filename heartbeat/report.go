@@ -51,7 +51,7 @@ func (n *Node) reportDue(now time.Time) bool {
 	return n.reporting() && (f.owesReport || !f.suspected.IsZero() && !now.Before(f.nextReport))
 }
 
-func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
+func (n *Node) postReports(testimony []byte, now time.Time) {
 	if !n.reporting() {
 		return
 	}
@@ -76,19 +76,14 @@ func (n *Node) postReports(out *outbox, testimony []byte, now time.Time) {
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
-			n.post(out, l, l.destination(), &each, now)
+			n.post(l, l.destination(), &each, now)
 		}
 	}
 }
 
 func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
-	// The host never learns of a stranger's term, so the node must not enter it.
-	if m.flags&reportResigned != 0 && (l.member || m.term == n.term) {
-		n.release(m.term)
-		// This may be the first that the node hears of the term.
-		if n.hear(l.ID, m.term, now) {
-			n.follow.gone = true
-		}
+	if m.flags&reportResigned != 0 {
+		n.handleResignation(l, m.term, now)
 	}
 	suspect := m.flags&reportSuspect != 0
 	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.term == n.term {
@@ -106,6 +101,20 @@ func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
 		n.wakeBy(held)
 	}
 	n.notify()
+}
+
+func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
+	if !l.member && term != n.term {
+		return
+	}
+	n.promise.Release(term)
+	n.released.Broadcast()
+	// This may be the first that the node hears of the term. It enters none that
+	// its host will never learn of.
+	known := term == n.term && !n.follow.gone
+	if (known || term > n.term && !n.cfg.HostTerms) && n.hear(l.ID, term, now) {
+		n.follow.gone = true
+	}
 }
 
 // holdReport returns until when m must not count, or zero. last is the sender's

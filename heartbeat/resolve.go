@@ -82,7 +82,7 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 	}
 	l.resolving = true
 	peer := l.Peer
-	n.workers.Go(func() {
+	n.outsiders.Go(func() {
 		ctx, cancel := context.WithTimeout(n.ctx, resolveTimeout)
 		defer cancel()
 		addr, err := n.cfg.Resolve(ctx, peer)
@@ -102,7 +102,7 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		if err != nil {
 			return
 		}
-		if to := endpointOf(addr); !l.resolved.valid() || to.String() != l.resolved.String() {
+		if to := endpointOf(addr); !to.equal(l.resolved) {
 			l.resolved, l.nextHello, l.lead.next = to, now, now
 		}
 	})

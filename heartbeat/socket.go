@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"sync"
 	"time"
 )
 
@@ -26,6 +25,13 @@ func endpointOf(addr net.Addr) endpoint {
 
 func (e endpoint) valid() bool { return e.addr != nil || e.ip.IsValid() }
 
+func (e endpoint) equal(o endpoint) bool {
+	if e.ip.IsValid() || o.ip.IsValid() {
+		return e.ip.Port() == o.ip.Port() && e.ip.Addr().Unmap() == o.ip.Addr().Unmap()
+	}
+	return e.String() == o.String()
+}
+
 func (e endpoint) String() string {
 	switch {
 	case e.addr != nil:
@@ -36,8 +42,11 @@ func (e endpoint) String() string {
 	return ""
 }
 
-// An outbox collects datagrams under the node's lock, to be sent after it: a
-// write may block.
+// maxOutbox is how many bytes may wait for a socket that takes none. Further
+// datagrams are lost, as they might be anywhere else on their way.
+const maxOutbox = 64 << 10
+
+// An outbox holds signed datagrams for the writer. Nobody else waits on the socket.
 type outbox struct {
 	buf     []byte
 	packets []packet
@@ -48,23 +57,32 @@ type packet struct {
 	start, end int
 }
 
-var outboxes = sync.Pool{New: func() any { return new(outbox) }}
-
-func newOutbox() *outbox { return outboxes.Get().(*outbox) }
-
-// send writes the datagrams and gives the outbox up. A failed write is a lost
-// datagram: the peer's silence shows it.
-func (n *Node) send(out *outbox) {
-	for _, p := range out.packets {
-		b := out.buf[p.start:p.end]
-		if n.udp != nil && p.to.ip.IsValid() {
-			_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
-		} else {
-			_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
+// writeLoop sends what is posted. A failed write is a lost datagram: the peer's
+// silence shows it.
+func (n *Node) writeLoop() {
+	var out outbox
+	for {
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-n.posted:
+		}
+		n.mu.Lock()
+		out, n.out = n.out, outbox{out.buf[:0], out.packets[:0]}
+		farewell := n.closing
+		n.mu.Unlock()
+		for _, p := range out.packets {
+			b := out.buf[p.start:p.end]
+			if n.udp != nil && p.to.ip.IsValid() {
+				_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
+			} else {
+				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
+			}
+		}
+		if farewell {
+			n.cancel()
 		}
 	}
-	out.buf, out.packets = out.buf[:0], out.packets[:0]
-	outboxes.Put(out)
 }
 
 func (n *Node) readLoop() {
@@ -78,6 +96,7 @@ func (n *Node) readLoop() {
 			size, from.ip, err = n.udp.ReadFromUDPAddrPort(buf)
 		} else {
 			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
+			from = endpointOf(from.addr)
 		}
 		if err == nil {
 			pause = 0

@@ -6,8 +6,13 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
-// Timers fire this late on a healthy machine.
-const timerSlack = 2 * time.Millisecond
+const (
+	// Timers fire this late on a healthy machine.
+	timerSlack = 2 * time.Millisecond
+	// One silence is excused this often, each time by at most Et. A node that is
+	// always late would else never suspect anyone.
+	maxExcuses = 3
+)
 
 // Suspicion is what a node believes about the leader of the current term.
 type Suspicion struct {
@@ -84,6 +89,8 @@ func (n *Node) farthest(now time.Time) (rtt time.Duration) {
 
 func (f *following) deadline() time.Time { return f.heard.Add(f.excused + f.timeout) }
 
+func (f *following) restartSilence(now time.Time) { f.heard, f.excused, f.excuses = now, 0, 0 }
+
 // watching reports whether there is a silence to time.
 func (n *Node) watching() bool {
 	f := &n.follow
@@ -95,8 +102,8 @@ func (n *Node) watch(now time.Time) {
 	case f.resigned && !n.voter && now.Sub(f.suspected) > n.timeout:
 		f.suspected = time.Time{} // a removed leader may never hear of the next term
 	case !n.watching() || now.Before(f.deadline()):
-	case f.leader == "" && n.promise.votes > 0:
-		f.heard, f.excused = now, 0 // the candidate is waiting for this node
+	case f.leader == "" && n.promise.Voting():
+		f.restartSilence(now) // the candidate is waiting for this node
 	default:
 		n.suspect(now)
 	}
@@ -150,20 +157,25 @@ func (n *Node) excuseOversleep(now time.Time) {
 // one before it. Then the sender, the network or this node has been paused, and
 // neither a suspicion in the datagram nor this node's own can be trusted yet.
 func (n *Node) excuseBacklog(jump time.Duration, l *link, now time.Time) bool {
-	if f := &n.follow; jump <= f.timeout/2 || !l.voter() {
-		return false
-	}
-	n.excuse(n.follow.timeout, now)
-	return true
+	return jump > n.follow.timeout/2 && l.voter() && n.excuse(n.follow.timeout, now)
 }
 
-func (n *Node) excuse(d time.Duration, now time.Time) {
+// excuse takes up to d off the leader's silence. It reports false if the excuses
+// are used up. Those of one moment, as on waking, count as one.
+func (n *Node) excuse(d time.Duration, now time.Time) bool {
 	f := &n.follow
 	if f.gone || !n.watching() {
-		return
+		return true
+	}
+	if f.excuses == 0 || now.Sub(f.excusedAt) > timerSlack {
+		if f.excuses == maxExcuses {
+			return false
+		}
+		f.excuses, f.excusedAt = f.excuses+1, now
 	}
 	f.excused = min(f.excused+d, now.Sub(f.heard))
 	if now.Before(f.deadline()) {
 		n.acquit()
 	}
+	return true
 }

@@ -53,6 +53,7 @@ const (
 const (
 	beatPassive = 1 << 0 // the leader only measures: do not act on its silence sooner
 	beatWaiver  = 1 << 1 // the leader claims no lease for the rest of this term
+	beatLease   = 1 << 2 // it holds the lease as it sends this
 
 	ackOK      = 1 << 0
 	ackTuned   = 1 << 1

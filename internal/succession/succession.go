@@ -58,6 +58,8 @@ type View struct {
 	Quorum, Live int
 	// Turn is how long a voter needs to take over.
 	Turn time.Duration
+	// Wait is how long even the first in line holds back. See [Backoff].
+	Wait time.Duration
 }
 
 // standingTurn is the further time given to a voter known to be standing, which
@@ -100,7 +102,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 		}
 	}
 	turn := v.Turn
-	at = m.since
+	at = m.since.Add(v.Wait)
 	unheardAhead := min(v.Self.Rank, v.Live)
 	for _, w := range v.Others {
 		if w.Rank < v.Self.Rank {

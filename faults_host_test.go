@@ -1,0 +1,162 @@
+package dynatune_test
+
+import (
+	"bytes"
+	"context"
+	"net"
+	"net/netip"
+	"runtime/debug"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A valve holds up those who pass it until a given time.
+type valve struct{ until atomic.Int64 }
+
+func (v *valve) shut(d time.Duration) { v.until.Store(time.Now().Add(d).UnixNano()) }
+func (v *valve) pass()                { time.Sleep(time.Until(time.Unix(0, v.until.Load()))) }
+
+type fullSocket struct {
+	net.PacketConn
+	*valve
+}
+
+func (f fullSocket) WriteTo(b []byte, addr net.Addr) (int, error) {
+	f.pass()
+	return f.PacketConn.WriteTo(b, addr)
+}
+
+func TestFault30SocketWritesBlock(t *testing.T) {
+	t.Parallel()
+	blockable := func(f func(*sim, []valve)) {
+		valves := make([]valve, 3)
+		simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.PacketConn = fullSocket{cfg.PacketConn, &valves[n.Index]} }},
+			func(s *sim) { f(s, valves) })
+	}
+	blockable(func(s *sim, valves []valve) {
+		valves[s.leader.Index].shut(3 * time.Second)
+		for range 25 {
+			began := time.Now()
+			ctx, cancel := context.WithTimeout(s.Context(), 100*ms)
+			s.must(s.leader.Transport().VerifyLeader(ctx))
+			cancel()
+			s.must(s.leader.Raft().VerifyLeader().Error())
+			if took := time.Since(began); took > 100*ms {
+				s.Fatalf("the calls took %v", took)
+			}
+			time.Sleep(100 * ms)
+		}
+		s.wantNoElection()
+	})
+	// A voter must go on timing its leader, or it would hold every vote.
+	blockable(func(s *sim, valves []valve) {
+		voter, candidate := s.Followers()[0], s.Followers()[1]
+		valves[voter.Index].shut(10 * time.Second)
+		time.Sleep(1500 * ms)
+		s.leader.Crash()
+		if granted, took := s.askVote(candidate, voter, false); !granted || took > 1100*ms {
+			s.Errorf("granted %v after %v", granted, took)
+		}
+	})
+}
+
+// A lockedDirectory is an address provider that takes a lock of the host's.
+type lockedDirectory struct {
+	*directory
+	deadlocks *atomic.Int64
+}
+
+func (d lockedDirectory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
+	if bytes.Contains(debug.Stack(), []byte("withHostsLock")) {
+		d.deadlocks.Add(1)
+	}
+	return d.directory.ServerAddr(id)
+}
+
+func withHostsLock(n *node) {
+	n.Transport().Status()
+	n.Transport().HasLease()
+	_ = n.Transport().SetMode(dynatune.ModeObserve)
+	n.Raft().Shutdown()
+}
+
+func TestFault31HostHoldsItsLock(t *testing.T) {
+	t.Parallel()
+	t.Run("in its address provider", func(t *testing.T) {
+		names := lockedDirectory{&directory{addrs: map[raft.ServerID]raft.ServerAddress{}}, new(atomic.Int64)}
+		simulate(t, options{
+			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
+			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.ServerAddressProvider = names },
+		}, func(s *sim) {
+			withHostsLock(s.follower())
+			withHostsLock(s.leader)
+			if n := names.deadlocks.Load(); n > 0 {
+				s.Errorf("the provider ran %d times inside the host's calls", n)
+			}
+			time.Sleep(time.Second)
+		})
+	})
+	t.Run("in Resolve", func(t *testing.T) {
+		stuck := func(context.Context, raft.ServerID, raft.ServerAddress) (net.Addr, error) {
+			time.Sleep(30 * time.Second)
+			return nil, net.ErrClosed
+		}
+		simulate(t, options{Voters: 2, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Resolve = stuck }}, func(s *sim) {
+			began := time.Now()
+			if s.follower().Stop(); time.Since(began) > time.Second {
+				s.Errorf("Shutdown took %v", time.Since(began))
+			}
+		})
+	})
+}
+
+func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
+	t.Parallel()
+	elsewhere := netip.MustParseAddrPort("10.9.9.9:1")
+	for _, fromTheStart := range []bool{false, true} {
+		boot(t, options{NonVoters: 1}, func(s *sim) {
+			if !fromTheStart {
+				s.settle()
+			}
+			var astray atomic.Int64
+			s.Net.Tap(func(d simnet.Datagram) bool {
+				if d.To == elsewhere {
+					astray.Add(1)
+				}
+				d.From = elsewhere
+				s.Net.Inject(d)
+				return true
+			})
+			if fromTheStart {
+				s.settle() // a first contact is welcomed wherever it comes from
+				astray.Store(0)
+			}
+			for range 300 {
+				if time.Sleep(10 * ms); !s.leader.Transport().HasLease() {
+					s.Fatal("the answers do not reach the leader")
+				}
+			}
+			if got := view(s.leader, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
+				s.Errorf("%d datagrams went astray; the non-voter: %+v", astray.Load(), got)
+			}
+		})
+	}
+	t.Run("a leader that moves is followed", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			before := s.leader.Socket()
+			s.leader.Host.SetNAT(40000)
+			s.Net.Tap(func(d simnet.Datagram) bool { return d.To != before })
+			time.Sleep(time.Second)
+			s.wantNoElection()
+			if !s.leader.Transport().HasLease() {
+				s.Error("the answers do not reach the leader")
+			}
+		})
+	})
+}

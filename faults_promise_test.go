@@ -1,0 +1,185 @@
+package dynatune_test
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+func (s *sim) join(a, b *node) {
+	s.Net.Heal(a.Host, b.Host, simnet.Both)
+	s.Net.Heal(b.Host, a.Host, simnet.Both)
+}
+
+// The voter promised in a term that it never stored, so after its restart the
+// leader before that one looks like the latest.
+func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
+	t.Parallel()
+	floor := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.Floor = 500 * ms }
+	trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *sim) {
+		former, voter := s.leader, s.Followers()[3]
+		voter.Disk.Hang()
+		s.must(former.Write("k", "old", time.Second))
+		s.split(former)
+		election, _ := s.successor()
+		s.leader, s.term = election.Node, election.Term
+		time.Sleep(3 * time.Second)
+		rival := s.Without(former, voter, s.leader)[0]
+		s.split(rival)
+		time.Sleep(s.between(time.Second, 3*time.Second))
+		if !s.leader.Transport().HasLease() || voter.Raft().CurrentTerm() >= s.term {
+			s.Fatal("the lease does not rest on a promise in a term that is not stored")
+		}
+
+		s.split(voter)
+		voter.Kill()
+		voter.Restart()
+		s.watchLeases()
+		s.join(voter, former)
+		time.Sleep(150 * ms)
+		s.join(voter, rival)
+		s.join(former, rival)
+		rival.Inner().CloseStreams()
+		if _, took := s.askVote(rival, voter, false); s.leader.Transport().HasLease() {
+			s.Errorf("the voter answered after %v, while the lease rested on it", took)
+		}
+	})
+}
+
+func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
+	t.Parallel()
+	on := func(s *sim, n *node) { s.must(n.Transport().SetMode(dynatune.ModeOn)) }
+	// The leader's time-outs are Consul's; the others' are multiplied as given.
+	for _, factor := range []float64{5, 1} {
+		for _, from := range []dynatune.Mode{dynatune.ModeObserve, dynatune.ModeOff} {
+			for _, wait := range []time.Duration{1300 * ms, 2200 * ms, 3500 * ms} {
+				t.Run(fmt.Sprint("×", factor, "/", from, "/", wait), func(t *testing.T) {
+					quickOnlyIf(t, factor == 5 && from == dynatune.ModeObserve && wait == 2200*ms)
+					t.Parallel()
+					opts := options{NonVoters: 2, Raft: simcluster.Multiply(factor), Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = from }}
+					trials(t, 3, opts, func(s *sim) {
+						rc := s.leader.Watcher().ReloadableConfig()
+						rc.HeartbeatTimeout, rc.ElectionTimeout = 5*time.Second, 5*time.Second
+						s.must(s.leader.Watcher().ReloadConfig(rc))
+						on(s, s.leader)
+						time.Sleep(3 * time.Second)
+						for _, n := range s.Followers() {
+							on(s, n)
+						}
+						time.Sleep(wait)
+						s.split(s.leader, s.Nodes[3], s.Nodes[4])
+						s.successor()
+						s.wantDeposed(func() {})
+					})
+				})
+			}
+		}
+	}
+}
+
+// Off UDP a voter offers promises that are longer than a restart would assume.
+func TestFault21VoterOffUDPRestarts(t *testing.T) {
+	t.Parallel()
+	trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5)}, func(s *sim) {
+		voter, rival := s.Followers()[0], s.Followers()[1]
+		s.Net.Isolate(voter.Host, simnet.UDP)
+		s.sever(s.leader, rival)
+		time.Sleep(10 * time.Second)
+		s.split(s.leader, s.Nodes[3], s.Nodes[4])
+		voter.Kill()
+		voter.Restart()
+		rival.Inner().CloseStreams()
+		if granted, _ := s.askVote(rival, voter, false); !granted {
+			s.Fatal("the vote was refused")
+		}
+		s.wantDeposed(func() {})
+	})
+}
+
+func TestFault22StrangerTakesAnAddress(t *testing.T) {
+	t.Parallel()
+	for _, stock := range []bool{false, true} {
+		t.Run(fmt.Sprint("it answers a deposed leader/stock=", stock), func(t *testing.T) {
+			trials(t, 3, options{}, func(s *sim) {
+				s.split(s.leader)
+				s.leader.Host.Pause()
+				election, _ := s.successor()
+				s.must(election.Node.Write("k", "new", time.Second))
+				stranger := s.Usurp(s.Without(s.leader, election.Node)[0], stock)
+				s.sever(stranger, election.Node)
+				s.join(stranger, s.leader)
+				s.leader.Inner().CloseStreams()
+				s.wantDeposed(s.leader.Host.Resume)
+			})
+		})
+		t.Run(fmt.Sprint("it is all that a leader has left/stock=", stock), func(t *testing.T) {
+			simulate(t, options{}, func(s *sim) {
+				followers := s.Followers()
+				s.split(followers[0])
+				s.Usurp(followers[1], stock)
+				ctx, cancel := context.WithTimeout(s.Context(), 2*time.Second)
+				defer cancel()
+				if s.leader.Transport().VerifyLeader(ctx) == nil || s.leader.Write("k", "v", time.Second) == nil {
+					s.Error("the stranger's answer was counted")
+				}
+			})
+		})
+		t.Run(fmt.Sprint("it is asked for a vote/stock=", stock), func(t *testing.T) {
+			simulate(t, options{}, func(s *sim) {
+				gone := s.follower()
+				s.leader.Crash()
+				s.Usurp(gone, stock)
+				if election, ok := s.AwaitElection(s.term, 20*time.Second); ok {
+					s.Errorf("%s won with the stranger's vote", election.Node.ID)
+				}
+			})
+		})
+	}
+}
+
+func TestFault24RequestThatRaftRejects(t *testing.T) {
+	t.Parallel()
+	for _, version := range []raft.ProtocolVersion{raft.ProtocolVersionMax + 1, raft.ProtocolVersionMax - 2} {
+		simulate(t, options{}, func(s *sim) {
+			from, to := s.Followers()[0], s.Followers()[1]
+			header := raft.RPCHeader{ProtocolVersion: version, ID: []byte(from.ID), Addr: []byte(from.Addr)}
+			trans, term := from.Inner(), s.term+5
+			for name, send := range map[string]func() error{
+				"a vote request": func() error {
+					return trans.RequestVote(to.ID, to.Addr, &raft.RequestVoteRequest{RPCHeader: header, Term: term}, new(raft.RequestVoteResponse))
+				},
+				"an append": func() error {
+					return trans.AppendEntries(to.ID, to.Addr, &raft.AppendEntriesRequest{RPCHeader: header, Term: term, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
+				},
+				"a heartbeat": func() error {
+					return trans.AppendEntries(to.ID, to.Addr, &raft.AppendEntriesRequest{RPCHeader: header, Term: term}, new(raft.AppendEntriesResponse))
+				},
+			} {
+				began := time.Now()
+				if err := send(); err == nil || err.Error() != raft.ErrUnsupportedProtocol.Error() || time.Since(began) > 5*ms {
+					s.Errorf("%s of version %d: %v after %v", name, version, err, time.Since(began))
+				}
+				time.Sleep(200 * ms)
+				if status := to.Transport().Status(); !status.Armed || !s.undisturbed() {
+					s.Fatalf("after %s of version %d: %+v", name, version, status)
+				}
+			}
+		})
+	}
+	t.Run("a candidate that is no member", func(t *testing.T) {
+		simulate(t, options{}, func(s *sim) {
+			outsider := s.Add()
+			outsider.Start()
+			if granted, took := s.askVote(outsider, s.heir(), false); granted || took > 5*ms {
+				s.Errorf("granted %v after %v", granted, took)
+			}
+		})
+	})
+}

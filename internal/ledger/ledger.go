@@ -1,0 +1,43 @@
+// Package ledger keeps the promises on which leases rest: what a voter owes
+// ([Voter]) and what a leader may count on ([Lease]). It is a pure state machine:
+// it is told the time, and its caller serializes the calls.
+//
+// A promise is a voter's word to help elect no other leader for a while. The rule:
+//
+//  1. A promise ends when its time is up, or on the word of a leader whose term is
+//     no earlier than that of the promise.
+//  2. A voter that has forgotten its promises assumes one of length [Limit], to a
+//     leader and term unknown, so that nobody's word can end it. It learns the term
+//     only from a leader that has held the lease since: no later one existed then.
+//  3. A leader counts on no more than the voter would assume, from the moment that
+//     it sent the heartbeat. The one exception, which no lease rests on, is an
+//     answer too slow for such a promise.
+//
+// So while one node has the lease, no other can gather a quorum of votes.
+package ledger
+
+import "time"
+
+// Max is the longest promise that a voter ever assumes.
+const Max = 2 * time.Second
+
+// FarRTT is the round trip beyond which a promise of length Max runs out before
+// it is of use.
+const FarRTT = Max * 3 / 4
+
+// Limit returns what a voter with the given configured time-out assumes when it
+// has forgotten, and so the most that it promises unless the path is far.
+func Limit(timeout time.Duration) time.Duration { return min(timeout, Max) }
+
+// Discount returns how much of a promise the leader's clock may count, if the
+// voter's runs 1% faster.
+func Discount(promise time.Duration) time.Duration { return promise - promise/100 }
+
+// Worth returns for how long a leader may count on a promise that took rtt to
+// fetch. A promise behind a lease is never far: pass 0.
+func Worth(promise, rtt time.Duration) time.Duration {
+	if rtt <= FarRTT {
+		promise = Limit(promise)
+	}
+	return Discount(promise)
+}
