@@ -107,6 +107,17 @@ func TestFailoverTableHidesNoBadTrial(t *testing.T) {
 	wantLine(t, text, "Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "**missed**")
 }
 
+func TestHeadlineHasOnlyFailoverTimes(t *testing.T) {
+	const want = `| Simulated: mean time to a new leader | 5 nodes, 100 ms | 3 nodes, 1 ms | 5 regions |
+| ------------------------------------ | --------------: | ------------: | --------: |
+| Stock raft                           |         1500 ms |       1500 ms |   1500 ms |
+| Default                              |          300 ms |        300 ms |    300 ms |
+`
+	if got := (figures{invented()}).headline().String(); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
 func TestTableLayout(t *testing.T) {
 	table := newTable(1, "Name", "ms")
 	table.add("a × b", "1234")

@@ -37,15 +37,13 @@ func (f figures) needless(scenario, system string) string {
 }
 
 func (f figures) headline() *table {
-	t := newTable(1, "Simulated: mean time to a new leader", placeNames[result.WAN], placeNames[result.LAN], placeNames[result.Regions],
-		"Needless elections an hour")
+	t := newTable(1, "Simulated: mean time to a new leader", placeNames[result.WAN], placeNames[result.LAN], placeNames[result.Regions])
 	for _, sys := range system.Among(system.All, system.Stock, system.Consul, system.Default, system.Jitter) {
 		mean := func(experiment, scenario string) string {
 			return unit(figure(stats.Mean(f.failures(experiment, scenario, sys.Name).times(elected))), " ms")
 		}
 		if len(f.failures(result.ExpFailover, "", sys.Name)) > 0 {
-			t.add(sys.Label, mean(result.ExpFailover, result.WAN), mean(result.ExpFailover, result.LAN), mean(result.ExpRegions, result.Regions),
-				f.needless("", sys.Name))
+			t.add(sys.Label, mean(result.ExpFailover, result.WAN), mean(result.ExpFailover, result.LAN), mean(result.ExpRegions, result.Regions))
 		}
 	}
 	return t
