@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check compat mutants chaos fuzz soak pauses bench
+.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -25,6 +25,19 @@ install-check:
 
 compat:
 	scripts/check-compat.sh
+
+api:
+	scripts/check-api.sh
+
+surface: api
+	go -C e2e test ./consullike -count=1 -run '^TestReleased'
+
+record-release:
+	scripts/check-api.sh -record
+	go -C e2e test ./consullike -count=1 -run '^TestReleased' -record
+
+upgrade:
+	go -C e2e test ./consullike -count=1 -run '^TestUpgrade' -upgrade -v
 
 mutants:
 	scripts/check-mutants.sh
