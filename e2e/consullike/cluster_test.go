@@ -47,12 +47,12 @@ type agent struct {
 	*api.Client
 	t                     *testing.T
 	name, dir, raft, http string
-	token                 string
+	program, token        string
 	flags                 []string
 }
 
 func newAgent(t *testing.T, name, token string, flags ...string) *agent {
-	a := &agent{t: t, name: name, token: token, flags: flags, dir: t.TempDir(), raft: freeAddr(t), http: freeAddr(t)}
+	a := &agent{t: t, name: name, program: binary, token: token, flags: flags, dir: t.TempDir(), raft: freeAddr(t), http: freeAddr(t)}
 	a.Client = newClient(t, a.http, token)
 	return a
 }
@@ -70,7 +70,7 @@ func newClient(t *testing.T, addr, token string) *api.Client {
 // start runs the agent. Of two flags with one name, the later counts.
 func (a *agent) start(flags ...string) *agent {
 	a.t.Helper()
-	a.process = run(a.t, []string{"CONSUL_LIKE_TOKEN=" + a.token, "CONSUL_LIKE_ENCRYPT=" + key}, slices.Concat(
+	a.process = runProgram(a.t, a.program, []string{"CONSUL_LIKE_TOKEN=" + a.token, "CONSUL_LIKE_ENCRYPT=" + key}, slices.Concat(
 		[]string{"agent", "-node", a.name, "-data-dir", a.dir, "-raft-addr", a.raft, "-http-addr", a.http}, a.flags, flags)...)
 	return a
 }

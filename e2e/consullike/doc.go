@@ -1,5 +1,6 @@
 // Package consullike tests example/consul-like from outside: real agent
-// processes, driven by the real Consul client and by Chromium.
+// processes, driven by the real Consul client and by Chromium. It also holds
+// both samples to the last release: their flags, the metrics, and an upgrade.
 //
 // Run it with -count=1, since Go's test cache cannot see the agent's source.
 package consullike

@@ -27,6 +27,13 @@ type load struct {
 }
 
 func startLoad(t *testing.T, prefix string, through ...*agent) *load {
+	return startClients(t, prefix, func(client int, key string) (bool, error) {
+		created, _, err := through[client%len(through)].KV().CAS(&api.KVPair{Key: key}, nil)
+		return created, err
+	})
+}
+
+func startClients(t *testing.T, prefix string, create func(client int, key string) (bool, error)) *load {
 	ctx, cancel := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
 	l := &load{t: t, stop: func() {
@@ -38,7 +45,7 @@ func startLoad(t *testing.T, prefix string, through ...*agent) *load {
 		wg.Go(func() {
 			for i := 0; ctx.Err() == nil; i++ {
 				key := fmt.Sprintf("%s/%d/%d", prefix, client, i)
-				created, _, err := through[client%len(through)].KV().CAS(&api.KVPair{Key: key}, nil)
+				created, err := create(client, key)
 				l.record(key, created, err)
 				time.Sleep(5 * time.Millisecond)
 			}

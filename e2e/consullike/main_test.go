@@ -20,6 +20,10 @@ import (
 // patience bounds every wait. No test asserts that anything is fast.
 const patience = 40 * time.Second
 
+// root is the checkout.
+const root = "../.."
+
+// binary is consul-like, built from the checkout.
 var binary string
 
 func TestMain(m *testing.M) {
@@ -29,19 +33,26 @@ func TestMain(m *testing.M) {
 	}
 	defer os.RemoveAll(dir)
 	binary = filepath.Join(dir, "consul-like")
-
-	// Built in its own module, the agent has the dependencies that users get.
-	info, _ := debug.ReadBuildInfo()
-	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	build := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", binary, "./example/consul-like")
-	build.Dir = "../.."
-	if out, err := build.CombinedOutput(); err != nil {
-		panic(fmt.Sprintf("%v\n%s", err, out))
+	if err := compile(root, "consul-like", binary); err != nil {
+		panic(err)
 	}
 	m.Run()
 }
 
-// A process is one run of the binary.
+// compile builds a sample in its own module, so that it has the dependencies
+// that users get.
+func compile(module, sample, program string) error {
+	info, _ := debug.ReadBuildInfo()
+	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	build := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", program, "./example/"+sample)
+	build.Dir = module
+	if out, err := build.CombinedOutput(); err != nil {
+		return fmt.Errorf("build %s: %w\n%s", sample, err, out)
+	}
+	return nil
+}
+
+// A process is one run of a sample.
 type process struct {
 	t    *testing.T
 	cmd  *exec.Cmd
@@ -53,7 +64,12 @@ type process struct {
 
 func run(t *testing.T, env []string, args ...string) *process {
 	t.Helper()
-	p := &process{t: t, cmd: exec.Command(binary, args...), done: make(chan struct{})}
+	return runProgram(t, binary, env, args...)
+}
+
+func runProgram(t *testing.T, program string, env []string, args ...string) *process {
+	t.Helper()
+	p := &process{t: t, cmd: exec.Command(program, args...), done: make(chan struct{})}
 	p.cmd.Env = slices.Concat(os.Environ(), []string{"CONSUL_LIKE_TOKEN=", "CONSUL_LIKE_ENCRYPT=", "GORACE=atexit_sleep_ms=0"}, env)
 	p.cmd.Stdout, p.cmd.Stderr = p, p
 	check(t, p.cmd.Start())

@@ -1,0 +1,107 @@
+//go:build unix
+
+package consullike
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"testing"
+
+	"github.com/hashicorp/consul/api"
+)
+
+func TestUpgradeConsulLike(t *testing.T) {
+	released, current := builds(t, "consul-like")
+	// Raft's own timers then need over 6 s, even as the plugin has tuned them.
+	rollingUpgrade(t, startAgents(t, released, "-raft-multiplier", "10"), released, current)
+}
+
+func TestUpgradeConsulLikeData(t *testing.T) {
+	released, current := builds(t, "consul-like")
+	s := startAgents(t, released, "-snapshot-threshold", "40", "-snapshot-interval", "50ms", "-trailing-logs", "10")
+	// The earliest writes end up only in snapshots, and the latest only in the log.
+	first := writeAndCrash(t, s, "snapshot", func() {
+		for _, a := range s.cluster {
+			a.awaitOutput("snapshot complete")
+			a.flags = append(a.flags, "-snapshot-interval", "1h")
+		}
+	}, released)
+	last := writeAndCrash(t, s, "log", func() {}, current)
+	for _, a := range s.cluster {
+		a.awaitOutput("restored from snapshot")
+	}
+	readBack(t, s, slices.Concat(first, last))
+}
+
+// agents is consul-like as a service.
+type agents struct {
+	t *testing.T
+	cluster
+}
+
+func startAgents(t *testing.T, program string, flags ...string) agents {
+	var c cluster
+	for i := range upgradeSize {
+		c = append(c, newAgent(t, fmt.Sprint("n", i), "", flags...))
+		c[i].program = program
+	}
+	return agents{t, c.start()}
+}
+
+func (s agents) launch(node int, program string) {
+	s.cluster[node].program = program
+	s.cluster[node].start()
+}
+
+func (s agents) running(node int) *process { return s.cluster[node].process }
+
+func (s agents) ready() int {
+	leader, _ := s.arm()
+	return slices.Index(s.cluster, leader)
+}
+
+func (s agents) promote(leader, heir int) {
+	if r := s.cluster[leader].do("POST", "/v1/operator/raft/transfer-leader?id="+s.cluster[heir].name, ""); r.code != 200 {
+		s.t.Logf("transfer: %d %s", r.code, r.body)
+	}
+}
+
+// raftTimer is what raft logs when one of its own timers starts an election.
+var raftTimer = regexp.MustCompile(`(?i)(heartbeat|election) timeout reached`)
+
+func (s agents) expectFailover(leader int) func() {
+	survivors := s.without(s.cluster[leader])
+	timeouts := func() (n int) {
+		for _, a := range survivors {
+			n += len(raftTimer.FindAllString(a.output(), -1))
+		}
+		return n
+	}
+	stood, timedOut := survivors.successions(), timeouts()
+	return func() {
+		eventually(s.t, "the metrics to show a succession", func() bool { return survivors.successions() > stood })
+		if timeouts() > timedOut {
+			s.t.Fatal("the failover waited for a timer of raft's")
+		}
+	}
+}
+
+func (s agents) create(node int, key string) (bool, error) {
+	created, _, err := s.cluster[node].KV().CAS(&api.KVPair{Key: key, Value: []byte(key)}, nil)
+	return created, err
+}
+
+func (s agents) lost(node int, keys []string) []string {
+	// A follower that has this write has all before it.
+	a, stale := s.cluster[node], &api.QueryOptions{AllowStale: true}
+	a.put("end", a.name)
+	eventually(s.t, a.name+" to catch up", func() bool { return a.get("end", stale) == a.name })
+	pairs, _, err := a.KV().List("", stale)
+	check(s.t, err)
+	values := map[string]string{}
+	for _, pair := range pairs {
+		values[pair.Key] = string(pair.Value)
+	}
+	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return values[key] == key })
+}
