@@ -134,6 +134,8 @@ func (s *replicas) promote(leader, heir int) {
 // Multipaxos has no slower timer to fall back on. Its failover is fast if it
 // comes from the suspicions of followers that ready has found tuned.
 func (s *replicas) expectFailover(leader int) func() {
+	// Just after tuning, the time-out still allows for the leader's old pace.
+	time.Sleep(500 * time.Millisecond)
 	survivors := []int{(leader + 1) % upgradeSize, (leader + 2) % upgradeSize}
 	before := []replicaStatus{s.status(survivors[0]), s.status(survivors[1])}
 	s.t.Logf("tuned time-outs: %v and %v", before[0].Timeout.Round(time.Millisecond), before[1].Timeout.Round(time.Millisecond))
