@@ -16,10 +16,21 @@ package heartbeat
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+const (
+	// MaxIDLength is the longest node ID, in bytes.
+	MaxIDLength = wire.MaxIDLength
+	// MaxPayload is the most that a heartbeat or a report carries for the host.
+	MaxPayload = wire.MaxPayload
+	// MaxPeers is the most peers that a node keeps state for.
+	MaxPeers = 256
 )
 
 var (
@@ -28,6 +39,10 @@ var (
 	// ErrClosed is returned by a call that was waiting when the node closed.
 	ErrClosed = errors.New("heartbeat: node closed")
 )
+
+func configError(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrConfig, fmt.Sprintf(format, args...))
+}
 
 // Mode says how much a node does.
 type Mode uint8

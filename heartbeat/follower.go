@@ -3,6 +3,7 @@ package heartbeat
 import (
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -167,31 +168,31 @@ func (n *Node) noteReturn(l *link, now time.Time) {
 	}
 }
 
-func (n *Node) handleBeat(l *link, m *message, now time.Time) Beat {
+func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
 	b := Beat{
-		From: l.ID, Term: m.term, Passive: m.flags&beatPassive != 0, Payload: m.payload,
-		id: m.id, seq: m.seq, ts: m.ts, session: m.session,
+		From: l.ID, Term: m.Term, Passive: m.Flags&wire.BeatPassive != 0, Payload: m.Payload,
+		id: m.ID, seq: m.Seq, ts: m.TS, session: m.Session,
 	}
-	if !n.hear(l.ID, m.term, now) {
-		if m.term < n.term {
-			n.postAck(l, &b, &message{term: n.term}, now)
+	if !n.hear(l.ID, m.Term, now) {
+		if m.Term < n.term {
+			n.postAck(l, &b, &wire.Message{Term: n.term}, now)
 		}
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
 	f := &n.follow
-	if m.id <= f.beatID {
+	if m.ID <= f.beatID {
 		n.tuner.Reset() // the leader has dropped this node and added it again
 	} else if f.beatID > 0 {
-		n.learnSilence(m.id-f.beatID, now)
+		n.learnSilence(m.ID-f.beatID, now)
 	}
-	n.tuner.AddID(m.id)
-	if m.rtt > 0 {
-		f.lastRTT = min(m.rtt, n.timeout)
-		n.tuner.AddRTT(m.rtt)
+	n.tuner.AddID(m.ID)
+	if m.RTT > 0 {
+		f.lastRTT = min(m.RTT, n.timeout)
+		n.tuner.AddRTT(m.RTT)
 	}
-	f.beatID, f.beatAt, f.interval, f.silence, f.bypassed = m.id, now, min(m.interval, n.timeout), 0, 0
-	f.rank, f.live = int(min(m.rank, MaxPeers)), int(min(m.live, MaxPeers))
+	f.beatID, f.beatAt, f.interval, f.silence, f.bypassed = m.ID, now, min(m.Interval, n.timeout), 0, 0
+	f.rank, f.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
 	f.passive = b.Passive
 	n.retune(now)
 	b.RTT, b.Loss = max(f.params.RTT, f.lastRTT), f.params.Loss
@@ -245,26 +246,26 @@ func (n *Node) Answer(b Beat, term uint64) {
 	if l == nil || l.session != b.session || term < b.Term {
 		return
 	}
-	m := message{term: n.term}
+	m := wire.Message{Term: n.term}
 	if f := &n.follow; b.Term == n.term {
 		p := f.params
-		m.flags, m.promise = ackOK, n.makePromise(b.From, b.Term, true, now)
-		m.rtt, m.deviation, m.loss, m.k = p.RTT, p.Deviation, uint64(p.Loss*lossUnit), uint64(p.K)
-		m.interval, m.timeout, m.reach = p.Interval, n.tuner.TimeoutAt(p, f.interval), f.reach
+		m.Flags, m.Promise = wire.AckOK, n.makePromise(b.From, b.Term, true, now)
+		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
+		m.Interval, m.Timeout, m.Reach = p.Interval, n.tuner.TimeoutAt(p, f.interval), f.reach
 		if p.Tuned {
-			m.flags |= ackTuned
+			m.Flags |= wire.AckTuned
 		}
 		if n.armed(now) {
-			m.flags |= ackArmed
+			m.Flags |= wire.AckArmed
 		}
 	}
 	n.postAck(l, &b, &m, now)
 }
 
-func (n *Node) postAck(l *link, b *Beat, m *message, now time.Time) {
-	m.kind, m.id, m.beatSeq, m.beatTS = kindAck, b.id, b.seq, b.ts
+func (n *Node) postAck(l *link, b *Beat, m *wire.Message, now time.Time) {
+	m.Kind, m.ID, m.BeatSeq, m.BeatTS = wire.Ack, b.id, b.seq, b.ts
 	if n.mode == Passive {
-		m.flags |= ackPassive
+		m.Flags |= wire.AckPassive
 	}
 	n.post(l, l.source, m, now)
 }

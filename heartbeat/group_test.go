@@ -7,10 +7,16 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
-const testPort = 7000
+const (
+	ms       = time.Millisecond
+	testPort = 7000
+)
+
+var testKey = []byte("0123456789abcdef")
 
 // A group is a set of nodes on a simulated network with a round trip of 2 ms.
 type group struct {
@@ -71,14 +77,14 @@ func (g *group) start(i int) {
 }
 
 // forge hands a node m as if its peer had just sent it.
-func (g *group) forge(from, to int, m message) {
+func (g *group) forge(from, to int, m wire.Message) {
 	sender, receiver := g.nodes[from], g.nodes[to]
-	m.from, m.session, m.echoSession, m.seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
-	m.ts = cmp.Or(m.ts, time.Since(sender.epoch)) // or it would pass for one that was held up
+	m.From, m.Session, m.EchoSession, m.Seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
+	m.TS = cmp.Or(m.TS, time.Since(sender.epoch)) // or it would pass for one that was held up
 	receiver.mu.Lock()
 	source := receiver.links[sender.cfg.ID].source
 	receiver.mu.Unlock()
-	receiver.receive(sender.keys.seal(m.appendTo(nil), 0, receiver.cfg.ID), source)
+	receiver.receive(sender.keys.Seal(m.AppendTo(nil), 0, receiver.cfg.ID), source)
 }
 
 func (g *group) wantBounds() {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -150,48 +151,48 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 func (n *Node) postBeat(l *link, now time.Time) {
 	p := &l.lead
 	p.id++
-	m := message{
-		kind: kindBeat, term: n.term, id: p.id, rtt: p.sample,
-		interval: max(p.interval, p.next.Sub(p.last)),
-		rank:     uint64(p.rank), live: uint64(n.lead.live), payload: n.lead.payload,
+	m := wire.Message{
+		Kind: wire.Beat, Term: n.term, ID: p.id, RTT: p.sample,
+		Interval: max(p.interval, p.next.Sub(p.last)),
+		Rank:     uint64(p.rank), Live: uint64(n.lead.live), Payload: n.lead.payload,
 	}
 	if n.mode == Passive {
-		m.flags |= beatPassive
+		m.Flags |= wire.BeatPassive
 	}
 	if n.lead.waived {
-		m.flags |= beatWaiver
+		m.Flags |= wire.BeatWaiver
 	}
 	if n.hasLease(now) {
-		m.flags |= beatLease
+		m.Flags |= wire.BeatLease
 	}
 	p.sample = 0
 	n.post(l, l.destination(), &m, now)
 }
 
-func (n *Node) handleAck(l *link, m *message, now time.Time) Ack {
-	p, sent := &l.lead, n.epoch.Add(m.beatTS)
-	if !n.leading || !l.member || m.beatSeq < n.lead.first || m.beatSeq > n.seq.Load() || sent.After(now) {
+func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
+	p, sent := &l.lead, n.epoch.Add(m.BeatTS)
+	if !n.leading || !l.member || m.BeatSeq < n.lead.first || m.BeatSeq > n.seq.Load() || sent.After(now) {
 		return Ack{}
 	}
 	l.answered, l.rtt = now, now.Sub(sent)
 	ack := Ack{
-		From: l.ID, Term: m.term, OK: m.flags&ackOK != 0 && m.term == n.term, Passive: m.flags&ackPassive != 0,
-		Mark: Mark(m.beatSeq), Sent: sent, RTT: l.rtt, Timeout: min(m.timeout, n.timeout),
+		From: l.ID, Term: m.Term, OK: m.Flags&wire.AckOK != 0 && m.Term == n.term, Passive: m.Flags&wire.AckPassive != 0,
+		Mark: Mark(m.BeatSeq), Sent: sent, RTT: l.rtt, Timeout: min(m.Timeout, n.timeout),
 	}
-	if ack.OK && m.id > p.acked && m.id <= p.id {
+	if ack.OK && m.ID > p.acked && m.ID <= p.id {
 		p.measure(ack.RTT, now)
-		p.countMisses(m.id, now)
-		p.interval = max(n.tuner.BoundInterval(m.interval), fastestPace)
+		p.countMisses(m.ID, now)
+		p.interval = max(n.tuner.BoundInterval(m.Interval), fastestPace)
 		p.next = instant.Min(p.next, p.last.Add(p.interval))
 		n.wakeBy(p.next)
 
-		ack.Promise = ledger.Worth(m.promise, 0)
+		ack.Promise = ledger.Worth(m.Promise, 0)
 		n.lead.lease.Credit(l.ID, sent, ack.Promise)
-		p.reach, p.armed = min(m.reach, n.timeout), m.flags&ackArmed != 0
+		p.reach, p.armed = min(m.Reach, n.timeout), m.Flags&wire.AckArmed != 0
 		p.params = tuning.Params{
-			Tuned: m.flags&ackTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
-			K: int(min(m.k, math.MaxInt32)), RTT: m.rtt, Deviation: m.deviation,
-			Loss: float64(min(m.loss, lossUnit)) / lossUnit,
+			Tuned: m.Flags&wire.AckTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
+			K: int(min(m.K, math.MaxInt32)), RTT: m.RTT, Deviation: m.Deviation,
+			Loss: float64(min(m.Loss, wire.LossUnit)) / wire.LossUnit,
 		}
 	}
 	ack.Interval, ack.Loss = p.interval, p.missed

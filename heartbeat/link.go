@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
@@ -33,9 +34,9 @@ type link struct {
 	nextResolve time.Time
 	err         error // of the last look-up
 
-	session uint64          // its proven run, or 0
-	seq     [kindEnd]uint64 // the newest accepted, by kind
-	ts      time.Duration   // its clock in the last datagram accepted
+	session uint64               // its proven run, or 0
+	seq     [wire.KindEnd]uint64 // the newest accepted, by kind
+	ts      time.Duration        // its clock in the last datagram accepted
 	// heard is when that was, or else when the link was made. Another session
 	// must echo a later time to be believed: a past run cannot have seen one.
 	heard    time.Time
@@ -118,48 +119,48 @@ const (
 
 // admit judges an authentic datagram, and records it if it is fresh. jump is
 // how much longer it was under way than the one before; it needs no common clock.
-func (n *Node) admit(l *link, m *message, from endpoint, now time.Time) (v verdict, jump time.Duration) {
+func (n *Node) admit(l *link, m *wire.Message, from endpoint, now time.Time) (v verdict, jump time.Duration) {
 	switch {
-	case m.echoSession != n.session:
+	case m.EchoSession != n.session:
 		return unproven, 0
-	case m.session == l.session && m.seq <= l.seq[m.kind]:
-		l.noteSource(from, m.seq, false, now)
+	case m.Session == l.session && m.Seq <= l.seq[m.Kind]:
+		l.noteSource(from, m.Seq, false, now)
 		return stale, 0
-	case m.session == l.session:
-		v, jump = fresh, now.Sub(l.heard)-(m.ts-l.ts)
-	case n.epoch.Add(m.echoTS).Before(l.heard):
+	case m.Session == l.session:
+		v, jump = fresh, now.Sub(l.heard)-(m.TS-l.ts)
+	case n.epoch.Add(m.EchoTS).Before(l.heard):
 		return unproven, 0
 	default:
-		v, l.session, l.source = introduced, m.session, endpoint{}
+		v, l.session, l.source = introduced, m.Session, endpoint{}
 		for k := range l.seq {
-			l.seq[k] = m.seq - 1
+			l.seq[k] = m.Seq - 1
 		}
 	}
-	l.seq[m.kind], l.ts, l.heard = m.seq, m.ts, now
-	l.noteSource(from, m.seq, true, now)
+	l.seq[m.Kind], l.ts, l.heard = m.Seq, m.TS, now
+	l.noteSource(from, m.Seq, true, now)
 	return v, jump
 }
 
 // post signs m and adds it to the outbox. Unless m echoes something already,
 // it echoes the last datagram accepted from l.
-func (n *Node) post(l *link, to endpoint, m *message, now time.Time) {
+func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	out := &n.out
 	if !to.valid() || n.mode == Silent || len(out.buf) > maxOutbox {
 		return
 	}
-	m.from, m.session, m.seq, m.ts = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
-	if m.echoSession == 0 {
-		m.echoSession, m.echoTS = l.session, l.ts
+	m.From, m.Session, m.Seq, m.TS = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
+	if m.EchoSession == 0 {
+		m.EchoSession, m.EchoTS = l.session, l.ts
 	}
 	start := len(out.buf)
-	out.buf = m.appendTo(out.buf)
-	out.buf = n.keys.seal(out.buf, start, l.ID)
+	out.buf = m.AppendTo(out.buf)
+	out.buf = n.keys.Seal(out.buf, start, l.ID)
 	out.packets = append(out.packets, packet{to, start, len(out.buf)})
 	wake.Poke(n.posted)
 }
 
-func (n *Node) welcome(l *link, m *message, to endpoint, now time.Time) {
-	n.post(l, to, &message{kind: kindWelcome, echoSession: m.session, echoTS: m.ts}, now)
+func (n *Node) welcome(l *link, m *wire.Message, to endpoint, now time.Time) {
+	n.post(l, to, &wire.Message{Kind: wire.Welcome, EchoSession: m.Session, EchoTS: m.TS}, now)
 }
 
 // helloInterval grows with the group, so that hellos between all pairs cost
@@ -187,7 +188,7 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 			continue
 		}
 		if !now.Before(l.nextHello) {
-			n.post(l, l.destination(), &message{kind: kindHello}, now)
+			n.post(l, l.destination(), &wire.Message{Kind: wire.Hello}, now)
 			l.nextHello = now.Add(n.helloInterval())
 		}
 		next = instant.Min(next, l.nextHello)

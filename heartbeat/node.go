@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
@@ -27,7 +28,7 @@ type Node struct {
 	udp     *net.UDPConn // cfg.Conn, if it is exactly that
 	session uint64
 	epoch   time.Time // timestamps on the wire count from here
-	keys    keyring
+	keys    wire.Keyring
 
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -93,7 +94,7 @@ func New(cfg Config) (*Node, error) {
 		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner,
 		links: make(map[string]*link), quorum: 1,
 	}
-	if err := n.keys.set(cfg.Keys, cfg.InsecureNoKeys); err != nil {
+	if err := n.SetKeys(cfg.Keys); err != nil {
 		return nil, err
 	}
 	n.udp, _ = cfg.Conn.(*net.UDPConn)
@@ -221,7 +222,12 @@ func (n *Node) addLink(id string, now time.Time) *link {
 // SetKeys replaces the keys. To rotate without losing a datagram, take three
 // steps, each on all nodes before the next: add the new key last, move it
 // first, drop the old one.
-func (n *Node) SetKeys(keys [][]byte) error { return n.keys.set(keys, n.cfg.InsecureNoKeys) }
+func (n *Node) SetKeys(keys [][]byte) error {
+	if err := n.keys.Set(keys, n.cfg.InsecureNoKeys); err != nil {
+		return configError("%v", err)
+	}
+	return nil
+}
 
 // SetTimeout changes the configured time-out. It ignores one that is not positive.
 func (n *Node) SetTimeout(timeout time.Duration) {

@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -144,13 +145,13 @@ func TestFault17AbsurdReports(t *testing.T) {
 			// The liar's every datagram is rewritten, and signed with the right key.
 			lie := func(liar *Node) {
 				g.net.Tap(func(d simnet.Datagram) bool {
-					m, err := parse(d.Data[:len(d.Data)-macSize])
-					if err != nil || string(m.from) != liar.cfg.ID {
+					m, err := wire.Parse(d.Data[:len(d.Data)-wire.MACSize])
+					if err != nil || string(m.From) != liar.cfg.ID {
 						return true
 					}
-					m.rtt, m.interval, m.promise, m.timeout, m.deviation, m.reach, m.ttl = absurd, absurd, absurd, absurd, absurd, absurd, absurd
-					m.loss, m.k, m.rank, m.live = uint64(absurd), uint64(absurd), uint64(absurd), uint64(absurd)
-					d.Data = liar.keys.seal(m.appendTo(nil), 0, fmt.Sprint("n", d.To.Addr().As4()[3]-1))
+					m.RTT, m.Interval, m.Promise, m.Timeout, m.Deviation, m.Reach, m.TTL = absurd, absurd, absurd, absurd, absurd, absurd, absurd
+					m.Loss, m.K, m.Rank, m.Live = uint64(absurd), uint64(absurd), uint64(absurd), uint64(absurd)
+					d.Data = liar.keys.Seal(m.AppendTo(nil), 0, fmt.Sprint("n", d.To.Addr().As4()[3]-1))
 					g.net.Inject(d)
 					return false
 				})
@@ -181,8 +182,8 @@ func TestRemovedPeersAndGuestsLeaveNothing(t *testing.T) {
 			g.must(n.SetPeers(g.peers[:2]))
 		}
 		for i := range 2 * MaxPeers {
-			m := message{kind: kindHello, from: fmt.Append(nil, "guest", i), session: 1, seq: 1}
-			leader.receive(leader.keys.seal(m.appendTo(nil), 0, "n0"), endpoint{})
+			m := wire.Message{Kind: wire.Hello, From: fmt.Append(nil, "guest", i), Session: 1, Seq: 1}
+			leader.receive(leader.keys.Seal(m.AppendTo(nil), 0, "n0"), endpoint{})
 		}
 		if drops := leader.Status().Drops; drops.Overflow != MaxPeers+1 {
 			t.Errorf("%+v", drops)

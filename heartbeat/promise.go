@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 )
@@ -182,16 +183,16 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 }
 
 // noteLease tells the ledger what a heartbeat says of its sender's lease.
-func (n *Node) noteLease(l *link, m *message, now time.Time) {
-	if m.flags&beatWaiver != 0 {
-		n.promise.Waive(m.term)
+func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
+	if m.Flags&wire.BeatWaiver != 0 {
+		n.promise.Waive(m.Term)
 		n.released.Broadcast()
 		return
 	}
-	n.promise.Claim(m.term)
-	if m.flags&beatLease != 0 {
+	n.promise.Claim(m.Term)
+	if m.Flags&wire.BeatLease != 0 {
 		// It was sent after the datagram that it echoes.
-		n.promise.Vouch(l.ID, m.term, n.epoch.Add(m.echoTS), now)
+		n.promise.Vouch(l.ID, m.Term, n.epoch.Add(m.EchoTS), now)
 	}
 }
 

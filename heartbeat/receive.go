@@ -3,28 +3,30 @@ package heartbeat
 import (
 	"errors"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 )
 
 // receive handles one datagram. Nothing unauthenticated gets as far as the
 // node's lock, changes its state or earns a reply.
 func (n *Node) receive(b []byte, from endpoint) {
-	if len(b) < macSize || len(b) > maxDatagram {
+	if len(b) < wire.MACSize || len(b) > wire.MaxDatagram {
 		n.drops.malformed.Add(1)
 		return
 	}
-	body, mac := b[:len(b)-macSize], b[len(b)-macSize:]
-	m, err := parse(body)
+	body, mac := b[:len(b)-wire.MACSize], b[len(b)-wire.MACSize:]
+	m, err := wire.Parse(body)
 	switch {
-	case errors.Is(err, errVersion):
+	case errors.Is(err, wire.ErrVersion):
 		n.drops.version.Add(1)
 		return
 	case err != nil:
 		n.drops.malformed.Add(1)
 		return
-	case string(m.from) == n.cfg.ID || !n.keys.authentic(body, mac, n.cfg.ID):
+	case string(m.From) == n.cfg.ID || !n.keys.Authentic(body, mac, n.cfg.ID):
 		n.drops.unauthentic.Add(1)
 		return
-	case m.kind == kindBeat && n.cfg.Accept != nil && !n.cfg.Accept(m.payload):
+	case m.Kind == wire.Beat && n.cfg.Accept != nil && !n.cfg.Accept(m.Payload):
 		n.drops.version.Add(1)
 		return
 	}
@@ -44,34 +46,34 @@ func (n *Node) receive(b []byte, from endpoint) {
 }
 
 // handle returns the beat or the ack, if any, that the host should see.
-func (n *Node) handle(m *message, from endpoint, now time.Time) (beat Beat, ack Ack) {
+func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat, ack Ack) {
 	if n.mode == Silent {
 		return beat, ack
 	}
-	l := n.links[string(m.from)]
+	l := n.links[string(m.From)]
 	if l == nil {
 		if len(n.links) >= MaxPeers {
 			n.drops.overflow.Add(1)
 			return beat, ack
 		}
-		l = n.addLink(string(m.from), now)
+		l = n.addLink(string(m.From), now)
 	}
 
 	v, jump := n.admit(l, m, from, now)
 	switch v {
 	case unproven:
 		// A first contact echoes nothing, and is no fault.
-		if m.echoSession != 0 || m.session == l.session && m.seq <= l.seq[m.kind] {
+		if m.EchoSession != 0 || m.Session == l.session && m.Seq <= l.seq[m.Kind] {
 			n.drops.replayed.Add(1)
 		}
-		if m.kind != kindWelcome && l.mayWelcome(from, now) {
+		if m.Kind != wire.Welcome && l.mayWelcome(from, now) {
 			n.welcome(l, m, from, now)
 		}
 		return beat, ack
 	case stale:
 		n.drops.replayed.Add(1)
-		if m.kind == kindBeat && m.term == n.term && l.ID == n.follow.leader {
-			n.tuner.AddID(m.id)
+		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.follow.leader {
+			n.tuner.AddID(m.ID)
 		}
 		return beat, ack
 	case introduced:
@@ -84,18 +86,18 @@ func (n *Node) handle(m *message, from endpoint, now time.Time) (beat Beat, ack 
 	n.noteReturn(l, now)
 	backlog := n.excuseBacklog(jump, l, now)
 
-	switch m.kind {
-	case kindHello:
+	switch m.Kind {
+	case wire.Hello:
 		n.welcome(l, m, l.source, now)
-	case kindWelcome:
-		if sent := n.epoch.Add(m.echoTS); !sent.After(now) {
+	case wire.Welcome:
+		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
 			l.welcomed(now.Sub(sent), now)
 		}
-	case kindBeat:
+	case wire.Beat:
 		beat = n.handleBeat(l, m, now)
-	case kindAck:
+	case wire.Ack:
 		ack = n.handleAck(l, m, now)
-	case kindReport:
+	case wire.Report:
 		n.handleReport(l, m, backlog, now)
 	}
 	return beat, ack

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
@@ -62,16 +63,16 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	}
 	f.owesReport, f.nextReport = false, now.Add(every)
 	rank, _ := n.place()
-	m := message{kind: kindReport, term: n.term, rank: uint64(rank), ttl: reportLives * every, payload: testimony}
+	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(rank), TTL: reportLives * every, Payload: testimony}
 	if !f.suspected.IsZero() {
-		m.flags |= reportSuspect
+		m.Flags |= wire.ReportSuspect
 		if f.reported {
-			m.flags |= reportRepeat
+			m.Flags |= wire.ReportRepeat
 		}
 		f.reported = true
 	}
 	if f.resigned {
-		m.flags |= reportResigned
+		m.Flags |= wire.ReportResigned
 	}
 	for _, l := range n.members {
 		if l.voter() {
@@ -81,20 +82,20 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	}
 }
 
-func (n *Node) handleReport(l *link, m *message, backlog bool, now time.Time) {
-	if m.flags&reportResigned != 0 {
-		n.handleResignation(l, m.term, now)
+func (n *Node) handleReport(l *link, m *wire.Message, backlog bool, now time.Time) {
+	if m.Flags&wire.ReportResigned != 0 {
+		n.handleResignation(l, m.Term, now)
 	}
-	suspect := m.flags&reportSuspect != 0
-	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.term == n.term {
+	suspect := m.Flags&wire.ReportSuspect != 0
+	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.Term == n.term {
 		n.suspect(now)
 	}
 	held := n.holdReport(&l.report, m, now)
 	l.report = report{}
 	if suspect && !backlog {
 		l.report = report{
-			term: m.term, held: held, expires: now.Add(min(m.ttl, reportLives*slowReports)),
-			rank: int(min(m.rank, MaxPeers)), payload: slices.Clone(m.payload),
+			term: m.Term, held: held, expires: now.Add(min(m.TTL, reportLives*slowReports)),
+			rank: int(min(m.Rank, MaxPeers)), payload: slices.Clone(m.Payload),
 		}
 	}
 	if !held.IsZero() {
@@ -123,9 +124,9 @@ func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
 // A repeat of something that never arrived shows that the way between two
 // followers was dark too. So the network may be to blame and not the leader,
 // whose next heartbeat gets the time to come through.
-func (n *Node) holdReport(last *report, m *message, now time.Time) time.Time {
+func (n *Node) holdReport(last *report, m *wire.Message, now time.Time) time.Time {
 	switch f := &n.follow; {
-	case m.flags&reportRepeat == 0 || f.leader == "" || f.gone:
+	case m.Flags&wire.ReportRepeat == 0 || f.leader == "" || f.gone:
 		return time.Time{}
 	case now.Before(last.expires):
 		return last.held

@@ -5,6 +5,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -19,18 +20,18 @@ func (g *group) wantReports(node, want int) {
 func TestOnlyARepeatOfALostReportIsHeld(t *testing.T) {
 	const hold = 12500*time.Microsecond + ms + timerSlack // h, and half a round trip
 	send := func(g *group, flags uint64) {
-		g.forge(1, 2, message{kind: kindReport, term: 1, flags: reportSuspect | flags, ttl: 100 * ms})
+		g.forge(1, 2, wire.Message{Kind: wire.Report, Term: 1, Flags: wire.ReportSuspect | flags, TTL: 100 * ms})
 	}
 	led(t, 3, nil, func(g *group) {
 		send(g, 0)
 		g.wantReports(2, 1)
-		send(g, reportRepeat)
+		send(g, wire.ReportRepeat)
 		g.wantReports(2, 1)
 	})
 	led(t, 3, nil, func(g *group) {
-		send(g, reportRepeat)
+		send(g, wire.ReportRepeat)
 		time.Sleep(hold - time.Microsecond)
-		send(g, reportRepeat)
+		send(g, wire.ReportRepeat)
 		g.wantReports(2, 0)
 		<-g.nodes[2].Changed()
 		time.Sleep(time.Microsecond)

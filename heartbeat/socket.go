@@ -5,6 +5,8 @@ import (
 	"net"
 	"net/netip"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 )
 
 // An endpoint is a socket address. A real UDP socket reads and writes the
@@ -86,7 +88,7 @@ func (n *Node) writeLoop() {
 }
 
 func (n *Node) readLoop() {
-	buf := make([]byte, maxDatagram+1) // one more, to notice a longer datagram
+	buf := make([]byte, wire.MaxDatagram+1) // one more, to notice a longer datagram
 	var pause time.Duration
 	for {
 		var size int

@@ -1,8 +1,9 @@
-package heartbeat
+package wire
 
 import (
 	"crypto/hmac"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"hash"
 	"sync"
@@ -19,8 +20,8 @@ const (
 // but still catches corrupt and misdirected datagrams.
 const insecureKey = "raft-dynatune: no key"
 
-// A keyring signs with its first key and verifies with any.
-type keyring struct {
+// A Keyring signs with its first key and verifies with any.
+type Keyring struct {
 	mu   sync.Mutex
 	macs []hash.Hash
 	// Scratch space: a local would escape through the hash.Hash interface.
@@ -28,19 +29,20 @@ type keyring struct {
 	to  [1 + MaxIDLength]byte
 }
 
-func (k *keyring) set(keys [][]byte, insecure bool) error {
+// Set replaces the keys. Its errors name the setting that is wrong.
+func (k *Keyring) Set(keys [][]byte, insecure bool) error {
 	switch {
 	case len(keys) == 0 && insecure:
 		keys = [][]byte{[]byte(insecureKey)}
 	case len(keys) == 0:
-		return configError("Keys is empty; give every node the same 32 random bytes, or set InsecureNoKeys")
+		return errors.New("Keys is empty; give every node the same 32 random bytes, or set InsecureNoKeys")
 	case len(keys) > maxKeys:
-		return configError("Keys has %d keys; remove retired ones to get down to %d", len(keys), maxKeys)
+		return fmt.Errorf("Keys has %d keys; remove retired ones to get down to %d", len(keys), maxKeys)
 	}
 	macs := make([]hash.Hash, len(keys))
 	for i, key := range keys {
 		if len(key) < minKeySize || len(key) > maxKeySize {
-			return configError("Keys[%d] has %d bytes; use %d to %d random bytes", i, len(key), minKeySize, maxKeySize)
+			return fmt.Errorf("Keys[%d] has %d bytes; use %d to %d random bytes", i, len(key), minKeySize, maxKeySize)
 		}
 		macs[i] = hmac.New(sha256.New, key)
 	}
@@ -50,16 +52,16 @@ func (k *keyring) set(keys [][]byte, insecure bool) error {
 	return nil
 }
 
-// seal appends the MAC of buf[start:]. It covers the receiver's ID, which is not
+// Seal appends the MAC of buf[start:]. It covers the receiver's ID, which is not
 // sent, so a datagram is worthless to any other node, its own sender included.
-func (k *keyring) seal(buf []byte, start int, to string) []byte {
+func (k *Keyring) Seal(buf []byte, start int, to string) []byte {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return append(buf, k.compute(k.macs[0], buf[start:], to)...)
 }
 
-// authentic reports whether some key made mac for this message and receiver.
-func (k *keyring) authentic(msg, mac []byte, to string) bool {
+// Authentic reports whether some key made mac for this message and receiver.
+func (k *Keyring) Authentic(msg, mac []byte, to string) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, h := range k.macs {
@@ -70,13 +72,9 @@ func (k *keyring) authentic(msg, mac []byte, to string) bool {
 	return false
 }
 
-func (k *keyring) compute(h hash.Hash, msg []byte, to string) []byte {
+func (k *Keyring) compute(h hash.Hash, msg []byte, to string) []byte {
 	h.Reset()
 	h.Write(append(append(k.to[:0], byte(len(to))), to...))
 	h.Write(msg)
-	return h.Sum(k.sum[:0])[:macSize]
-}
-
-func configError(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrConfig, fmt.Sprintf(format, args...))
+	return h.Sum(k.sum[:0])[:MACSize]
 }
