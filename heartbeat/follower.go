@@ -3,51 +3,21 @@ package heartbeat
 import (
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
-	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-// following is the node's state in a term that it does not lead.
+// following is the node's place in a term that it does not lead.
 type following struct {
-	leader   string // empty while the term has none that we know
-	gone     bool   // the leader has resigned; nothing that it sends revives it
-	resigned bool   // and it was this node
-	passive  bool   // the leader only measures
-
-	params  tuning.Params
-	timeout time.Duration // Et in force
-
-	heard     time.Time     // the last sign of life, on any channel
-	excused   time.Duration // how much of the silence since is this node's own fault
-	excuses   int           // how many times that has grown
-	excusedAt time.Time
-	suspected time.Time // since when; zero while it is not
-	// patience is the time-out of a term that a successor has begun but not yet
-	// won, and failures counts such terms in a row.
-	patience time.Duration
-	failures int
-
-	beatID   uint64
-	beatAt   time.Time     // or else when the term was entered
-	interval time.Duration // the leader sends at least this often
-	lastRTT  time.Duration
-	silence  time.Duration // the longest since the last heartbeat
-	bypassed int           // signs of life from the host since heartbeats fell overdue
-	gap      time.Duration // a recent silence longer than Et
-	gapEnd   time.Time
+	leader string // empty while the term has none that we know
 
 	rank, live int // from the leader; live is 0 until it says
 	reach      time.Duration
 
+	suspected  bool // as the others and the host were last told
 	nextReport time.Time
 	reported   bool // the present suspicion, at least once
 	owesReport bool // a withdrawal or a resignation
-
-	// The last leader that was replaced while silent. If it turns out to have
-	// merely stalled, the next one is given more time.
-	former        string
-	formerSession uint64
-	formerHeard   time.Time
 }
 
 // Heard records a sign of life from the leader of a term that reached the host
@@ -56,17 +26,10 @@ func (n *Node) Heard(leader string, term uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
-	if !n.hear(leader, term, now) {
-		return
+	if n.hear(leader, term, now) && n.detector.Bypass(now) {
+		n.notify()
 	}
-	// A leader that is alive but whose heartbeats no longer arrive cannot be
-	// held to their pace. A message or two may be a dead leader's last.
-	if f := &n.follow; f.beatID > 0 && now.Sub(f.beatAt) > f.timeout {
-		if f.bypassed++; f.bypassed > 3 {
-			n.forget(now)
-			n.notify()
-		}
-	}
+	n.react(now)
 }
 
 // Advance tells the node that a term has begun, with no leader known yet. It
@@ -77,6 +40,33 @@ func (n *Node) Advance(term uint64) {
 	n.hostEntered(term, time.Now())
 }
 
+// Follow names the leader of a term before it has been heard, so that it is
+// suspected even if it never speaks. A host with no election timer of its own
+// calls it at start-up and for each term that it enters.
+//
+// If leader is this node, the term is taken to be one that an earlier run led,
+// and is handed over. Follow does nothing for a past term, or one whose leader
+// is known.
+func (n *Node) Follow(leader string, term uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case leader == "" || term < n.term || term == n.term && (n.leading || n.follow.leader != ""):
+	case leader == n.cfg.ID:
+		n.abdicate(term, true, time.Now())
+	default:
+		n.enter(term, leader, time.Now())
+	}
+}
+
+// Reset discards the measurements, so that the configured time-out applies
+// until there are new ones. A change of term or leader does so by itself.
+func (n *Node) Reset() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.detector.Forget(time.Now())
+}
+
 func (n *Node) hostEntered(term uint64, now time.Time) {
 	n.hostTerm = max(n.hostTerm, term)
 	n.advance(term, now)
@@ -85,8 +75,7 @@ func (n *Node) hostEntered(term uint64, now time.Time) {
 // outdated reports whether what the node believes must give way to a leader of
 // the given term, as when a group has been made anew.
 func (n *Node) outdated(term uint64, now time.Time) bool {
-	f := &n.follow
-	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !f.resigned && now.Sub(f.heard) > n.timeout
+	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !n.detector.Abdicated() && now.Sub(n.detector.Heard()) > n.timeout
 }
 
 func (n *Node) advance(term uint64, now time.Time) {
@@ -94,78 +83,60 @@ func (n *Node) advance(term uint64, now time.Time) {
 		return
 	}
 	old := n.follow
-	n.enter(term, "", now)
-	if old.suspected.IsZero() && old.patience == 0 {
-		return
+	succession := n.detector.Advance(n.farthest(now), n.leaderSession(), now)
+	n.turnTo(term, "", now)
+	if succession { // the line still stands
+		n.follow.rank, n.follow.live = old.rank, old.live
 	}
-	// The successor may fail in its turn. Backing off leaves the field to the
-	// host's own timers if that goes on.
-	f := &n.follow
-	f.rank, f.live, f.failures = old.rank, old.live, old.failures+1
-	if wait := (4*n.farthest(now) + 200*time.Millisecond) << min(old.failures, 16); wait < 2*n.timeout {
-		f.patience = wait
-	}
-	n.retune(now)
-}
-
-// Reset discards the measurements, so that the configured time-out applies
-// until there are new ones. A change of term or leader does so by itself.
-func (n *Node) Reset() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.forget(time.Now())
-}
-
-func (n *Node) forget(now time.Time) {
-	n.tuner.Reset()
-	n.follow.beatID = 0 // so the wait for the next heartbeat is not taken for a stall
-	n.retune(now)
 }
 
 // enter leaves whatever role the node had, and follows leader in term.
 func (n *Node) enter(term uint64, leader string, now time.Time) {
-	old := &n.follow
-	f := following{
-		leader: leader, heard: now, beatAt: now, reach: old.reach,
-		former: old.former, formerSession: old.formerSession, formerHeard: old.formerHeard,
-		// Left to run out, its last report could make the next in line stand too.
-		owesReport: old.owesReport || !old.suspected.IsZero(),
+	n.detector.Enter(leader != "", n.leaderSession(), now)
+	n.turnTo(term, leader, now)
+}
+
+// abdicate makes term one that this node has led and given up.
+func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
+	n.enter(term, n.cfg.ID, now)
+	n.detector.Abdicate()
+	if handover {
+		n.detector.Suspect(now)
 	}
-	if l := n.links[old.leader]; l != nil && !old.gone && !old.suspected.IsZero() {
-		f.former, f.formerSession, f.formerHeard = l.ID, l.session, old.heard
-	}
-	n.term, n.leading, n.follow = term, false, f
-	n.forget(now)
+	n.follow.rank, n.follow.suspected, n.follow.owesReport = MaxPeers, handover, true
+}
+
+func (n *Node) turnTo(term uint64, leader string, now time.Time) {
+	old := n.follow
+	// Left to run out, its last report could make the next in line stand too.
+	n.term, n.leading, n.follow = term, false, following{leader: leader, reach: old.reach, owesReport: old.owesReport || old.suspected}
+	n.react(now)
 	n.released.Broadcast()
 	n.kick()
 	n.notify()
 }
 
-// hear reports whether leader is alive and leads the current term.
+func (n *Node) leaderSession() uint64 {
+	if l := n.links[n.follow.leader]; l != nil {
+		return l.session
+	}
+	return 0
+}
+
+// hear reports whether leader is alive and leads the current term. Nothing that
+// a leader sends after its resignation revives it.
 func (n *Node) hear(leader string, term uint64, now time.Time) bool {
-	f := &n.follow
 	switch {
 	case leader == "" || leader == n.cfg.ID:
 		return false
-	case term == n.term && f.leader == leader && !f.gone:
-	case term > n.term || term == n.term && f.leader == "" && !n.leading || n.outdated(term, now):
+	case term == n.term && n.follow.leader == leader && !n.detector.Gone():
+	case term > n.term || term == n.term && n.follow.leader == "" && !n.leading || n.outdated(term, now):
 		n.enter(term, leader, now)
 	default:
 		return false
 	}
-	f.silence = max(f.silence, now.Sub(f.heard))
-	f.restartSilence(now)
-	n.acquit()
+	n.detector.Hear(now)
 	return true
-}
-
-func (n *Node) noteReturn(l *link, now time.Time) {
-	if f := &n.follow; f.former == l.ID {
-		if l.session == f.formerSession {
-			n.tuner.AddLateness(now, now.Sub(f.formerHeard))
-		}
-		f.former = ""
-	}
 }
 
 func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
@@ -180,59 +151,16 @@ func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	f := &n.follow
-	if m.ID <= f.beatID {
-		n.tuner.Reset() // the leader has dropped this node and added it again
-	} else if f.beatID > 0 {
-		n.learnSilence(m.ID-f.beatID, now)
-	}
-	n.tuner.AddID(m.ID)
-	if m.RTT > 0 {
-		f.lastRTT = min(m.RTT, n.timeout)
-		n.tuner.AddRTT(m.RTT)
-	}
-	f.beatID, f.beatAt, f.interval, f.silence, f.bypassed = m.ID, now, min(m.Interval, n.timeout), 0, 0
-	f.rank, f.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
-	f.passive = b.Passive
-	n.retune(now)
-	b.RTT, b.Loss = max(f.params.RTT, f.lastRTT), f.params.Loss
+	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Passive: b.Passive}, now)
+	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
+	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
 	return b
-}
-
-// learnSilence tells the tuner how late the leader was. Up to K heartbeats in a
-// row are expected to go missing; a longer run is a burst, which K does not cover.
-func (n *Node) learnSilence(sent uint64, now time.Time) {
-	f := &n.follow
-	if sent > uint64(f.params.K) {
-		sent = 1
-	}
-	n.tuner.AddLateness(now, f.silence-time.Duration(sent)*f.interval)
-	if f.silence > f.timeout {
-		f.gap, f.gapEnd = f.silence, now.Add(4*min(f.silence, n.timeout))
-	}
-}
-
-func (n *Node) retune(now time.Time) {
-	f := &n.follow
-	f.params = n.tuner.Params(now)
-	switch {
-	case f.patience > 0:
-		f.timeout = f.patience
-	case n.mode != Active || f.passive:
-		f.timeout = n.timeout
-	default:
-		f.timeout = max(n.tuner.TimeoutAt(f.params, f.interval), fastestPace)
-	}
-	if n.watching() {
-		n.wakeBy(f.deadline())
-	}
 }
 
 // armed reports whether the tuned values are in force, and no long promise from
 // before them would hold up a failover.
 func (n *Node) armed(now time.Time) bool {
-	f := &n.follow
-	return f.params.Tuned && n.mode == Active && !f.passive && !n.untuned.After(now.Add(f.timeout))
+	return n.detector.Sharp() && !n.untuned.After(now.Add(n.detector.Timeout()))
 }
 
 // Answer acknowledges a heartbeat, given the host's current term. If that is
@@ -247,11 +175,11 @@ func (n *Node) Answer(b Beat, term uint64) {
 		return
 	}
 	m := wire.Message{Term: n.term}
-	if f := &n.follow; b.Term == n.term {
-		p := f.params
+	if b.Term == n.term {
+		p := n.detector.Params()
 		m.Flags, m.Promise = wire.AckOK, n.makePromise(b.From, b.Term, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
-		m.Interval, m.Timeout, m.Reach = p.Interval, n.tuner.TimeoutAt(p, f.interval), f.reach
+		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.follow.reach
 		if p.Tuned {
 			m.Flags |= wire.AckTuned
 		}

@@ -92,7 +92,7 @@ func (g *group) wantBounds() {
 	for _, n := range g.nodes {
 		n.mu.Lock()
 		now := time.Now()
-		if et := n.follow.timeout; et < 50*ms || et > 2*time.Second {
+		if et := n.detector.Timeout(); et < 50*ms || et > 2*time.Second {
 			g.Errorf("%s has a time-out of %v", n.cfg.ID, et)
 		}
 		if left := n.promise.Until().Sub(now); left > time.Second {

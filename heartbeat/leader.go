@@ -86,17 +86,7 @@ func (n *Node) Resign(handover bool) {
 	if !n.leading {
 		return
 	}
-	now := time.Now()
-	n.enter(n.term, n.cfg.ID, now)
-	n.follow.resign(handover, now)
-}
-
-// resign makes the term one that this node has led and given up.
-func (f *following) resign(handover bool, now time.Time) {
-	f.resigned, f.gone, f.rank, f.owesReport = true, true, MaxPeers, true
-	if handover {
-		f.suspected = now
-	}
+	n.abdicate(n.term, handover, time.Now())
 }
 
 // Ping sends the peer a heartbeat now, besides the paced ones.

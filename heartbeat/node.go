@@ -7,15 +7,13 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
-	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -47,7 +45,7 @@ type Node struct {
 	out      outbox
 	mode     Mode
 	timeout  time.Duration
-	tuner    *tuning.Tuner
+	tuner    *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
 	links    map[string]*link
 	members  []*link // the other members, sorted by ID
 	voter    bool    // whether this node is a voter
@@ -60,6 +58,7 @@ type Node struct {
 	leading  bool   // in term
 	lead     leadership
 	follow   following
+	detector *detector.Detector
 	promise  ledger.Voter
 	untuned  time.Time // the end of the promises made or assumed before tuning
 	// released wakes those who wait for a promise or a leader to go.
@@ -98,7 +97,7 @@ func New(cfg Config) (*Node, error) {
 		return nil, err
 	}
 	n.udp, _ = cfg.Conn.(*net.UDPConn)
-	n.retune(now)
+	n.detector = detector.New(tuner, cfg.Timeout, cfg.Mode == Active, now)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.outsiders.Go(n.writeLoop)
 	n.workers.Go(n.readLoop)
@@ -118,7 +117,7 @@ func (n *Node) Close() error {
 	n.Resign(true)
 	n.mu.Lock()
 	again := n.closing
-	if n.follow.resigned {
+	if n.detector.Abdicated() {
 		n.postReports(nil, time.Now())
 	}
 	n.closing, n.mode = true, Silent
@@ -148,77 +147,6 @@ func awaitBriefly(done <-chan struct{}) {
 	}
 }
 
-// SetPeers sets the members of the group. The list includes this node, unless
-// it is no member. After an error the node has no peers, since a quorum of a
-// part of the group would mean nothing.
-func (n *Node) SetPeers(peers []Peer) error {
-	peers = slices.SortedFunc(slices.Values(peers), func(a, b Peer) int { return cmp.Compare(a.ID, b.ID) })
-	err := checkPeers(peers)
-	if err != nil {
-		peers = nil
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	now := time.Now()
-	former := n.members
-	for _, l := range former {
-		l.member = false
-	}
-	n.members, n.voter = nil, false
-	voters := 0
-	for _, p := range peers {
-		if !p.NonVoter {
-			voters++
-		}
-		if p.ID == n.cfg.ID {
-			n.voter = !p.NonVoter
-			continue
-		}
-		l := n.links[p.ID]
-		if l == nil {
-			l = n.addLink(p.ID, now)
-		}
-		if l.Addr != p.Addr {
-			l.resolved, l.answered, l.nextResolve = endpoint{}, time.Time{}, now
-		}
-		l.Peer, l.member = p, true
-		n.members = append(n.members, l)
-	}
-	for _, l := range former {
-		if !l.member {
-			delete(n.links, l.ID)
-		}
-	}
-	n.quorum, n.nextTend = voters/2+1, now
-	if n.leading {
-		n.enrol(now)
-	}
-	n.kick()
-	n.notify()
-	return err
-}
-
-func checkPeers(sorted []Peer) error {
-	if len(sorted) > MaxPeers {
-		return configError("the group has %d members; at most %d are supported", len(sorted), MaxPeers)
-	}
-	for i, p := range sorted {
-		if p.ID == "" || len(p.ID) > MaxIDLength {
-			return configError("the ID of the peer at %q has %d bytes; use 1 to %d", p.Addr, len(p.ID), MaxIDLength)
-		}
-		if i > 0 && p.ID == sorted[i-1].ID {
-			return configError("two peers have the ID %q; give each its own", p.ID)
-		}
-	}
-	return nil
-}
-
-func (n *Node) addLink(id string, now time.Time) *link {
-	l := &link{Peer: Peer{ID: id}, heard: now}
-	n.links[id] = l
-	return l
-}
-
 // SetKeys replaces the keys. To rotate without losing a datagram, take three
 // steps, each on all nodes before the next: add the new key last, move it
 // first, drop the old one.
@@ -237,8 +165,7 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.timeout = timeout
-	n.tuner.SetTimeout(timeout)
-	n.retune(time.Now())
+	n.detector.SetTimeout(timeout, time.Now())
 	n.kick()
 }
 
@@ -251,7 +178,7 @@ func (n *Node) SetMode(mode Mode) {
 	}
 	now := time.Now()
 	n.mode, n.nextTend = min(mode, Silent), now
-	n.forget(now)
+	n.detector.SetActive(n.mode == Active, now)
 	n.kick()
 	n.notify()
 }
@@ -267,60 +194,3 @@ func (n *Node) Changed() <-chan struct{} { return n.changed }
 
 func (n *Node) notify() { wake.Poke(n.changed) }
 func (n *Node) kick()   { wake.Poke(n.kicked) }
-
-// wakeBy makes sure that the timer loop runs by the given time.
-func (n *Node) wakeBy(t time.Time) {
-	if t.Before(n.wakeAt) {
-		// A time that has passed already must not look like oversleep.
-		n.wakeAt = instant.Max(t, instant.Min(n.wakeAt, time.Now()))
-		n.kick()
-	}
-}
-
-func (n *Node) timerLoop() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	awaitCPU := sched.Of(n.cfg.Conn)
-	for {
-		select {
-		case <-n.ctx.Done():
-			return
-		case <-timer.C:
-		case <-n.kicked:
-		}
-		awaitCPU()
-		timer.Reset(time.Until(n.tick()))
-	}
-}
-
-// tick does what is due, and returns when something next will be.
-func (n *Node) tick() time.Time {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	now := time.Now()
-	n.excuseOversleep(now)
-
-	if !now.Before(n.nextTend) {
-		n.nextTend = now.Add(time.Hour)
-		if n.mode != Silent {
-			n.nextTend = n.tendLinks(now)
-			n.follow.reach = n.reach(now)
-		}
-	}
-	if n.leading {
-		n.wakeAt = instant.Min(n.nextTend, n.paceBeats(now))
-		return n.wakeAt
-	}
-	n.watch(now)
-	if n.reportDue(now) {
-		var testimony []byte
-		if n.cfg.Testimony != nil {
-			n.mu.Unlock()
-			testimony = n.cfg.Testimony()
-			n.mu.Lock()
-		}
-		n.postReports(testimony[:min(len(testimony), MaxPayload)], now)
-	}
-	n.wakeAt = n.nextWatch(now, n.releaseReports(now, n.nextTend))
-	return n.wakeAt
-}

@@ -37,7 +37,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	defer n.mu.Unlock()
 	err = n.await(ctx, func(now time.Time) time.Time {
 		f, until := &n.follow, n.promise.Bound(ledger.Vote(v))
-		lost = n.mode == Active && (f.gone || !f.suspected.IsZero())
+		lost = n.mode == Active && (n.detector.Gone() || f.suspected)
 		loyal := n.mode == Active && f.leader != "" && f.leader != v.Candidate && v.Term > n.term
 		if loyal && !lost && !v.Transfer {
 			return instant.Max(until, now.Add(n.timeout))
@@ -52,23 +52,14 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	return lost, func(term uint64) {
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		n.voted(v, term, began, time.Now())
-	}, nil
-}
-
-// voted gives the candidate its time from now, and as much again as this vote
-// took, since the other voters' disks may be as slow.
-func (n *Node) voted(v Vote, term uint64, began, now time.Time) {
-	n.hostEntered(term, now)
-	n.promise.EndVote()
-	if f := &n.follow; f.leader == "" && f.patience > 0 && v.Term == n.term {
-		f.restartSilence(now)
-		if f.patience += now.Sub(began); v.Transfer {
-			f.patience = 0 // its target reports nothing, so only the host can tell that it failed
+		now := time.Now()
+		n.hostEntered(term, now)
+		n.promise.EndVote()
+		if v.Term == n.term {
+			n.detector.Voted(now.Sub(began), v.Transfer, now)
+			n.react(now)
 		}
-		n.acquit()
-		n.retune(now)
-	}
+	}, nil
 }
 
 // AwaitElection blocks until this node's own promise lets it become the leader
@@ -129,7 +120,7 @@ func (n *Node) AssumePromise() {
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.makePromise(leader, term, false, time.Now()), n.follow.timeout
+	return n.makePromise(leader, term, false, time.Now()), n.detector.Timeout()
 }
 
 // leastTimeout is never above what the next run will start with, even if the
@@ -139,35 +130,18 @@ func (n *Node) leastTimeout() time.Duration { return min(n.cfg.Timeout, n.timeou
 // mayBeFar reports whether MaxPromise may run out on its way to the leader: the
 // round trip is that long, or no heartbeat has come to say that it is not.
 func (n *Node) mayBeFar(now time.Time) bool {
-	f := &n.follow
-	rtt := max(f.params.RTT, f.lastRTT)
-	if l := n.links[f.leader]; l != nil {
-		rtt = max(rtt, l.distance)
+	var distance time.Duration
+	if l := n.links[n.follow.leader]; l != nil {
+		distance = l.distance
 	}
-	if now.Before(f.gapEnd) && 2*f.gap < n.timeout { // a longer one was an outage
-		rtt += 2 * f.gap
-	}
-	return rtt > ledger.FarRTT || now.Sub(f.beatAt) > MaxPromise
+	return n.detector.MayExceed(ledger.FarRTT, distance, MaxPromise, now)
 }
 
-// makePromise promises for as long as the leader's failure would take to be
-// noticed and the first vote request to arrive. That costs a failover nothing if
-// votes are asked for once the reports are in.
 func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	f := &n.follow
-	if n.mode != Active || term != n.term || leader != f.leader || f.gone {
+	if n.mode != Active || term != n.term || leader != n.follow.leader || n.detector.Gone() {
 		return 0
 	}
-	rtt := max(f.params.RTT, f.lastRTT)
-	d := f.timeout + rtt
-	switch {
-	case !f.params.Tuned && firm:
-		// Tuning is near, and a long promise would outlast it.
-		d = min(d, time.Second+2*rtt)
-	case now.Before(f.gapEnd):
-		// The path may have grown longer than the samples show yet.
-		d += 2 * f.gap
-	}
+	d := n.detector.Promise(firm, now)
 	if !firm && n.mayBeFar(now) {
 		d = min(2*d, n.timeout) // such promises are renewed far less often
 	} else {
@@ -176,7 +150,7 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 	if !n.promise.Promise(leader, term, firm, now, d) {
 		return 0
 	}
-	if !f.params.Tuned {
+	if !n.detector.Params().Tuned {
 		n.untuned = n.promise.Until()
 	}
 	return d

@@ -73,7 +73,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 	case stale:
 		n.drops.replayed.Add(1)
 		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.follow.leader {
-			n.tuner.AddID(m.ID)
+			n.detector.Overtaken(m.ID)
 		}
 		return beat, ack
 	case introduced:
@@ -83,8 +83,8 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		n.kick()
 		n.notify()
 	}
-	n.noteReturn(l, now)
-	backlog := n.excuseBacklog(jump, l, now)
+	n.detector.Return(l.session, now)
+	backlog := l.voter() && n.detector.Backlog(jump, now)
 
 	switch m.Kind {
 	case wire.Hello:
@@ -100,5 +100,6 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 	case wire.Report:
 		n.handleReport(l, m, backlog, now)
 	}
+	n.react(now)
 	return beat, ack
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
@@ -44,12 +45,12 @@ func (r *report) holds(now time.Time) bool { return r.held.IsZero() && now.Befor
 
 // reporting reports whether this node tells others of its suspicion.
 func (n *Node) reporting() bool {
-	return n.mode == Active && !n.leading && (n.voter || n.follow.resigned) && !n.follow.passive
+	return n.mode == Active && !n.leading && (n.voter || n.detector.Abdicated()) && !n.detector.Passive()
 }
 
 func (n *Node) reportDue(now time.Time) bool {
 	f := &n.follow
-	return n.reporting() && (f.owesReport || !f.suspected.IsZero() && !now.Before(f.nextReport))
+	return n.reporting() && (f.owesReport || f.suspected && !now.Before(f.nextReport))
 }
 
 func (n *Node) postReports(testimony []byte, now time.Time) {
@@ -57,21 +58,21 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 		return
 	}
 	f := &n.follow
-	every := min(max(f.interval, fastestReports), promptReports)
-	if now.Sub(f.suspected) > n.timeout {
+	every := min(max(n.detector.Interval(), fastestReports), promptReports)
+	if now.Sub(n.detector.Since()) > n.timeout {
 		every = slowReports
 	}
 	f.owesReport, f.nextReport = false, now.Add(every)
 	rank, _ := n.place()
 	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(rank), TTL: reportLives * every, Payload: testimony}
-	if !f.suspected.IsZero() {
+	if f.suspected {
 		m.Flags |= wire.ReportSuspect
 		if f.reported {
 			m.Flags |= wire.ReportRepeat
 		}
 		f.reported = true
 	}
-	if f.resigned {
+	if n.detector.Abdicated() {
 		m.Flags |= wire.ReportResigned
 	}
 	for _, l := range n.members {
@@ -87,8 +88,8 @@ func (n *Node) handleReport(l *link, m *wire.Message, backlog bool, now time.Tim
 		n.handleResignation(l, m.Term, now)
 	}
 	suspect := m.Flags&wire.ReportSuspect != 0
-	if f := &n.follow; suspect && f.gone && f.leader == l.ID && m.Term == n.term {
-		n.suspect(now)
+	if suspect && n.detector.Gone() && n.follow.leader == l.ID && m.Term == n.term {
+		n.detector.Suspect(now)
 	}
 	held := n.holdReport(&l.report, m, now)
 	l.report = report{}
@@ -112,9 +113,9 @@ func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
 	n.released.Broadcast()
 	// This may be the first that the node hears of the term. It enters none that
 	// its host will never learn of.
-	known := term == n.term && !n.follow.gone
+	known := term == n.term && !n.detector.Gone()
 	if (known || term > n.term && !n.cfg.HostTerms) && n.hear(l.ID, term, now) {
-		n.follow.gone = true
+		n.detector.Depart()
 	}
 }
 
@@ -125,13 +126,13 @@ func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
 // followers was dark too. So the network may be to blame and not the leader,
 // whose next heartbeat gets the time to come through.
 func (n *Node) holdReport(last *report, m *wire.Message, now time.Time) time.Time {
-	switch f := &n.follow; {
-	case m.Flags&wire.ReportRepeat == 0 || f.leader == "" || f.gone:
+	switch {
+	case m.Flags&wire.ReportRepeat == 0 || n.follow.leader == "" || n.detector.Gone():
 		return time.Time{}
 	case now.Before(last.expires):
 		return last.held
 	default:
-		return now.Add(f.interval + f.params.RTT/2 + timerSlack)
+		return now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
 	}
 }
 

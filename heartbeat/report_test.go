@@ -5,6 +5,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
@@ -18,7 +19,7 @@ func (g *group) wantReports(node, want int) {
 }
 
 func TestOnlyARepeatOfALostReportIsHeld(t *testing.T) {
-	const hold = 12500*time.Microsecond + ms + timerSlack // h, and half a round trip
+	const hold = 12500*time.Microsecond + ms + detector.TimerSlack // h, and half a round trip
 	send := func(g *group, flags uint64) {
 		g.forge(1, 2, wire.Message{Kind: wire.Report, Term: 1, Flags: wire.ReportSuspect | flags, TTL: 100 * ms})
 	}

@@ -74,12 +74,11 @@ func (n *Node) Status() Status {
 	defer n.mu.Unlock()
 	now, f, d := time.Now(), &n.follow, &n.drops
 	s := Status{
-		Term: n.term, Leader: f.leader, Params: f.params, Suspicions: n.suspicions,
-		Armed: n.armed(now), Passive: f.passive,
+		Term: n.term, Leader: f.leader, Params: n.detector.Params(), Suspicions: n.suspicions,
+		Armed: n.armed(now), Passive: n.detector.Passive(),
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
-	s.Params.Timeout = n.tuner.TimeoutAt(f.params, f.interval)
 	if n.leading {
 		s.Leader = n.cfg.ID
 	}
@@ -90,7 +89,7 @@ func (n *Node) Status() Status {
 			p.Params, p.Reachable = l.lead.params, l.live(now)
 			p.Armed = p.Reachable && l.lead.armed && n.mode == Active
 		case l.ID == f.leader:
-			p.Params, p.Reachable = s.Params, f.beatID > 0 && now.Sub(f.beatAt) < max(s.Params.Timeout, 2*f.interval)
+			p.Params, p.Reachable = s.Params, n.detector.Beating(now)
 		default:
 			p.Params.RTT, p.Reachable = l.distance, l.answering(now, n.helloInterval())
 		}

@@ -3,16 +3,12 @@ package heartbeat
 import (
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
-const (
-	// Timers fire this late on a healthy machine.
-	timerSlack = 2 * time.Millisecond
-	// One silence is excused this often, each time by at most Et. A node that is
-	// always late would else never suspect anyone.
-	maxExcuses = 3
-)
+// turnSlack is the part of a turn that covers scheduling and a disk write.
+const turnSlack = 50 * time.Millisecond
 
 // Suspicion is what a node believes about the leader of the current term.
 type Suspicion struct {
@@ -44,7 +40,7 @@ func (n *Node) Suspicion() Suspicion {
 	now, f := time.Now(), &n.follow
 	n.excuseOversleep(now)
 	s := Suspicion{
-		Term: n.term, Leader: f.leader, Suspected: !f.suspected.IsZero(), Resigned: f.gone,
+		Term: n.term, Leader: f.leader, Suspected: f.suspected, Resigned: n.detector.Gone(),
 		Quorum: n.quorum, Turn: n.turn(now),
 	}
 	s.Rank, s.Live = n.place()
@@ -59,11 +55,33 @@ func (n *Node) Suspicion() Suspicion {
 	return s
 }
 
+// Agreed reports whether this node suspects the leader, and so do enough other
+// voters to make a quorum with it. It is meant for a node that is a voter.
+func (s Suspicion) Agreed() bool { return s.Suspected && 1+len(s.Reports) >= s.Quorum }
+
+// StandAt returns when this node should try to replace the leader: at once if it
+// is first in line, and else one [Suspicion.Turn] later for each voter ahead.
+// It returns false while the node suspects nobody, and on a non-voter.
+//
+// The time comes whether or not anyone else suspects; see [Suspicion.Agreed].
+func (n *Node) StandAt() (at time.Time, ok bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if !n.follow.suspected || !n.voter {
+		return time.Time{}, false
+	}
+	rank, _ := n.place()
+	ahead := min(rank, len(n.members))
+	return n.detector.Since().Add(time.Duration(ahead) * n.turn(time.Now())), true
+}
+
+func (n *Node) turn(now time.Time) time.Duration { return 2*n.farthest(now) + turnSlack }
+
 // place returns the node's rank and the length of the line. Without word from
 // the leader the line is in order of ID.
 func (n *Node) place() (rank, live int) {
 	f := &n.follow
-	if f.live > 0 || f.resigned {
+	if f.live > 0 || n.detector.Abdicated() {
 		return f.rank, f.live
 	}
 	live = 1
@@ -87,95 +105,49 @@ func (n *Node) farthest(now time.Time) (rtt time.Duration) {
 	return min(rtt, n.timeout)
 }
 
-func (f *following) deadline() time.Time { return f.heard.Add(f.excused + f.timeout) }
-
-func (f *following) restartSilence(now time.Time) { f.heard, f.excused, f.excuses = now, 0, 0 }
-
-// watching reports whether there is a silence to time.
-func (n *Node) watching() bool {
-	f := &n.follow
-	return !n.leading && !f.resigned && (f.leader != "" || f.patience > 0)
-}
-
-func (n *Node) watch(now time.Time) {
-	switch f := &n.follow; {
-	case f.resigned && !n.voter && now.Sub(f.suspected) > n.timeout:
-		f.suspected = time.Time{} // a removed leader may never hear of the next term
-	case !n.watching() || now.Before(f.deadline()):
-	case f.leader == "" && n.promise.Voting():
-		f.restartSilence(now) // the candidate is waiting for this node
-	default:
-		n.suspect(now)
+// react passes on whatever the detector has concluded since the last call.
+func (n *Node) react(now time.Time) {
+	if deadline, ok := n.detector.Deadline(); ok {
+		n.wakeBy(deadline)
 	}
-}
-
-func (n *Node) suspect(now time.Time) {
-	if f := &n.follow; f.suspected.IsZero() {
-		f.suspected, f.nextReport, f.reported = now, now, false
+	f := &n.follow
+	if f.suspected == n.detector.Suspected() {
+		return
+	}
+	if f.suspected = !f.suspected; f.suspected {
+		f.nextReport, f.reported = now, false
 		if n.mode == Active {
 			n.suspicions++
 		}
 		n.released.Broadcast()
-		n.kick()
-		n.notify()
+	} else {
+		f.owesReport = true
 	}
+	n.kick()
+	n.notify()
 }
 
-// acquit withdraws the suspicion, if there is one.
-func (n *Node) acquit() {
-	if f := &n.follow; !f.suspected.IsZero() {
-		f.suspected, f.owesReport = time.Time{}, true
-		n.kick()
-		n.notify()
+func (n *Node) watch(now time.Time) {
+	if d := n.detector; d.Abdicated() && !n.voter && now.Sub(d.Since()) > n.timeout {
+		d.Acquit() // a removed leader may never hear of the next term
 	}
+	n.detector.Check(n.promise.Voting(), now)
+	n.react(now)
 }
 
-// nextWatch returns when the timer loop should next run, by limit at the
-// latest. It never sleeps for more than half of Et, so that a pause that could
-// pass for the leader's shows as oversleep.
+// nextWatch returns when the timer loop should next run, by limit at the latest.
 func (n *Node) nextWatch(now, limit time.Time) time.Time {
-	switch f := &n.follow; {
-	case !f.suspected.IsZero() && n.reporting():
-		return instant.Min(limit, f.nextReport)
-	case f.suspected.IsZero() && n.watching():
-		return instant.Min(instant.Min(limit, f.deadline()), now.Add(f.timeout/2))
+	if n.follow.suspected && n.reporting() {
+		return instant.Min(limit, n.follow.nextReport)
 	}
-	return limit
+	return n.detector.NextCheck(now, limit)
 }
 
-// excuseOversleep keeps a node from blaming the leader for its own pause: the
-// heartbeats may be waiting in its socket, or the leader waking beside it.
 func (n *Node) excuseOversleep(now time.Time) {
-	if late := now.Sub(n.wakeAt); late > timerSlack && !n.wakeAt.IsZero() {
-		n.excuse(2*late, now)
+	if late := now.Sub(n.wakeAt); late > detector.TimerSlack && !n.wakeAt.IsZero() {
 		n.wakeAt = now
+		n.detector.Overslept(late, now)
+		n.react(now)
 		n.kick()
 	}
-}
-
-// excuseBacklog reports whether a datagram was held up for much longer than the
-// one before it. Then the sender, the network or this node has been paused, and
-// neither a suspicion in the datagram nor this node's own can be trusted yet.
-func (n *Node) excuseBacklog(jump time.Duration, l *link, now time.Time) bool {
-	return jump > n.follow.timeout/2 && l.voter() && n.excuse(n.follow.timeout, now)
-}
-
-// excuse takes up to d off the leader's silence. It reports false if the excuses
-// are used up. Those of one moment, as on waking, count as one.
-func (n *Node) excuse(d time.Duration, now time.Time) bool {
-	f := &n.follow
-	if f.gone || !n.watching() {
-		return true
-	}
-	if f.excuses == 0 || now.Sub(f.excusedAt) > timerSlack {
-		if f.excuses == maxExcuses {
-			return false
-		}
-		f.excuses, f.excusedAt = f.excuses+1, now
-	}
-	f.excused = min(f.excused+d, now.Sub(f.heard))
-	if now.Before(f.deadline()) {
-		n.acquit()
-	}
-	return true
 }

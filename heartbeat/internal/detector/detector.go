@@ -1,0 +1,250 @@
+// Package detector decides when a follower suspects its leader. It is a pure state
+// machine: it is told the time and what was heard, and its caller serializes the
+// calls and looks at [Detector.Suspected] after each.
+//
+// Invariants: a sign of life ends a suspicion, and a silence ends in one. The
+// time-out is never above the configured one, and excuses put it off only
+// maxExcuses times.
+package detector
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+const (
+	// TimerSlack is how late timers fire on a healthy machine.
+	TimerSlack = 2 * time.Millisecond
+	// No setting can ask for a shorter time-out.
+	leastTimeout = time.Millisecond
+	// One silence is excused this often, each time by at most Et. A node that is
+	// always late would else never suspect anyone.
+	maxExcuses = 3
+)
+
+// A Detector watches one leader at a time.
+type Detector struct {
+	path
+	active bool // whether the tuned values may be put in force
+
+	state     state
+	silence   silence
+	suspected time.Time // since when; zero while it is not
+	// patience is the time-out of a term that a successor has begun but not yet
+	// won, and failures counts such terms in a row.
+	patience time.Duration
+	failures int
+
+	former former
+}
+
+type state uint8
+
+const (
+	leaderless state = iota
+	following
+	departed  // the leader has resigned, so no excuse applies
+	abdicated // this node has
+)
+
+// A silence is the time since the last sign of life, on any channel.
+type silence struct {
+	began     time.Time
+	excused   time.Duration // how much of it is this node's own fault
+	excuses   int
+	excusedAt time.Time
+}
+
+// former is the last leader that was replaced while silent. If it turns out to
+// have merely stalled, the next one is given more time.
+type former struct {
+	session uint64 // 0 if there is none
+	heard   time.Time
+}
+
+// New returns a detector that watches nobody. It owns the tuner.
+func New(tuner *tuning.Tuner, configured time.Duration, active bool, now time.Time) *Detector {
+	d := &Detector{path: path{tuner: tuner, configured: configured}, active: active}
+	d.retune(now)
+	return d
+}
+
+// SetTimeout changes the configured time-out.
+func (d *Detector) SetTimeout(configured time.Duration, now time.Time) {
+	d.configured = configured
+	d.tuner.SetTimeout(configured)
+	d.retune(now)
+}
+
+// SetActive says whether tuned values may be put in force, and starts afresh.
+func (d *Detector) SetActive(active bool, now time.Time) {
+	d.active = active
+	d.Forget(now)
+}
+
+// Enter begins a term, which has a leader to watch or not. formerSession names the
+// run of the leader that it replaces, or is 0.
+func (d *Detector) Enter(led bool, formerSession uint64, now time.Time) {
+	if d.state == following && d.Suspected() && formerSession != 0 {
+		d.former = former{formerSession, d.silence.began}
+	}
+	d.state, d.silence, d.suspected, d.patience, d.failures = leaderless, silence{began: now}, time.Time{}, 0, 0
+	if led {
+		d.state = following
+	}
+	d.reset(now)
+}
+
+// Advance begins a term with no leader yet. If the last one's was suspected, the
+// successor may fail in its turn, and is given a time that grows with each such
+// term. Past twice the configured time-out the field is left to the host's timers.
+// It reports whether the term is such a one.
+func (d *Detector) Advance(farthest time.Duration, formerSession uint64, now time.Time) bool {
+	succession, failures := d.Suspected() || d.patience > 0, d.failures
+	d.Enter(false, formerSession, now)
+	if !succession {
+		return false
+	}
+	d.failures = failures + 1
+	if wait := (4*farthest + 200*time.Millisecond) << min(failures, 16); wait < 2*d.configured {
+		d.patience = wait
+	}
+	return true
+}
+
+// Voted gives the candidate its time from now, and as much again as the vote took,
+// since the other voters' disks may be as slow. The target of a transfer reports
+// nothing, so only the host can tell that it failed.
+func (d *Detector) Voted(took time.Duration, transfer bool, now time.Time) {
+	if d.state != leaderless || d.patience == 0 {
+		return
+	}
+	d.silence, d.suspected = silence{began: now}, time.Time{}
+	if d.patience += took; transfer {
+		d.patience = 0
+	}
+}
+
+// Abdicate notes that this node has given up the term that it has just entered.
+func (d *Detector) Abdicate() { d.state = abdicated }
+
+// Depart notes that the leader has resigned.
+func (d *Detector) Depart() { d.state = departed }
+
+// Gone reports whether the term's leader, this node or another, has resigned.
+func (d *Detector) Gone() bool { return d.state >= departed }
+
+// Abdicated reports whether that was this node.
+func (d *Detector) Abdicated() bool { return d.state == abdicated }
+
+// Suspect begins a suspicion without waiting, as on a leader's handover.
+func (d *Detector) Suspect(now time.Time) {
+	if !d.Suspected() {
+		d.suspected = now
+	}
+}
+
+// Acquit ends the suspicion.
+func (d *Detector) Acquit() { d.suspected = time.Time{} }
+
+// Suspected reports whether the leader, or a successor that has yet to win, is.
+func (d *Detector) Suspected() bool { return !d.suspected.IsZero() }
+
+// Since returns when the suspicion began.
+func (d *Detector) Since() time.Time { return d.suspected }
+
+// Heard returns when the leader last was, or else when the term was entered.
+func (d *Detector) Heard() time.Time { return d.silence.began }
+
+// Hear records a sign of life.
+func (d *Detector) Hear(now time.Time) {
+	d.longest = max(d.longest, now.Sub(d.silence.began))
+	d.silence, d.suspected = silence{began: now}, time.Time{}
+}
+
+// Return notes a datagram from the given run of any peer.
+func (d *Detector) Return(session uint64, now time.Time) {
+	if d.former.session == session {
+		d.tuner.AddLateness(now, now.Sub(d.former.heard))
+		d.former = former{}
+	}
+}
+
+// Sharp reports whether the tuned values are in force.
+func (d *Detector) Sharp() bool { return d.params.Tuned && d.active && !d.passive }
+
+// Timeout returns the Et in force.
+func (d *Detector) Timeout() time.Duration {
+	switch {
+	case d.patience > 0:
+		return d.patience
+	case !d.active || d.passive:
+		return d.configured
+	}
+	return max(d.tuned, leastTimeout)
+}
+
+func (d *Detector) watching() bool {
+	return d.state == following || d.state == departed || d.patience > 0
+}
+
+func (d *Detector) deadline() time.Time {
+	return d.silence.began.Add(d.silence.excused + d.Timeout())
+}
+
+// Check suspects the leader if it is time to. While this node is voting, the
+// candidate is waiting for it and is not to blame.
+func (d *Detector) Check(voting bool, now time.Time) {
+	switch {
+	case !d.watching() || now.Before(d.deadline()):
+	case d.state == leaderless && voting:
+		d.silence = silence{began: now}
+	default:
+		d.Suspect(now)
+	}
+}
+
+// Deadline returns when Check would begin a suspicion, or false for never.
+func (d *Detector) Deadline() (time.Time, bool) { return d.deadline(), d.watching() && !d.Suspected() }
+
+// NextCheck returns when to call Check, by limit at the latest. That is within half
+// of Et, so that a pause that could pass for the leader's shows as oversleep.
+func (d *Detector) NextCheck(now, limit time.Time) time.Time {
+	if deadline, ok := d.Deadline(); ok {
+		return instant.Min(instant.Min(limit, deadline), now.Add(d.Timeout()/2))
+	}
+	return limit
+}
+
+// Overslept keeps a node from blaming the leader for its own pause: the heartbeats
+// may be waiting in its socket, or the leader waking beside it.
+func (d *Detector) Overslept(late time.Duration, now time.Time) { d.excuse(2*late, now) }
+
+// Backlog reports whether a voter's datagram, which took jump longer than the one
+// before it, was held up. Then the sender, the network or this node has been paused,
+// and neither a suspicion in the datagram nor this node's own can be trusted yet.
+func (d *Detector) Backlog(jump time.Duration, now time.Time) bool {
+	return jump > d.Timeout()/2 && d.excuse(d.Timeout(), now)
+}
+
+// excuse takes up to the given time off the silence. It reports false if the
+// excuses are used up. Those of one moment, as on waking, count as one.
+func (d *Detector) excuse(length time.Duration, now time.Time) bool {
+	s := &d.silence
+	if d.Gone() || !d.watching() {
+		return true
+	}
+	if s.excuses == 0 || now.Sub(s.excusedAt) > TimerSlack {
+		if s.excuses == maxExcuses {
+			return false
+		}
+		s.excuses, s.excusedAt = s.excuses+1, now
+	}
+	s.excused = min(s.excused+length, now.Sub(s.began))
+	if now.Before(d.deadline()) {
+		d.Acquit()
+	}
+	return true
+}
