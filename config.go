@@ -2,7 +2,6 @@ package dynatune
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -12,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -61,6 +61,16 @@ type Config struct {
 	Metrics MetricSink
 	// Labels are added to every metric and log line, to tell groups apart.
 	Labels []Label
+}
+
+// A Label is a Name and a Value that is attached to metrics.
+type Label = telemetry.Label
+
+// A MetricSink receives the plugin's metrics, about once a second. It may keep
+// the slices. Its methods must not block.
+type MetricSink interface {
+	SetGauge(key []string, value float32, labels []Label)
+	IncrCounter(key []string, delta float32, labels []Label)
 }
 
 // Mode says how much the plugin does on one node.
@@ -150,9 +160,3 @@ func (c *Config) logger() hclog.Logger {
 func configError(format string, args ...any) error {
 	return fmt.Errorf("dynatune: %w: %w", ErrConfig, fmt.Errorf(format, args...))
 }
-
-var (
-	errClosed   = fmt.Errorf("dynatune: %w", raft.ErrTransportShutdown)
-	errResigned = errors.New("dynatune: this leader has handed over")
-	errNoQuorum = errors.New("dynatune: answer withheld, since no quorum is under promise to this leader")
-)

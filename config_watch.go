@@ -5,23 +5,30 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
 // A Watcher keeps raft's HeartbeatTimeout and ElectionTimeout tuned. It stops
 // when raft shuts down or the [Transport] is closed.
 type Watcher struct {
 	raft *raft.Raft
-	t    *Transport
+	conf *raft.Config // as at the start; only read
+	// succession says that raft's timer is only a backstop, and preVote that it
+	// cannot raise the term by itself.
+	succession, preVote bool
+	onConfigure         func(heartbeatTimeout time.Duration)
+	log                 hclog.Logger
 
 	warned bool // of rare heartbeats; the control loop's alone
 
-	mu         sync.Mutex // held across reloads, which never block
-	configured timeouts   // the host's
-	applied    timeouts   // raft's, when last seen
-	term       uint64     // for which applied was chosen
+	mu         sync.Mutex    // held across reloads, which never block
+	configured timeouts.Pair // the host's
+	applied    timeouts.Pair // raft's, when last seen
+	term       uint64        // for which applied was chosen
 	reloads    uint64
 	restores   int // calls of Restore under way
 }
@@ -32,16 +39,21 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	switch {
 	case r == nil || t == nil:
 		return nil, configError("Watch was given nil; pass the results of raft.NewRaft and NewTransport")
-	case t.inbox.fastPath() == nil:
+	case !t.inbox.Consumed():
 		return nil, configError("raft does not use this Transport; pass it, not the inner one, to raft.NewRaft")
 	}
-	w := &Watcher{raft: r, t: t}
-	w.applied = timeoutsOf(r.ReloadableConfig())
-	w.configured = timeouts{t.cfg.Raft.HeartbeatTimeout, t.cfg.Raft.ElectionTimeout}.adopt(w.applied)
+	conf := t.cfg.Raft
+	_, preVote := t.inner.(raft.WithPreVote)
+	w := &Watcher{
+		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
+		onConfigure: t.layer.SetTimeout, log: t.log,
+	}
+	w.applied = timeouts.Of(r.ReloadableConfig())
+	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)
 	if err := t.attach(w); err != nil {
 		return nil, err
 	}
-	t.layer.SetTimeout(w.timeouts().heartbeat)
+	t.layer.SetTimeout(w.timeouts().Heartbeat)
 	return w, nil
 }
 
@@ -55,8 +67,8 @@ func (w *Watcher) ReloadConfig(rc raft.ReloadableConfig) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.notice(w.raft.ReloadableConfig())
-	next := w.configured.overlay(timeoutsOf(rc))
-	if err := w.raft.ReloadConfig(next.into(rc)); err != nil {
+	next := w.configured.Overlay(timeouts.Of(rc))
+	if err := w.raft.ReloadConfig(next.Into(rc)); err != nil {
 		return err
 	}
 	w.configure(next)
@@ -71,7 +83,7 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 	defer w.mu.Unlock()
 	rc := w.raft.ReloadableConfig()
 	w.notice(rc)
-	return w.configured.into(rc)
+	return w.configured.Into(rc)
 }
 
 // Restore is [raft.Raft.Restore], with [Config.StallTimeout] suspended. Raft's
@@ -94,7 +106,7 @@ func (w *Watcher) restoring() bool {
 	return w.restores > 0
 }
 
-func (w *Watcher) timeouts() timeouts {
+func (w *Watcher) timeouts() timeouts.Pair {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.configured
@@ -108,50 +120,48 @@ func (w *Watcher) reloadCount() uint64 {
 
 // notice adopts time-outs that the host has set directly. The lock is held.
 func (w *Watcher) notice(rc raft.ReloadableConfig) {
-	if seen := timeoutsOf(rc); seen != w.applied {
-		w.configure(w.configured.adopt(seen))
+	if seen := timeouts.Of(rc); seen != w.applied {
+		w.configure(w.configured.Adopt(seen))
 		w.applied = seen
 	}
 }
 
-func (w *Watcher) configure(next timeouts) {
+func (w *Watcher) configure(next timeouts.Pair) {
 	w.configured = next
-	w.t.layer.SetTimeout(next.heartbeat)
+	w.onConfigure(next.Heartbeat)
 }
 
 // stale reports whether raft's time-outs were tuned for another leader.
-func (w *Watcher) stale(s heartbeat.Suspicion) bool {
+func (w *Watcher) stale(term uint64) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.term != s.Term
+	return w.term != term
 }
 
 // retune gives raft the time-outs that suit the path from the leader. While a
 // rival stands they are the configured ones: a slow disk can delay its vote
 // request past the tuned time-out, and this node would then split the vote.
-func (w *Watcher) retune(status heartbeat.Status, rivalStands bool) {
+func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 	var want time.Duration // the configured values
 	// Without pre-vote, a follower whose timer fires raises the term. A quicker
 	// backstop is not worth that.
-	_, preVote := w.t.inner.(raft.WithPreVote)
-	worthIt := preVote && !w.t.cfg.Raft.PreVoteDisabled || w.t.cfg.DisableSuccession
-	if worthIt && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
-		want = raftTimeout(status.Params, w.t.cfg.Raft.LeaderLeaseTimeout, !w.t.cfg.DisableSuccession)
+	if (w.preVote || !w.succession) && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
+		want = timeouts.ForFollower(status.Params, w.conf.LeaderLeaseTimeout, w.succession)
 	}
-	leads := w.raft.State() == raft.Leader && w.t.current().mode == ModeOn
+	leads := w.raft.State() == raft.Leader && on
 	if leads {
-		want = leaderTimeout(w.timeouts().heartbeat, w.t.cfg.Raft)
+		want = timeouts.ForLeader(w.timeouts().Heartbeat, w.conf)
 	}
-	if conf := w.t.cfg.Raft; leads && want > 0 && !w.warned {
+	if leads && want > 0 && !w.warned {
 		w.warned = true
-		w.t.log.Warn("an idle leader would lose its lease between two of raft's heartbeats, so they are sent more often; "+
+		w.log.Warn("an idle leader would lose its lease between two of raft's heartbeats, so they are sent more often; "+
 			"raise LeaderLeaseTimeout, or lower HeartbeatTimeout or CommitTimeout",
-			"LeaderLeaseTimeout", conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.timeouts().heartbeat, "CommitTimeout", conf.CommitTimeout)
+			"LeaderLeaseTimeout", w.conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.timeouts().Heartbeat, "CommitTimeout", w.conf.CommitTimeout)
 	}
 	w.reload(status.Term, want, leads)
 }
 
-func (w *Watcher) restoreConfigured() { w.reload(0, 0, false) }
+func (w *Watcher) untune() { w.reload(0, 0, false) }
 
 func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
 	var contact time.Duration
@@ -163,22 +173,22 @@ func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
 	// From this read to the write below nothing may wait or take long.
 	rc := w.raft.ReloadableConfig()
 	w.notice(rc)
-	next := w.configured.tuned(w.applied, want)
+	next := w.configured.Tuned(w.applied, want)
 	if leads {
-		next.election = w.configured.election // the deadline of a transfer
+		next.Election = w.configured.Election // the deadline of a transfer
 	}
 	// A lower time-out makes raft look for silence at once.
-	if next == w.applied || want > 0 && next.heartbeat < w.applied.heartbeat && contact > next.heartbeat/2 {
+	if next == w.applied || want > 0 && next.Heartbeat < w.applied.Heartbeat && contact > next.Heartbeat/2 {
 		w.mu.Unlock()
 		return
 	}
-	err := w.raft.ReloadConfig(next.into(rc))
+	err := w.raft.ReloadConfig(next.Into(rc))
 	if err == nil {
 		w.applied = next
 		w.reloads++
 	}
 	w.mu.Unlock()
 	if err != nil {
-		w.t.log.Error("raft rejected the tuned time-outs", "error", err)
+		w.log.Error("raft rejected the tuned time-outs", "error", err)
 	}
 }

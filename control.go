@@ -1,12 +1,15 @@
 package dynatune
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -14,36 +17,22 @@ import (
 // follower, and a direct call of ReloadConfig.
 const choreInterval = 200 * time.Millisecond
 
-// A snapshot is the Transport's changing state at one moment.
-type snapshot struct {
-	raft    *raft.Raft // nil until Watch
-	watcher *Watcher
-	reign   *reign
+// state is all of a Transport that changes. Only this file changes it.
+type state struct {
+	watcher *Watcher        // nil until Watch
+	raft    *raftfacts.Raft // likewise
+	reign   *leader.Reign   // the latest term that this node has led
 	servers []raft.Server
-	mode    Mode
+	wanted  Mode  // by the operator
+	mode    Mode  // in force
+	unfit   error // why this group is beyond the plugin's limits, if it is
+	alien   error // how raft differs from what the plugin relies on, if it does
 }
 
-func (t *Transport) current() snapshot {
+func (t *Transport) current() state {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	s := snapshot{watcher: t.watcher, reign: t.reign, servers: t.servers, mode: t.mode}
-	if t.watcher != nil {
-		s.raft = t.watcher.raft
-	}
-	return s
-}
-
-func (t *Transport) reignOf(term uint64) *reign {
-	if g := t.current().reign; g != nil && g.term == term {
-		return g
-	}
-	return nil
-}
-
-func (t *Transport) onAck(ack heartbeat.Ack) {
-	if g := t.current().reign; g != nil {
-		g.acked(ack)
-	}
+	return t.state
 }
 
 // SetMode switches the plugin on, off, or to observing, on this node and while
@@ -54,28 +43,32 @@ func (t *Transport) SetMode(mode Mode) error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.wanted = mode
+	t.state.wanted = mode
 	t.applyMode()
 	return nil
 }
 
+// impossible returns why the plugin cannot run, if it cannot.
+func (t *Transport) impossible(s state) error { return cmp.Or(t.noUDP, s.unfit, s.alien) }
+
 // applyMode puts the wanted mode in force, if it can be. The lock is held.
 func (t *Transport) applyMode() {
-	mode := t.wanted
-	if t.watcher == nil || t.noUDP != nil || t.unfit != nil {
+	s := &t.state
+	mode := s.wanted
+	if s.watcher == nil || t.impossible(*s) != nil {
 		mode = ModeOff
 	}
-	if mode == t.mode {
+	if mode == s.mode {
 		return
 	}
 	if mode == ModeOn {
-		// The leader has counted this node's answers so far as a stock node's.
+		// The leader has counted this node's answers so far on the strength of raft's loyalty.
 		t.layer.AssumePromise()
-		if t.reign != nil {
-			t.reign.guard()
+		if s.reign != nil {
+			s.reign.Guard()
 		}
 	}
-	t.mode = mode
+	s.mode = mode
 	t.layer.SetMode(modes[mode].layer)
 	wake.Poke(t.changed)
 }
@@ -84,14 +77,15 @@ func (t *Transport) applyMode() {
 func (t *Transport) attach(w *Watcher) error {
 	t.mu.Lock()
 	switch {
-	case t.watcher != nil:
+	case t.state.watcher != nil:
 		t.mu.Unlock()
 		return configError("this Transport is watched already; call Watch once")
-	case t.ctx.Err() != nil:
+	case t.work.Stopped():
 		t.mu.Unlock()
-		return errClosed
+		return raftfacts.ErrClosed
 	}
-	t.watcher = w
+	t.state.watcher, t.state.raft = w, raftfacts.NewRaft(w.raft, t.falsify)
+	t.inbox.Attach(t.state.raft)
 	t.applyMode()
 	t.mu.Unlock()
 
@@ -103,29 +97,40 @@ func (t *Transport) attach(w *Watcher) error {
 			if state == raft.Shutdown {
 				t.stop()
 			}
-			t.syncRole(w.raft)
+			t.syncRole()
 		case raft.PeerObservation:
-			t.syncServers(w.raft)
+			t.syncServers()
 		}
 		return false
 	})
 	w.raft.RegisterObserver(observer)
-	t.syncServers(w.raft)
+	t.syncServers()
 	if w.raft.State() == raft.Shutdown {
 		t.stop()
 	}
-	t.spawn(t.monitor.run)
-	if !t.spawn(func() { t.control(w); w.raft.DeregisterObserver(observer) }) {
+	t.work.Go(t.report)
+	if !t.work.Go(func() { t.control(w); w.raft.DeregisterObserver(observer) }) {
 		w.raft.DeregisterObserver(observer)
-		return errClosed
+		return raftfacts.ErrClosed
 	}
 	return nil
 }
 
+// stop ends the plugin's work without waiting for it.
+func (t *Transport) stop() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if g := t.state.reign; g != nil {
+		g.End(raftfacts.ErrClosed, true)
+	}
+	t.work.Stop()
+}
+
 // syncRole begins or ends a reign, to match raft's state. It runs on raft's main
 // loop, on the control loop, or inside the host's call of Shutdown.
-func (t *Transport) syncRole(r *raft.Raft) {
-	t.syncServers(r)
+func (t *Transport) syncRole() {
+	t.syncServers()
+	r := t.current().raft
 	var header raft.RPCHeader
 	leads := r.State() == raft.Leader
 	if leads {
@@ -134,37 +139,36 @@ func (t *Transport) syncRole(r *raft.Raft) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	defer wake.Poke(t.changed)
-	term, state := r.CurrentTerm(), r.State()
-	leads = leads && state == raft.Leader && term == r.CurrentTerm()
-	if g := t.reign; g != nil && (state != raft.Leader || g.term != term) {
-		g.end(nil, state == raft.Follower && !t.inbox.electing())
+	g, term, role := t.state.reign, r.CurrentTerm(), r.State()
+	if g != nil && (role != raft.Leader || g.Term() != term) {
+		g.End(nil, role == raft.Follower && !t.inbox.Electing())
 	}
-	if state == raft.Candidate {
+	if role == raft.Candidate {
 		t.layer.Reset()
 	}
-	if leads && (t.reign == nil || t.reign.term != term) && t.ctx.Err() == nil {
-		t.reign = newReign(t, term, header)
+	if leads && role == raft.Leader && term == r.CurrentTerm() && (g == nil || g.Term() != term) && !t.work.Stopped() {
+		t.state.reign = t.beginReign(term, header)
 	}
 }
 
 // syncServers adopts raft's latest membership.
-func (t *Transport) syncServers(r *raft.Raft) {
-	if slices.Equal(t.current().servers, r.GetConfiguration().Configuration().Servers) {
+func (t *Transport) syncServers() {
+	if s := t.current(); slices.Equal(s.servers, s.raft.Servers()) {
 		return
 	}
 	t.mu.Lock()
-	// Read again under the lock, so that an older list never replaces a newer.
-	t.servers = r.GetConfiguration().Configuration().Servers
-	peers := make([]heartbeat.Peer, len(t.servers))
-	for i, s := range t.servers {
-		peers[i] = heartbeat.Peer{ID: string(s.ID), Addr: string(s.Address), NonVoter: s.Suffrage != raft.Voter}
+	s := &t.state
+	s.servers = s.raft.Servers() // again under the lock, so that an older list never replaces a newer
+	peers := make([]heartbeat.Peer, len(s.servers))
+	for i, server := range s.servers {
+		peers[i] = heartbeat.Peer{ID: string(server.ID), Addr: string(server.Address), NonVoter: server.Suffrage != raft.Voter}
 	}
 	err := t.layer.SetPeers(peers)
-	news := err != nil && t.unfit == nil
-	t.unfit = err
+	news := err != nil && s.unfit == nil
+	s.unfit = err
 	t.applyMode()
-	if t.reign != nil {
-		t.reign.setServers(t.servers)
+	if s.reign != nil {
+		s.reign.SetServers(s.servers)
 	}
 	t.mu.Unlock()
 	if news {
@@ -172,35 +176,50 @@ func (t *Transport) syncServers(r *raft.Raft) {
 	}
 }
 
+// standDown switches the plugin off for good, since raft is not as it assumes.
+func (t *Transport) standDown(reason error) {
+	t.mu.Lock()
+	news := t.state.alien == nil
+	t.state.alien = cmp.Or(t.state.alien, reason)
+	t.applyMode()
+	t.mu.Unlock()
+	if news {
+		t.log.Warn("running as stock raft", "reason", reason)
+	}
+}
+
 // control is the one goroutine that stands for election and reloads raft's
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
-	defer w.restoreConfigured()
-	t.syncRole(w.raft)
+	defer w.untune()
+	t.syncRole()
+	t.current().raft.CheckStats()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
 	for {
 		select {
-		case <-t.ctx.Done():
+		case <-t.work.Done():
 			return
 		case <-timer.C:
 		case <-t.changed:
 			chores = time.Time{}
 		case <-t.layer.Changed():
+		case reason := <-t.falsified:
+			t.standDown(reason)
 		}
-		t.syncServers(w.raft)
+		t.syncServers()
 		t.layer.Advance(w.raft.CurrentTerm())
-		next := t.successor.step(w)
+		next := t.driver.Step()
 
-		now := time.Now()
-		if t.successor.rivalStands || w.stale(t.layer.Suspicion()) || !now.Before(chores) {
-			status := t.layer.Status()
-			if g := t.current().reign; g != nil {
-				g.claim()
+		now, line := time.Now(), t.layer.Suspicion()
+		if t.driver.RivalStands() || w.stale(line.Term) || !now.Before(chores) {
+			s, status := t.current(), t.layer.Status()
+			if s.reign != nil {
+				s.reign.Claim()
 			}
-			w.retune(status, t.successor.rivalStands)
-			t.warmer.tend(status, now)
+			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
+			t.warmer.Tend(s.mode == ModeOn && !t.cfg.DisableSuccession, status, line, now)
 			chores = now.Add(choreInterval)
 		}
 		if next.IsZero() || next.After(chores) {

@@ -1,13 +1,13 @@
 package dynatune
 
 import (
-	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 )
 
 // Status is what the plugin sees on one node.
@@ -75,51 +75,71 @@ type Counters struct {
 
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
-	s, _ := t.status(time.Now())
+	s, _ := t.status()
 	return s
 }
 
-func (t *Transport) status(now time.Time) (Status, heartbeat.Status) {
+// report has a goroutine of its own, so that a slow sink or log delays no failover.
+func (t *Transport) report() {
+	ticker := time.NewTicker(telemetry.Every)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-t.work.Done():
+			return
+		case <-ticker.C:
+			_, report := t.status()
+			t.monitor.Report(report)
+		}
+	}
+}
+
+func (t *Transport) status() (Status, telemetry.Status) {
 	cur, layer := t.current(), t.layer.Status()
 	s := Status{Mode: cur.mode, Peers: make([]PeerStatus, len(layer.Peers))}
 	s.Counters = Counters{
-		Suspicions: layer.Suspicions, Successions: t.successor.successions(),
-		Fallbacks: t.monitor.fallbackCount(), Dropped: layer.Drops.Total(),
+		Suspicions: layer.Suspicions, Successions: t.driver.Successions(),
+		Fallbacks: t.monitor.Fallbacks(), Dropped: layer.Drops.Total(),
 	}
 	var recently time.Time
 	if cur.raft != nil {
 		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()
 		_, s.Leader = cur.raft.LeaderWithID()
 		s.Counters.Reloads = cur.watcher.reloadCount()
-		recently = now.Add(-cur.watcher.timeouts().heartbeat)
+		recently = time.Now().Add(-cur.watcher.timeouts().Heartbeat)
 	}
+	streams := make([]telemetry.Stream, len(layer.Peers))
 	for i, peer := range layer.Peers {
 		p := PeerStatus{
 			ID: raft.ServerID(peer.ID), Address: raft.ServerAddress(peer.Addr), Voter: !peer.NonVoter, Path: PathNone,
 			Tuned: peer.Params.Tuned && peer.Reachable, RTT: peer.Params.RTT, Deviation: peer.Params.Deviation,
 			Loss: peer.Params.Loss, K: peer.Params.K, Interval: peer.Params.Interval, Timeout: peer.Params.Timeout,
 		}
-		switch {
-		case peer.Reachable:
+		if s.State == raft.Leader && cur.reign != nil {
+			stream := cur.reign.Stream(p.ID)
+			streams[i] = telemetry.Stream{Answers: stream.Heard.After(recently), Blocked: stream.Blocked}
+		} else if p.ID == s.Leader {
+			streams[i].Answers = cur.raft.LastContact().After(recently)
+		}
+		if peer.Reachable {
 			p.Path = PathUDP
-		case s.State == raft.Leader && cur.reign != nil && cur.reign.innerHeard(p.ID).After(recently),
-			p.ID == s.Leader && cur.raft.LastContact().After(recently):
+		} else if streams[i].Answers {
 			p.Path = PathInner
 		}
 		s.Peers[i] = p
 	}
-	s.Reason = t.whyUnarmed(cur, s, layer)
+	s.Reason = t.whyUnarmed(cur, s, layer, streams)
 	s.Armed = s.Reason == ""
-	return s, layer
+	return s, telemetry.Status{
+		Layer: layer, Streams: streams, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
+		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads,
+	}
 }
 
-func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) string {
-	t.mu.RLock()
-	impossible := cmp.Or(t.noUDP, t.unfit)
-	t.mu.RUnlock()
+func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, streams []telemetry.Stream) string {
 	leads := s.State == raft.Leader
-	switch {
-	case t.ctx.Err() != nil:
+	switch impossible := t.impossible(cur); {
+	case t.work.Stopped():
 		return "the node has shut down"
 	case cur.raft == nil:
 		return "Watch has not been called"
@@ -145,11 +165,11 @@ func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) s
 	if !leads && ready == 0 {
 		return "this node is not a voter"
 	}
-	for _, peer := range layer.Peers {
+	for i, peer := range layer.Peers {
 		switch {
 		case peer.ID == string(s.Leader) && !peer.Reachable:
 			return "the leader's heartbeats do not arrive on UDP"
-		case leads && cur.reign != nil && cur.reign.innerSilent(raft.ServerID(peer.ID), time.Now()):
+		case streams[i].Blocked:
 		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
 			ready++
 		}

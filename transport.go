@@ -1,10 +1,10 @@
 package dynatune
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -13,6 +13,12 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/inbox"
+	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/succession"
+	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
+	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
 // closeWait bounds how long Close waits for calls that the inner transport does
@@ -26,30 +32,26 @@ type Transport struct {
 	inner raft.Transport
 	cfg   Config // Raft points to a copy
 	log   hclog.Logger
-	layer *heartbeat.Node
 	noUDP error // why there is no socket, if there is none
 
-	inbox     *inbox
-	successor *successor
-	warmer    *warmer
-	monitor   *monitor
+	// The parts. None of them holds the Transport.
+	layer     *heartbeat.Node
+	loop      *raftfacts.MainLoop
+	inbox     *inbox.Inbox
+	driver    *succession.Driver
+	warmer    *succession.Warmer
+	pipelines leader.Pipelines
+	monitor   *telemetry.Monitor
 
-	ctx       context.Context // ends when raft shuts down or the transport closes
-	cancel    context.CancelFunc
+	work      *work.Group   // stops when raft shuts down or the transport closes
 	changed   chan struct{} // wakes the control loop
-	workers   sync.WaitGroup
-	spawnMu   sync.Mutex // orders workers.Go before workers.Wait
+	falsified chan error    // tells it of a fact about raft that has proved false
 	closeOnce sync.Once
 
 	// mu is taken before any other lock, and never held across a call that can
 	// reach raft's observers.
-	mu      sync.RWMutex
-	watcher *Watcher // nil until Watch
-	reign   *reign   // the latest term that this node has led
-	servers []raft.Server
-	wanted  Mode  // by the operator
-	mode    Mode  // in force
-	unfit   error // why this group is beyond the plugin's limits, if it is
+	mu    sync.RWMutex
+	state state
 }
 
 var (
@@ -69,22 +71,17 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	}
 	conf := *cfg.Raft
 	cfg.Raft, cfg.Labels = &conf, slices.Clone(cfg.Labels)
-	t := &Transport{inner: inner, cfg: cfg, log: cfg.logger(), changed: make(chan struct{}, 1), wanted: cfg.Mode, mode: ModeOff}
-	t.inbox, t.successor, t.warmer, t.monitor = newInbox(t), &successor{t: t}, &warmer{t: t}, newMonitor(t)
-
+	t := &Transport{
+		inner: inner, cfg: cfg, log: cfg.logger(), state: state{wanted: cfg.Mode, mode: ModeOff},
+		work: work.New(), changed: make(chan struct{}, 1), falsified: make(chan error, 1),
+	}
 	conn, err := listen(&cfg, inner.LocalAddr())
 	if errors.Is(err, errNoAddress) {
 		conn, t.noUDP = noSocket{}, err
 	} else if err != nil {
 		return nil, err
 	}
-	t.layer, err = heartbeat.New(heartbeat.Config{
-		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys,
-		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true,
-		Resolve: resolver(&cfg, inner, conn),
-		Accept:  t.inbox.acceptsBeat, OnBeat: t.inbox.onBeat, OnAck: t.onAck, Testimony: t.successor.testimony,
-	})
-	if err != nil {
+	if err := t.wire(conn); err != nil {
 		if cfg.PacketConn == nil {
 			_ = conn.Close()
 		}
@@ -97,11 +94,13 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 		t.layer.AssumePromise()
 	}
 
-	t.ctx, t.cancel = context.WithCancel(context.Background())
-	t.spawn(t.inbox.pump)
-	t.spawn(func() {
+	info, _ := debug.ReadBuildInfo()
+	warnOfUntestedRaft(t.log, info)
+
+	t.work.Go(func() { t.inbox.Pump(inner.Consumer()) })
+	t.work.Go(func() {
 		// A node that raft removes shuts down without ever calling Close.
-		<-t.ctx.Done()
+		<-t.work.Done()
 		_ = t.layer.Close()
 	})
 	return t, nil
@@ -116,37 +115,9 @@ func (t *Transport) Close() (err error) {
 		if inner, ok := t.inner.(raft.WithClose); ok {
 			err = errors.Join(err, inner.Close())
 		}
-		done := make(chan struct{})
-		go func() { t.workers.Wait(); close(done) }()
-		select {
-		case <-done:
-		case <-time.After(closeWait):
-		}
+		t.work.Wait(closeWait)
 	})
 	return err
-}
-
-// stop ends the plugin's work without waiting for it.
-func (t *Transport) stop() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.reign != nil {
-		t.reign.end(errClosed, true)
-	}
-	t.spawnMu.Lock()
-	defer t.spawnMu.Unlock()
-	t.cancel()
-}
-
-// spawn runs f on a goroutine that Close waits for, unless the plugin has stopped.
-func (t *Transport) spawn(f func()) bool {
-	t.spawnMu.Lock()
-	defer t.spawnMu.Unlock()
-	if t.ctx.Err() != nil {
-		return false
-	}
-	t.workers.Go(f)
-	return true
 }
 
 // SetKeys replaces [Config.Keys] while running. To rotate without losing a
@@ -163,16 +134,16 @@ func (t *Transport) SetKeys(keys [][]byte) error {
 func (t *Transport) Inner() raft.Transport { return t.inner }
 
 // Consumer implements [raft.Transport].
-func (t *Transport) Consumer() <-chan raft.RPC { return t.inbox.mainLoop }
+func (t *Transport) Consumer() <-chan raft.RPC { return t.loop.Consumer() }
 
 // SetHeartbeatHandler implements [raft.Transport].
 func (t *Transport) SetHeartbeatHandler(handler func(raft.RPC)) {
-	t.inbox.setFastPath(handler)
+	t.inbox.SetFastPath(handler)
 	if handler == nil {
 		t.inner.SetHeartbeatHandler(nil)
 		return
 	}
-	t.inner.SetHeartbeatHandler(t.inbox.route)
+	t.inner.SetHeartbeatHandler(t.inbox.Route)
 }
 
 // LocalAddr implements [raft.Transport].
@@ -188,23 +159,10 @@ func (t *Transport) DecodePeer(b []byte) raft.ServerAddress { return t.inner.Dec
 
 // AppendEntries implements [raft.Transport].
 func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	g := t.reignOf(args.Term)
-	if g == nil {
-		return t.inner.AppendEntries(id, target, args, resp)
+	if g := t.reignOf(args.Term); g != nil {
+		return g.AppendEntries(id, target, args, resp)
 	}
-	if isHeartbeat(args) {
-		if err := g.heartbeat(id, target, args, resp); err != nil {
-			return err
-		}
-		return g.gate(id, heartbeatAnswer, &resp.Success, nil)
-	}
-	if err := g.sending(id); err != nil {
-		return err
-	}
-	if err := t.inner.AppendEntries(id, target, args, resp); err != nil {
-		return err
-	}
-	return g.appended(id, args, resp, nil)
+	return t.inner.AppendEntries(id, target, args, resp)
 }
 
 // AppendEntriesPipeline implements [raft.Transport].
@@ -213,7 +171,7 @@ func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAd
 	if err != nil {
 		return nil, err
 	}
-	return newPipeline(t, id, inner), nil
+	return t.pipelines.Wrap(id, inner), nil
 }
 
 // InstallSnapshot implements [raft.Transport].
@@ -222,15 +180,14 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 		return err
 	}
 	if g := t.reignOf(args.Term); g != nil {
-		g.answered(id, resp.Term)
-		return g.gate(id, snapshotAnswer, &resp.Success, nil)
+		return g.Installed(id, resp)
 	}
 	return nil
 }
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.successor.requestVote(id, target, args, resp)
+	return t.driver.RequestVote(t.work.Context(), id, target, args, resp)
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
@@ -238,10 +195,10 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		if err := inner.RequestPreVote(id, target, args, resp); err != nil || t.current().mode != ModeOn {
+		if err := inner.RequestPreVote(id, target, args, resp); err != nil || !t.on() {
 			return err
 		}
-		return checkSender(id, resp.RPCHeader)
+		return raftfacts.CheckSender(id, resp.RPCHeader)
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil
@@ -249,15 +206,11 @@ func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, 
 
 // TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.
 func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	g := t.current().reign
-	if g != nil {
-		g.beginTransfer()
+	send := func() error { return t.inner.TimeoutNow(id, target, args, resp) }
+	if g := t.current().reign; g != nil {
+		return g.Transfer(send)
 	}
-	err := t.inner.TimeoutNow(id, target, args, resp)
-	if g != nil && err != nil {
-		g.transferFailed()
-	}
-	return err
+	return send()
 }
 
 // CloseStreams closes the inner transport's connections, as
@@ -265,7 +218,7 @@ func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args
 func (t *Transport) CloseStreams() {
 	if inner, ok := t.inner.(interface{ CloseStreams() }); ok {
 		inner.CloseStreams()
-		t.warmer.invalidate()
+		t.warmer.Invalidate()
 	}
 }
 
@@ -292,33 +245,4 @@ func (t *Transport) DisconnectAll() {
 	if inner, ok := t.inner.(raft.WithPeers); ok {
 		inner.DisconnectAll()
 	}
-}
-
-// isHeartbeat is the test that raft's NetworkTransport applies.
-func isHeartbeat(req *raft.AppendEntriesRequest) bool {
-	return req.Term != 0 && (req.Addr != nil || req.Leader != nil) && //nolint:staticcheck // old peers set only Leader
-		req.PrevLogEntry == 0 && req.PrevLogTerm == 0 && len(req.Entries) == 0 && req.LeaderCommitIndex == 0
-}
-
-// header returns the header for what this node's own raft, or the plugin of a
-// peer, reads. It lacks the address, for which the host's provider must be asked.
-func (t *Transport) header() raft.RPCHeader {
-	return raft.RPCHeader{ProtocolVersion: t.cfg.Raft.ProtocolVersion, ID: []byte(t.cfg.Raft.LocalID)}
-}
-
-// leaderHeader returns what raft puts on its heartbeats. It runs the host's code,
-// so it must not be called inside a call of the host's.
-func (t *Transport) leaderHeader() raft.RPCHeader {
-	header := t.header()
-	header.Addr = t.inner.EncodePeer(t.cfg.Raft.LocalID, t.inner.LocalAddr())
-	return header
-}
-
-// checkSender fails for an answer from another server than the one that was asked,
-// which has taken its address. Raft would count it.
-func checkSender(asked raft.ServerID, answer raft.RPCHeader) error {
-	if len(answer.ID) > 0 && string(answer.ID) != string(asked) {
-		return fmt.Errorf("dynatune: %q answers at the address of %q; remove the one from the group, or correct its address", answer.ID, asked)
-	}
-	return nil
 }

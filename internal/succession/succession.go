@@ -1,9 +1,13 @@
-// Package succession decides whether and when a voter stands for election
-// after its leader has failed. It is a pure state machine that is told the time.
+// Package succession decides whether and when a voter stands for election after
+// its leader has failed, and acts on it.
 //
 // Every voter runs the same rule on nearly the same reports, so one stands and
 // the vote does not split. Safety never rests on it: raft's own rules decide
-// who wins.
+// who wins. No node raises the term unless a quorum suspects the leader.
+//
+// [Machine] and [Backoff] are pure and are told the time. [Driver] feeds them, and
+// [Warmer] keeps connections ready. One goroutine calls Driver.Step and Warmer.Tend;
+// any may call the rest.
 package succession
 
 import (

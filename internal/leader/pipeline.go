@@ -1,15 +1,28 @@
-package dynatune
+package leader
 
 import (
 	"sync"
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
+
+// Pipelines wraps those of the inner transport.
+type Pipelines struct {
+	// ReignOf returns the reign of a term, or nil. Raft does not say for which it opens one.
+	ReignOf func(term uint64) *Reign
+	// Lease is raft's LeaderLeaseTimeout.
+	Lease time.Duration
+	Loop  *raftfacts.MainLoop
+	Work  *work.Group
+}
 
 // A pipeline passes the inner one's answers through the gate.
 type pipeline struct {
-	t       *Transport
+	Pipelines
 	id      raft.ServerID
 	inner   raft.AppendPipeline
 	answers chan raft.AppendFuture
@@ -20,16 +33,29 @@ type pipeline struct {
 	closeErr  error
 }
 
-func newPipeline(t *Transport, id raft.ServerID, inner raft.AppendPipeline) *pipeline {
+// Wrap returns a pipeline to the given follower whose answers pass the gate.
+func (ps Pipelines) Wrap(id raft.ServerID, inner raft.AppendPipeline) raft.AppendPipeline {
 	p := &pipeline{
-		t: t, id: id, inner: inner, answers: make(chan raft.AppendFuture),
+		Pipelines: ps, id: id, inner: inner, answers: make(chan raft.AppendFuture),
 		broken: make(chan struct{}), closed: make(chan struct{}),
 	}
-	if !t.spawn(p.forward) {
+	if !ps.Work.Go(p.forward) {
 		close(p.broken)
 	}
 	return p
 }
+
+// A refusal is an answer to no request, by which raft learns of contact.
+type refusal struct {
+	start time.Time
+	req   raft.AppendEntriesRequest
+	resp  raft.AppendEntriesResponse
+}
+
+func (*refusal) Error() error                            { return nil }
+func (r *refusal) Start() time.Time                      { return r.start }
+func (r *refusal) Request() *raft.AppendEntriesRequest   { return &r.req }
+func (r *refusal) Response() *raft.AppendEntriesResponse { return &r.resp }
 
 // giveUp fails raft's next send, after which raft closes the pipeline and goes
 // back to single calls. Only raft may close it: some transports cannot bear a
@@ -51,21 +77,29 @@ func (p *pipeline) giveUp(answers <-chan raft.AppendFuture) {
 func (p *pipeline) forward() {
 	answers := p.inner.Consumer()
 	defer p.giveUp(answers)
+	var g *Reign
+	var refuse <-chan struct{}
 	for {
 		var future raft.AppendFuture
 		select {
 		case future = <-answers:
+		case <-refuse:
+			p.hand(nil, &refusal{time.Now(), raft.AppendEntriesRequest{Term: g.Term()}, raft.AppendEntriesResponse{Term: g.Term()}})
+			return
 		case <-p.closed:
 			return
-		case <-p.t.ctx.Done():
+		case <-p.Work.Done():
 			return
 		}
-		// A failure comes as an empty answer, which raft would count as contact.
-		if future == nil || future.Response().Term == 0 {
+		if raftfacts.Failed(future) {
 			return
 		}
 		req := future.Request()
-		g := p.t.reignOf(req.Term)
+		if latest := p.ReignOf(req.Term); latest != g {
+			if g, refuse = latest, nil; g != nil {
+				refuse = g.refusals(p.id)
+			}
+		}
 		if g != nil && g.appended(p.id, req, future.Response(), p.closed) != nil || !p.hand(g, future) {
 			return
 		}
@@ -80,7 +114,7 @@ func (p *pipeline) forward() {
 // hand gives raft an answer that has just passed g's gate, and reports whether
 // raft took it. Raft's reader can wait for the main loop, and so for the disk, for
 // longer than a failover takes. The offer stands only while the gate is open.
-func (p *pipeline) hand(g *reign, future raft.AppendFuture) bool {
+func (p *pipeline) hand(g *Reign, future raft.AppendFuture) bool {
 	for {
 		select {
 		case p.answers <- future:
@@ -99,10 +133,10 @@ func (p *pipeline) hand(g *reign, future raft.AppendFuture) bool {
 		case <-lapsed:
 		case <-p.closed:
 			return false
-		case <-p.t.ctx.Done():
+		case <-p.Work.Done():
 			return false
 		}
-		if g.gateAppend(p.id, future.Response(), p.closed) != nil {
+		if g.release(p.id, appendAnswer, future.Response(), p.closed) != nil {
 			return false
 		}
 	}
@@ -113,20 +147,10 @@ func (p *pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.App
 	// Raft logs the failure with the follower's address, without a lock, and its
 	// main loop changes that address just after sending off the configuration
 	// (hashicorp/raft#681). A broken pipeline would fail at that very moment.
-	if err != nil && carriesConfiguration(args) {
-		p.awaitMainLoop()
+	if err != nil && raftfacts.CarriesConfiguration(args) {
+		p.Loop.AwaitIdle(raftfacts.Patience{Limit: time.After(p.Lease), Either: p.closed})
 	}
 	return future, err
-}
-
-// awaitMainLoop lets raft's main loop finish what it is doing, unless it hangs.
-func (p *pipeline) awaitMainLoop() {
-	select {
-	case p.t.inbox.mainLoop <- mainLoopProbe():
-	case <-time.After(p.t.cfg.Raft.LeaderLeaseTimeout):
-	case <-p.closed:
-	case <-p.t.ctx.Done():
-	}
 }
 
 func (p *pipeline) send(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
@@ -135,7 +159,7 @@ func (p *pipeline) send(args *raft.AppendEntriesRequest, resp *raft.AppendEntrie
 		return nil, raft.ErrPipelineShutdown
 	default:
 	}
-	if g := p.t.reignOf(args.Term); g != nil {
+	if g := p.ReignOf(args.Term); g != nil {
 		if err := g.sending(p.id); err != nil {
 			return nil, err
 		}

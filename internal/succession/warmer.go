@@ -1,12 +1,11 @@
-package dynatune
+package succession
 
 import (
 	"sync"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
 const (
@@ -22,10 +21,12 @@ const (
 	warmAllUpTo, warmRanks = 9, 3
 )
 
-// The warmer keeps connections to the other voters in the inner transport's
-// pool, so that a successor's vote requests pay for no handshake.
-type warmer struct {
-	t *Transport
+// A Warmer keeps connections to the other voters in the inner transport's pool,
+// so that a successor's vote requests pay for no handshake.
+type Warmer struct {
+	// Call makes a request of no effect.
+	Call func(heartbeat.Peer) error
+	Work *work.Group
 
 	mu    sync.Mutex
 	peers map[string]*warmth
@@ -37,18 +38,16 @@ type warmth struct {
 	busy          bool
 }
 
-func (w *warmer) invalidate() {
+// Invalidate notes that the connections have been closed.
+func (w *Warmer) Invalidate() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	clear(w.peers)
 }
 
-func (w *warmer) tend(status heartbeat.Status, now time.Time) {
-	t := w.t
-	line := t.layer.Suspicion()
-	wanted := t.current().mode == ModeOn && !t.cfg.DisableSuccession &&
-		(2*line.Quorum-1 <= warmAllUpTo || line.Rank < warmRanks)
-
+// Tend warms what is due, if this node may come to stand.
+func (w *Warmer) Tend(mayStand bool, status heartbeat.Status, line heartbeat.Suspicion, now time.Time) {
+	wanted := mayStand && (2*line.Quorum-1 <= warmAllUpTo || line.Rank < warmRanks)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	known := w.peers
@@ -70,7 +69,7 @@ func (w *warmer) tend(status heartbeat.Status, now time.Time) {
 		}
 		state = &warmth{session: peer.Session, term: status.Term, next: now.Add(warmEvery), busy: true}
 		w.peers[peer.ID] = state
-		t.spawn(func() {
+		w.Work.Go(func() {
 			w.warm(peer, cold)
 			w.mu.Lock()
 			defer w.mu.Unlock()
@@ -82,16 +81,11 @@ func (w *warmer) tend(status heartbeat.Status, now time.Time) {
 // warm probes until enough probes have succeeded. One that hangs on a dead
 // connection has taken that out of the pool, so another is started beside it.
 // A routine check takes just one connection, and leaves the others for a vote.
-func (w *warmer) warm(peer heartbeat.PeerStatus, cold bool) {
-	t := w.t
-	// No leader has term 0: even stock raft would turn it away unread.
-	probe := &raft.AppendEntriesRequest{RPCHeader: t.header()}
+func (w *Warmer) warm(peer heartbeat.PeerStatus, cold bool) {
 	results := make(chan error, warmAttempts)
 	started, running := 0, 0
 	start := func() {
-		if started < warmAttempts && t.spawn(func() {
-			results <- t.inner.AppendEntries(raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr), probe, new(raft.AppendEntriesResponse))
-		}) {
+		if started < warmAttempts && w.Work.Go(func() { results <- w.Call(peer.Peer) }) {
 			started, running = started+1, running+1
 		}
 	}
@@ -111,7 +105,7 @@ func (w *warmer) warm(peer heartbeat.PeerStatus, cold bool) {
 				continue
 			}
 		case <-time.After(4*peer.Params.RTT + 100*time.Millisecond):
-		case <-t.ctx.Done():
+		case <-w.Work.Done():
 			return
 		}
 		start()

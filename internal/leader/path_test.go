@@ -1,4 +1,4 @@
-package dynatune
+package leader
 
 import (
 	"testing"

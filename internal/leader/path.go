@@ -1,4 +1,4 @@
-package dynatune
+package leader
 
 import (
 	"time"
@@ -6,6 +6,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
 const (
@@ -88,14 +89,7 @@ func (p *path) innerEnded(sent, now time.Time, answered bool) {
 
 func (p *path) udpFresh(now time.Time) bool { return now.Before(p.overdue) }
 
-// trust is how long the inner transport may be silent before UDP stops standing
-// in for it. A leader that cannot replicate must lose raft's lease, as it would
-// without us. Loss stalls a stream for seconds, so loss on UDP lengthens it.
-func (p *path) trust() time.Duration { return trust(p.lease, p.rtt, p.loss) }
-
-func trust(lease, rtt time.Duration, loss float64) time.Duration {
-	return lease/2 + 2*rtt + time.Duration(40*loss*float64(lease))
-}
+func (p *path) trust() time.Duration { return timeouts.Trust(p.lease, p.rtt, p.loss) }
 
 func (p *path) innerWorks(now time.Time) bool { return now.Sub(p.innerHeard) < p.trust() }
 

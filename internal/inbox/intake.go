@@ -1,0 +1,108 @@
+package inbox
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+var errAfterFarewell = errors.New("dynatune: these entries arrived after their leader had handed over")
+
+// The intake knows where the log will end once raft has stored what it was given.
+// Voters choose a successor by each other's reports, so a log that grew after its
+// report would split the vote, or lose it.
+type intake struct {
+	idle func() bool // of raft's main loop
+
+	mu      sync.Mutex
+	recent  backlog
+	waiting bool // raft has yet to take the latter
+	// Entries of this term are refused, for a while only: a false farewell must not
+	// stop replication. To raft they are merely lost.
+	sealed      uint64
+	sealedUntil time.Time
+}
+
+// A backlog is an extension that raft may be storing, and one that may wait for it.
+type backlog [2]extension
+
+// An extension is an append of the entries after from, up to to, or a snapshot.
+type extension struct {
+	term     uint64
+	from, to raftfacts.Position
+	bars     bool // it brings a configuration in which this node has no vote
+}
+
+// extensionOf describes req, which has entries.
+func extensionOf(req *raft.AppendEntriesRequest, self raft.ServerID) extension {
+	last := req.Entries[len(req.Entries)-1]
+	e := extension{
+		term: req.Term,
+		from: raftfacts.Position{Term: req.PrevLogTerm, Index: req.PrevLogEntry},
+		to:   raftfacts.Position{Term: last.Term, Index: last.Index},
+	}
+	for _, entry := range req.Entries {
+		if entry.Type == raft.LogConfiguration {
+			e.bars = raftfacts.Bars(entry.Data, self)
+		}
+	}
+	return e
+}
+
+// extends reports whether a log that ends at end is sure to take e and grow. A
+// leader may send entries again, and agrees with any log that ends in its term.
+func (e extension) extends(end raftfacts.Position) bool {
+	return end.Index < e.to.Index && (e.from == end || end.Term == e.term && e.from.Index < end.Index)
+}
+
+// after returns where a log that ends at end will, in the given term.
+func (b backlog) after(end raftfacts.Position, term uint64) raftfacts.Position {
+	for _, e := range b {
+		if e.term >= term && e.extends(end) {
+			end = e.to
+		}
+	}
+	return end
+}
+
+func (b backlog) bars() bool { return b[0].bars || b[1].bars }
+
+// admit reports whether e may go to raft. If so, taken must follow.
+func (in *intake) admit(e extension, now time.Time) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if e.term == in.sealed && now.Before(in.sealedUntil) {
+		return false
+	}
+	in.recent, in.waiting = backlog{in.recent[1], e}, true
+	return true
+}
+
+func (in *intake) taken() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.waiting = false
+}
+
+func (in *intake) seal(term uint64, until time.Time) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if term != in.sealed {
+		in.sealed, in.sealedUntil = term, until
+	}
+}
+
+// pending returns the extensions that raft may not be done with. An idle main
+// loop has stored them, or failed to.
+func (in *intake) pending() backlog {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if !in.waiting && in.recent != (backlog{}) && in.idle() {
+		in.recent = backlog{}
+	}
+	return in.recent
+}

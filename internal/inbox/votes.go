@@ -1,0 +1,126 @@
+package inbox
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// ballots is what the inbox knows of elections.
+type ballots struct {
+	open     atomic.Int64 // vote requests and TimeoutNows held or being handled
+	transfer atomic.Bool  // the last TimeoutNow was a leader's, not this node's own
+}
+
+// Electing reports whether somebody else's election has reached this node.
+func (b *Inbox) Electing() bool { return b.ballots.open.Load() > 0 }
+
+// Transferring reports whether this node last stood with a leader's blessing.
+func (b *Inbox) Transferring() bool { return b.ballots.transfer.Load() }
+
+func (b *Inbox) ballot(rpc raft.RPC, handle func() raft.RPCResponse) {
+	b.ballots.open.Add(1)
+	b.cfg.Work.Go(func() {
+		resp := handle()
+		b.ballots.open.Add(-1)
+		b.cfg.Changed()
+		b.respond(rpc, resp)
+	})
+}
+
+func (b *Inbox) routeTransfer(rpc raft.RPC, req *raft.TimeoutNowRequest) {
+	b.ballot(rpc, func() raft.RPCResponse {
+		if !b.takeTurn() {
+			return raft.RPCResponse{Error: raftfacts.ErrClosed}
+		}
+		defer b.endTurn()
+		b.ballots.transfer.Store(true)
+		return b.cfg.Loop.Call(req, raftfacts.Patience{})
+	})
+}
+
+func (b *Inbox) routeVote(rpc raft.RPC, req *raft.RequestVoteRequest) {
+	if b.cfg.On() && hopeless(b.raft.Load(), req) {
+		b.respond(rpc, b.refusal())
+		return
+	}
+	b.ballot(rpc, func() raft.RPCResponse { return b.vote(req) })
+}
+
+// hopeless reports whether raft would refuse the vote whatever it thinks of its leader.
+func hopeless(r *raftfacts.Raft, req *raft.RequestVoteRequest) bool {
+	servers := r.Servers()
+	member := slices.ContainsFunc(servers, func(server raft.Server) bool { return string(server.ID) == string(req.ID) })
+	return req.Term < r.CurrentTerm() || len(req.ID) > 0 && len(servers) > 0 && !member
+}
+
+func (b *Inbox) refusal() raft.RPCResponse {
+	return raft.RPCResponse{Response: &raft.RequestVoteResponse{RPCHeader: b.cfg.Header, Term: b.term()}}
+}
+
+// vote holds a vote request for as long as this node is bound to its leader.
+func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
+	// Twice the time-out outlasts any promise that is not renewed.
+	ctx, cancel := context.WithTimeout(b.cfg.Work.Context(), 2*b.cfg.Timeout)
+	defer cancel()
+	lost, done, err := b.cfg.Layer.AwaitVote(ctx, heartbeat.Vote{Candidate: string(req.ID), Term: req.Term, Transfer: req.LeadershipTransfer})
+	if err != nil {
+		return b.refusal()
+	}
+	// Raft refuses a vote while it knows a leader, unless this flag is set.
+	if lost && b.cfg.Succession {
+		flagged := *req
+		flagged.LeadershipTransfer = true
+		req = &flagged
+	}
+	resp := b.exclusively(req)
+	term := b.term()
+	if answer, ok := resp.Response.(*raft.RequestVoteResponse); ok {
+		term = max(term, answer.Term)
+	}
+	done(term)
+	return resp
+}
+
+// Stand makes raft stand for election, and reports whether it has. It is the one
+// place where this node hands its own raft a TimeoutNow. Raft would act on that in
+// any term and state, so it is offered only if the turn is free and wanted says so
+// with the turn held, and it is never queued.
+func (b *Inbox) Stand(wanted func() bool, p raftfacts.Patience) bool {
+	if !b.tryTurn() {
+		return false
+	}
+	defer b.endTurn()
+	if !wanted() {
+		return false
+	}
+	b.ballots.transfer.Store(false)
+	term := b.term()
+	if b.cfg.Loop.Call(&raft.TimeoutNowRequest{RPCHeader: b.cfg.Header}, p).Error != nil {
+		return false
+	}
+	b.raft.Load().ExpectCandidate(term)
+	return true
+}
+
+// forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets
+// it learn of the winner without stepping down, and if the winner then fails it
+// refuses every pre-vote for ever. To a candidate, another TimeoutNow does nothing
+// but clear the leader.
+func (b *Inbox) forgetLostLeader() {
+	r := b.raft.Load()
+	stuck := func() bool {
+		_, leader := r.LeaderWithID()
+		return r.State() == raft.Candidate && leader != "" && time.Since(r.LastContact()) > b.cfg.Timeout
+	}
+	if r != nil && stuck() {
+		b.awaitTurn()
+		b.Stand(stuck, raftfacts.Patience{Limit: time.After(b.cfg.Timeout)})
+	}
+}

@@ -1,0 +1,178 @@
+package leader
+
+import (
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// AppendEntries carries one of raft's requests of this term, and its answer.
+func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	if raftfacts.IsHeartbeat(req) {
+		if err := g.heartbeat(id, target, req, resp); err != nil {
+			return err
+		}
+		return g.release(id, heartbeatAnswer, resp, nil)
+	}
+	if err := g.sending(id); err != nil {
+		return err
+	}
+	if err := g.cfg.Inner.AppendEntries(id, target, req, resp); err != nil {
+		return err
+	}
+	return g.appended(id, req, resp, nil)
+}
+
+// Installed returns once the answer to a snapshot may reach raft.
+func (g *Reign) Installed(id raft.ServerID, resp *raft.InstallSnapshotResponse) error {
+	g.answered(id, resp.Term)
+	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
+}
+
+// sending notes an append to a follower, unless it must not be sent.
+func (g *Reign) sending(id raft.ServerID) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f := g.followers[id]; f != nil {
+		f.appendSent = time.Now()
+	}
+	return g.refusal
+}
+
+// answered notes an answer on the inner transport.
+func (g *Reign) answered(id raft.ServerID, term uint64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.overtaken = g.overtaken || term > g.Term()
+	if f := g.followers[id]; f != nil {
+		f.innerHeard = time.Now()
+		f.news.Broadcast()
+	}
+}
+
+// appended returns once the answer to an append may reach raft.
+func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, abort <-chan struct{}) error {
+	if err := g.checkSender(id, resp.RPCHeader); err != nil {
+		return err
+	}
+	g.answered(id, resp.Term)
+	// Raft announces no promotion or demotion, but cannot commit one without
+	// coming through here.
+	if raftfacts.CarriesConfiguration(req) {
+		g.cfg.Refresh()
+	}
+	return g.release(id, appendAnswer, resp, abort)
+}
+
+// checkSender leaves a stranger's answers to raft until the plugin is switched on.
+func (g *Reign) checkSender(asked raft.ServerID, answer raft.RPCHeader) error {
+	err := raftfacts.CheckSender(asked, answer)
+	if err == nil {
+		return nil
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.gate.guarded {
+		return nil
+	}
+	return err
+}
+
+// release holds an answer at the gate, which may turn it into a refusal.
+func (g *Reign) release(id raft.ServerID, kind answerKind, resp *raft.AppendEntriesResponse, abort <-chan struct{}) error {
+	var limit <-chan time.Time
+	for {
+		g.mu.Lock()
+		now := time.Now()
+		if limit == nil {
+			g.gate.offered(string(id), now)
+		}
+		hold := g.judge(id, kind, resp, now)
+		if hold.IsZero() {
+			defer g.mu.Unlock()
+			if !resp.Success {
+				return nil
+			}
+			return g.refusal
+		}
+		if limit == nil {
+			g.gateNews.Broadcast() // with this answer, those held before it may make a quorum
+		}
+		news := g.gateNews.Wait()
+		g.mu.Unlock()
+
+		if limit == nil {
+			// Raft's lease ends a hold much sooner, unless refusals renew it.
+			limit = time.After(2 * g.cfg.Timeouts().Heartbeat)
+		}
+		select {
+		case <-news:
+		case <-time.After(hold.Sub(now)):
+		case <-g.ctx.Done():
+		case <-abort:
+			return raftfacts.ErrClosed
+		case <-limit:
+			return errNoQuorum
+		}
+	}
+}
+
+// judge returns when to ask again, or zero if the answer, as it then is, goes to raft.
+// The lock is held.
+func (g *Reign) judge(id raft.ServerID, kind answerKind, resp *raft.AppendEntriesResponse, now time.Time) time.Time {
+	if !resp.Success || g.over || g.gate.open(now) {
+		g.gate.passed(string(id), now)
+		return time.Time{}
+	}
+	again := now.Add(time.Hour)
+	if now.Before(g.gate.shutUntil) {
+		again = g.gate.shutUntil
+	}
+	// A pipeline can refuse for a heartbeat, and that costs less.
+	if at, ok := g.gate.refuseAt(string(id), appendAnswer, now); ok && kind == heartbeatAnswer && now.Before(at) {
+		again = instant.Min(again, at)
+	} else if ok && kind == heartbeatAnswer {
+		select {
+		case g.followers[id].refuse <- struct{}{}:
+			g.gate.passed(string(id), now)
+		default:
+		}
+	}
+	at, ok := g.gate.refuseAt(string(id), kind, now)
+	switch {
+	case !ok:
+		return again
+	case now.Before(at):
+		return instant.Min(again, at)
+	}
+	raftfacts.Refuse(resp)
+	g.gate.passed(string(id), now)
+	return time.Time{}
+}
+
+// refusals returns the channel on which a follower's pipeline is asked for one.
+func (g *Reign) refusals(id raft.ServerID) <-chan struct{} {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f := g.followers[id]; f != nil {
+		return f.refuse
+	}
+	return nil
+}
+
+// watchGate returns two channels, one of which receives when the gate may have shut.
+func (g *Reign) watchGate() (changed <-chan struct{}, lapsed <-chan time.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch now := time.Now(); {
+	case g.over && g.refusal == nil:
+	case g.over || !g.gate.open(now):
+		lapsed = time.After(0)
+	case now.Before(g.gate.heldUntil):
+		lapsed = time.After(g.gate.heldUntil.Sub(now))
+	}
+	return g.gateNews.Wait(), lapsed
+}

@@ -1,0 +1,263 @@
+// Package leader is the plugin's work for one term that this node leads: it carries
+// raft's heartbeats over whichever path works, holds answers at the gate, verifies
+// leadership, and hands over if raft's main loop hangs.
+//
+// Invariants:
+//   - No success reaches raft while the gate is shut, or after the plugin has given
+//     up a term that raft still believes in.
+//   - An answer counts only if it comes from the member that was asked.
+//   - No call waits on the UDP socket.
+//
+// A path, the gate and the rounds are pure state, under the Reign's one lock. That is
+// held across calls to the Layer, which never calls back under its own. Any goroutine
+// may call a Reign's methods, raft's main loop too, except those that wait for answers.
+package leader
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+	"github.com/raftdynatune/raft-dynatune/internal/work"
+)
+
+var (
+	errResigned = errors.New("dynatune: this leader has handed over")
+	errNoQuorum = errors.New("dynatune: answer withheld, since no quorum is under promise to this leader")
+)
+
+// Layer is the leader's side of [heartbeat.Node].
+type Layer interface {
+	Lead(term uint64, payload []byte) bool
+	Resign(handover bool)
+	Waive()
+	Ping(id string)
+	Mark() heartbeat.Mark
+	Status() heartbeat.Status
+}
+
+// Inner is the part of the wrapped transport that a leader uses for single calls.
+type Inner interface {
+	AppendEntries(raft.ServerID, raft.ServerAddress, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
+}
+
+// Config is what a Reign needs.
+type Config struct {
+	// Lease is raft's LeaderLeaseTimeout, and Timeouts gives the configured pair.
+	Lease    time.Duration
+	Timeouts func() timeouts.Pair
+
+	Layer Layer
+	Inner Inner
+	Work  *work.Group
+	// On reports whether the plugin is switched on. Refresh has SetServers called if
+	// the membership has changed. Neither is called under the Reign's lock.
+	On      func() bool
+	Refresh func()
+}
+
+// A Reign is one term of office.
+type Reign struct {
+	cfg     Config
+	request *raft.AppendEntriesRequest // raft's heartbeat; only read
+	ctx     context.Context            // ends with the reign
+	cancel  context.CancelFunc
+	kicked  chan struct{} // wakes the cover loop
+
+	mu        sync.Mutex
+	followers map[raft.ServerID]*follower
+	voters    []*follower
+	wakeAt    time.Time // when the cover loop means to run next
+	gate      gate
+	gateNews  wake.Signal // of whatever may open or shut it
+	rounds    rounds
+
+	// An election is under way that succession would only disturb.
+	overtaken   bool
+	transferEnd time.Time
+
+	over bool
+	// refusal is set if the reign ended while raft may still believe in it.
+	refusal   error
+	reachable bool // whether a vote request could reach this node at the end
+}
+
+type follower struct {
+	path
+	server    raft.Server
+	asked     heartbeat.Mark // the newest heartbeat sent on the inner transport
+	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
+	ack       heartbeat.Ack  // the newest on UDP
+	news      wake.Signal    // of either
+	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
+}
+
+// Begin starts heartbeats at once; raft's first is a tenth of its time-out away.
+// The gate is in force if guarded is set.
+func Begin(cfg Config, term uint64, header raft.RPCHeader, servers []raft.Server, guarded bool) *Reign {
+	g := &Reign{
+		cfg: cfg, request: raftfacts.Heartbeat(header, term), kicked: make(chan struct{}, 1),
+		gate: gate{raftLease: cfg.Lease, guarded: guarded, heldUntil: time.Now()},
+	}
+	g.ctx, g.cancel = context.WithCancel(cfg.Work.Context())
+	g.SetServers(servers)
+	g.Claim()
+	cfg.Work.Go(g.coverLoop)
+	return g
+}
+
+// Term returns the term.
+func (g *Reign) Term() uint64 { return g.request.Term }
+
+// Over reports whether the reign has ended.
+func (g *Reign) Over() bool { return g.ctx.Err() != nil }
+
+// Claim has the layer lead the term. That fails while it believes in a later one, so
+// it should be repeated. After a transfer it would bring back a lease that was waived.
+func (g *Reign) Claim() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.over && g.transferEnd.IsZero() {
+		// With an address too long to carry, datagrams go unanswered and the inner transport is used.
+		g.cfg.Layer.Lead(g.Term(), raftfacts.PackHeader(g.request.RPCHeader, heartbeat.MaxPayload))
+	}
+}
+
+// SetServers sets the membership.
+func (g *Reign) SetServers(servers []raft.Server) {
+	links, self := g.cfg.Layer.Status().Peers, raft.ServerID(g.request.ID)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, former := time.Now(), g.followers
+	g.followers, g.voters = make(map[raft.ServerID]*follower), nil
+	var others []ledger.Member
+	for _, s := range servers {
+		if s.ID == self {
+			continue
+		}
+		f := former[s.ID]
+		if f == nil {
+			var link heartbeat.PeerStatus
+			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
+				link = links[i]
+			}
+			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{})}
+		}
+		f.server, g.followers[s.ID] = s, f
+		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
+		if s.Suffrage == raft.Voter {
+			g.voters = append(g.voters, f)
+		}
+	}
+	g.gate.setMembers(others, raftfacts.HasVote(servers, self), now)
+	g.gateNews.Broadcast()
+	g.rounds.finish(g.answeredSince)
+	wake.Poke(g.kicked)
+}
+
+// Guard puts the gate in force, for the rest of the term.
+func (g *Reign) Guard() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.gate.guarded = true
+	g.gateNews.Broadcast()
+	wake.Poke(g.kicked)
+}
+
+// End gives up the term. refusal is nil if raft has stepped down itself, and else is
+// what raft's calls fail with. With handover the followers choose a successor now.
+func (g *Reign) End(refusal error, handover bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.over {
+		return
+	}
+	now := time.Now()
+	g.over, g.refusal = true, refusal
+	g.reachable = refusal == nil && g.count(func(f *follower) bool { return f.innerWorks(now) }) > 0
+	g.cancel()
+	g.gateNews.Broadcast()
+	g.cfg.Layer.Resign(handover && !g.overtaken && now.After(g.transferEnd))
+}
+
+// CanVote reports whether a successor's vote request could reach this node.
+func (g *Reign) CanVote() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.reachable
+}
+
+// Transfer sends a TimeoutNow by calling send. The votes that it causes bypass
+// promises, so the lease is gone for good, and the gate shuts for a time.
+func (g *Reign) Transfer(send func() error) error {
+	election := g.cfg.Timeouts().Election
+	g.mu.Lock()
+	if now := time.Now(); !g.over {
+		g.transferEnd = now.Add(election)
+		g.gate.shut(now)
+		g.gateNews.Broadcast()
+		g.cfg.Layer.Waive()
+	}
+	g.mu.Unlock()
+
+	err := send()
+	if err != nil {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.gate.reopen(time.Now())
+		g.gateNews.Broadcast()
+	}
+	return err
+}
+
+// Stream describes the inner transport to one follower.
+type Stream struct {
+	// Heard is when it last answered. Blocked says that this is longer ago than loss explains.
+	Heard   time.Time
+	Blocked bool
+}
+
+// Stream returns it, or the zero value for a server that is no follower.
+func (g *Reign) Stream(id raft.ServerID) Stream {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f := g.followers[id]
+	if f == nil {
+		return Stream{}
+	}
+	return Stream{f.innerHeard, !g.over && g.gate.guarded && !f.innerWorks(time.Now())}
+}
+
+// quorums reports whether raft would find that its lease has run out, if it looked,
+// and whether the other voters could elect a leader without this one.
+func (g *Reign) quorums() (cutOff, replaceable bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, needed := time.Now(), g.gate.promises.Needed()
+	heard := g.count(func(f *follower) bool { return now.Sub(f.innerHeard) < f.trust()+f.lease })
+	alive := g.count(func(f *follower) bool { return now.Before(g.gate.promises.End(string(f.server.ID))) })
+	return heard < needed, alive > needed
+}
+
+func (g *Reign) answeredSince(mark heartbeat.Mark) bool {
+	return g.count(func(f *follower) bool { return f.confirmed > mark }) >= g.gate.promises.Needed()
+}
+
+// count returns for how many of the other voters is holds. The lock is held.
+func (g *Reign) count(is func(*follower) bool) (n int) {
+	for _, f := range g.voters {
+		if is(f) {
+			n++
+		}
+	}
+	return n
+}

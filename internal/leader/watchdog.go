@@ -1,0 +1,83 @@
+package leader
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// A Watchdog hands over if raft's main loop hangs. Heartbeats do not pass through
+// that loop, so a leader with a hung log store would otherwise keep its followers
+// for ever (hashicorp/raft#503).
+//
+// That loop also checks raft's lease. A stock leader that cannot reach its
+// followers falls silent even so, but ours would go on over UDP.
+type Watchdog struct {
+	// Limit is how long the loop may hang: 0 for the default, negative for ever.
+	Limit time.Duration
+	Raft  *raftfacts.Raft
+	Loop  *raftfacts.MainLoop
+	// Restoring reports whether the host keeps the loop busy on purpose.
+	Restoring func() bool
+	Log       hclog.Logger
+}
+
+// Watch runs until the reign ends.
+func (w Watchdog) Watch(g *Reign) {
+	// Counting checks, not time, keeps a pause of the process from counting.
+	var hung time.Duration
+	var cutOffs int
+	for {
+		timeout := g.cfg.Timeouts().Heartbeat
+		limit, check := cmp.Or(w.Limit, 5*timeout), timeout/2
+		if limit > 0 {
+			check = min(check, limit/10)
+		}
+		before := w.Raft.Progress()
+		free := w.probe(check, g.ctx.Done())
+		if g.Over() {
+			return
+		}
+		blocked := !free && g.cfg.On()
+		cutOff, replaceable := g.quorums()
+		if cutOffs++; !blocked || !cutOff {
+			cutOffs = 0
+		}
+		// A loop that is busy with slow writes may pass the probe over again and again.
+		// One that waits for the state machine would wait no less on another leader.
+		if hung += check; !blocked || w.Raft.Progress() != before || !replaceable || w.Restoring() || w.Raft.FSMBusy() {
+			hung = 0
+		}
+		switch {
+		case cutOffs > 1:
+			w.Log.Error("handing over leadership, since no quorum answers and raft's main loop is too busy to notice", "term", g.Term())
+		case limit > 0 && hung >= limit+replayTime(before.Replaying(), limit):
+			w.Log.Error("handing over leadership, since raft's main loop hangs; check the disk under the log store", "term", g.Term())
+		default:
+			continue
+		}
+		g.End(errResigned, true)
+		return
+	}
+}
+
+// replayTime returns the further time that the loop gets for reading entries.
+func replayTime(entries uint64, limit time.Duration) time.Duration {
+	return min(time.Duration(min(entries, 1e7))*min(limit/100, time.Second), time.Hour)
+}
+
+// probe waits for d, and reports whether the loop took a request meanwhile.
+func (w Watchdog) probe(d time.Duration, ended <-chan struct{}) bool {
+	end := time.After(d)
+	if !w.Loop.AwaitIdle(raftfacts.Patience{Limit: end, Either: ended}) {
+		return false
+	}
+	select {
+	case <-end:
+	case <-ended:
+	}
+	return true
+}

@@ -1,0 +1,108 @@
+package raftfacts
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// ErrClosed is the answer to a request that was under way when the plugin stopped.
+var ErrClosed = fmt.Errorf("dynatune: %w", raft.ErrTransportShutdown)
+
+// MainLoop is the way to raft's main loop, which takes one request at a time and
+// only when it is otherwise idle. So a request that is taken shows that all before
+// it are done, and one that is not can be withdrawn.
+type MainLoop struct {
+	requests chan raft.RPC // unbuffered
+	closed   <-chan struct{}
+	broken   func(error)
+	probed   atomic.Pointer[chan raft.RPCResponse] // the last probe's answer
+}
+
+// NewMainLoop returns one whose calls end when closed is.
+func NewMainLoop(closed <-chan struct{}, broken func(error)) *MainLoop {
+	return &MainLoop{requests: make(chan raft.RPC), closed: closed, broken: broken}
+}
+
+// Consumer is raft's end.
+func (m *MainLoop) Consumer() <-chan raft.RPC { return m.requests }
+
+// Pass hands over a request whose answer goes elsewhere, and reports whether raft took it.
+func (m *MainLoop) Pass(rpc raft.RPC) bool { return m.offer(rpc, Patience{}) }
+
+// Patience says when an offer is withdrawn. The zero value is never.
+type Patience struct {
+	Limit <-chan time.Time
+	// An offer is withdrawn when either of these receives.
+	Either, Or <-chan struct{}
+}
+
+func (m *MainLoop) offer(rpc raft.RPC, p Patience) bool {
+	select {
+	case m.requests <- rpc:
+		return true
+	case <-p.Limit:
+	case <-p.Either:
+	case <-p.Or:
+	case <-m.closed:
+	}
+	return false
+}
+
+// Call has raft handle a request. The error is ErrClosed also if it was withdrawn.
+func (m *MainLoop) Call(req raft.WithRPCHeader, p Patience) raft.RPCResponse {
+	answer := make(chan raft.RPCResponse, 1)
+	if m.offer(raft.RPC{Command: req, RespChan: answer}, p) {
+		select {
+		case resp := <-answer:
+			return resp
+		case <-m.closed:
+		}
+	}
+	return raft.RPCResponse{Error: ErrClosed}
+}
+
+// probe returns a request that raft turns away for its version, before it logs or
+// counts anything.
+func probe() (raft.RPC, chan raft.RPCResponse) {
+	answer := make(chan raft.RPCResponse, 1)
+	return raft.RPC{Command: &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, RespChan: answer}, answer
+}
+
+// taken checks the answer to the probe before, which is there by now.
+func (m *MainLoop) taken(answer chan raft.RPCResponse) {
+	if before := m.probed.Swap(&answer); before != nil {
+		select {
+		case resp := <-*before:
+			if !errors.Is(resp.Error, raft.ErrUnsupportedProtocol) {
+				m.broken(errors.New("it does not refuse a request of an unknown protocol version"))
+			}
+		default:
+		}
+	}
+}
+
+// Idle reports whether the loop is idle just now.
+func (m *MainLoop) Idle() bool {
+	rpc, answer := probe()
+	select {
+	case m.requests <- rpc:
+		m.taken(answer)
+		return true
+	default:
+		return false
+	}
+}
+
+// AwaitIdle reports whether the loop became idle before patience ran out.
+func (m *MainLoop) AwaitIdle(p Patience) bool {
+	rpc, answer := probe()
+	if !m.offer(rpc, p) {
+		return false
+	}
+	m.taken(answer)
+	return true
+}

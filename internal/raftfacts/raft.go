@@ -1,0 +1,102 @@
+package raftfacts
+
+import (
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// fsmQueue is the size of raft's queue to the state machine.
+const fsmQueue = 128
+
+// Engine is the part of [raft.Raft] that is read. None of it waits for the main loop.
+type Engine interface {
+	State() raft.RaftState
+	CurrentTerm() uint64
+	LeaderWithID() (raft.ServerAddress, raft.ServerID)
+	LastContact() time.Time
+	LastIndex() uint64
+	CommitIndex() uint64
+	AppliedIndex() uint64
+	GetConfiguration() raft.ConfigurationFuture
+	ReloadableConfig() raft.ReloadableConfig
+	Stats() map[string]string
+}
+
+// Raft reads a running raft.
+type Raft struct {
+	Engine
+	broken func(error)
+}
+
+// NewRaft returns a view of r, which calls broken when a fact proves false.
+func NewRaft(r Engine, broken func(error)) *Raft { return &Raft{r, broken} }
+
+// Servers returns the latest membership, committed or not.
+func (r *Raft) Servers() []raft.Server { return r.GetConfiguration().Configuration().Servers }
+
+func (r *Raft) stat(stats map[string]string, name string) uint64 {
+	n, err := strconv.ParseUint(stats[name], 10, 64)
+	if err != nil {
+		r.broken(fmt.Errorf("its Stats has %q for %s", stats[name], name))
+	}
+	return n
+}
+
+// CheckStats reads all that is ever read from Stats, to find a change before a failover does.
+func (r *Raft) CheckStats() {
+	r.LastLog()
+	r.FSMBusy()
+}
+
+// Position is the end of a log.
+type Position struct{ Term, Index uint64 }
+
+// LastLog returns the end of what raft has stored. Only Stats gives its term.
+func (r *Raft) LastLog() Position {
+	stats := r.Stats()
+	log := Position{r.stat(stats, "last_log_term"), r.stat(stats, "last_log_index")}
+	if snapshot := (Position{r.stat(stats, "last_snapshot_term"), r.stat(stats, "last_snapshot_index")}); snapshot.Index > log.Index {
+		return snapshot
+	}
+	return log
+}
+
+// FSMBusy reports whether the main loop may be waiting for the state machine.
+func (r *Raft) FSMBusy() bool {
+	pending := r.stat(r.Stats(), "fsm_pending")
+	if pending > fsmQueue {
+		r.broken(fmt.Errorf("its queue to the state machine holds more than %d", fsmQueue))
+	}
+	return pending >= fsmQueue
+}
+
+// Progress is all that shows of the main loop's work.
+type Progress struct{ Stored, Committed, Applied uint64 }
+
+// Progress returns it.
+func (r *Raft) Progress() Progress { return Progress{r.LastIndex(), r.CommitIndex(), r.AppliedIndex()} }
+
+// Replaying returns how many committed entries the loop is reading. It shows
+// nothing until it has read the last, however many there are.
+func (p Progress) Replaying() uint64 { return p.Committed - min(p.Applied, p.Committed) }
+
+// Loyalty returns for how long raft by itself will refuse to vote against the given
+// leader, and its time-out: it forgets a leader no sooner than that after contact.
+func (r *Raft) Loyalty(leader raft.ServerID, term uint64) (left, timeout time.Duration) {
+	timeout = r.ReloadableConfig().HeartbeatTimeout
+	if _, id := r.LeaderWithID(); id != leader || r.State() != raft.Follower || r.CurrentTerm() != term {
+		return 0, timeout
+	}
+	return max(timeout-time.Since(r.LastContact()), 0), timeout
+}
+
+// ExpectCandidate is called when a follower in the given term has answered a
+// TimeoutNow, which makes it stand whatever it knows of a leader.
+func (r *Raft) ExpectCandidate(term uint64) {
+	if r.State() == raft.Follower && r.CurrentTerm() == term {
+		r.broken(fmt.Errorf("it stays a follower in term %d after a TimeoutNow", term))
+	}
+}

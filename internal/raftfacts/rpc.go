@@ -1,0 +1,116 @@
+package raftfacts
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Speaks is the test that raft's main loop applies to a request's version first.
+func Speaks(own, v raft.ProtocolVersion) bool {
+	return v >= max(raft.ProtocolVersionMin, own-1) && v <= raft.ProtocolVersionMax
+}
+
+// IsHeartbeat is the test by which raft's NetworkTransport picks the fast path.
+func IsHeartbeat(req *raft.AppendEntriesRequest) bool {
+	return req.Term != 0 && (req.Addr != nil || req.Leader != nil) && //nolint:staticcheck // old peers set only Leader
+		req.PrevLogEntry == 0 && req.PrevLogTerm == 0 && len(req.Entries) == 0 && req.LeaderCommitIndex == 0
+}
+
+// Heartbeat returns the request that raft itself sends as one.
+func Heartbeat(header raft.RPCHeader, term uint64) *raft.AppendEntriesRequest {
+	return &raft.AppendEntriesRequest{RPCHeader: header, Term: term, Leader: header.Addr} //nolint:staticcheck // raft sets it too
+}
+
+// PackHeader returns what a datagram must carry for a follower to rebuild raft's
+// heartbeat: the protocol version in one byte, then the leader's encoded address.
+// It returns nil if that is over limit.
+func PackHeader(header raft.RPCHeader, limit int) []byte {
+	if len(header.Addr) >= limit {
+		return nil
+	}
+	return append([]byte{byte(header.ProtocolVersion)}, header.Addr...)
+}
+
+// SpeaksPacked is Speaks for what PackHeader returns.
+func SpeaksPacked(own raft.ProtocolVersion, payload []byte) bool {
+	return len(payload) == 0 || Speaks(own, raft.ProtocolVersion(payload[0]))
+}
+
+// UnpackHeader is the reverse of PackHeader.
+func UnpackHeader(id string, payload []byte) (raft.RPCHeader, bool) {
+	if len(payload) < 2 {
+		return raft.RPCHeader{}, false
+	}
+	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersion(payload[0]), ID: []byte(id), Addr: slices.Clone(payload[1:])}, true
+}
+
+// WarmUp returns a request that only opens a connection. No leader has term 0, so
+// even stock raft would turn it away unread.
+func WarmUp(header raft.RPCHeader) *raft.AppendEntriesRequest {
+	return &raft.AppendEntriesRequest{RPCHeader: header}
+}
+
+// IsWarmUp reports whether req is one of those.
+func IsWarmUp(req *raft.AppendEntriesRequest) bool { return req.Term == 0 }
+
+// The answer to a heartbeat on the inner transport carries its promise in
+// LastLog, which raft reads only after a failed append: 16 bits of tag, then the
+// promise and the follower's time-out in 24 bits of milliseconds each.
+const (
+	promiseTag  = 0xD701
+	promiseMask = 1<<24 - 1
+)
+
+// SetPromise puts a promise in the successful answer to a heartbeat.
+func SetPromise(resp *raft.AppendEntriesResponse, promise, timeout time.Duration) {
+	ms := func(d time.Duration) uint64 { return uint64(min(d.Milliseconds(), promiseMask)) }
+	resp.LastLog = promiseTag<<48 | ms(promise)<<24 | ms(timeout)
+}
+
+// Promise reads it, and reports false for the answer of a node that names none.
+func Promise(resp *raft.AppendEntriesResponse) (promise, timeout time.Duration, ok bool) {
+	ms := func(v uint64) time.Duration { return time.Duration(v&promiseMask) * time.Millisecond }
+	return ms(resp.LastLog >> 24), ms(resp.LastLog), resp.LastLog>>48 == promiseTag
+}
+
+// Refuse turns the success of an append into an answer that raft takes as contact,
+// counts for no VerifyLeader, and follows with the same entries at once.
+func Refuse(resp *raft.AppendEntriesResponse) { resp.Success, resp.NoRetryBackoff = false, true }
+
+// Failed reports whether a pipeline's answer stands for an error. It then comes as
+// an empty one, which raft would count as contact.
+func Failed(future raft.AppendFuture) bool { return future == nil || future.Response().Term == 0 }
+
+// CheckSender fails for an answer from another server than the one that was asked,
+// which has taken its address. Raft signs its answers but would count any.
+func CheckSender(asked raft.ServerID, answer raft.RPCHeader) error {
+	if len(answer.ID) > 0 && string(answer.ID) != string(asked) {
+		return fmt.Errorf("dynatune: %q answers at the address of %q; remove the one from the group, or correct its address", answer.ID, asked)
+	}
+	return nil
+}
+
+// CarriesConfiguration reports whether req changes the membership.
+func CarriesConfiguration(req *raft.AppendEntriesRequest) bool {
+	return slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration })
+}
+
+// Bars reports whether an encoded configuration gives self no vote.
+func Bars(encoded []byte, self raft.ServerID) (barred bool) {
+	defer func() { barred = recover() != nil || barred }() // raft's decoder panics on bad input
+	return !HasVote(raft.DecodeConfiguration(encoded).Servers, self)
+}
+
+// HasVote reports whether id is a voter among servers.
+func HasVote(servers []raft.Server, id raft.ServerID) bool {
+	return slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == id && s.Suffrage == raft.Voter })
+}
+
+// IdleGap returns the longest that an idle leader's raft waits between requests to
+// a follower: a fifth of HeartbeatTimeout, or twice CommitTimeout.
+func IdleGap(heartbeatTimeout, commitTimeout time.Duration) time.Duration {
+	return min(heartbeatTimeout/5, 2*commitTimeout)
+}

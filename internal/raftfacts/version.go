@@ -1,0 +1,37 @@
+// Package raftfacts holds all that leans on hashicorp/raft beyond its documented
+// API: what Stats prints, the size of a queue, fields that are borrowed, and how
+// the main loop treats a request. Each fact has a test that fails if raft changes.
+//
+// A fact that can be checked while running is, and a false one is reported through
+// the function given to [NewRaft] or [NewMainLoop]. Any goroutine may call anything.
+package raftfacts
+
+import (
+	"runtime/debug"
+	"slices"
+)
+
+const module = "github.com/hashicorp/raft"
+
+// Tested lists the versions of raft that this package's tests have passed with.
+var Tested = []string{"v1.7.2", "v1.7.3"}
+
+// Untested returns the version of raft in a build, and whether it is known not to
+// be among Tested. A replacement, such as a fork, never is among them.
+func Untested(info *debug.BuildInfo) (version string, untested bool) {
+	if info == nil {
+		return "", false
+	}
+	i := slices.IndexFunc(info.Deps, func(m *debug.Module) bool { return m.Path == module })
+	if i < 0 {
+		return "", false
+	}
+	m := info.Deps[i]
+	if m.Replace != nil {
+		m = m.Replace
+	}
+	if m.Path != module {
+		return m.Path + " " + m.Version, true
+	}
+	return m.Version, !slices.Contains(Tested, m.Version)
+}

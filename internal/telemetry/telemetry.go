@@ -1,0 +1,119 @@
+// Package telemetry turns a node's status into metrics and warnings. It reads
+// nothing else and changes nothing. Metric names and labels are released: add only.
+//
+// One goroutine calls [Monitor.Report], about once a second. Any may call Fallbacks.
+package telemetry
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// Every is how often to report.
+const Every = time.Second
+
+// A fault must show in this many reports in a row to be worth a warning.
+const warnAfter = 3
+
+// A Label is a name and a value that is attached to metrics.
+type Label struct{ Name, Value string }
+
+// A Sink receives metrics.
+type Sink interface {
+	SetGauge(key []string, value float32, labels []Label)
+	IncrCounter(key []string, delta float32, labels []Label)
+}
+
+// Status is what is reported.
+type Status struct {
+	Layer heartbeat.Status
+	// Streams has an entry for each of the layer's peers.
+	Streams []Stream
+	Armed   bool
+	// Leads says that this node is the leader, and sends datagrams.
+	Leads                bool
+	Successions, Reloads uint64
+}
+
+// Stream describes the inner transport to a peer.
+type Stream struct{ Answers, Blocked bool }
+
+// A Monitor remembers what it has reported.
+type Monitor struct {
+	sink   Sink
+	labels []Label
+	log    hclog.Logger
+
+	counted          map[string]uint64
+	offUDP, offInner streaks
+	fallbacks        atomic.Uint64
+}
+
+// New returns a monitor. A nil sink means the global one of armon/go-metrics.
+func New(sink Sink, labels []Label, log hclog.Logger) *Monitor {
+	if sink == nil {
+		sink = globalSink{}
+	}
+	return &Monitor{sink: sink, labels: labels, log: log, counted: make(map[string]uint64)}
+}
+
+// Fallbacks returns how often a live peer has been found silent on UDP.
+func (m *Monitor) Fallbacks() uint64 { return m.fallbacks.Load() }
+
+// Report sends the metrics, and logs what has changed.
+func (m *Monitor) Report(s Status) {
+	m.watchPaths(s)
+	m.emit(s)
+}
+
+func (m *Monitor) emit(s Status) {
+	key := func(name ...string) []string { return append([]string{"raft", "dynatune"}, name...) }
+	labels := func(more ...Label) []Label { return slices.Concat(m.labels, more) }
+	flag := func(b bool) float32 {
+		if b {
+			return 1
+		}
+		return 0
+	}
+	ms := func(d time.Duration) float32 { return float32(d.Seconds() * 1000) }
+
+	m.sink.SetGauge(key("armed"), flag(s.Armed), labels())
+	for _, peer := range s.Layer.Peers {
+		gauge := func(name string, value float32) {
+			m.sink.SetGauge(key("peer", name), value, labels(Label{"peer_id", peer.ID}))
+		}
+		p := peer.Params
+		gauge("udp", flag(peer.Reachable))
+		gauge("rtt", ms(p.RTT))
+		gauge("deviation", ms(p.Deviation))
+		gauge("loss", float32(p.Loss))
+		gauge("k", float32(p.K))
+		gauge("interval", ms(p.Interval))
+		gauge("timeout", ms(p.Timeout))
+	}
+
+	// Zeros are sent too, so that a series exists before its first event.
+	count := func(name string, total uint64, more ...Label) {
+		series := name
+		for _, label := range more {
+			series += ";" + label.Value
+		}
+		m.sink.IncrCounter(key(name), float32(total-m.counted[series]), labels(more...))
+		m.counted[series] = total
+	}
+	drops := s.Layer.Drops
+	count("suspicions", s.Layer.Suspicions)
+	count("successions", s.Successions)
+	count("fallbacks", m.Fallbacks())
+	count("reloads", s.Reloads)
+	count("dropped", drops.Malformed, Label{"reason", "malformed"})
+	count("dropped", drops.Version, Label{"reason", "version"})
+	count("dropped", drops.Unauthentic, Label{"reason", "unauthentic"})
+	count("dropped", drops.Replayed, Label{"reason", "replayed"})
+	count("dropped", drops.Overflow, Label{"reason", "overflow"})
+}

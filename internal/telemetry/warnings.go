@@ -1,0 +1,53 @@
+package telemetry
+
+import "github.com/raftdynatune/raft-dynatune/heartbeat"
+
+// streaks counts, by peer, the reports in a row that have shown a fault.
+type streaks map[string]int
+
+// note carries a peer's streak over from former. A fault begins when it has lasted,
+// and then ends only when it is seen to be cured.
+func (s streaks) note(former streaks, id string, faulty, cured bool) (began, ended bool) {
+	n := former[id]
+	switch {
+	case faulty:
+		s[id] = n + 1
+		return n+1 == warnAfter, false
+	case n >= warnAfter && !cured:
+		s[id] = n
+	}
+	return false, cured && n >= warnAfter
+}
+
+// watchPaths warns once of a live peer that answers on only one transport, and says
+// when it answers on both again.
+func (m *Monitor) watchPaths(s Status) {
+	offUDP, offInner := make(streaks), make(streaks)
+	for i, peer := range s.Layer.Peers {
+		stream := s.Streams[i]
+		switch began, ended := offUDP.note(m.offUDP, peer.ID, s.Leads && !peer.Reachable && stream.Answers, s.Leads && peer.Reachable); {
+		case began:
+			m.warnOffUDP(peer)
+		case ended:
+			m.log.Info("peer answers on UDP again", "peer", peer.ID, "address", peer.Endpoint)
+		}
+		switch began, ended := offInner.note(m.offInner, peer.ID, s.Leads && peer.Reachable && stream.Blocked, s.Leads && !stream.Blocked); {
+		case began:
+			m.log.Warn("peer answers on UDP but not on raft's transport, so it gets no entries; check TCP to it", "peer", peer.ID, "address", peer.Addr)
+		case ended:
+			m.log.Info("peer answers on raft's transport again", "peer", peer.ID, "address", peer.Addr)
+		}
+	}
+	m.offUDP, m.offInner = offUDP, offInner
+}
+
+func (m *Monitor) warnOffUDP(peer heartbeat.PeerStatus) {
+	m.fallbacks.Add(1)
+	if peer.Err != nil {
+		m.log.Warn("cannot find the peer's UDP address, so it gets stock heartbeats; check its raft address, or set Config.Resolve",
+			"peer", peer.ID, "address", peer.Addr, "error", peer.Err)
+		return
+	}
+	m.log.Warn("peer does not answer on UDP, so it gets stock heartbeats; check that the port is open both ways, "+
+		"that the peer runs the plugin, and that the keys match", "peer", peer.ID, "address", peer.Endpoint)
+}

@@ -1,0 +1,48 @@
+package dynatune
+
+import (
+	"context"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/leader"
+)
+
+// HasLease reports whether this node is the leader and a quorum of voters has
+// promised to elect no other just now. It sends nothing and does not block.
+//
+// It relies on clocks whose rates differ by at most 1%. It is false without a
+// quorum of promises on UDP, and for the rest of a term once a leadership
+// transfer has been tried; use [Transport.VerifyLeader] then.
+func (t *Transport) HasLease() bool {
+	g := t.leading()
+	return g != nil && t.layer.HasLease(g.Term())
+}
+
+// VerifyLeader returns nil once a quorum of voters has answered heartbeats that
+// were sent after the call, which proves without any clock that no other leader
+// had been elected when it began. Otherwise it returns [raft.ErrNotLeader],
+// [raft.ErrLeadershipLost] or the context's error.
+//
+// As with raft's own method, a linearizable read must also wait until the state
+// machine has applied what was committed before, in this term at least once.
+func (t *Transport) VerifyLeader(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	g := t.leading()
+	if g == nil {
+		return raft.ErrNotLeader
+	}
+	return g.Verify(ctx)
+}
+
+// leading returns the reign in progress, up to date with the membership, or nil.
+func (t *Transport) leading() *leader.Reign {
+	g := t.current().reign
+	if g == nil || g.Over() {
+		return nil
+	}
+	t.syncServers()
+	return g
+}

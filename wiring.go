@@ -1,0 +1,119 @@
+package dynatune
+
+import (
+	"fmt"
+	"net"
+	"runtime/debug"
+	"strings"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/inbox"
+	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/succession"
+	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+// wire builds the parts, and gives each what it needs of the others. The layer
+// starts silent, so it calls none of them before Watch.
+func (t *Transport) wire(conn net.PacketConn) (err error) {
+	cfg, conf := &t.cfg, t.cfg.Raft
+	t.layer, err = heartbeat.New(heartbeat.Config{
+		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys,
+		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true,
+		Resolve:   resolver(cfg, t.inner, conn),
+		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
+		OnBeat:    func(beat heartbeat.Beat) { t.inbox.OnBeat(beat) },
+		Testimony: func() []byte { return t.driver.Testimony() },
+		OnAck: func(ack heartbeat.Ack) {
+			if g := t.current().reign; g != nil {
+				g.Acked(ack)
+			}
+		},
+	})
+	if err != nil {
+		return err
+	}
+	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
+	t.inbox = inbox.New(inbox.Config{
+		Header: t.header(), Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
+		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Changed: func() { wake.Poke(t.changed) },
+	})
+	t.driver = succession.NewDriver(succession.Config{
+		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.inner, Log: t.log,
+		Running: t.running, Led: t.led, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
+	})
+	warmUp := raftfacts.WarmUp(t.header())
+	t.warmer = &succession.Warmer{Work: t.work, Call: func(peer heartbeat.Peer) error {
+		return t.inner.AppendEntries(raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr), warmUp, new(raft.AppendEntriesResponse))
+	}}
+	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, Loop: t.loop, Work: t.work}
+	t.monitor = telemetry.New(cfg.Metrics, cfg.Labels, t.log)
+	return nil
+}
+
+// beginReign starts the parts of one term of office. The lock is held.
+func (t *Transport) beginReign(term uint64, header raft.RPCHeader) *leader.Reign {
+	s := &t.state
+	g := leader.Begin(leader.Config{
+		Lease: t.cfg.Raft.LeaderLeaseTimeout, Timeouts: s.watcher.timeouts,
+		Layer: t.layer, Inner: t.inner, Work: t.work, On: t.on, Refresh: t.syncServers,
+	}, term, header, s.servers, s.mode == ModeOn)
+	watchdog := leader.Watchdog{Limit: t.cfg.StallTimeout, Raft: s.raft, Loop: t.loop, Restoring: s.watcher.restoring, Log: t.log}
+	t.work.Go(func() { watchdog.Watch(g) })
+	return g
+}
+
+func (t *Transport) on() bool { return t.current().mode == ModeOn }
+
+func (t *Transport) running() succession.Raft {
+	if s := t.current(); s.mode == ModeOn && !t.work.Stopped() {
+		return s.raft
+	}
+	return nil
+}
+
+func (t *Transport) reignOf(term uint64) *leader.Reign {
+	if g := t.current().reign; g != nil && g.Term() == term {
+		return g
+	}
+	return nil
+}
+
+func (t *Transport) led(term uint64) (led, canVote bool) {
+	g := t.reignOf(term)
+	return g != nil, g != nil && g.CanVote()
+}
+
+// falsify may be called under any lock, so it leaves the work to the control loop.
+func (t *Transport) falsify(fact error) {
+	select {
+	case t.falsified <- fmt.Errorf("this version of raft does not behave as the plugin needs: %w", fact):
+	default:
+	}
+}
+
+func warnOfUntestedRaft(log hclog.Logger, info *debug.BuildInfo) {
+	if version, untested := raftfacts.Untested(info); untested {
+		log.Warn("this version of hashicorp/raft is untested; if it proves to differ, the plugin will run as stock raft",
+			"version", version, "tested", strings.Join(raftfacts.Tested, ", "))
+	}
+}
+
+// header returns the header for what this node's own raft, or the plugin of a
+// peer, reads. It lacks the address, for which the host's provider must be asked.
+func (t *Transport) header() raft.RPCHeader {
+	return raft.RPCHeader{ProtocolVersion: t.cfg.Raft.ProtocolVersion, ID: []byte(t.cfg.Raft.LocalID)}
+}
+
+// leaderHeader returns what raft puts on its heartbeats. It runs the host's code,
+// so it must not be called inside a call of the host's.
+func (t *Transport) leaderHeader() raft.RPCHeader {
+	header := t.header()
+	header.Addr = t.inner.EncodePeer(t.cfg.Raft.LocalID, t.inner.LocalAddr())
+	return header
+}
