@@ -234,15 +234,19 @@ func TestFault33AnswersComeLate(t *testing.T) {
 		"RTT steps to 450 ms":          func(s *sim) { s.SetRTT(450 * ms) },
 		"RTT steps to 500 ms":          func(s *sim) { s.SetRTT(500 * ms) },
 	} {
-		for _, writes := range []bool{false, true} {
-			t.Run(fmt.Sprint(name, "/writes=", writes), func(t *testing.T) {
+		for _, load := range []string{"idle", "writes", "reads"} {
+			t.Run(name+"/"+load, func(t *testing.T) {
 				needsFullRun(t)
 				t.Parallel()
 				const count = 30
 				deposed := func(stock bool) (n int) {
 					trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *sim) {
-						if writes {
+						switch load {
+						case "writes":
 							s.steady()
+						case "reads":
+							s.Go(20*ms, func(int) { s.leader.Raft().VerifyLeader() })
+							time.Sleep(s.between(500*ms, 700*ms))
 						}
 						delay(s)
 						if time.Sleep(5 * time.Second); !s.undisturbed() {
@@ -257,5 +261,31 @@ func TestFault33AnswersComeLate(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+// Only the leader's link is slow, so either follower would make a good leader.
+// Each promise has run out on arrival, so the gate must let raft's lease end.
+func TestFault33AnswersAlwaysComeTooLate(t *testing.T) {
+	needsFullRun(t)
+	t.Parallel()
+	plugin, stock := versus(t, 3, options{Raft: leaseOf(time.Second)}, func(s *sim) time.Duration {
+		for rtt := 10 * ms; rtt <= 1200*ms; rtt += 10 * ms {
+			for _, f := range s.Without(s.leader) {
+				s.Net.SetLink(s.leader.Host, f.Host, simnet.Link{Delay: rtt / 2})
+				s.Net.SetLink(f.Host, s.leader.Host, simnet.Link{Delay: rtt / 2})
+			}
+			time.Sleep(300 * ms)
+		}
+		began := time.Now()
+		for ; time.Since(began) < time.Minute; time.Sleep(10 * ms) {
+			if l := s.Leader(); l != nil && l.Write("k", "v", 5*time.Second) == nil {
+				break
+			}
+		}
+		return time.Since(began)
+	})
+	if plugin.max() > stock.max()+10*time.Second {
+		t.Errorf("nothing committed for %v; with stock for %v", plugin.max(), stock.max())
 	}
 }

@@ -105,10 +105,10 @@ func (g *reign) refuseAt(f *follower, kind answerKind, now time.Time) time.Time 
 	slices.SortFunc(contacts, time.Time.Compare)
 	margin := lease / 4
 	if kind == heartbeatAnswer {
-		margin = lease / 25
+		margin = lease / 200
 	}
 	at := instant.Max(contacts[len(contacts)-needed], f.contact).Add(lease - margin)
-	if at.Sub(instant.Max(g.lease.Until(), g.began)) > 2*lease {
+	if at.Sub(g.heldUntil) > 2*lease {
 		return time.Time{}
 	}
 	return at
@@ -129,7 +129,15 @@ func (g *reign) watchGate() (changed <-chan struct{}, lapsed <-chan time.Time) {
 }
 
 func (g *reign) open(now time.Time) bool {
-	return !g.guarded || g.lease.Needed() == 0 || g.lease.Holds(now) && !now.Before(g.shutUntil)
+	if !g.guarded || g.lease.Needed() == 0 {
+		g.heldUntil = now
+		return true
+	}
+	if !g.lease.Holds(now) {
+		return false
+	}
+	g.heldUntil = g.lease.Until()
+	return !now.Before(g.shutUntil)
 }
 
 // beginTransfer is called before a TimeoutNow leaves. The votes that it causes

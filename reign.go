@@ -33,7 +33,7 @@ type reign struct {
 	// guarded is set once the mode has been on in this term. It stays set,
 	// since followers may still be quick to replace the leader.
 	guarded   bool
-	began     time.Time
+	heldUntil time.Time   // when the promises last ran out, or will
 	shutUntil time.Time   // for a transfer
 	promises  wake.Signal // of whatever may open or shut the gate
 	rounds    []*round    // of VerifyLeader, oldest first
@@ -65,7 +65,7 @@ type follower struct {
 func newReign(t *Transport, term uint64, header raft.RPCHeader) *reign {
 	g := &reign{
 		t: t, watcher: t.watcher, term: term, request: heartbeatRequest(header, term),
-		kicked: make(chan struct{}, 1), guarded: t.mode == ModeOn, began: time.Now(),
+		kicked: make(chan struct{}, 1), guarded: t.mode == ModeOn, heldUntil: time.Now(),
 	}
 	g.ctx, g.cancel = context.WithCancel(t.ctx)
 	g.setServers(t.servers)

@@ -65,7 +65,7 @@ func progressOf(r *raft.Raft) progress {
 // replayTime returns the further time that the loop gets for reading committed
 // entries. It shows nothing until it has read the last, however many there are.
 func (p progress) replayTime(limit time.Duration) time.Duration {
-	return time.Duration(min(p.committed-min(p.applied, p.committed), 1e7)) * min(limit/100, time.Second)
+	return min(time.Duration(min(p.committed-min(p.applied, p.committed), 1e7))*min(limit/100, time.Second), time.Hour)
 }
 
 // probeMainLoop waits for d, and reports whether the loop took a request meanwhile.

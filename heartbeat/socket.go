@@ -44,7 +44,7 @@ func (e endpoint) String() string {
 
 // maxOutbox is how many bytes may wait for a socket that takes none. Further
 // datagrams are lost, as they might be anywhere else on their way.
-const maxOutbox = 64 << 10
+const maxOutbox = MaxPeers * maxDatagram
 
 // An outbox holds signed datagrams for the writer. Nobody else waits on the socket.
 type outbox struct {
