@@ -28,6 +28,10 @@ type Options struct {
 	Voters, NonVoters int
 	RTT               time.Duration
 	Seed              uint64
+	// Term, if set, is the term that the founders start in, as after many elections.
+	Term uint64
+	// Won, if set, is called at each election, before the winner acts as leader.
+	Won func(Election)
 	// Stock runs every node without the plugin.
 	Stock bool
 	// Prepare, if set, may change a node before its first start.
@@ -91,6 +95,9 @@ func New(opts Options) *Cluster {
 	}
 	for _, n := range c.Nodes {
 		n.bootstrap()
+		if opts.Term > 0 {
+			must(n.Disk.open().SetUint64([]byte("CurrentTerm"), opts.Term))
+		}
 		n.Start()
 	}
 	return c
@@ -249,9 +256,13 @@ func (c *Cluster) won(n *Node, term uint64) {
 			c.violate("both %s and %s led term %d", e.Node.ID, n.ID, term)
 		}
 	}
+	election := Election{time.Now(), n, term}
+	if c.opts.Won != nil {
+		c.opts.Won(election)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.elections = append(c.elections, Election{time.Now(), n, term})
+	c.elections = append(c.elections, election)
 	close(c.elected)
 	c.elected = make(chan struct{})
 }

@@ -43,11 +43,14 @@ type process struct {
 	stock   stockTransport
 	fsm     *FSM
 
+	// halted outlasts raft's state, which a main loop that is still busy may set again.
+	halted       atomic.Bool
 	shutdownOnce sync.Once
 	shutdown     raft.Future // only the first one waits for raft's goroutines
 }
 
 func (p *process) halt() raft.Future {
+	p.halted.Store(true)
 	p.shutdownOnce.Do(func() { p.shutdown = p.raft.Shutdown() })
 	return p.shutdown
 }
@@ -75,7 +78,10 @@ func (n *Node) Watcher() *dynatune.Watcher { return n.latest().watcher }
 func (n *Node) FSM() *FSM { return n.latest().fsm }
 
 // Running reports whether the node's raft has started and not shut down.
-func (n *Node) Running() bool { return n.Raft() != nil && n.Raft().State() != raft.Shutdown }
+func (n *Node) Running() bool {
+	p := n.latest()
+	return p.raft != nil && !p.halted.Load() && p.raft.State() != raft.Shutdown
+}
 
 // Log returns the lines that the plugin has logged on this node.
 func (n *Node) Log() []string { return n.log.lines() }
@@ -141,7 +147,7 @@ func (n *Node) Start() {
 	n.process.Store(p)
 	p.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		// Raft names itself leader last, when the plugin too has seen it win.
-		if leader, ok := o.Data.(raft.LeaderObservation); ok && leader.LeaderID == n.ID {
+		if leader, ok := o.Data.(raft.LeaderObservation); ok && leader.LeaderID == n.ID && !p.halted.Load() {
 			n.c.won(n, p.raft.CurrentTerm())
 		}
 		return false
