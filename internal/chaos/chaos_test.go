@@ -12,11 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 var (
@@ -24,7 +21,11 @@ var (
 	first     = flag.Uint64("first", 0, "the seed of the first schedule")
 )
 
-const strikes = 12
+const (
+	strikes = 10
+	// So many schedules are sure to draw every kind of fault and of cluster.
+	longRun = 200
+)
 
 // tally adds up what the schedules did, to show that they did something.
 type tally struct {
@@ -53,124 +54,94 @@ func TestChaos(t *testing.T) {
 	for _, what := range slices.Sorted(maps.Keys(totals.counts)) {
 		t.Logf("%8d %s", totals.counts[what], what)
 	}
-	for _, what := range append(slices.Collect(maps.Keys(guards)), "write", "successions") {
-		if *schedules >= 10 && totals.counts[what] == 0 {
+	var wanted []string
+	if *schedules >= 10 {
+		wanted = append(slices.Collect(maps.Keys(guards)), "write", "successions")
+	}
+	if *schedules >= longRun {
+		wanted = slices.AppendSeq(wanted, maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))
+		for _, f := range faults {
+			wanted = append(wanted, f.String())
+		}
+	}
+	for _, what := range wanted {
+		if totals.counts[what] == 0 {
 			t.Errorf("the schedules never got as far as: %s", what)
 		}
 	}
 }
 
-func drawCluster(r *rand.Rand, seed uint64) (simcluster.Options, string) {
-	size := 3 + r.IntN(5)
-	opts := simcluster.Options{Seed: seed, NonVoters: min(r.IntN(3), size-3), RTT: oneOf(r, ms, ms, 20*ms, 100*ms)}
-	opts.Voters = size - opts.NonVoters
-	stockShare, rule := oneOf(r, 0, 0, 0.2, 0.5), oneOf(r, "default", "default", "jitter only")
-	var stock []int
-	for i := range size {
-		if r.Float64() < stockShare {
-			stock = append(stock, i)
-		}
-	}
-	opts.Prepare = func(n *node) { n.Stock = slices.Contains(stock, n.Index) }
-	opts.Raft = func(_ *node, conf *raft.Config) { conf.TrailingLogs = 5 }
-	if rule == "jitter only" {
-		opts.Plugin = func(_ *node, cfg *dynatune.Config) { cfg.Tuning = tuning.JitterOnly() }
-	}
-	return opts, fmt.Sprintf("%d voters, %d non-voters, RTT %v, %s rule, stock nodes %v", opts.Voters, opts.NonVoters, opts.RTT, rule, stock)
-}
-
 func runSchedule(t *testing.T, seed uint64, totals *tally) {
 	r := rand.New(rand.NewPCG(seed, 0))
-	opts, shape := drawCluster(r, seed)
-	n := &nemesis{rand: r, rtt: opts.RTT}
+	n := &nemesis{seeds: r, shape: drawShape(r), totals: totals}
+	for _, mode := range n.shape.modes {
+		n.machines = append(n.machines, machine{mode: mode})
+	}
 	defer func() {
 		if t.Failed() {
-			t.Logf("seed %d: %s\n%s", seed, shape, strings.Join(n.schedule, "\n"))
+			slices.SortStableFunc(n.schedule, func(a, b string) int { return strings.Compare(a[:9], b[:9]) })
+			t.Logf("seed %d: %v\n%s", seed, n.shape, strings.Join(n.schedule, "\n"))
 		}
 	}()
 
-	var ops []op
+	var lives [][]op
 	inBubble(t, func(t *testing.T) {
+		var c clients
+		opts := n.shape.options(seed, func(starting *node) dynatune.Mode { return n.machines[starting.Index].mode })
+		opts.Won = c.checkLeases
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()
-		n.Settle(2 * time.Second)
-		var h history
-		h.startClients(n.Cluster)
-		for range strikes {
+		defer n.count()
+		leader := n.Settle(2 * time.Second)
+		c.start(n.Cluster)
+		h, anew := c.newHistory(n.began), r.IntN(6) == 0
+		if n.reseed(); n.shape.modes[0] != dynatune.ModeOn && n.chance(0.7) {
+			n.switchOn(leader)
+		}
+		n.torment()
+		lives = append(lives, n.judge(t, h))
+		if !anew || t.Failed() {
+			return
+		}
+
+		n.makeAnew()
+		h = c.newHistory(n.began)
+		// Checked before any strike, since a restart would clear what the old group left.
+		if _, ok := n.AwaitWrite(recoveryLimit); !ok {
+			n.noteStats()
+			t.Errorf("%v after the group was made anew, no write committed", recoveryLimit)
+			return
+		}
+		for range strikes / 2 {
 			n.strike()
 		}
-		n.repair()
-		if err := recovers(n, &h, totals); err != nil {
-			t.Error(err)
-		}
-		for _, violation := range n.Violations() {
-			t.Error(violation)
-		}
-		ops = h.finish(n.Cluster)
-		n.count(totals)
+		lives = append(lives, n.judge(t, h))
 	})
-
-	for _, o := range ops {
-		totals.add(o.how, 1)
+	for _, ops := range lives {
+		n.checkReads(t, ops)
 	}
-	if linearizable(ops) {
-		return
-	}
-	if ops = slices.DeleteFunc(ops, func(o op) bool { return o.stock }); linearizable(ops) {
-		totals.add("stock raft's own: schedules with a stale VerifyLeader", 1)
-		return
-	}
-	bad := firstBadRead(ops)
-	t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node, bad.value, bad.at.Sub(n.began).Seconds())
 }
 
-// recovers checks that writes resume, and that all members reach one state.
-func recovers(n *nemesis, h *history, totals *tally) error {
-	// Raft backs off for up to 10 s, beside the transport's time-out of 10 s.
-	const limit = 45 * time.Second
-	err := converges(n, h, limit)
-	if leader := n.Leader(); err != nil && leader != nil && leader.Stock {
-		totals.add("stock raft's own: schedules with a wedged pipeline", 1)
-		leader.Unwedge()
-		err = converges(n, h, limit)
-	}
-	return err
-}
-
-func converges(n *nemesis, h *history, limit time.Duration) error {
-	problem := "no write committed"
-	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(200 * ms) {
-		n.restart() // a leader that has removed itself shuts down
-		leader := n.Leader()
-		if leader == nil || leader.Write("probe", time.Now().String(), time.Second) != nil {
-			continue
+// torment makes the strikes, with a plot somewhere among them.
+func (n *nemesis) torment() {
+	plotAt := n.seeds.IntN(strikes)
+	for i := range strikes {
+		if i == plotAt {
+			n.plot()
 		}
-		h.stopped.Store(true)
-		time.Sleep(400 * ms)
-		want := leader.FSM().History()
-		behind := slices.IndexFunc(n.Nodes, func(member *node) bool {
-			return suffrage(leader, member) != absent && !maps.Equal(member.FSM().History(), want)
-		})
-		if behind < 0 {
-			return nil
-		}
-		problem = fmt.Sprintf("the state of %s differs from that of the leader %s", n.Nodes[behind].ID, leader.ID)
+		n.strike()
 	}
-	for _, each := range n.Nodes {
-		n.note("%s: %v", each.ID, each.Raft().Stats())
-	}
-	return fmt.Errorf("%v after healing, %s", limit, problem)
 }
 
-func (n *nemesis) count(totals *tally) {
-	totals.add("schedules", 1)
-	totals.add("elections", len(n.Elections()))
-	totals.add("stock raft's own: terms that went back", n.StockTermFalls())
+func (n *nemesis) count() {
+	n.totals.add("schedules", 1)
+	n.totals.add("stock raft's own: terms that went back", n.StockTermFalls())
 	for _, each := range n.Nodes {
-		totals.add("successions", strings.Count(strings.Join(each.Log(), "\n"), "standing for election"))
+		n.totals.add("successions", strings.Count(strings.Join(each.Log(), "\n"), "standing for election"))
 	}
-	for _, e := range n.Elections() {
-		n.schedule = append(n.schedule, fmt.Sprintf("%8.3fs     %s wins term %d", e.At.Sub(n.began).Seconds(), e.Node.ID, e.Term))
+	for trait, has := range n.shape.traits() {
+		if has {
+			n.totals.add(trait, 1)
+		}
 	}
-	slices.SortStableFunc(n.schedule, func(a, b string) int { return strings.Compare(a[:9], b[:9]) })
 }

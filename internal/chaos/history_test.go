@@ -19,6 +19,7 @@ import (
 
 const (
 	key           = "k"
+	raftVerify    = "raft's VerifyLeader"
 	writePatience = 4 * time.Second
 	readPatience  = 700 * ms
 	unknown       = math.MaxInt64
@@ -27,18 +28,21 @@ const (
 // An op is one client call on the register.
 type op struct {
 	how   string // "write", or the name of a read's guard
-	node  raft.ServerID
+	node  *node
+	term  uint64 // of a read
 	value string
 	// call and done order the ops; virtual time has ties.
 	call, done int64
 	at         time.Time
 	// stock marks a read that stock raft alone vouched for.
 	stock bool
+	// excuse says why the read may be stale, if it may.
+	excuse string
 }
 
 // guards are the three ways to make sure of leadership for a read.
 var guards = map[string]func(*raft.Raft, *dynatune.Transport) error{
-	"raft's VerifyLeader": func(r *raft.Raft, _ *dynatune.Transport) error { return r.VerifyLeader().Error() },
+	raftVerify: func(r *raft.Raft, _ *dynatune.Transport) error { return r.VerifyLeader().Error() },
 	"our VerifyLeader": func(_ *raft.Raft, t *dynatune.Transport) error {
 		ctx, cancel := context.WithTimeout(context.Background(), readPatience)
 		defer cancel()
@@ -52,11 +56,15 @@ var guards = map[string]func(*raft.Raft, *dynatune.Transport) error{
 	},
 }
 
+// A history is what clients saw of one group, from its bootstrap on.
 type history struct {
+	began   time.Time // the schedule
 	clock   atomic.Int64
 	stopped atomic.Bool
-	mu      sync.Mutex
-	ops     []op
+
+	mu         sync.Mutex
+	ops        []op
+	violations []string
 }
 
 func (h *history) add(o op) {
@@ -65,30 +73,68 @@ func (h *history) add(o op) {
 	h.ops = append(h.ops, o)
 }
 
-// startClients gives each node a writer and a reader for each guard. They call
+// clients call on the cluster, and record that in the latest history.
+type clients struct {
+	cluster *simcluster.Cluster
+	history atomic.Pointer[history]
+}
+
+func (c *clients) newHistory(began time.Time) *history {
+	h := &history{began: began}
+	c.history.Store(h)
+	return h
+}
+
+// recording returns the history that is open, or nil.
+func (c *clients) recording() *history {
+	if h := c.history.Load(); h != nil && !h.stopped.Load() {
+		return h
+	}
+	return nil
+}
+
+// start gives each node a writer and a reader for each guard. They call
 // whenever their node believes that it leads, rightly or not.
-func (h *history) startClients(c *simcluster.Cluster) {
-	for _, n := range c.Nodes {
-		client := func(pause time.Duration, call func(i int)) {
-			c.Go(pause, func(i int) {
-				if !h.stopped.Load() && n.Raft().State() == raft.Leader {
-					call(i)
+func (c *clients) start(cluster *simcluster.Cluster) {
+	c.cluster = cluster
+	for _, n := range cluster.Nodes {
+		client := func(pause time.Duration, call func(h *history, i int)) {
+			cluster.Go(pause, func(i int) {
+				if h := c.recording(); h != nil && n.Running() && n.Raft().State() == raft.Leader {
+					call(h, i)
 				}
 			})
 		}
-		client(17*ms, func(i int) { h.write(n, fmt.Sprint(n.ID, "-", i)) })
+		client(17*ms, func(h *history, i int) { h.write(n, fmt.Sprint(n.ID, "-", i)) })
 		for how := range guards {
-			if !n.Stock || how == "raft's VerifyLeader" {
-				// A read that hangs must not keep a later one from starting,
-				// since only that can be stale.
-				client(23*ms, func(int) { _ = c.Within(120*ms, func() error { h.read(c, n, how); return nil }) })
-			}
+			// A read that hangs must not keep a later one from starting,
+			// since only that can be stale.
+			client(23*ms, func(h *history, _ int) {
+				_ = cluster.Within(120*ms, func() error { h.read(cluster, n, how); return nil })
+			})
+		}
+	}
+}
+
+// checkLeases looks for a lease that has outlived its term. That is wrong even
+// if it ends before a read can be stale.
+func (c *clients) checkLeases(e simcluster.Election) {
+	h := c.recording()
+	if h == nil {
+		return
+	}
+	for _, n := range c.cluster.Without(e.Node) {
+		if trans := n.Transport(); trans != nil && n.Running() && trans.HasLease() && n.Raft().CurrentTerm() < e.Term {
+			h.mu.Lock()
+			h.violations = append(h.violations, fmt.Sprintf("lease outlived its term: HasLease on %s at %.3fs, when %s won term %d",
+				n.ID, e.At.Sub(h.began).Seconds(), e.Node.ID, e.Term))
+			h.mu.Unlock()
 		}
 	}
 }
 
 func (h *history) write(n *node, value string) {
-	o := op{how: "write", node: n.ID, value: value, call: h.clock.Add(1), done: unknown, at: time.Now()}
+	o := op{how: "write", node: n, value: value, call: h.clock.Add(1), done: unknown, at: time.Now()}
 	h.mu.Lock()
 	i := len(h.ops)
 	h.ops = append(h.ops, o)
@@ -102,21 +148,24 @@ func (h *history) write(n *node, value string) {
 
 // read needs no read index: only leaders answer, and a write only once it is applied.
 func (h *history) read(c *simcluster.Cluster, n *node, how string) {
-	o := op{how: how, node: n.ID, call: h.clock.Add(1), at: time.Now()}
+	o := op{how: how, node: n, call: h.clock.Add(1), at: time.Now()}
 	r, trans := n.Raft(), n.Transport()
 	value, term := n.FSM().Get(key)
 	if term != r.CurrentTerm() {
 		return // it has not caught up with earlier terms yet
 	}
-	o.stock = how == "raft's VerifyLeader" && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
+	if trans == nil && how != raftVerify {
+		return
+	}
+	o.term, o.stock = term, how == raftVerify && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
 	if c.Within(readPatience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
 		o.value, o.done = value, h.clock.Add(1)
 		h.add(o)
 	}
 }
 
-// finish returns the ops, less the failed writes that nobody applied.
-func (h *history) finish(c *simcluster.Cluster) []op {
+// finish returns the ops, less the failed writes that nobody applied, and the violations.
+func (h *history) finish(c *simcluster.Cluster) ([]op, []string) {
 	applied := make(map[string]bool)
 	for _, n := range c.Nodes {
 		for _, command := range n.FSM().History() {
@@ -125,7 +174,8 @@ func (h *history) finish(c *simcluster.Cluster) []op {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(h.ops), func(o op) bool { return o.done == unknown && !applied[key+"="+o.value] })
+	lost := func(o op) bool { return o.done == unknown && !applied[key+"="+o.value] }
+	return slices.DeleteFunc(slices.Clone(h.ops), lost), slices.Clone(h.violations)
 }
 
 var register = porcupine.Model{

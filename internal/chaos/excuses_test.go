@@ -1,0 +1,69 @@
+package chaos
+
+import (
+	"slices"
+	"time"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
+
+// A lapse is a time in which a restarted voter may vote although the gate counts on it.
+type lapse struct {
+	why      string
+	node     *node
+	from, to time.Time
+}
+
+type transfer struct {
+	at     time.Time
+	term   uint64
+	target *node
+}
+
+// noteRestart records what the restart has made a node forget.
+func (n *nemesis) noteRestart(restarted *node, wasOn bool) {
+	now, timeout := time.Now(), n.shape.timeout(restarted)
+	if restarted.Stock || n.machines[restarted.Index].mode != dynatune.ModeOn {
+		n.lapses = append(n.lapses, lapse{"a voter restarted without the plugin on", restarted, now, now.Add(heartbeat.MaxPromise)})
+	}
+	// Off UDP a voter promises up to its time-out, and holds to only MaxPromise of that.
+	if !restarted.Stock && wasOn && timeout > heartbeat.MaxPromise {
+		n.lapses = append(n.lapses, lapse{"a restart cut a long promise short", restarted, now.Add(heartbeat.MaxPromise), now.Add(timeout)})
+	}
+}
+
+// excuse returns why docs/guarantees.md lets a read be stale, or "". Only raft's
+// VerifyLeader ever has an excuse.
+func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
+	switch {
+	case o.how != raftVerify:
+		return ""
+	case o.stock:
+		return "the leader ran without the plugin on"
+	case slices.ContainsFunc(n.transfers, func(t transfer) bool { return t.bypassed(o, elections) }):
+		return "a transfer's votes bypassed the promises"
+	}
+	for _, l := range n.lapses {
+		if l.node != o.node && !o.at.Before(l.from) && o.at.Before(l.to) {
+			return l.why
+		}
+	}
+	// A stock voter is loyal for its own time-out, which the leader cannot know.
+	credit := min(n.shape.timeout(o.node), heartbeat.MaxPromise)
+	for _, each := range n.Nodes {
+		wasStock := each.Stock || o.at.Before(n.machines[each.Index].upgraded.Add(credit))
+		if wasStock && n.shape.timeout(each) < credit {
+			return "a stock voter has a shorter time-out than the leader"
+		}
+	}
+	return ""
+}
+
+// bypassed reports whether the transfer was the reader's own, or deposed it by
+// arriving late.
+func (t transfer) bypassed(o op, elections []simcluster.Election) bool {
+	i := slices.IndexFunc(elections, func(e simcluster.Election) bool { return e.Node == t.target && !e.At.Before(t.at) })
+	return !t.at.After(o.at) && (t.term == o.term || i >= 0 && elections[i].Term > o.term && !elections[i].At.After(o.at))
+}

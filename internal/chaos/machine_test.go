@@ -1,0 +1,145 @@
+package chaos
+
+import (
+	"slices"
+	"time"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+// A machine is what the nemesis remembers of a node across its restarts.
+type machine struct {
+	mode     dynatune.Mode
+	leftOn   time.Time // when it was last switched from on
+	upgraded time.Time // when it stopped being stock
+	badDisk  bool
+	lateness time.Duration
+	punctual time.Time // when the last late timer has fired, once lateness is 0
+	stranger *node // at its address
+}
+
+// onWithin reports whether the plugin is on, or has been in the last d.
+func (m *machine) onWithin(d time.Duration) bool {
+	return m.mode == dynatune.ModeOn || time.Since(m.leftOn) < d
+}
+
+func (n *nemesis) pause(victim *node) {
+	n.pauseFor(victim, oneOf(n.rand, 40*ms, 150*ms, 400*ms, 400*ms, 1200*ms, 3*time.Second))
+}
+
+func (n *nemesis) pauseFor(victim *node, length time.Duration) {
+	victim.Host.Pause()
+	time.AfterFunc(length, victim.Host.Resume)
+	n.did(paused, "pause %s for %v", victim.ID, length)
+}
+
+func (n *nemesis) slowDisk(victim *node) {
+	latency := oneOf(n.rand, 5*ms, 80*ms, 400*ms)
+	victim.Disk.SetLatency(latency)
+	n.machines[victim.Index].badDisk = true
+	n.did(diskSlowed, "disk of %s takes %v", victim.ID, latency)
+}
+
+func (n *nemesis) hangDisk(victim *node) {
+	victim.Disk.Hang()
+	n.machines[victim.Index].badDisk = true
+	n.did(diskHung, "disk of %s hangs", victim.ID)
+}
+
+func (n *nemesis) lateTimers() {
+	victims, lateness := oneOf(n.rand, n.Nodes, []*node{n.victim()}), oneOf(n.rand, 3*ms, 20*ms, 150*ms)
+	for _, each := range victims {
+		n.setLateness(each, lateness)
+	}
+	n.did(timersLate, "timers of %v fire %v late", ids(victims), lateness)
+}
+
+func (n *nemesis) setLateness(victim *node, lateness time.Duration) {
+	m := &n.machines[victim.Index]
+	m.punctual, m.lateness = instant.Max(m.punctual, time.Now().Add(m.lateness)), lateness
+	victim.Host.SetLateness(lateness)
+}
+
+func (n *nemesis) crash(victim *node) {
+	how := oneOf(n.rand, "crash", "kill")
+	n.did(crashed, "%s %s", how, victim.ID)
+	n.countLostWrites(victim)
+	if how == "crash" {
+		victim.Crash()
+	} else {
+		victim.Kill()
+	}
+}
+
+func (n *nemesis) countLostWrites(victim *node) {
+	if n.machines[victim.Index].badDisk && victim.Running() {
+		n.totals.add(writesLost.String(), 1)
+	}
+}
+
+// bounce restarts a node while the others still count on what it said.
+func (n *nemesis) bounce(victim *node) {
+	n.did(bounced, "kill %s", victim.ID)
+	n.reboot(victim)
+}
+
+func (n *nemesis) restart() {
+	for _, down := range n.Nodes {
+		if !down.Running() {
+			n.reboot(down)
+		}
+	}
+}
+
+// clear ends whatever runs at a node's address. What it has not stored is lost.
+func (n *nemesis) clear(victim *node) {
+	m := &n.machines[victim.Index]
+	n.countLostWrites(victim)
+	victim.Kill()
+	if m.stranger != nil {
+		m.stranger.Kill()
+	}
+	// Stop would wait for a late timer behind a mutex, which halts virtual time.
+	n.setLateness(victim, 0)
+	time.Sleep(time.Until(m.punctual))
+	victim.Stop()
+	if m.stranger != nil {
+		m.stranger.Stop()
+	}
+	m.stranger, m.badDisk = nil, false
+}
+
+func (n *nemesis) reboot(victim *node) {
+	n.clear(victim)
+	n.keepPromises(victim)
+	victim.Restart()
+	n.noteRestart(victim, n.machines[victim.Index].onWithin(n.shape.timeout(victim)))
+	n.note("restart %s", victim.ID)
+}
+
+// keepPromises has a node start in the mode that it last had, unless a promise from
+// before may still stand: HasLease assumes that it then starts on.
+func (n *nemesis) keepPromises(victim *node) {
+	if m := &n.machines[victim.Index]; m.mode != dynatune.ModeOn && m.onWithin(heartbeat.MaxPromise) {
+		m.mode = dynatune.ModeOn
+		n.note("%s will start on", victim.ID)
+	}
+}
+
+// usurp puts an empty server with another ID at a node's address, until the node
+// restarts. Stock raft counts a stranger's votes and answers, and can lose writes
+// by that, so every member must be on and stay so.
+func (n *nemesis) usurp(victim *node) {
+	if slices.ContainsFunc(n.Nodes, func(each *node) bool { return each.Stock }) {
+		return
+	}
+	for _, each := range n.Nodes {
+		n.setMode(each, dynatune.ModeOn)
+	}
+	n.clear(victim)
+	kind := oneOf(n.rand, usurped, stockUsurped)
+	n.hadStranger, n.machines[victim.Index].stranger = true, n.Usurp(victim, kind == stockUsurped)
+	n.did(kind, "a stranger takes the address of %s (stock: %v)", victim.ID, kind == stockUsurped)
+}

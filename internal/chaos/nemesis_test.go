@@ -1,0 +1,189 @@
+package chaos
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
+
+const ms = time.Millisecond
+
+type node = simcluster.Node
+
+// A fault is a kind of thing that the nemesis does. A long run must do each.
+type fault string
+
+const (
+	partitioned   fault = "partitions"
+	linksCut      fault = "single links cut"
+	marooned      fault = "leaders marooned"
+	thinned       fault = "leaders left a bare quorum"
+	rejoined      fault = "partial heals, former leaders first"
+	linksReshaped fault = "links reshaped"
+	paused        fault = "pauses"
+	crashed       fault = "crashes and kills"
+	bounced       fault = "restarts at once"
+	writesLost    fault = "kills with a slow or hung disk"
+	diskSlowed    fault = "slow disks"
+	diskHung      fault = "hung disks"
+	timersLate    fault = "late timers"
+	usurped       fault = "strangers with the plugin"
+	stockUsurped  fault = "stock strangers"
+	madeAnew      fault = "groups made anew"
+	reconfigured  fault = "changes of membership"
+	snapshotted   fault = "snapshots"
+	transferred   fault = "transfers"
+	modeSwitched  fault = "mode switches"
+	upgraded      fault = "stock nodes upgraded"
+	rolledOut     fault = "roll-outs"
+	ambushed      fault = "strikes just as an election is won"
+)
+
+var faults = []fault{
+	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
+	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded, rolledOut, ambushed,
+}
+
+func (f fault) String() string { return "fault: " + string(f) }
+
+// A nemesis injects faults, and writes down each one.
+type nemesis struct {
+	*simcluster.Cluster
+	shape    shape
+	totals   *tally
+	began    time.Time
+	schedule []string
+
+	// seeds gives each strike a rand of its own, so that later strikes do not
+	// depend on how many numbers it drew.
+	seeds, rand *rand.Rand
+	// marked is the node that was last struck. Faults compound, so it is a likely victim.
+	marked   *node
+	machines []machine // by node
+	// hadStranger keeps every node on from then on: see usurp.
+	hadStranger bool
+	lapses      []lapse
+	transfers   []transfer
+}
+
+func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func ids(nodes []*node) (list []raft.ServerID) {
+	for _, each := range nodes {
+		list = append(list, each.ID)
+	}
+	return list
+}
+
+func (n *nemesis) noteAt(at time.Time, format string, args ...any) {
+	n.schedule = append(n.schedule, fmt.Sprintf("%8.3fs ", at.Sub(n.began).Seconds())+fmt.Sprintf(format, args...))
+}
+
+func (n *nemesis) note(format string, args ...any) { n.noteAt(time.Now(), format, args...) }
+
+func (n *nemesis) did(f fault, format string, args ...any) {
+	n.totals.add(f.String(), 1)
+	n.note(format, args...)
+}
+
+func (n *nemesis) chance(p float64) bool { return n.rand.Float64() < p }
+
+func (n *nemesis) sleep(least, most time.Duration) {
+	time.Sleep(least + time.Duration(n.rand.Int64N(int64(most-least))))
+}
+
+func (n *nemesis) shuffled(nodes []*node) []*node {
+	nodes = slices.Clone(nodes)
+	n.rand.Shuffle(len(nodes), func(i, j int) { nodes[i], nodes[j] = nodes[j], nodes[i] })
+	return nodes
+}
+
+// victim favours the leader and the node that was last struck, and marks its choice.
+func (n *nemesis) victim() *node {
+	anyone := oneOf(n.rand, n.Nodes...)
+	if n.marked = oneOf(n.rand, n.Leader(), n.Leader(), n.marked, anyone, anyone); n.marked == nil {
+		n.marked = anyone
+	}
+	return n.marked
+}
+
+// suffrage returns what one node believes of another, or absent.
+func suffrage(believer, of *node) raft.ServerSuffrage {
+	servers := believer.Raft().GetConfiguration().Configuration().Servers
+	if i := slices.IndexFunc(servers, func(s raft.Server) bool { return s.ID == of.ID }); i >= 0 {
+		return servers[i].Suffrage
+	}
+	return absent
+}
+
+const absent raft.ServerSuffrage = -1
+
+// peers returns the leader's followers of one suffrage, in random order.
+func (n *nemesis) peers(leader *node, want raft.ServerSuffrage) []*node {
+	return slices.DeleteFunc(n.shuffled(n.Without(leader)), func(other *node) bool { return suffrage(leader, other) != want })
+}
+
+// onLeader aims a move at the leader, if there is one.
+func (n *nemesis) onLeader(move func(leader *node)) func() {
+	return func() {
+		if leader := n.Leader(); leader != nil {
+			move(leader)
+		}
+	}
+}
+
+func (n *nemesis) onVictim(move func(victim *node)) func() { return func() { move(n.victim()) } }
+
+// move injects one fault or repair.
+func (n *nemesis) move() {
+	oneOf(n.rand,
+		n.partition, n.partition, n.cutLinks, n.onLeader(n.maroonAwhile), n.onLeader(n.maroonAwhile),
+		n.onLeader(func(leader *node) { n.thin(leader) }), n.onVictim(func(v *node) { n.rejoin(v, n.Without(v)) }),
+		n.heal, n.heal, n.heal, n.heal, n.reshapeLinks,
+		n.onVictim(n.pause), n.onVictim(n.pause), n.onVictim(n.crash), n.onVictim(n.bounce), n.onVictim(n.bounce), n.restart, n.restart,
+		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp),
+		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
+	)()
+}
+
+func (n *nemesis) reseed() { n.rand = rand.New(rand.NewPCG(n.seeds.Uint64(), 0)) }
+
+// strike makes one move, and picks the moment for the next.
+func (n *nemesis) strike() {
+	n.reseed()
+	gap, ambush := oneOf(n.rand, 0, 0, 0, 30*ms, 200*ms, 600*ms, 1500*ms, 2500*ms), n.chance(0.3)
+	term := n.lastWon()
+	n.move()
+	if !ambush {
+		n.sleep(gap, gap+oneOf(n.rand, 3*ms, 20*ms))
+	} else if e, ok := n.AwaitElection(term, time.Second); ok && e.At.Equal(time.Now()) {
+		n.totals.add(ambushed.String(), 1)
+		time.Sleep(oneOf(n.rand, 0, n.shape.rtt/2, 2*n.shape.rtt))
+	}
+}
+
+func (n *nemesis) lastWon() (term uint64) {
+	for _, e := range n.Elections() {
+		term = max(term, e.Term)
+	}
+	return term
+}
+
+// repair undoes every fault.
+func (n *nemesis) repair() {
+	n.heal()
+	n.SetRTT(n.shape.rtt)
+	for _, each := range n.Nodes {
+		each.Host.Resume()
+		n.setLateness(each, 0)
+		each.Disk.Repair()
+		n.machines[each.Index].badDisk = false
+	}
+	n.note("repair all links, disks and timers")
+	n.restart()
+}

@@ -1,0 +1,94 @@
+package chaos
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+)
+
+// Requests get a goroutine each, since they block while the main loop does.
+
+func (n *nemesis) changeMembers(leader *node) {
+	subject, r := n.victim(), leader.Raft()
+	voters := slices.DeleteFunc(slices.Clone(n.Nodes), func(v *node) bool { return suffrage(leader, v) != raft.Voter })
+	switch {
+	case !slices.Contains(voters, subject):
+		n.did(reconfigured, "%s: add voter %s", leader.ID, subject.ID)
+		go r.AddVoter(subject.ID, subject.Addr, 0, time.Second)
+	case len(voters) <= 2:
+	case n.chance(0.5):
+		n.did(reconfigured, "%s: remove %s", leader.ID, subject.ID)
+		go r.RemoveServer(subject.ID, 0, time.Second)
+	default:
+		n.did(reconfigured, "%s: demote %s", leader.ID, subject.ID)
+		go r.DemoteVoter(subject.ID, 0, time.Second)
+	}
+}
+
+func (n *nemesis) snapshot() {
+	n.did(snapshotted, "snapshot everywhere")
+	for _, each := range n.Nodes {
+		go each.Raft().Snapshot()
+	}
+}
+
+func (n *nemesis) transfer(leader *node) {
+	if voters, r := n.peers(leader, raft.Voter), leader.Raft(); len(voters) > 0 {
+		n.marked = voters[0]
+		n.transfers = append(n.transfers, transfer{at: time.Now(), term: r.CurrentTerm(), target: n.marked})
+		n.did(transferred, "%s: transfer leadership to %s", leader.ID, n.marked.ID)
+		go r.LeadershipTransferToServer(n.marked.ID, n.marked.Addr)
+	}
+}
+
+func (n *nemesis) switchMode(victim *node) {
+	n.setMode(victim, oneOf(n.rand, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff))
+}
+
+// setMode holds for later starts too.
+func (n *nemesis) setMode(victim *node, mode dynatune.Mode) {
+	m := &n.machines[victim.Index]
+	if victim.Stock || n.hadStranger || m.mode == mode {
+		return
+	}
+	if m.mode == dynatune.ModeOn {
+		m.leftOn = time.Now()
+	}
+	m.mode = mode
+	if err := victim.Transport().SetMode(mode); err != nil {
+		panic(err)
+	}
+	n.did(modeSwitched, "set %s to mode %v", victim.ID, mode)
+}
+
+// upgrade restarts a stock node with the plugin on.
+func (n *nemesis) upgrade(victim *node) {
+	n.clear(victim)
+	m := &n.machines[victim.Index]
+	victim.Stock, m.mode, m.upgraded = false, dynatune.ModeOn, time.Now()
+	victim.Restart()
+	n.did(upgraded, "restart %s with the plugin", victim.ID)
+}
+
+// switchOn takes the nodes one by one, in any order, and now and then leaves one out.
+func (n *nemesis) switchOn(leader *node) {
+	order := n.shuffled(n.Nodes)
+	if n.chance(0.5) {
+		order = append([]*node{leader}, n.shuffled(n.Without(leader))...)
+	}
+	gap := oneOf(n.rand, ms, 50*ms, 300*ms)
+	for _, each := range order {
+		switch {
+		case n.chance(0.05):
+		case !each.Stock:
+			n.setMode(each, dynatune.ModeOn)
+		case each != leader:
+			n.upgrade(each)
+		}
+		n.sleep(0, gap)
+	}
+	n.totals.add(rolledOut.String(), 1)
+}

@@ -1,0 +1,91 @@
+package chaos
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+// consul is Consul's raft_multiplier.
+const consul = 5
+
+// A shape is what a schedule's cluster starts as. Its slices are by node.
+type shape struct {
+	voters, nonVoters int
+	rtt, floor        time.Duration
+	jitterOnly        bool
+	term              uint64
+	multipliers       []int
+	stock             []bool
+	modes             []dynatune.Mode
+}
+
+func drawShape(r *rand.Rand) shape {
+	s := shape{
+		voters: oneOf(r, 3, 3, 3, 3, 4, 5, 5, 5, 5, 6, 7), rtt: oneOf(r, ms, ms, ms, 20*ms, 100*ms),
+		floor: oneOf(r, 0, 0, 200*ms, 500*ms, 500*ms), jitterOnly: r.IntN(3) == 0, term: oneOf[uint64](r, 1, 1000),
+	}
+	s.nonVoters = min(r.IntN(3), 7-s.voters)
+	consulShare, stockShare := oneOf(r, 0, 0, 0, 0.5, 1, 1), oneOf(r, 0, 0, 0, 0, 0.2, 0.5)
+	mode := oneOf(r, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff)
+	for range s.voters + s.nonVoters {
+		multiplier := 1
+		if r.Float64() < consulShare {
+			multiplier = consul
+		}
+		s.multipliers, s.stock, s.modes = append(s.multipliers, multiplier), append(s.stock, r.Float64() < stockShare), append(s.modes, mode)
+	}
+	return s
+}
+
+func (s shape) String() string {
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, jitter only %v, first term %d, mode %v, multipliers %v, stock %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.jitterOnly, s.term, s.modes[0], s.multipliers, s.stock)
+}
+
+// options leaves the mode of each start to the caller.
+func (s shape) options(seed uint64, mode func(*node) dynatune.Mode) simcluster.Options {
+	return simcluster.Options{
+		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term,
+		Prepare: func(n *node) { n.Stock = s.stock[n.Index] },
+		Raft: func(n *node, conf *raft.Config) {
+			simcluster.Multiply(float64(s.multipliers[n.Index]))(n, conf)
+			conf.TrailingLogs = 5
+		},
+		Plugin: func(n *node, cfg *dynatune.Config) {
+			if s.jitterOnly {
+				cfg.Tuning = tuning.JitterOnly()
+			}
+			cfg.Mode, cfg.Tuning.Floor = mode(n), s.floor
+		},
+	}
+}
+
+// timeout returns a node's HeartbeatTimeout, which is twice its lease.
+func (s shape) timeout(n *node) time.Duration {
+	return time.Duration(s.multipliers[n.Index]) * time.Second
+}
+
+func (s shape) longestTimeout() time.Duration {
+	return time.Duration(slices.Max(s.multipliers)) * time.Second
+}
+
+// traits says which of the unusual settings the cluster has.
+func (s shape) traits() map[string]bool {
+	least, most := slices.Min(s.multipliers), slices.Max(s.multipliers)
+	return map[string]bool{
+		"clusters with Consul's multiplier": least == consul,
+		"clusters with mixed multipliers":   least != most,
+		"clusters with a raised floor":      s.floor > 0,
+		"clusters with stock nodes":         slices.Contains(s.stock, true),
+		"clusters that start observing":     s.modes[0] == dynatune.ModeObserve,
+		"clusters that start off":           s.modes[0] == dynatune.ModeOff,
+	}
+}

@@ -1,0 +1,93 @@
+package chaos
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+)
+
+// Raft backs off for up to 10 s, beside the transport's time-out of 10 s.
+const recoveryLimit = 45 * time.Second
+
+// judge repairs everything and checks one group's life, from its bootstrap to now.
+// It returns the ops, for checkReads.
+func (n *nemesis) judge(t *testing.T, h *history) []op {
+	n.repair()
+	if err := n.recovers(h); err != nil {
+		t.Error(err)
+	}
+	h.stopped.Store(true)
+	ops, violations := h.finish(n.Cluster)
+	for _, violation := range slices.Concat(n.Violations(), violations) {
+		t.Error(violation)
+	}
+	elections := n.Elections()
+	for i, o := range ops {
+		ops[i].excuse = n.excuse(o, elections)
+		n.totals.add(o.how, 1)
+	}
+	n.totals.add("elections", len(elections))
+	for _, e := range elections {
+		n.noteAt(e.At, "    %s wins term %d", e.Node.ID, e.Term)
+	}
+	return ops
+}
+
+// recovers checks that writes resume, and that all members reach one state.
+func (n *nemesis) recovers(h *history) error {
+	err := n.converges(h)
+	if leader := n.Leader(); err != nil && leader != nil && leader.Stock {
+		n.totals.add("stock raft's own: schedules with a wedged pipeline", 1)
+		leader.Unwedge()
+		err = n.converges(h)
+	}
+	return err
+}
+
+func (n *nemesis) converges(h *history) error {
+	problem := "no write committed"
+	for deadline := time.Now().Add(recoveryLimit); time.Now().Before(deadline); time.Sleep(200 * ms) {
+		n.restart() // a leader that has removed itself shuts down
+		leader := n.Leader()
+		if leader == nil || leader.Write("probe", time.Now().String(), time.Second) != nil {
+			continue
+		}
+		h.stopped.Store(true)
+		time.Sleep(400 * ms)
+		want := leader.FSM().History()
+		behind := slices.IndexFunc(n.Nodes, func(member *node) bool {
+			return suffrage(leader, member) != absent && !maps.Equal(member.FSM().History(), want)
+		})
+		if behind < 0 {
+			return nil
+		}
+		problem = fmt.Sprintf("the state of %s differs from that of the leader %s", n.Nodes[behind].ID, leader.ID)
+	}
+	n.noteStats()
+	return fmt.Errorf("%v after healing, %s", recoveryLimit, problem)
+}
+
+func (n *nemesis) noteStats() {
+	for _, each := range n.Nodes {
+		n.note("%s: %v", each.ID, each.Raft().Stats())
+	}
+}
+
+// checkReads reports each guard that let a stale read through without an excuse.
+func (n *nemesis) checkReads(t *testing.T, ops []op) {
+	if linearizable(ops) {
+		return
+	}
+	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
+	if linearizable(strict) {
+		n.totals.add("as documented: raft's VerifyLeader stale where "+firstBadRead(ops).excuse, 1)
+		return
+	}
+	for !linearizable(strict) {
+		bad := firstBadRead(strict)
+		t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node.ID, bad.value, bad.at.Sub(n.began).Seconds())
+		strict = slices.DeleteFunc(strict, func(o op) bool { return o.how == bad.how })
+	}
+}
