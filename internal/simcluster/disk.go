@@ -27,6 +27,9 @@ type volume struct {
 	*raft.InmemStore
 	disk *Disk
 	term uint64 // guarded by the disk's lock
+	// detached ends the waits of a killed process. Until its main loop returns, a
+	// transfer in it spins, which would halt virtual time.
+	detached chan struct{}
 }
 
 func newDisk(n *Node) *Disk {
@@ -84,7 +87,7 @@ func (d *Disk) open() *volume {
 func (d *Disk) wipe() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.volume = &volume{InmemStore: raft.NewInmemStore(), disk: d}
+	d.volume = &volume{InmemStore: raft.NewInmemStore(), disk: d, detached: make(chan struct{})}
 }
 
 // detach leaves a dying process with a volume that no later one sees. Raft's
@@ -107,21 +110,31 @@ func (d *Disk) detach() {
 	if candidate, err := old.Get([]byte("LastVoteCand")); err == nil {
 		must(kept.Set([]byte("LastVoteCand"), candidate))
 	}
-	d.volume = &volume{InmemStore: kept, disk: d, term: d.volume.term}
+	close(d.volume.detached)
+	d.volume = &volume{InmemStore: kept, disk: d, term: d.volume.term, detached: make(chan struct{})}
 }
 
 // write waits as long as a write takes, and then does it. No detach sees half of one.
-func (d *Disk) write(log bool, store func() error) error {
+func (v *volume) write(log bool, store func() error) error {
+	d := v.disk
 	d.mu.Lock()
 	latency, hung, failing := d.latency, d.hung, d.failing
 	d.mu.Unlock()
-	time.Sleep(latency)
+	if latency > 0 {
+		select {
+		case <-time.After(latency):
+		case <-v.detached:
+		}
+	}
 	d.node.Host.AwaitResume()
 	if log && failing {
 		return errors.New("disk full")
 	}
 	if log && hung != nil {
-		<-hung
+		select {
+		case <-hung:
+		case <-v.detached:
+		}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -139,7 +152,7 @@ func (v *volume) GetLog(index uint64, log *raft.Log) error {
 func (v *volume) StoreLog(log *raft.Log) error { return v.StoreLogs([]*raft.Log{log}) }
 
 func (v *volume) StoreLogs(logs []*raft.Log) error {
-	return v.disk.write(true, func() error { return v.InmemStore.StoreLogs(logs) })
+	return v.write(true, func() error { return v.InmemStore.StoreLogs(logs) })
 }
 
 func (v *volume) DeleteRange(first, last uint64) error {
@@ -149,11 +162,11 @@ func (v *volume) DeleteRange(first, last uint64) error {
 }
 
 func (v *volume) Set(key, value []byte) error {
-	return v.disk.write(false, func() error { return v.InmemStore.Set(key, value) })
+	return v.write(false, func() error { return v.InmemStore.Set(key, value) })
 }
 
 func (v *volume) SetUint64(key []byte, value uint64) error {
-	return v.disk.write(false, func() error {
+	return v.write(false, func() error {
 		if string(key) == "CurrentTerm" {
 			if n := v.disk.node; value < v.term && n.Stock {
 				n.c.stockTermFalls.Add(1)
