@@ -22,7 +22,7 @@ var (
 )
 
 const (
-	strikes = 10
+	strikes = 8
 	// So many schedules are sure to draw every kind of fault and of cluster.
 	longRun = 200
 )
@@ -122,11 +122,11 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 	}
 }
 
-// torment makes the strikes, with a plot somewhere among them.
+// torment makes the strikes, with two plots somewhere among them.
 func (n *nemesis) torment() {
-	plotAt := n.seeds.IntN(strikes)
+	plotsAt := n.seeds.Perm(strikes)[:2]
 	for i := range strikes {
-		if i == plotAt {
+		if slices.Contains(plotsAt, i) {
 			n.plot()
 		}
 		n.strike()

@@ -135,9 +135,7 @@ func (n *nemesis) usurp(victim *node) {
 	if slices.ContainsFunc(n.Nodes, func(each *node) bool { return each.Stock }) {
 		return
 	}
-	for _, each := range n.Nodes {
-		n.setMode(each, dynatune.ModeOn)
-	}
+	n.setModes(dynatune.ModeOn)
 	n.clear(victim)
 	kind := oneOf(n.rand, usurped, stockUsurped)
 	n.hadStranger, n.machines[victim.Index].stranger = true, n.Usurp(victim, kind == stockUsurped)

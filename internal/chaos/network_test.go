@@ -107,7 +107,7 @@ func (n *nemesis) rejoin(first *node, others []*node) {
 	n.formerLeadersFirst(others)
 	n.totals.add(rejoined.String(), 1)
 	n.isolate(first)
-	joined, gap := []*node{first}, oneOf(n.rand, 30*ms, 120*ms, 120*ms)+3*n.shape.rtt
+	joined, gap := []*node{first}, oneOf(n.rand, 10*ms, 100*ms, 100*ms, 100*ms)+2*n.shape.rtt
 	for _, next := range others {
 		if len(joined) == 2 {
 			n.sleep(gap, gap+50*ms)

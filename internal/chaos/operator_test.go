@@ -64,6 +64,12 @@ func (n *nemesis) setMode(victim *node, mode dynatune.Mode) {
 	n.did(modeSwitched, "set %s to mode %v", victim.ID, mode)
 }
 
+func (n *nemesis) setModes(mode dynatune.Mode) {
+	for _, each := range n.Nodes {
+		n.setMode(each, mode)
+	}
+}
+
 // upgrade restarts a stock node with the plugin on.
 func (n *nemesis) upgrade(victim *node) {
 	n.clear(victim)

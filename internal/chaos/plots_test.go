@@ -21,8 +21,8 @@ func (n *nemesis) plot() {
 	}
 	n.sleep(100*ms, 500*ms)
 	plots := []func(*node){n.desertion, n.rollOut, n.turncoat}
-	if n.shape.voters >= 5 { // enough to elect a leader without two of them
-		plots = append(plots, n.desertion, n.desertion, n.desertion)
+	if n.shape.voters >= 5 && n.shape.voters%2 == 1 { // one deserter then makes a second quorum
+		plots = append(plots, n.desertion, n.desertion, n.desertion, n.desertion, n.desertion, n.desertion)
 	}
 	if n.shape.longestTimeout() > heartbeat.MaxPromise && n.shape.nonVoters > 0 {
 		plots = append(plots, n.rollOut, n.rollOut)
@@ -45,6 +45,14 @@ func (n *nemesis) successor(term uint64) *node {
 	return e.Node
 }
 
+// awaitArmed gives the followers time to tune, and their assumed promises to run out.
+func (n *nemesis) awaitArmed(leader *node) {
+	trans := leader.Transport()
+	for end := time.Now().Add(heartbeat.MaxPromise); trans != nil && !trans.Status().Armed && time.Now().Before(end); {
+		time.Sleep(100 * ms)
+	}
+}
+
 // desertion makes a new leader's lease rest on a voter whose disk lags. That voter
 // then restarts, and goes over to those who have lost the leader.
 func (n *nemesis) desertion(leader *node) {
@@ -52,9 +60,13 @@ func (n *nemesis) desertion(leader *node) {
 	if len(voters) == 0 {
 		return
 	}
+	if n.chance(0.8) { // only a group that is on has a lease
+		n.setModes(dynatune.ModeOn)
+		n.awaitArmed(leader)
+	}
 	n.marked = voters[0]
 	if len(voters) >= 4 {
-		oneOf(n.rand, n.hangDisk, n.hangDisk, n.hangDisk, n.slowDisk)(n.marked)
+		oneOf(n.rand, n.hangDisk, n.hangDisk, n.hangDisk, n.hangDisk, n.slowDisk)(n.marked)
 		n.meddle(20*ms+n.shape.rtt, 100*ms+n.shape.rtt)
 	}
 	term := n.lastWon()
@@ -67,21 +79,23 @@ func (n *nemesis) desertion(leader *node) {
 	if len(kept) == 0 {
 		return
 	}
-	n.meddle(0, 2*time.Second)
+	if n.chance(0.8) { // promises grow to cover a stall
+		stall := min(n.shape.timeout(leader)*3/10, oneOf(n.rand, 600*ms, 900*ms))
+		n.pauseFor(leader, stall)
+		time.Sleep(stall + 2*n.shape.rtt)
+	}
+	n.meddle(100*ms, time.Second)
 	n.isolate(kept[0])
 	n.sleep(0, 5*ms)
 	n.bounce(kept[0])
 	n.rejoin(kept[0], dropped)
-	n.sleep(500*ms, time.Second)
+	n.sleep(700*ms, 1200*ms)
 }
 
 // rollOut switches the group on, and maroons the leader while it may still count
 // on answers from before.
 func (n *nemesis) rollOut(leader *node) {
-	before := oneOf(n.rand, dynatune.ModeObserve, dynatune.ModeOff)
-	for _, each := range n.Nodes {
-		n.setMode(each, before)
-	}
+	n.setModes(oneOf(n.rand, dynatune.ModeObserve, dynatune.ModeOff))
 	n.meddle(0, time.Second)
 	n.switchOn(leader)
 	n.meddle(0, min(n.shape.longestTimeout(), 3500*ms))
