@@ -105,13 +105,12 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		}
 
 		n.makeAnew()
-		h = c.newHistory(n.began)
 		// Checked before any strike, since a restart would clear what the old group left.
-		if _, ok := n.AwaitWrite(recoveryLimit); !ok {
-			n.noteStats()
-			t.Errorf("%v after the group was made anew, no write committed", recoveryLimit)
+		if err := n.recovers(h); err != nil {
+			t.Errorf("the group that was made anew is stuck: %v", err)
 			return
 		}
+		h = c.newHistory(n.began)
 		for range strikes / 2 {
 			n.strike()
 		}

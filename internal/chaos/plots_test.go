@@ -140,6 +140,10 @@ func (n *nemesis) makeAnew() {
 	n.did(madeAnew, "stop all but %s, to make the group anew", last.ID)
 	n.Net.Isolate(last.Host, simnet.TCP)
 	for _, each := range others {
+		// Raft never learns a non-voter's later term, which then deposes every leader.
+		if each.Index >= n.shape.voters {
+			n.Net.Cut(last.Host, each.Host, simnet.UDP)
+		}
 		n.clear(each)
 	}
 	n.ForgetElections()

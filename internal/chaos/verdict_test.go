@@ -35,7 +35,8 @@ func (n *nemesis) judge(t *testing.T, h *history) []op {
 	return ops
 }
 
-// recovers checks that writes resume, and that all members reach one state.
+// recovers checks that writes resume, and that all members reach one state. It
+// closes h once a write has committed, so that the states can come to rest.
 func (n *nemesis) recovers(h *history) error {
 	err := n.converges(h)
 	if leader := n.Leader(); err != nil && leader != nil && leader.Stock {
@@ -65,14 +66,10 @@ func (n *nemesis) converges(h *history) error {
 		}
 		problem = fmt.Sprintf("the state of %s differs from that of the leader %s", n.Nodes[behind].ID, leader.ID)
 	}
-	n.noteStats()
-	return fmt.Errorf("%v after healing, %s", recoveryLimit, problem)
-}
-
-func (n *nemesis) noteStats() {
 	for _, each := range n.Nodes {
 		n.note("%s: %v", each.ID, each.Raft().Stats())
 	}
+	return fmt.Errorf("%v after healing, %s", recoveryLimit, problem)
 }
 
 // checkReads reports each guard that let a stale read through without an excuse.
