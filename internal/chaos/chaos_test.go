@@ -74,8 +74,12 @@ func TestChaos(t *testing.T) {
 func runSchedule(t *testing.T, seed uint64, totals *tally) {
 	r := rand.New(rand.NewPCG(seed, 0))
 	n := &nemesis{seeds: r, shape: drawShape(r), totals: totals}
-	for _, mode := range n.shape.modes {
-		n.machines = append(n.machines, machine{mode: mode})
+	for _, stock := range n.shape.stock {
+		m := machine{mode: n.shape.mode}
+		if stock {
+			m.mode = dynatune.ModeOff
+		}
+		n.machines = append(n.machines, m)
 	}
 	defer func() {
 		if t.Failed() {
@@ -95,7 +99,7 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		leader := n.Settle(2 * time.Second)
 		c.start(n.Cluster)
 		h, anew := c.newHistory(n.began), r.IntN(6) == 0
-		if n.reseed(); n.shape.modes[0] != dynatune.ModeOn && n.chance(0.7) {
+		if n.reseed(); n.shape.mode != dynatune.ModeOn && n.chance(0.7) {
 			n.switchOn(leader)
 		}
 		n.torment()

@@ -23,14 +23,14 @@ type transfer struct {
 }
 
 // noteRestart records what the restart has made a node forget.
-func (n *nemesis) noteRestart(restarted *node, wasOn bool) {
-	now, timeout := time.Now(), n.shape.timeout(restarted)
-	if restarted.Stock || n.machines[restarted.Index].mode != dynatune.ModeOn {
+func (n *nemesis) noteRestart(restarted *node, lastOn time.Time) {
+	now := time.Now()
+	if n.machines[restarted.Index].mode != dynatune.ModeOn {
 		n.lapses = append(n.lapses, lapse{"a voter restarted without the plugin on", restarted, now, now.Add(heartbeat.MaxPromise)})
 	}
 	// Off UDP a voter promises up to its time-out, and holds to only MaxPromise of that.
-	if !restarted.Stock && wasOn && timeout > heartbeat.MaxPromise {
-		n.lapses = append(n.lapses, lapse{"a restart cut a long promise short", restarted, now.Add(heartbeat.MaxPromise), now.Add(timeout)})
+	if from, to := now.Add(heartbeat.MaxPromise), lastOn.Add(n.shape.timeout(restarted)); from.Before(to) {
+		n.lapses = append(n.lapses, lapse{"a restart cut a long promise short", restarted, from, to})
 	}
 }
 
@@ -53,7 +53,8 @@ func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
 	// A stock voter is loyal for its own time-out, which the leader cannot know.
 	credit := min(n.shape.timeout(o.node), heartbeat.MaxPromise)
 	for _, each := range n.Nodes {
-		wasStock := each.Stock || o.at.Before(n.machines[each.Index].upgraded.Add(credit))
+		m := &n.machines[each.Index]
+		wasStock := !o.at.Before(m.rolledBack) && (each.Stock || o.at.Before(m.upgraded.Add(credit)))
 		if wasStock && n.shape.timeout(each) < credit {
 			return "a stock voter has a shorter time-out than the leader"
 		}

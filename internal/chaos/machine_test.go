@@ -11,18 +11,21 @@ import (
 
 // A machine is what the nemesis remembers of a node across its restarts.
 type machine struct {
-	mode     dynatune.Mode
-	leftOn   time.Time // when it was last switched from on
-	upgraded time.Time // when it stopped being stock
-	badDisk  bool
-	lateness time.Duration
-	punctual time.Time // when the last late timer has fired, once lateness is 0
-	stranger *node // at its address
+	mode                 dynatune.Mode // off for a stock node
+	leftOn               time.Time     // when it was last switched from on
+	rolledBack, upgraded time.Time     // when it first became stock, and last stopped being so
+	badDisk              bool
+	lateness             time.Duration
+	punctual             time.Time // when the last late timer has fired, once lateness is 0
+	stranger             *node     // at its address
 }
 
-// onWithin reports whether the plugin is on, or has been in the last d.
-func (m *machine) onWithin(d time.Duration) bool {
-	return m.mode == dynatune.ModeOn || time.Since(m.leftOn) < d
+// lastOn returns the latest time at which the plugin was on.
+func (m *machine) lastOn() time.Time {
+	if m.mode == dynatune.ModeOn {
+		return time.Now()
+	}
+	return m.leftOn
 }
 
 func (n *nemesis) pause(victim *node) {
@@ -113,16 +116,17 @@ func (n *nemesis) clear(victim *node) {
 
 func (n *nemesis) reboot(victim *node) {
 	n.clear(victim)
+	lastOn := n.machines[victim.Index].lastOn()
 	n.keepPromises(victim)
 	victim.Restart()
-	n.noteRestart(victim, n.machines[victim.Index].onWithin(n.shape.timeout(victim)))
+	n.noteRestart(victim, lastOn)
 	n.note("restart %s", victim.ID)
 }
 
 // keepPromises has a node start in the mode that it last had, unless a promise from
 // before may still stand: HasLease assumes that it then starts on.
 func (n *nemesis) keepPromises(victim *node) {
-	if m := &n.machines[victim.Index]; m.mode != dynatune.ModeOn && m.onWithin(heartbeat.MaxPromise) {
+	if m := &n.machines[victim.Index]; m.mode != dynatune.ModeOn && time.Since(m.leftOn) < heartbeat.MaxPromise {
 		m.mode = dynatune.ModeOn
 		n.note("%s will start on", victim.ID)
 	}

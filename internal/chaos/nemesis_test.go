@@ -40,13 +40,15 @@ const (
 	transferred   fault = "transfers"
 	modeSwitched  fault = "mode switches"
 	upgraded      fault = "stock nodes upgraded"
+	rolledBack    fault = "nodes rolled back to stock"
 	rolledOut     fault = "roll-outs"
 	ambushed      fault = "strikes just as an election is won"
 )
 
 var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
-	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded, rolledOut, ambushed,
+	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
+	rolledBack, rolledOut, ambushed,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }

@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
 // Requests get a goroutine each, since they block while the main loop does.
@@ -77,6 +78,24 @@ func (n *nemesis) upgrade(victim *node) {
 	victim.Stock, m.mode, m.upgraded = false, dynatune.ModeOn, time.Now()
 	victim.Restart()
 	n.did(upgraded, "restart %s with the plugin", victim.ID)
+}
+
+// rollBack restarts the followers without the plugin, once their promises have run
+// out. None of them is on.
+func (n *nemesis) rollBack(leader *node) {
+	time.Sleep(heartbeat.MaxPromise)
+	for _, each := range n.shuffled(n.Without(leader)) {
+		if m := &n.machines[each.Index]; !each.Stock {
+			n.clear(each)
+			if m.upgraded.IsZero() {
+				m.rolledBack = time.Now()
+			}
+			each.Stock, m.mode = true, dynatune.ModeOff
+			n.did(rolledBack, "take the plugin off %s", each.ID)
+			n.reboot(each)
+			n.sleep(0, 50*ms)
+		}
+	}
 }
 
 // switchOn takes the nodes one by one, in any order, and now and then leaves one out.

@@ -92,10 +92,13 @@ func (n *nemesis) desertion(leader *node) {
 	n.sleep(700*ms, 1200*ms)
 }
 
-// rollOut switches the group on, and maroons the leader while it may still count
+// rollOut switches the group off and on again, and maroons the leader while it may still count
 // on answers from before.
 func (n *nemesis) rollOut(leader *node) {
 	n.setModes(oneOf(n.rand, dynatune.ModeObserve, dynatune.ModeOff))
+	if !n.hadStranger && n.chance(0.35) {
+		n.rollBack(leader)
+	}
 	n.meddle(0, time.Second)
 	n.switchOn(leader)
 	n.meddle(0, min(n.shape.longestTimeout(), 3500*ms))

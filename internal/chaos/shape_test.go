@@ -22,9 +22,9 @@ type shape struct {
 	rtt, floor        time.Duration
 	jitterOnly        bool
 	term              uint64
+	mode              dynatune.Mode
 	multipliers       []int
 	stock             []bool
-	modes             []dynatune.Mode
 }
 
 func drawShape(r *rand.Rand) shape {
@@ -34,20 +34,20 @@ func drawShape(r *rand.Rand) shape {
 	}
 	s.nonVoters = min(r.IntN(3), 7-s.voters)
 	consulShare, stockShare := oneOf(r, 0, 0, 0, 0.5, 1, 1), oneOf(r, 0, 0, 0, 0, 0.2, 0.5)
-	mode := oneOf(r, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff)
+	s.mode = oneOf(r, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff)
 	for range s.voters + s.nonVoters {
 		multiplier := 1
 		if r.Float64() < consulShare {
 			multiplier = consul
 		}
-		s.multipliers, s.stock, s.modes = append(s.multipliers, multiplier), append(s.stock, r.Float64() < stockShare), append(s.modes, mode)
+		s.multipliers, s.stock = append(s.multipliers, multiplier), append(s.stock, r.Float64() < stockShare)
 	}
 	return s
 }
 
 func (s shape) String() string {
 	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, jitter only %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.jitterOnly, s.term, s.modes[0], s.multipliers, s.stock)
+		s.voters, s.nonVoters, s.rtt, s.floor, s.jitterOnly, s.term, s.mode, s.multipliers, s.stock)
 }
 
 // options leaves the mode of each start to the caller.
@@ -85,7 +85,7 @@ func (s shape) traits() map[string]bool {
 		"clusters with mixed multipliers":   least != most,
 		"clusters with a raised floor":      s.floor > 0,
 		"clusters with stock nodes":         slices.Contains(s.stock, true),
-		"clusters that start observing":     s.modes[0] == dynatune.ModeObserve,
-		"clusters that start off":           s.modes[0] == dynatune.ModeOff,
+		"clusters that start observing":     s.mode == dynatune.ModeObserve,
+		"clusters that start off":           s.mode == dynatune.ModeOff,
 	}
 }
