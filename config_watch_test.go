@@ -8,10 +8,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 )
 
-func (s *sim) wantTimeouts(what string, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
+func wantTimeouts(s *scenario.Sim, what string, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
 	s.Helper()
 	if (rc.HeartbeatTimeout-heartbeat).Abs() > 2*ms || (rc.ElectionTimeout-election).Abs() > 4*ms {
 		s.Errorf("%s: time-outs are %v and %v, want %v and %v", what, rc.HeartbeatTimeout, rc.ElectionTimeout, heartbeat, election)
@@ -20,39 +21,39 @@ func (s *sim) wantTimeouts(what string, rc raft.ReloadableConfig, heartbeat, ele
 
 func TestWatcherTunesFollowersAndRestores(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
+	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
 		time.Sleep(time.Second)
-		s.wantTimeouts("leader", s.leader.Raft().ReloadableConfig(), time.Second, time.Second)
+		wantTimeouts(s, "leader", s.Incumbent.Raft().ReloadableConfig(), time.Second, time.Second)
 		for _, f := range s.Followers() {
-			s.wantTimeouts("follower", f.Raft().ReloadableConfig(), 625*ms, 625*ms)
+			wantTimeouts(s, "follower", f.Raft().ReloadableConfig(), 625*ms, 625*ms)
 		}
-		s.failover()
+		s.Failover()
 		time.Sleep(10 * ms)
-		for _, n := range s.Without(s.leader) {
-			s.wantTimeouts("in a new term", n.Raft().ReloadableConfig(), time.Second, time.Second)
+		for _, n := range s.Without(s.Incumbent) {
+			wantTimeouts(s, "in a new term", n.Raft().ReloadableConfig(), time.Second, time.Second)
 		}
 	})
 }
 
 func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
-	simulate(t, options{
+	scenario.NeedsFullRun(t)
+	scenario.Simulate(t, options{
 		Raft: func(_ *node, conf *raft.Config) {
 			conf.ElectionTimeout, conf.LeaderLeaseTimeout = 2*time.Second, 300*ms
 		},
 		Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession, cfg.Tuning.Deviations = true, 20 },
-	}, func(s *sim) {
-		f := s.follower()
+	}, func(s *scenario.Sim) {
+		f := s.Follower()
 		time.Sleep(time.Second)
-		s.wantTimeouts("floored at the lease", f.Raft().ReloadableConfig(), 300*ms, 600*ms)
+		wantTimeouts(s, "floored at the lease", f.Raft().ReloadableConfig(), 300*ms, 600*ms)
 		for range 30 {
-			s.SetRTT(s.between(ms, 100*ms))
+			s.SetRTT(s.Between(ms, 100*ms))
 			time.Sleep(time.Second)
 		}
-		s.wantNoElection()
+		s.WantNoElection()
 		before := f.Transport().Status().Counters.Reloads
-		if lines := warnings(f); before < 3 || len(lines) > 0 {
+		if lines := scenario.Warnings(f); before < 3 || len(lines) > 0 {
 			s.Errorf("%d reloads; warnings: %q", before, lines)
 		}
 		time.Sleep(20 * time.Second)
@@ -71,27 +72,27 @@ func TestHostReloads(t *testing.T) {
 		"directly":            func(n *node, rc raft.ReloadableConfig) error { return n.Raft().ReloadConfig(rc) },
 	} {
 		// check reloads a follower, and looks once the watcher has had its say.
-		check := func(s *sim, f *node, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
+		check := func(s *scenario.Sim, f *node, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
 			s.Helper()
 			rc.TrailingLogs, rc.SnapshotThreshold, rc.SnapshotInterval = 77, 88, 99*time.Second
-			s.must(reload(f, rc))
+			s.Must(reload(f, rc))
 			time.Sleep(2 * time.Second)
-			s.wantTimeouts("configured", f.Watcher().ReloadableConfig(), heartbeat, election)
+			wantTimeouts(s, "configured", f.Watcher().ReloadableConfig(), heartbeat, election)
 			if got := f.Raft().ReloadableConfig().HeartbeatTimeout; got > 630*ms {
 				s.Errorf("the time-out is no longer tuned: %v", got)
 			}
-			s.must(f.Transport().SetMode(dynatune.ModeOff))
+			s.Must(f.Transport().SetMode(dynatune.ModeOff))
 			time.Sleep(time.Second)
 			rc.HeartbeatTimeout, rc.ElectionTimeout = heartbeat, election
 			if got := f.Raft().ReloadableConfig(); got != rc {
 				s.Errorf("switched off, raft has %+v, want %+v", got, rc)
 			}
-			s.wantNoElection()
+			s.WantNoElection()
 		}
 		t.Run(name+"/Consul sets new time-outs", func(t *testing.T) {
-			simulate(t, options{}, func(s *sim) {
+			scenario.Simulate(t, options{}, func(s *scenario.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: 2 * time.Second, ElectionTimeout: 3 * time.Second}
-				check(s, s.follower(), rc, 2*time.Second, 3*time.Second)
+				check(s, s.Follower(), rc, 2*time.Second, 3*time.Second)
 			})
 		})
 		t.Run(name+"/Vault ends its tripled time-outs", func(t *testing.T) {
@@ -99,22 +100,22 @@ func TestHostReloads(t *testing.T) {
 				simcluster.Multiply(3)(n, conf)
 				conf.LeaderLeaseTimeout /= 3
 			}
-			simulate(t, options{Raft: tripled}, func(s *sim) {
+			scenario.Simulate(t, options{Raft: tripled}, func(s *scenario.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: time.Second, ElectionTimeout: time.Second}
-				check(s, s.follower(), rc, time.Second, time.Second)
+				check(s, s.Follower(), rc, time.Second, time.Second)
 			})
 		})
 		t.Run(name+"/rqlite writes back an old copy", func(t *testing.T) {
-			needsFullRun(t)
-			simulate(t, options{}, func(s *sim) {
-				f := s.follower()
+			scenario.NeedsFullRun(t)
+			scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+				f := s.Follower()
 				s.SetRTT(130 * ms)
 				time.Sleep(15 * time.Second)
 				old := f.Raft().ReloadableConfig()
 				s.SetRTT(ms)
-				s.leader.Raft().LeadershipTransferToServer(s.Without(s.leader, f)[0].ID, s.Without(s.leader, f)[0].Addr)
+				s.Incumbent.Raft().LeadershipTransferToServer(s.Without(s.Incumbent, f)[0].ID, s.Without(s.Incumbent, f)[0].Addr)
 				time.Sleep(time.Second)
-				s.settle()
+				s.Resettle()
 				if now := f.Raft().ReloadableConfig(); old.HeartbeatTimeout >= time.Second || old == now {
 					s.Fatalf("the copy should be tuned and out of date: %+v", old)
 				}
@@ -126,32 +127,32 @@ func TestHostReloads(t *testing.T) {
 
 func TestWatcherReloadIsNeverUndone(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
-		f := s.follower()
+	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+		f := s.Follower()
 		rc := f.Raft().ReloadableConfig()
 		for i := range uint64(300) {
 			// With a tuned copy in raft, a switch makes the watcher reload at
 			// the same instant as the host.
-			s.must(f.Raft().ReloadConfig(rc))
-			s.must(f.Transport().SetMode(dynatune.ModeObserve + dynatune.Mode(i%2)))
+			s.Must(f.Raft().ReloadConfig(rc))
+			s.Must(f.Transport().SetMode(dynatune.ModeObserve + dynatune.Mode(i%2)))
 			for range i % 10 {
 				runtime.Gosched()
 			}
 			rc.TrailingLogs = i
-			s.must(f.Watcher().ReloadConfig(rc))
+			s.Must(f.Watcher().ReloadConfig(rc))
 			time.Sleep(ms)
 			if got := f.Raft().ReloadableConfig().TrailingLogs; got != i {
 				s.Fatalf("TrailingLogs is %d, want %d", got, i)
 			}
 		}
-		s.wantTimeouts("configured", f.Watcher().ReloadableConfig(), time.Second, time.Second)
+		wantTimeouts(s, "configured", f.Watcher().ReloadableConfig(), time.Second, time.Second)
 	})
 }
 
 func TestRejectedReloadChangesNothing(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
-		w := s.follower().Watcher()
+	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+		w := s.Follower().Watcher()
 		before := w.ReloadableConfig()
 		bad := before
 		bad.HeartbeatTimeout = 100 * ms // below the lease
@@ -159,4 +160,17 @@ func TestRejectedReloadChangesNothing(t *testing.T) {
 			s.Errorf("got %v and %+v", err, w.ReloadableConfig())
 		}
 	})
+}
+
+func TestWithoutPreVoteRaftKeepsItsTimer(t *testing.T) {
+	t.Parallel()
+	for _, opts := range []options{
+		{Raft: func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }},
+		{Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return struct{ raft.Transport }{inner} }},
+	} {
+		scenario.Simulate(t, opts, func(s *scenario.Sim) {
+			time.Sleep(time.Second)
+			wantTimeouts(s, "follower", s.Follower().Raft().ReloadableConfig(), time.Second, time.Second)
+		})
+	}
 }

@@ -18,6 +18,7 @@ import (
 	"testing"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -136,7 +137,7 @@ func TestDocsNameEverySettingAndMetric(t *testing.T) {
 		}
 	}
 	metrics := &sink{values: map[string]float32{}}
-	simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Metrics = metrics }}, func(*sim) {})
+	scenario.Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Metrics = metrics }}, func(*scenario.Sim) {})
 	for series := range metrics.values {
 		if name, _, _ := strings.Cut(series, ";"); !strings.Contains(texts["docs/metrics.md"], "`"+name+"`") {
 			t.Errorf("docs/metrics.md lacks %s", name)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -30,52 +31,52 @@ func TestFailover(t *testing.T) {
 		{name: "a follower dead, under writes", opts: wan, dead: true, busy: true, mean: 360 * ms},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			quickOnlyIf(t, tc.busy && !tc.dead)
+			scenario.QuickOnlyIf(t, tc.busy && !tc.dead)
 			t.Parallel()
-			plugin, stock := versus(t, 100, tc.opts, func(s *sim) time.Duration {
+			plugin, stock := scenario.Versus(t, 100, tc.opts, func(s *scenario.Sim) time.Duration {
 				if tc.busy {
-					s.busy()
+					s.Busy()
 				}
 				if tc.dead {
-					s.follower().Crash()
+					s.Follower().Crash()
 					time.Sleep(time.Second)
 				}
-				s.leader.Crash()
-				election, took := s.successor()
-				if !s.plugin() {
+				s.Incumbent.Crash()
+				election, took := s.Successor()
+				if !s.Plugin() {
 					return took
 				}
-				if election.Term != s.term+1 {
-					s.Errorf("the vote split: term %d followed term %d", election.Term, s.term)
+				if election.Term != s.IncumbentTerm+1 {
+					s.Errorf("the vote split: term %d followed term %d", election.Term, s.IncumbentTerm)
 				}
 				if rtt := max(tc.opts.RTT, ms); !tc.busy {
-					if commit := s.outage(); commit > 2*rtt {
+					if commit := s.Outage(); commit > 2*rtt {
 						s.Errorf("the first write took %v more, want at most 2 RTT", commit)
 					}
 				}
 				return took
 			})
-			if plugin.mean() > tc.mean {
-				t.Errorf("mean failover is %v, want at most %v", plugin.mean(), tc.mean)
+			if plugin.Mean() > tc.mean {
+				t.Errorf("mean failover is %v, want at most %v", plugin.Mean(), tc.mean)
 			}
-			if !quick() && stock.mean() < 6*plugin.mean() {
-				t.Errorf("stock takes %v, which is not even six times %v", stock.mean(), plugin.mean())
+			if !scenario.Quick() && stock.Mean() < 6*plugin.Mean() {
+				t.Errorf("stock takes %v, which is not even six times %v", stock.Mean(), plugin.Mean())
 			}
 		})
 	}
 }
 
 func TestFailoversInARow(t *testing.T) {
-	needsFullRun(t)
+	scenario.NeedsFullRun(t)
 	t.Parallel()
-	trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
-		s.steady()
+	scenario.Trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *scenario.Sim) {
+		s.Steady()
 		for range 5 {
-			s.wantFailoverWithin(320 * ms)
+			s.WantFailoverWithin(320 * ms)
 			time.Sleep(2 * time.Second)
-			s.leader.Restart()
+			s.Incumbent.Restart()
 			time.Sleep(5 * time.Second)
-			s.settle()
+			s.Resettle()
 		}
 	})
 }
@@ -83,12 +84,12 @@ func TestFailoversInARow(t *testing.T) {
 func TestCleanShutdownHandsOver(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []options{{Voters: 3, RTT: 100 * ms}, {Voters: 5, RTT: 100 * ms}, {Voters: 3, RTT: ms}} {
-		trials(t, 10, opts, func(s *sim) {
-			if s.rand.IntN(2) == 0 {
-				s.busy()
+		scenario.Trials(t, 10, opts, func(s *scenario.Sim) {
+			if s.Rand.IntN(2) == 0 {
+				s.Busy()
 			}
-			s.leader.Raft().Shutdown()
-			if _, took := s.successor(); took > 2*opts.RTT+10*ms {
+			s.Incumbent.Raft().Shutdown()
+			if _, took := s.Successor(); took > 2*opts.RTT+10*ms {
 				s.Errorf("replaced after %v, want at most 2 RTT and 10 ms", took)
 			}
 		})
@@ -97,19 +98,19 @@ func TestCleanShutdownHandsOver(t *testing.T) {
 
 func TestWatcherAlone(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
+	scenario.NeedsFullRun(t)
 	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
-	plugin, stock := versus(t, 40, opts, func(s *sim) time.Duration {
-		took := s.failover()
-		for _, n := range s.Without(s.leader) {
-			if s.plugin() && n.Transport().Status().Counters.Successions > 0 {
+	plugin, stock := scenario.Versus(t, 40, opts, func(s *scenario.Sim) time.Duration {
+		took := s.Failover()
+		for _, n := range s.Without(s.Incumbent) {
+			if s.Plugin() && n.Transport().Status().Counters.Successions > 0 {
 				s.Errorf("%s stood by succession", n.ID)
 			}
 		}
 		return took
 	})
-	if plugin.mean() < 500*ms || plugin.mean() > stock.mean()*4/5 {
-		t.Errorf("mean failover is %v, want between raft's lease and four fifths of %v", plugin.mean(), stock.mean())
+	if plugin.Mean() < 500*ms || plugin.Mean() > stock.Mean()*4/5 {
+		t.Errorf("mean failover is %v, want between raft's lease and four fifths of %v", plugin.Mean(), stock.Mean())
 	}
 }
 
@@ -117,7 +118,7 @@ func TestWatcherAlone(t *testing.T) {
 // The preset, with four times the heartbeats, gets a quarter; bench/ runs it whole.
 func TestPaperSchedules(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
+	scenario.NeedsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }
 		minute := time.Minute
@@ -126,13 +127,13 @@ func TestPaperSchedules(t *testing.T) {
 		}
 		t.Run(name+"/gradual RTT", func(t *testing.T) {
 			t.Parallel()
-			trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *sim) {
+			scenario.Trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *scenario.Sim) {
 				for step := -15; step <= 15; step++ {
 					rtt := time.Duration(200-10*max(step, -step)) * ms
 					s.SetRTT(rtt)
 					time.Sleep(minute)
-					s.wantNoElection()
-					if got := view(s.follower(), s.leader); got.RTT != rtt || name == "default" && got.Timeout != rtt {
+					s.WantNoElection()
+					if got := scenario.View(s.Follower(), s.Incumbent); got.RTT != rtt || name == "default" && got.Timeout != rtt {
 						s.Errorf("at RTT %v: %+v", rtt, got)
 					}
 				}
@@ -140,14 +141,14 @@ func TestPaperSchedules(t *testing.T) {
 		})
 		t.Run(name+"/radical RTT", func(t *testing.T) {
 			t.Parallel()
-			trials(t, 5, options{Voters: 5, RTT: 50 * ms, Raft: leaseOf(time.Second), Plugin: plugin}, func(s *sim) {
+			scenario.Trials(t, 5, options{Voters: 5, RTT: 50 * ms, Raft: scenario.LeaseOf(time.Second), Plugin: plugin}, func(s *scenario.Sim) {
 				for _, rtt := range []time.Duration{500 * ms, 50 * ms} {
 					s.SetRTT(rtt)
 					time.Sleep(10 * time.Second)
-					early := view(s.Followers()[0], s.leader).Timeout
+					early := scenario.View(s.Followers()[0], s.Incumbent).Timeout
 					time.Sleep(50 * time.Second)
-					s.wantNoElection()
-					if final := view(s.Followers()[0], s.leader).Timeout; (early-final).Abs() > final/5 || final > rtt {
+					s.WantNoElection()
+					if final := scenario.View(s.Followers()[0], s.Incumbent).Timeout; (early-final).Abs() > final/5 || final > rtt {
 						s.Errorf("at RTT %v, Et was %v after 10 s and %v in the end", rtt, early, final)
 					}
 				}
@@ -155,13 +156,13 @@ func TestPaperSchedules(t *testing.T) {
 		})
 		t.Run(name+"/loss", func(t *testing.T) {
 			t.Parallel()
-			trials(t, 1, options{Voters: 5, RTT: 200 * ms, Plugin: plugin}, func(s *sim) {
+			scenario.Trials(t, 1, options{Voters: 5, RTT: 200 * ms, Plugin: plugin}, func(s *scenario.Sim) {
 				for step := -6; step <= 6; step++ {
 					percent := 30 - 5*max(step, -step)
 					s.Net.SetLinks(simnet.Link{Delay: 100 * ms, Loss: float64(percent) / 100})
 					time.Sleep(3 * minute)
-					s.wantNoElection()
-					if k := view(s.follower(), s.leader).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
+					s.WantNoElection()
+					if k := scenario.View(s.Follower(), s.Incumbent).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
 						s.Errorf("K is %d at %d%% loss", k, percent)
 					}
 				}

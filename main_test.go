@@ -3,8 +3,18 @@ package dynatune_test
 import (
 	"runtime/debug"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
+
+const ms = time.Millisecond
+
+type (
+	node    = simcluster.Node
+	options = simcluster.Options
 )
 
 func TestMain(m *testing.M) {

@@ -1,11 +1,9 @@
 package dynatune_test
 
 import (
-	"bytes"
 	"io"
 	"net"
 	"slices"
-	"sync"
 	"testing"
 	"time"
 
@@ -14,28 +12,12 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
 )
 
 // The helpers in this file use real sockets on loopback, and the real clock.
 
 var testKeys = [][]byte{[]byte("a key for tests on loopback")}
-
-type syncBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *syncBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *syncBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.String()
-}
 
 func loggerTo(w io.Writer) hclog.Logger {
 	return hclog.New(&hclog.LoggerOptions{Output: w, Level: hclog.Debug})
@@ -75,7 +57,7 @@ type host struct {
 	store *raft.InmemStore
 	trans *dynatune.Transport
 	raft  *raft.Raft
-	log   syncBuffer
+	log   logbuf.Buffer
 }
 
 func newHosts(ids ...string) (hosts []*host) {

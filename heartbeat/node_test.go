@@ -7,7 +7,6 @@ import (
 	"math"
 	"net"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -114,21 +113,12 @@ func TestKeyRotationLosesNothing(t *testing.T) {
 
 func TestReplayAtARestartedNodeIsNoSignOfLife(t *testing.T) {
 	led(t, 2, nil, func(g *group) {
-		var mu sync.Mutex
-		var recorded []simnet.Datagram
-		g.net.Tap(func(d simnet.Datagram) bool {
-			mu.Lock()
-			defer mu.Unlock()
-			recorded = append(recorded, d)
-			return true
-		})
+		stop := g.net.Record()
 		time.Sleep(2 * time.Second)
-		g.net.Tap(nil)
+		recorded := stop()
 		g.hosts[0].Crash()
 		g.must(g.nodes[1].Close())
 		g.start(1)
-		mu.Lock()
-		defer mu.Unlock()
 		for _, d := range recorded {
 			g.net.Inject(d)
 		}

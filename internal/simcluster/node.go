@@ -1,10 +1,8 @@
 package simcluster
 
 import (
-	"bytes"
 	"net"
 	"net/netip"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -32,7 +31,7 @@ type Node struct {
 	c         *Cluster
 	snapshots raft.SnapshotStore
 	process   atomic.Pointer[process]
-	log       logBuffer
+	log       logbuf.Buffer
 }
 
 type process struct {
@@ -84,7 +83,7 @@ func (n *Node) Running() bool {
 }
 
 // Log returns the lines that the plugin has logged on this node.
-func (n *Node) Log() []string { return n.log.lines() }
+func (n *Node) Log() []string { return n.log.Lines() }
 
 // Socket returns the address of the node's UDP socket.
 func (n *Node) Socket() netip.AddrPort { return netip.AddrPortFrom(n.Host.IP(), Port) }
@@ -235,20 +234,3 @@ type discard struct{}
 
 func (discard) SetGauge([]string, float32, []dynatune.Label)    {}
 func (discard) IncrCounter([]string, float32, []dynatune.Label) {}
-
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *logBuffer) lines() []string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return strings.FieldsFunc(b.buf.String(), func(r rune) bool { return r == '\n' })
-}

@@ -159,6 +159,24 @@ func (n *Network) Tap(f func(Datagram) bool) {
 	n.tap = f
 }
 
+// Record taps the network, and returns a function that removes the tap and gives
+// the datagrams sent meanwhile.
+func (n *Network) Record() (stop func() []Datagram) {
+	var seen []Datagram
+	n.Tap(func(d Datagram) bool {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		seen = append(seen, d)
+		return true
+	})
+	return func() []Datagram {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.tap = nil
+		return seen[:len(seen):len(seen)]
+	}
+}
+
 // Close closes every socket and stream, fails pending dials and releases paused
 // calls. It may be called more than once.
 func (n *Network) Close() {

@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"testing"
@@ -10,15 +10,15 @@ import (
 )
 
 // askVote sends a vote request for the next term in the name of a candidate.
-func (s *sim) askVote(candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
+func (s *Sim) askVote(candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
 	s.Helper()
 	began := time.Now()
 	req := &raft.RequestVoteRequest{
 		RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(candidate.ID), Addr: []byte(candidate.Addr)},
-		Term:      s.term + 1, LastLogTerm: s.term, LastLogIndex: 1 << 40, LeadershipTransfer: transfer,
+		Term:      s.IncumbentTerm + 1, LastLogTerm: s.IncumbentTerm, LastLogIndex: 1 << 40, LeadershipTransfer: transfer,
 	}
 	var resp raft.RequestVoteResponse
-	s.must(candidate.Transport().Inner().RequestVote(voter.ID, voter.Addr, req, &resp))
+	s.Must(candidate.Transport().Inner().RequestVote(voter.ID, voter.Addr, req, &resp))
 	return resp.Granted, time.Since(began)
 }
 
@@ -27,13 +27,13 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 	// Even the transfer flag does not break a promise that the leader relies on:
 	// it may stem from a TimeoutNow of long ago.
 	for _, transfer := range []bool{false, true} {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			followers := s.Followers()
 			if granted, _ := s.askVote(followers[0], followers[1], transfer); granted {
 				s.Error("the vote was granted under a live leader")
 			}
-			s.wantNoElection()
-			s.wantGuardsPass(s.leader)
+			s.WantNoElection()
+			s.wantGuardsPass(s.Incumbent)
 		})
 	}
 }
@@ -41,9 +41,9 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 func TestRestartedVoterAssumesAPromise(t *testing.T) {
 	t.Parallel()
 	for _, transfer := range []bool{false, true} {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			followers := s.Followers()
-			s.split(s.leader)
+			s.Split(s.Incumbent)
 			s.Net.Isolate(followers[0].Host, simnet.UDP)
 			followers[1].Kill()
 			followers[1].Restart()
@@ -57,13 +57,13 @@ func TestRestartedVoterAssumesAPromise(t *testing.T) {
 
 func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
 	t.Parallel()
-	trials(t, 5, options{}, func(s *sim) {
-		target := s.follower()
+	Trials(t, 5, options{}, func(s *Sim) {
+		target := s.Follower()
 		target.Restart()
 		time.Sleep(500 * ms)
-		s.leader.Inner().CloseStreams()
-		s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr)
-		if election, took := s.successor(); election.Node != target || took > 100*ms {
+		s.Incumbent.Inner().CloseStreams()
+		s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+		if election, took := s.Successor(); election.Node != target || took > 100*ms {
 			s.Errorf("%s won after %v", election.Node.ID, took)
 		}
 	})
@@ -71,26 +71,26 @@ func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
 
 func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
 	t.Parallel()
-	trials(t, 5, options{}, func(s *sim) {
+	Trials(t, 5, options{}, func(s *Sim) {
 		candidate, voter := s.Followers()[0], s.Followers()[1]
-		s.split(candidate)
+		s.Split(candidate)
 		s.Net.Heal(candidate.Host, voter.Host, simnet.TCP)
 		s.Net.Heal(voter.Host, candidate.Host, simnet.TCP)
 		voter.Disk.SetLatency(100 * ms)
-		s.Net.Cut(s.leader.Host, voter.Host, simnet.Both)
+		s.Net.Cut(s.Incumbent.Host, voter.Host, simnet.Both)
 		time.Sleep(60 * ms)
 		// The leader's heartbeats return while the voter writes its new term.
-		time.AfterFunc(10*ms, func() { s.Net.Heal(s.leader.Host, voter.Host, simnet.Both) })
+		time.AfterFunc(10*ms, func() { s.Net.Heal(s.Incumbent.Host, voter.Host, simnet.Both) })
 		s.Go(ms, func(int) {
-			if s.leader.Raft().CurrentTerm() == s.term && s.leader.Transport().HasLease() {
+			if s.Incumbent.Raft().CurrentTerm() == s.IncumbentTerm && s.Incumbent.Transport().HasLease() {
 				s.Error("the voter renewed its promise while it voted")
 			}
 		})
 		if granted, _ := s.askVote(candidate, voter, false); !granted {
 			s.Error("the vote was refused")
 		}
-		if term := voter.Raft().CurrentTerm(); term != s.term+1 {
-			s.Errorf("the voter is in term %d, want %d", term, s.term+1)
+		if term := voter.Raft().CurrentTerm(); term != s.IncumbentTerm+1 {
+			s.Errorf("the voter is in term %d, want %d", term, s.IncumbentTerm+1)
 		}
 	})
 }
@@ -99,29 +99,29 @@ func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
 // that write lands after the candidate's own, and the term goes back.
 func TestFastPathAvoidsCandidates(t *testing.T) {
 	t.Parallel()
-	for name, upset := range map[string]func(*sim, *node){
-		"after a TimeoutNow": func(s *sim, f *node) {
+	for name, upset := range map[string]func(*Sim, *node){
+		"after a TimeoutNow": func(s *Sim, f *node) {
 			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
-			s.must(s.leader.Transport().Inner().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
+			s.Must(s.Incumbent.Transport().Inner().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
 		},
-		"after raft's own timer": func(s *sim, f *node) {
-			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
-			s.eventually(5*time.Second, "a candidate", func() bool { return f.Raft().State() == raft.Candidate })
+		"after raft's own timer": func(s *Sim, f *node) {
+			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
+			s.Eventually(5*time.Second, "a candidate", func() bool { return f.Raft().State() == raft.Candidate })
 			s.Net.HealAll()
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			noPreVote := func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }
-			trials(t, 5, options{Raft: noPreVote}, func(s *sim) {
+			Trials(t, 5, options{Raft: noPreVote}, func(s *Sim) {
 				s.watchLeases()
-				f := s.follower()
+				f := s.Follower()
 				f.Disk.SetLatency(100 * ms)
 				upset(s, f)
 				time.Sleep(150 * ms)
-				if term := f.Raft().CurrentTerm(); term != s.term+1 {
-					s.Errorf("the candidate is in term %d, want %d", term, s.term+1)
+				if term := f.Raft().CurrentTerm(); term != s.IncumbentTerm+1 {
+					s.Errorf("the candidate is in term %d, want %d", term, s.IncumbentTerm+1)
 				}
-				s.settle()
+				s.Resettle()
 			})
 		})
 	}

@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"bytes"
@@ -34,32 +34,32 @@ func (f fullSocket) WriteTo(b []byte, addr net.Addr) (int, error) {
 
 func TestFault30SocketWritesBlock(t *testing.T) {
 	t.Parallel()
-	blockable := func(f func(*sim, []valve)) {
+	blockable := func(f func(*Sim, []valve)) {
 		valves := make([]valve, 3)
-		simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.PacketConn = fullSocket{cfg.PacketConn, &valves[n.Index]} }},
-			func(s *sim) { f(s, valves) })
+		Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.PacketConn = fullSocket{cfg.PacketConn, &valves[n.Index]} }},
+			func(s *Sim) { f(s, valves) })
 	}
-	blockable(func(s *sim, valves []valve) {
-		valves[s.leader.Index].shut(3 * time.Second)
+	blockable(func(s *Sim, valves []valve) {
+		valves[s.Incumbent.Index].shut(3 * time.Second)
 		for range 25 {
 			began := time.Now()
 			ctx, cancel := context.WithTimeout(s.Context(), 100*ms)
-			s.must(s.leader.Transport().VerifyLeader(ctx))
+			s.Must(s.Incumbent.Transport().VerifyLeader(ctx))
 			cancel()
-			s.must(s.leader.Raft().VerifyLeader().Error())
+			s.Must(s.Incumbent.Raft().VerifyLeader().Error())
 			if took := time.Since(began); took > 100*ms {
 				s.Fatalf("the calls took %v", took)
 			}
 			time.Sleep(100 * ms)
 		}
-		s.wantNoElection()
+		s.WantNoElection()
 	})
 	// A voter must go on timing its leader, or it would hold every vote.
-	blockable(func(s *sim, valves []valve) {
+	blockable(func(s *Sim, valves []valve) {
 		voter, candidate := s.Followers()[0], s.Followers()[1]
 		valves[voter.Index].shut(10 * time.Second)
 		time.Sleep(1500 * ms)
-		s.leader.Crash()
+		s.Incumbent.Crash()
 		if granted, took := s.askVote(candidate, voter, false); !granted || took > 1100*ms {
 			s.Errorf("granted %v after %v", granted, took)
 		}
@@ -90,12 +90,12 @@ func TestFault31HostHoldsItsLock(t *testing.T) {
 	t.Parallel()
 	t.Run("in its address provider", func(t *testing.T) {
 		names := lockedDirectory{&directory{addrs: map[raft.ServerID]raft.ServerAddress{}}, new(atomic.Int64)}
-		simulate(t, options{
+		Simulate(t, options{
 			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
 			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.ServerAddressProvider = names },
-		}, func(s *sim) {
-			withHostsLock(s.follower())
-			withHostsLock(s.leader)
+		}, func(s *Sim) {
+			withHostsLock(s.Follower())
+			withHostsLock(s.Incumbent)
 			if n := names.deadlocks.Load(); n > 0 {
 				s.Errorf("the provider ran %d times inside the host's calls", n)
 			}
@@ -107,9 +107,9 @@ func TestFault31HostHoldsItsLock(t *testing.T) {
 			time.Sleep(30 * time.Second)
 			return nil, net.ErrClosed
 		}
-		simulate(t, options{Voters: 2, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Resolve = stuck }}, func(s *sim) {
+		Simulate(t, options{Voters: 2, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Resolve = stuck }}, func(s *Sim) {
 			began := time.Now()
-			if s.follower().Stop(); time.Since(began) > time.Second {
+			if s.Follower().Stop(); time.Since(began) > time.Second {
 				s.Errorf("Shutdown took %v", time.Since(began))
 			}
 		})
@@ -120,9 +120,9 @@ func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
 	t.Parallel()
 	elsewhere := netip.MustParseAddrPort("10.9.9.9:1")
 	for _, fromTheStart := range []bool{false, true} {
-		boot(t, options{NonVoters: 1}, func(s *sim) {
+		Boot(t, options{NonVoters: 1}, func(s *Sim) {
 			if !fromTheStart {
-				s.settle()
+				s.Resettle()
 			}
 			var astray atomic.Int64
 			s.Net.Tap(func(d simnet.Datagram) bool {
@@ -134,27 +134,27 @@ func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
 				return true
 			})
 			if fromTheStart {
-				s.settle() // a first contact is welcomed wherever it comes from
+				s.Resettle() // a first contact is welcomed wherever it comes from
 				astray.Store(0)
 			}
 			for range 300 {
-				if time.Sleep(10 * ms); !s.leader.Transport().HasLease() {
+				if time.Sleep(10 * ms); !s.Incumbent.Transport().HasLease() {
 					s.Fatal("the answers do not reach the leader")
 				}
 			}
-			if got := view(s.leader, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
+			if got := View(s.Incumbent, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
 				s.Errorf("%d datagrams went astray; the non-voter: %+v", astray.Load(), got)
 			}
 		})
 	}
 	t.Run("a leader that moves is followed", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
-			before := s.leader.Socket()
-			s.leader.Host.SetNAT(40000)
+		Simulate(t, options{}, func(s *Sim) {
+			before := s.Incumbent.Socket()
+			s.Incumbent.Host.SetNAT(40000)
 			s.Net.Tap(func(d simnet.Datagram) bool { return d.To != before })
 			time.Sleep(time.Second)
-			s.wantNoElection()
-			if !s.leader.Transport().HasLease() {
+			s.WantNoElection()
+			if !s.Incumbent.Transport().HasLease() {
 				s.Error("the answers do not reach the leader")
 			}
 		})

@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"testing"
@@ -15,18 +15,18 @@ import (
 // Raft counts non-voters' answers for VerifyLeader.
 func TestStockVerifiesADeposedLeader(t *testing.T) {
 	for _, stock := range []bool{false, true} {
-		simulate(t, options{Stock: stock, NonVoters: 1}, func(s *sim) {
-			target := s.heir()
+		Simulate(t, options{Stock: stock, NonVoters: 1}, func(s *Sim) {
+			target := s.Heir()
 			target.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 				if o.Data == raft.Candidate {
-					s.split(s.leader, s.Nodes[3])
+					s.Split(s.Incumbent, s.Nodes[3])
 				}
 				return false
 			}))
-			s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr)
-			s.successor()
-			s.must(target.Write("k", "new", time.Second))
-			if stale := s.leader.Raft().VerifyLeader().Error() == nil; stale != stock {
+			s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+			s.Successor()
+			s.Must(target.Write("k", "new", time.Second))
+			if stale := s.Incumbent.Raft().VerifyLeader().Error() == nil; stale != stock {
 				s.Errorf("stock %v: VerifyLeader passed %v", stock, stale)
 			}
 		})
@@ -36,24 +36,24 @@ func TestStockVerifiesADeposedLeader(t *testing.T) {
 // Raft's heartbeat fast path stores a term beside the main loop (hashicorp/raft#695).
 func TestStockLetsATermGoBack(t *testing.T) {
 	for _, stock := range []bool{false, true} {
-		simulate(t, options{Stock: stock}, func(s *sim) {
-			f := s.follower()
-			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+		Simulate(t, options{Stock: stock}, func(s *Sim) {
+			f := s.Follower()
+			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
 			client := s.Add()
 			client.Stock = true
 			client.Start()
 			send := func(req *raft.AppendEntriesRequest) {
-				req.RPCHeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.leader.ID), Addr: []byte(s.leader.Addr)}
+				req.RPCHeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
 				_ = client.Inner().AppendEntries(f.ID, f.Addr, req, new(raft.AppendEntriesResponse))
 			}
 			// A heartbeat's write of its term is overtaken by that of a later append.
 			f.Disk.SetLatency(100 * ms)
-			go send(&raft.AppendEntriesRequest{Term: s.term + 1})
+			go send(&raft.AppendEntriesRequest{Term: s.IncumbentTerm + 1})
 			time.Sleep(10 * ms)
 			f.Disk.Repair()
-			send(&raft.AppendEntriesRequest{Term: s.term + 2, PrevLogEntry: 1, PrevLogTerm: 1})
+			send(&raft.AppendEntriesRequest{Term: s.IncumbentTerm + 2, PrevLogEntry: 1, PrevLogTerm: 1})
 			time.Sleep(200 * ms)
-			if fell := f.Raft().CurrentTerm() < s.term+2; fell != stock {
+			if fell := f.Raft().CurrentTerm() < s.IncumbentTerm+2; fell != stock {
 				s.Errorf("stock %v: the term went back %v", stock, fell)
 			}
 		})
@@ -66,15 +66,15 @@ func TestStockLetsATermGoBack(t *testing.T) {
 func TestStockWedgesAFailedPipeline(t *testing.T) {
 	const failures = 20
 	for _, stock := range []bool{false, true} {
-		simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *sim) {
+		Simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *Sim) {
 			s.WriteEvery(20 * ms)
-			f, wedged := s.follower(), false
+			f, wedged := s.Follower(), false
 			for i := 0; i < failures && !wedged; i++ {
 				time.Sleep(500 * ms)
 				f.Disk.Fail()
 				time.Sleep(200 * ms)
 				f.Disk.Repair()
-				mark := s.leader.Raft().LastIndex()
+				mark := s.Incumbent.Raft().LastIndex()
 				for end := time.Now().Add(5 * time.Second); f.Raft().LastIndex() < mark && !wedged; time.Sleep(50 * ms) {
 					wedged = time.Now().After(end)
 				}

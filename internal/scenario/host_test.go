@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"errors"
@@ -20,38 +20,38 @@ import (
 func TestPeersAreFoundThroughTheAddressProvider(t *testing.T) {
 	t.Parallel()
 	names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
-	simulate(t, options{
+	Simulate(t, options{
 		Prepare: func(n *node) {
 			names.set(n.ID, n.Addr)
 			n.Addr = raft.ServerAddress(fmt.Sprintf("10.7.7.%d:1", n.Index))
 		},
 		Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.ServerAddressProvider = names },
-	}, func(s *sim) {
-		f := s.follower()
+	}, func(s *Sim) {
+		f := s.Follower()
 		f.Stop()
 		f.Move("10.0.1.1")
 		names.set(f.ID, f.Addr)
 		f.Start()
 		time.Sleep(25 * time.Second)
-		s.wantNoElection()
-		s.wantFailoverWithin(60 * ms)
+		s.WantNoElection()
+		s.WantFailoverWithin(60 * ms)
 	})
 }
 
 func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 	t.Parallel()
-	trials(t, 3, options{Voters: 5, RTT: 100 * ms}, func(s *sim) {
-		s.busy()
-		dials := s.heir().Host.Traffic().Dials
+	Trials(t, 3, options{Voters: 5, RTT: 100 * ms}, func(s *Sim) {
+		s.Busy()
+		dials := s.Heir().Host.Traffic().Dials
 		for _, n := range s.Nodes {
 			n.Transport().CloseStreams()
 		}
 		time.Sleep(3 * time.Second)
-		s.wantNoElection()
-		if s.heir().Host.Traffic().Dials == dials {
+		s.WantNoElection()
+		if s.Heir().Host.Traffic().Dials == dials {
 			s.Error("no connection was closed")
 		}
-		s.wantFailoverWithin(305 * ms)
+		s.WantFailoverWithin(305 * ms)
 	})
 }
 
@@ -59,7 +59,7 @@ func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 type noPreVote struct{ raft.Transport }
 
 func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
 	for _, has := range []bool{true, false} {
 		for _, stock := range []bool{false, true} {
@@ -67,17 +67,17 @@ func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
 			if !has {
 				opts.Wrap = func(_ *node, inner *raft.NetworkTransport) raft.Transport { return noPreVote{inner} }
 			}
-			simulate(t, opts, func(s *sim) {
-				f := s.follower()
-				s.split(f)
+			Simulate(t, opts, func(s *Sim) {
+				f := s.Follower()
+				s.Split(f)
 				time.Sleep(10 * time.Second)
-				if raised := f.Raft().CurrentTerm() > s.term; raised == has {
-					s.Errorf("pre-vote %v, stock %v: a node that was cut off went from term %d to %d", has, stock, s.term, f.Raft().CurrentTerm())
+				if raised := f.Raft().CurrentTerm() > s.IncumbentTerm; raised == has {
+					s.Errorf("pre-vote %v, stock %v: a node that was cut off went from term %d to %d", has, stock, s.IncumbentTerm, f.Raft().CurrentTerm())
 				}
 				s.Net.HealAll()
 				time.Sleep(25 * time.Second)
-				if s.settle(); !stock {
-					s.wantFailoverWithin(60 * ms)
+				if s.Resettle(); !stock {
+					s.WantFailoverWithin(60 * ms)
 				}
 			})
 		}
@@ -91,9 +91,9 @@ type heartbeatNews struct {
 	lastContact     time.Time
 }
 
-func (s *sim) heartbeatNews() *heartbeatNews {
+func (s *Sim) heartbeatNews() *heartbeatNews {
 	news := new(heartbeatNews)
-	s.leader.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+	s.Incumbent.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		news.mu.Lock()
 		defer news.mu.Unlock()
 		switch o := o.Data.(type) {
@@ -114,7 +114,7 @@ func (h *heartbeatNews) read() (failed, resumed []time.Time, lastContact time.Ti
 }
 
 func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		die func(*node)
@@ -123,36 +123,36 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 	}{"killed": {(*node).Kill, 0}, "silent": {(*node).Crash, simcluster.IOTimeout}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			plugin, stock := versus(t, 20, options{}, func(s *sim) time.Duration {
-				news, f, died := s.heartbeatNews(), s.follower(), time.Now()
+			plugin, stock := Versus(t, 20, options{}, func(s *Sim) time.Duration {
+				news, f, died := s.heartbeatNews(), s.Follower(), time.Now()
 				c.die(f)
 				time.Sleep(simcluster.IOTimeout + time.Second)
 				f.Restart()
-				s.eventually(30*time.Second, "it is seen to resume", func() bool { _, resumed, _ := news.read(); return len(resumed) == 1 })
+				s.Eventually(30*time.Second, "it is seen to resume", func() bool { _, resumed, _ := news.read(); return len(resumed) == 1 })
 				failed, _, lastContact := news.read()
-				if s.plugin() && (lastContact.Sub(died) > ms || died.Sub(lastContact) > 200*ms) {
+				if s.Plugin() && (lastContact.Sub(died) > ms || died.Sub(lastContact) > 200*ms) {
 					s.Errorf("its last contact is put %v before its death", died.Sub(lastContact))
 				}
 				return failed[0].Sub(died)
 			})
 			// Raft's next heartbeat is up to 200 ms away, with or without the plugin.
-			if latest := c.failsAfter + 201*ms; plugin.max() > latest || stock.max() > latest {
-				t.Errorf("it was reported after up to %v; with stock %v; want at most %v", plugin.max(), stock.max(), latest)
+			if latest := c.failsAfter + 201*ms; plugin.Max() > latest || stock.Max() > latest {
+				t.Errorf("it was reported after up to %v; with stock %v; want at most %v", plugin.Max(), stock.Max(), latest)
 			}
 		})
 	}
 }
 
 func TestLostDatagramsAreNotObserved(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
+	Simulate(t, options{}, func(s *Sim) {
 		news := s.heartbeatNews()
 		var sent atomic.Int64
 		s.Net.Tap(func(simnet.Datagram) bool { return sent.Add(1)%11 != 0 })
 		for range 2000 {
 			time.Sleep(10 * ms)
-			if age := time.Since(s.follower().Raft().LastContact()); age > 50*ms {
+			if age := time.Since(s.Follower().Raft().LastContact()); age > 50*ms {
 				s.Fatalf("a follower's last contact is %v old", age)
 			}
 		}
@@ -165,15 +165,15 @@ func TestLostDatagramsAreNotObserved(t *testing.T) {
 func TestObserveOnlyChangesNothing(t *testing.T) {
 	t.Parallel()
 	observe := options{RTT: 20 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }}
-	trials(t, 5, observe, func(s *sim) {
-		f := s.follower()
-		if got := view(s.leader, f); !got.Tuned || got.RTT != 20*ms || got.Timeout != 50*ms {
+	Trials(t, 5, observe, func(s *Sim) {
+		f := s.Follower()
+		if got := View(s.Incumbent, f); !got.Tuned || got.RTT != 20*ms || got.Timeout != 50*ms {
 			s.Errorf("it does not measure: %+v", got)
 		}
-		if status := f.Transport().Status(); status.Armed || status.Reason != "the mode is observe" || s.leader.Transport().HasLease() {
+		if status := f.Transport().Status(); status.Armed || status.Reason != "the mode is observe" || s.Incumbent.Transport().HasLease() {
 			s.Errorf("%+v", status)
 		}
-		if took := s.failover(); took < 900*ms {
+		if took := s.Failover(); took < 900*ms {
 			s.Errorf("failover took only %v", took)
 		}
 		for _, n := range s.Nodes {
@@ -186,18 +186,18 @@ func TestObserveOnlyChangesNothing(t *testing.T) {
 
 func TestModeSwitchesWhileRunning(t *testing.T) {
 	t.Parallel()
-	trials(t, 2, options{RTT: 10 * ms}, func(s *sim) {
-		s.steady()
+	Trials(t, 2, options{RTT: 10 * ms}, func(s *Sim) {
+		s.Steady()
 		setAll := func(mode dynatune.Mode) {
-			for _, i := range s.rand.Perm(len(s.Nodes)) {
-				s.must(s.Nodes[i].Transport().SetMode(mode))
-				time.Sleep(s.between(0, 2*time.Second))
+			for _, i := range s.Rand.Perm(len(s.Nodes)) {
+				s.Must(s.Nodes[i].Transport().SetMode(mode))
+				time.Sleep(s.Between(0, 2*time.Second))
 			}
 			time.Sleep(4 * time.Second)
-			s.wantNoElection()
+			s.WantNoElection()
 		}
 		setAll(dynatune.ModeOff)
-		f := s.follower()
+		f := s.Follower()
 		sent := f.Host.Traffic().DatagramsSent
 		time.Sleep(3 * time.Second)
 		if got := f.Raft().ReloadableConfig().HeartbeatTimeout; got != time.Second || f.Host.Traffic().DatagramsSent != sent {
@@ -209,41 +209,41 @@ func TestModeSwitchesWhileRunning(t *testing.T) {
 		if err := f.Transport().SetMode(7); !errors.Is(err, dynatune.ErrConfig) {
 			s.Errorf("SetMode(7): %v", err)
 		}
-		s.wantFailoverWithin(80 * ms)
+		s.WantFailoverWithin(80 * ms)
 	})
 }
 
 func TestKeysRotateWhileRunning(t *testing.T) {
 	t.Parallel()
 	old, next := []byte("the old key of this cluster"), []byte("the next key of this cluster")
-	simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{old} }}, func(s *sim) {
+	Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{old} }}, func(s *Sim) {
 		for _, keys := range [][][]byte{{old, next}, {next, old}, {next}} {
 			for _, n := range s.Nodes {
-				s.must(n.Transport().SetKeys(keys))
+				s.Must(n.Transport().SetKeys(keys))
 				time.Sleep(time.Second)
 			}
 		}
-		if err := s.leader.Transport().SetKeys(nil); !errors.Is(err, dynatune.ErrConfig) || s.dropped() > 0 {
+		if err := s.Incumbent.Transport().SetKeys(nil); !errors.Is(err, dynatune.ErrConfig) || s.dropped() > 0 {
 			s.Errorf("SetKeys(nil): %v; %d datagrams were dropped", err, s.dropped())
 		}
-		s.wantFailoverWithin(60 * ms)
+		s.WantFailoverWithin(60 * ms)
 	})
 }
 
 func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{}, func(s *sim) {
+	Simulate(t, options{}, func(s *Sim) {
 		long := raft.ServerID(strings.Repeat("x", 256))
-		s.must(s.leader.Raft().AddNonvoter(long, "10.0.0.99:1", 0, 0).Error())
+		s.Must(s.Incumbent.Raft().AddNonvoter(long, "10.0.0.99:1", 0, 0).Error())
 		time.Sleep(5 * time.Second)
-		status := s.leader.Transport().Status()
-		if lines := warnings(s.leader); status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "256 bytes") || len(lines) != 1 {
+		status := s.Incumbent.Transport().Status()
+		if lines := Warnings(s.Incumbent); status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "256 bytes") || len(lines) != 1 {
 			s.Errorf("%+v; warnings: %q", status, lines)
 		}
-		s.must(s.leader.Write("k", "v", time.Second))
-		s.must(s.leader.Raft().RemoveServer(long, 0, 0).Error())
+		s.Must(s.Incumbent.Write("k", "v", time.Second))
+		s.Must(s.Incumbent.Raft().RemoveServer(long, 0, 0).Error())
 		time.Sleep(5 * time.Second)
-		s.wantNoElection()
-		s.wantFailoverWithin(60 * ms)
+		s.WantNoElection()
+		s.WantFailoverWithin(60 * ms)
 	})
 }

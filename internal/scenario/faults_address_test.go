@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"context"
@@ -39,7 +39,7 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 }
 
 func TestFault14FollowerReturnsElsewhere(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
 	for seed := range uint64(4) {
 		names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
@@ -54,20 +54,20 @@ func TestFault14FollowerReturnsElsewhere(t *testing.T) {
 			}
 			return net.UDPAddrFromAddrPort(netip.MustParseAddrPort(string(addr))), nil
 		}
-		simulate(t, options{
+		Simulate(t, options{
 			Seed:    seed,
 			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
 			Plugin:  func(_ *node, cfg *dynatune.Config) { cfg.Resolve = resolve },
 			// The pool is keyed by name, so it keeps its dead connections.
 			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Stream = byName{cfg.Stream, names} },
-		}, func(s *sim) {
-			s.steady()
-			f := s.follower()
-			other := s.Without(s.leader, f)[0]
+		}, func(s *Sim) {
+			s.Steady()
+			f := s.Follower()
+			other := s.Without(s.Incumbent, f)[0]
 			f.Crash()
 			names.set(f.ID, "")
 			time.Sleep(30 * time.Second)
-			if got := view(other, s.leader); got.Timeout != 50*ms || other.Transport().Status().Counters.Suspicions > 0 {
+			if got := View(other, s.Incumbent); got.Timeout != 50*ms || other.Transport().Status().Counters.Suspicions > 0 {
 				s.Errorf("the look-up disturbed another peer: %+v", got)
 			}
 			if seed%2 == 0 {
@@ -76,10 +76,10 @@ func TestFault14FollowerReturnsElsewhere(t *testing.T) {
 			}
 			f.Restart()
 			names.set(f.ID, f.Addr)
-			s.eventually(30*time.Second, "it has caught up", func() bool { return f.Raft().LastIndex()+2 > s.leader.Raft().LastIndex() })
+			s.Eventually(30*time.Second, "it has caught up", func() bool { return f.Raft().LastIndex()+2 > s.Incumbent.Raft().LastIndex() })
 			time.Sleep(8 * time.Second)
-			s.wantNoElection()
-			s.wantFailoverWithin(60 * ms)
+			s.WantNoElection()
+			s.WantFailoverWithin(60 * ms)
 		})
 	}
 }
@@ -101,18 +101,18 @@ func (b byName) Dial(name raft.ServerAddress, timeout time.Duration) (net.Conn, 
 
 func TestFault15AddressesChange(t *testing.T) {
 	t.Parallel()
-	wantUDP := func(s *sim) {
+	wantUDP := func(s *Sim) {
 		time.Sleep(5 * time.Second)
-		s.wantNoElection()
+		s.WantNoElection()
 		for _, f := range s.Followers() {
-			if got := view(s.leader, f); got.Path != dynatune.PathUDP || got.Loss != 0 {
+			if got := View(s.Incumbent, f); got.Path != dynatune.PathUDP || got.Loss != 0 {
 				s.Errorf("%s: %+v", f.ID, got)
 			}
 		}
-		s.wantFailoverWithin(60 * ms)
+		s.WantFailoverWithin(60 * ms)
 	}
 	t.Run("NAT changes source ports", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			for port := 40000; port < 40003; port++ {
 				for _, n := range s.Nodes {
 					n.Host.SetNAT(port)
@@ -123,8 +123,8 @@ func TestFault15AddressesChange(t *testing.T) {
 		})
 	})
 	t.Run("answers come from a second address", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
-			leader := s.leader.Socket()
+		Simulate(t, options{}, func(s *Sim) {
+			leader := s.Incumbent.Socket()
 			s.Net.Tap(func(d simnet.Datagram) bool {
 				if d.To != leader {
 					return true
@@ -137,17 +137,17 @@ func TestFault15AddressesChange(t *testing.T) {
 		})
 	})
 	t.Run("IPv6", func(t *testing.T) {
-		simulate(t, options{Prepare: func(n *node) { n.Move(fmt.Sprintf("fd00::%d", n.Index+1)) }}, wantUDP)
+		Simulate(t, options{Prepare: func(n *node) { n.Move(fmt.Sprintf("fd00::%d", n.Index+1)) }}, wantUDP)
 	})
 	t.Run("an address that cannot work", func(t *testing.T) {
 		// TCP reaches the IPv6 node, but a socket bound to IPv4 cannot.
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			joiner := s.Add()
 			joiner.Move("fd00::9")
 			joiner.Start()
-			s.must(s.leader.Raft().AddNonvoter(joiner.ID, joiner.Addr, 0, 0).Error())
+			s.Must(s.Incumbent.Raft().AddNonvoter(joiner.ID, joiner.Addr, 0, 0).Error())
 			time.Sleep(10 * time.Second)
-			if lines := warnings(s.leader); len(lines) != 1 || !strings.Contains(lines[0], "same IP family") {
+			if lines := Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "same IP family") {
 				s.Errorf("warnings: %q", lines)
 			}
 		})

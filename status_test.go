@@ -9,6 +9,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -51,25 +53,25 @@ func (s *sink) want(t *testing.T, values map[string]float32) {
 
 func TestStatusAndMetrics(t *testing.T) {
 	metrics := &sink{values: map[string]float32{}}
-	simulate(t, options{RTT: 100 * ms, Plugin: func(n *node, cfg *dynatune.Config) {
+	scenario.Simulate(t, options{RTT: 100 * ms, Plugin: func(n *node, cfg *dynatune.Config) {
 		cfg.Metrics, cfg.Labels = metrics, []dynatune.Label{{Name: "node", Value: string(n.ID)}}
-	}}, func(s *sim) {
+	}}, func(s *scenario.Sim) {
 		time.Sleep(5 * time.Second)
-		heir := s.heir()
+		heir := s.Heir()
 		want := dynatune.PeerStatus{
 			ID: heir.ID, Address: heir.Addr, Voter: true, Path: dynatune.PathUDP, Tuned: true,
 			RTT: 100 * ms, K: 3, Interval: 25 * ms, Timeout: 100 * ms,
 		}
-		if got := view(s.leader, heir); got != want {
+		if got := scenario.View(s.Incumbent, heir); got != want {
 			s.Errorf("got %+v, want %+v", got, want)
 		}
 		for _, n := range s.Nodes {
-			if status := n.Transport().Status(); !status.Armed || status.Leader != s.leader.ID || status.Term != s.term || len(n.Log()) > 0 {
+			if status := n.Transport().Status(); !status.Armed || status.Leader != s.Incumbent.ID || status.Term != s.IncumbentTerm || len(n.Log()) > 0 {
 				s.Errorf("%s: %+v; logged %q", n.ID, status, n.Log())
 			}
 		}
 		own := ";node=" + string(heir.ID)
-		peer := own + ";peer_id=" + string(s.leader.ID)
+		peer := own + ";peer_id=" + string(s.Incumbent.ID)
 		metrics.want(s.T, map[string]float32{
 			"armed" + own: 1, "reloads" + own: 1, "suspicions" + own: 0, "fallbacks" + own: 0,
 			"peer.udp" + peer: 1, "peer.rtt" + peer: 100, "peer.deviation" + peer: 0, "peer.loss" + peer: 0,
@@ -77,9 +79,9 @@ func TestStatusAndMetrics(t *testing.T) {
 		})
 
 		for _, junk := range []string{"", "\x01", "\x02 a datagram of a later release"} {
-			s.Net.Inject(simnet.Datagram{From: s.leader.Socket(), To: heir.Socket(), Data: []byte(junk)})
+			s.Net.Inject(simnet.Datagram{From: s.Incumbent.Socket(), To: heir.Socket(), Data: []byte(junk)})
 		}
-		s.failover()
+		s.Failover()
 		time.Sleep(3 * time.Second)
 		metrics.want(s.T, map[string]float32{
 			"armed" + own: 0, "suspicions" + own: 1, "successions" + own: 1, "reloads" + own: 2, "peer.udp" + peer: 0,
@@ -95,18 +97,21 @@ func TestStatusAndMetrics(t *testing.T) {
 func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 	for want, tc := range map[string]struct {
 		opts  options
-		cause func(*sim) *node
+		cause func(*scenario.Sim) *node
 	}{
-		"needs 2 voters besides the leader":  {options{}, func(s *sim) *node { s.follower().Crash(); return s.leader }},
-		"heartbeats do not arrive on UDP":    {options{}, func(s *sim) *node { s.Net.Isolate(s.leader.Host, simnet.UDP); return s.follower() }},
-		"not a voter":                        {options{NonVoters: 1}, func(s *sim) *node { return s.Nodes[3] }},
-		"there is no leader":                 {options{}, func(s *sim) *node { s.split(s.leader); return s.leader }},
-		"has shut down":                      {options{}, func(s *sim) *node { s.leader.Stop(); return s.leader }},
-		"the leader only observes":           {options{}, func(s *sim) *node { s.must(s.leader.Transport().SetMode(dynatune.ModeObserve)); return s.follower() }},
-		"DisableSuccession is set":           {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}, (*sim).follower},
-		"the leader is still being measured": {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }}, (*sim).follower},
+		"needs 2 voters besides the leader": {options{}, func(s *scenario.Sim) *node { s.Follower().Crash(); return s.Incumbent }},
+		"heartbeats do not arrive on UDP":   {options{}, func(s *scenario.Sim) *node { s.Net.Isolate(s.Incumbent.Host, simnet.UDP); return s.Follower() }},
+		"not a voter":                       {options{NonVoters: 1}, func(s *scenario.Sim) *node { return s.Nodes[3] }},
+		"there is no leader":                {options{}, func(s *scenario.Sim) *node { s.Split(s.Incumbent); return s.Incumbent }},
+		"has shut down":                     {options{}, func(s *scenario.Sim) *node { s.Incumbent.Stop(); return s.Incumbent }},
+		"the leader only observes": {options{}, func(s *scenario.Sim) *node {
+			s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeObserve))
+			return s.Follower()
+		}},
+		"DisableSuccession is set":           {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}, (*scenario.Sim).Follower},
+		"the leader is still being measured": {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }}, (*scenario.Sim).Follower},
 	} {
-		simulate(t, tc.opts, func(s *sim) {
+		scenario.Simulate(t, tc.opts, func(s *scenario.Sim) {
 			n := tc.cause(s)
 			time.Sleep(3 * time.Second)
 			if status := n.Transport().Status(); status.Armed || !strings.Contains(status.Reason, want) {
@@ -118,8 +123,8 @@ func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 
 // The stall probe and the warmer's must never show in raft's own log.
 func TestRaftLogsNothingWhileAllIsWell(t *testing.T) {
-	var log syncBuffer
-	simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = loggerTo(&log) }}, func(s *sim) {
+	var log logbuf.Buffer
+	scenario.Simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = loggerTo(&log) }}, func(s *scenario.Sim) {
 		before := log.String()
 		time.Sleep(30 * time.Second)
 		if since := strings.TrimPrefix(log.String(), before); since != "" || before == "" {

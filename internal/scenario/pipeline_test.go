@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"errors"
@@ -15,27 +15,27 @@ import (
 func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
 	t.Parallel()
 	for name, tc := range map[string]struct {
-		meanwhile func(*sim)
+		meanwhile func(*Sim)
 		want      bool
 	}{
-		"nothing happens": {func(*sim) { time.Sleep(time.Second) }, true},
-		"a successor wins": {func(s *sim) {
-			s.split(s.leader)
-			s.successor()
+		"nothing happens": {func(*Sim) { time.Sleep(time.Second) }, true},
+		"a successor wins": {func(s *Sim) {
+			s.Split(s.Incumbent)
+			s.Successor()
 		}, false},
-		"a transfer begins": {func(s *sim) {
-			heir := s.heir()
-			go s.leader.Transport().TimeoutNow(heir.ID, heir.Addr, &raft.TimeoutNowRequest{}, new(raft.TimeoutNowResponse)) //nolint:errcheck // raft refuses its version
+		"a transfer begins": {func(s *Sim) {
+			heir := s.Heir()
+			go s.Incumbent.Transport().TimeoutNow(heir.ID, heir.Addr, &raft.TimeoutNowRequest{}, new(raft.TimeoutNowResponse)) //nolint:errcheck // raft refuses its version
 			time.Sleep(ms / 10)
 		}, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			simulate(t, options{}, func(s *sim) {
+			Simulate(t, options{}, func(s *Sim) {
 				pipeline := s.openPipeline()
 				defer pipeline.Close()
-				header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.leader.ID), Addr: []byte(s.leader.Addr)}
-				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.term, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
-				s.must(err)
+				header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
+				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.IncumbentTerm, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
+				s.Must(err)
 				time.Sleep(10 * ms)
 				tc.meanwhile(s)
 				offered := false
@@ -67,20 +67,20 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 		"busy loop, no configuration": {raft.LogCommand, 100 * ms, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			simulate(t, options{}, func(s *sim) {
+			Simulate(t, options{}, func(s *Sim) {
 				pipeline := s.openPipeline()
 				defer pipeline.Close()
 				// Raft refuses its version, which breaks the pipeline.
 				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, new(raft.AppendEntriesResponse))
-				s.must(err)
+				s.Must(err)
 				time.Sleep(10 * ms)
 
-				s.leader.Disk.Hang()
-				s.leader.Raft().Barrier(0)
-				time.AfterFunc(tc.busy, s.leader.Disk.Repair)
+				s.Incumbent.Disk.Hang()
+				s.Incumbent.Raft().Barrier(0)
+				time.AfterFunc(tc.busy, s.Incumbent.Disk.Repair)
 				synctest.Wait()
 				start := time.Now()
-				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{Term: s.term, Entries: []*raft.Log{{Type: tc.entry}}}, new(raft.AppendEntriesResponse))
+				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{Term: s.IncumbentTerm, Entries: []*raft.Log{{Type: tc.entry}}}, new(raft.AppendEntriesResponse))
 				if took := time.Since(start); !errors.Is(err, raft.ErrPipelineShutdown) || took != tc.want {
 					s.Errorf("the send returned %v after %v, want a failure after %v", err, took, tc.want)
 				}
@@ -90,9 +90,9 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 }
 
 // openPipeline opens one of the test's own from the leader to a follower.
-func (s *sim) openPipeline() raft.AppendPipeline {
-	f := s.follower()
-	pipeline, err := s.leader.Transport().AppendEntriesPipeline(f.ID, f.Addr)
-	s.must(err)
+func (s *Sim) openPipeline() raft.AppendPipeline {
+	f := s.Follower()
+	pipeline, err := s.Incumbent.Transport().AppendEntriesPipeline(f.ID, f.Addr)
+	s.Must(err)
 	return pipeline
 }

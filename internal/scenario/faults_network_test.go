@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"fmt"
@@ -13,39 +13,35 @@ import (
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-func warnings(n *node) []string {
-	return slices.DeleteFunc(n.Log(), func(line string) bool { return strings.HasPrefix(line, "[INFO]") })
-}
-
 // wantFallback checks that exactly the given peers are off UDP and warned of,
 // and that they return once the network heals.
-func (s *sim) wantFallback(peers ...*node) {
+func (s *Sim) wantFallback(peers ...*node) {
 	s.Helper()
 	time.Sleep(20 * time.Second)
-	s.wantNoElection()
-	s.must(s.leader.Write("k", "v", time.Second))
-	lines := warnings(s.leader)
+	s.WantNoElection()
+	s.Must(s.Incumbent.Write("k", "v", time.Second))
+	lines := Warnings(s.Incumbent)
 	for _, peer := range peers {
 		named := func(line string) bool {
 			return strings.Contains(line, "peer="+string(peer.ID)) && strings.Contains(line, string(peer.Addr))
 		}
-		if got := view(s.leader, peer); got.Path != dynatune.PathInner || !slices.ContainsFunc(lines, named) {
+		if got := View(s.Incumbent, peer); got.Path != dynatune.PathInner || !slices.ContainsFunc(lines, named) {
 			s.Errorf("%s: %+v; warnings: %q", peer.ID, got, lines)
 		}
 	}
-	if status := s.leader.Transport().Status(); len(lines) != len(peers) || status.Counters.Fallbacks != uint64(len(peers)) {
+	if status := s.Incumbent.Transport().Status(); len(lines) != len(peers) || status.Counters.Fallbacks != uint64(len(peers)) {
 		s.Errorf("want %d warnings and fallbacks, got %q and %+v", len(peers), lines, status.Counters)
 	}
 	s.Net.HealAll()
 	time.Sleep(5 * time.Second)
-	s.wantNoElection()
+	s.WantNoElection()
 	for _, n := range s.Nodes {
 		if status := n.Transport().Status(); !status.Armed {
 			s.Errorf("%s is not armed after healing: %s", n.ID, status.Reason)
 		}
 	}
 	for _, peer := range peers {
-		if got := view(peer, s.leader); got.Timeout > 2*max(got.RTT, 50*ms) {
+		if got := View(peer, s.Incumbent); got.Timeout > 2*max(got.RTT, 50*ms) {
 			s.Errorf("%s takes the block for a stall: %+v", peer.ID, got)
 		}
 	}
@@ -54,24 +50,24 @@ func (s *sim) wantFallback(peers ...*node) {
 func TestFault05UDPBlocked(t *testing.T) {
 	t.Parallel()
 	t.Run("from the start", func(t *testing.T) {
-		boot(t, options{}, func(s *sim) {
+		Boot(t, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				s.Net.Isolate(n.Host, simnet.UDP)
 			}
-			s.settle()
+			s.Resettle()
 			s.wantFallback(s.Followers()...)
 		})
 	})
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		for _, rtt := range []time.Duration{ms, 25 * ms, 55 * ms, 100 * ms, 300 * ms} {
 			t.Run(fmt.Sprintf("on the leader/%s/%v", name, rtt), func(t *testing.T) {
-				quickOnlyIf(t, name == "default" && rtt == 100*ms)
+				QuickOnlyIf(t, name == "default" && rtt == 100*ms)
 				t.Parallel()
-				trials(t, 4, options{RTT: rtt, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }}, func(s *sim) {
-					if s.rand.IntN(2) == 0 {
-						s.steady()
+				Trials(t, 4, options{RTT: rtt, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }}, func(s *Sim) {
+					if s.Rand.IntN(2) == 0 {
+						s.Steady()
 					}
-					s.Net.Isolate(s.leader.Host, simnet.UDP)
+					s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 					s.wantFallback(s.Followers()...)
 				})
 			})
@@ -80,21 +76,21 @@ func TestFault05UDPBlocked(t *testing.T) {
 	// Et is half the round trip here, so one handshake is enough to leave a gap.
 	t.Run("the change of path leaves no gap", func(t *testing.T) {
 		suspicions := uint64(0)
-		trials(t, 40, options{RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = tuning.JitterOnly() }}, func(s *sim) {
-			s.Net.Isolate(s.leader.Host, simnet.UDP)
+		Trials(t, 40, options{RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = tuning.JitterOnly() }}, func(s *Sim) {
+			s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			time.Sleep(600 * ms)
-			suspicions += s.follower().Transport().Status().Counters.Suspicions
+			suspicions += s.Follower().Transport().Status().Counters.Suspicions
 		})
 		if suspicions > 1 {
 			t.Errorf("%d suspicions", suspicions)
 		}
 	})
 	t.Run("one way for one peer", func(t *testing.T) {
-		trials(t, 6, options{}, func(s *sim) {
-			s.steady()
-			peer := s.follower()
-			ends := []*node{s.leader, peer}
-			s.rand.Shuffle(2, func(i, j int) { ends[i], ends[j] = ends[j], ends[i] })
+		Trials(t, 6, options{}, func(s *Sim) {
+			s.Steady()
+			peer := s.Follower()
+			ends := []*node{s.Incumbent, peer}
+			s.Rand.Shuffle(2, func(i, j int) { ends[i], ends[j] = ends[j], ends[i] })
 			s.Net.Cut(ends[0].Host, ends[1].Host, simnet.UDP)
 			s.wantFallback(peer)
 		})
@@ -104,27 +100,27 @@ func TestFault05UDPBlocked(t *testing.T) {
 func TestFault06LeaderTCPBlocked(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
-		plugin, _ := versus(t, 10, opts, func(s *sim) time.Duration {
-			if s.rand.IntN(2) == 0 {
-				s.steady()
+		plugin, _ := Versus(t, 10, opts, func(s *Sim) time.Duration {
+			if s.Rand.IntN(2) == 0 {
+				s.Steady()
 			}
-			s.Net.Isolate(s.leader.Host, simnet.TCP)
-			_, took := s.successor()
+			s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
+			_, took := s.Successor()
 			return took
 		})
-		if plugin.max() > 4*time.Second {
-			t.Errorf("a new leader took up to %v, want at most 4 s", plugin.max())
+		if plugin.Max() > 4*time.Second {
+			t.Errorf("a new leader took up to %v, want at most 4 s", plugin.Max())
 		}
 	}
 	t.Run("loss is not a block", func(t *testing.T) {
-		needsFullRun(t)
-		trials(t, 2, options{}, func(s *sim) {
-			s.steady()
+		NeedsFullRun(t)
+		Trials(t, 2, options{}, func(s *Sim) {
+			s.Steady()
 			for _, loss := range []float64{0.05, 0.15, 0.25} {
 				s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: loss})
 				time.Sleep(20 * time.Second)
 			}
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	})
 }
@@ -134,29 +130,29 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
 		for _, inbound := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
-				quickOnlyIf(t, name == "both")
+				QuickOnlyIf(t, name == "both")
 				t.Parallel()
-				plugin, stock := versus(t, 10, options{}, func(s *sim) time.Duration {
-					s.steady()
+				plugin, stock := Versus(t, 10, options{}, func(s *Sim) time.Duration {
+					s.Steady()
 					for _, f := range s.Followers() {
 						if inbound {
-							s.Net.Cut(f.Host, s.leader.Host, proto)
+							s.Net.Cut(f.Host, s.Incumbent.Host, proto)
 						} else {
-							s.Net.Cut(s.leader.Host, f.Host, proto)
+							s.Net.Cut(s.Incumbent.Host, f.Host, proto)
 						}
 					}
-					took := s.outage()
+					took := s.Outage()
 					if proto == simnet.UDP {
 						for range 300 {
 							time.Sleep(10 * ms)
-							took = max(took, s.outage())
+							took = max(took, s.Outage())
 						}
-						s.wantNoElection()
+						s.WantNoElection()
 					}
 					return took
 				})
-				if plugin.max() > stock.mean() {
-					t.Errorf("writes were down for up to %v; with stock for %v on average", plugin.max(), stock.mean())
+				if plugin.Max() > stock.Mean() {
+					t.Errorf("writes were down for up to %v; with stock for %v on average", plugin.Max(), stock.Mean())
 				}
 			})
 		}
@@ -164,33 +160,33 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 }
 
 func TestFault08OneLinkFlaps(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
-		trials(t, 4, opts, func(s *sim) {
-			s.steady()
-			f := s.follower()
+		Trials(t, 4, opts, func(s *Sim) {
+			s.Steady()
+			f := s.Follower()
 			for _, longest := range []time.Duration{10 * time.Second, 100 * ms, 300 * ms, time.Second, 100 * ms, 3 * time.Second, 60 * ms} {
-				s.sever(s.leader, f)
-				time.Sleep(s.between(longest/2, longest))
+				s.Sever(s.Incumbent, f)
+				time.Sleep(s.Between(longest/2, longest))
 				s.Net.HealAll()
-				time.Sleep(s.between(0, time.Second))
+				time.Sleep(s.Between(0, time.Second))
 			}
 			time.Sleep(5 * time.Second)
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	}
 }
 
 func TestFault18NetworkWorsens(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
-	for name, worsen := range map[string]func(*sim){
-		"RTT steps from 1 to 200 ms": func(s *sim) { s.SetRTT(200 * ms) },
-		"RTT steps from 1 to 400 ms": func(s *sim) { s.SetRTT(400 * ms) },
-		"jitter of 15 ms on 10 ms":   func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
-		"loss in bursts":             func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}) },
-		"reordering and duplicates":  func(s *sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
+	NeedsFullRun(t)
+	for name, worsen := range map[string]func(*Sim){
+		"RTT steps from 1 to 200 ms": func(s *Sim) { s.SetRTT(200 * ms) },
+		"RTT steps from 1 to 400 ms": func(s *Sim) { s.SetRTT(400 * ms) },
+		"jitter of 15 ms on 10 ms":   func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
+		"loss in bursts":             func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}) },
+		"reordering and duplicates":  func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
 	} {
 		for rule, cfg := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 			t.Run(name+"/"+rule, func(t *testing.T) {
@@ -198,11 +194,11 @@ func TestFault18NetworkWorsens(t *testing.T) {
 				opts := options{Plugin: func(_ *node, c *dynatune.Config) { c.Tuning = cfg }}
 				elections := func(stock bool) (count uint64) {
 					opts.Stock = stock
-					trials(t, 3, opts, func(s *sim) {
-						s.steady()
+					Trials(t, 3, opts, func(s *Sim) {
+						s.Steady()
 						worsen(s)
 						time.Sleep(30 * time.Second)
-						count += s.Term() - s.term
+						count += s.Term() - s.IncumbentTerm
 					})
 					return count
 				}
@@ -218,22 +214,22 @@ func TestFault18NetworkWorsens(t *testing.T) {
 // As it returns, their reports race the leader's next heartbeat.
 func TestFault18NetworkBlinks(t *testing.T) {
 	t.Parallel()
-	for name, who := range map[string]func(*sim) []*node{
-		"every node":            func(s *sim) []*node { return s.Nodes },
-		"a quorum of followers": func(s *sim) []*node { return s.Followers()[:len(s.Nodes)/2+1] },
+	for name, who := range map[string]func(*Sim) []*node{
+		"every node":            func(s *Sim) []*node { return s.Nodes },
+		"a quorum of followers": func(s *Sim) []*node { return s.Followers()[:len(s.Nodes)/2+1] },
 	} {
 		for _, opts := range []options{{}, {Voters: 5, RTT: 20 * ms}} {
 			t.Run(fmt.Sprint(name, "/", opts.Voters), func(t *testing.T) {
 				t.Parallel()
-				trials(t, 12, opts, func(s *sim) {
-					s.steady()
+				Trials(t, 12, opts, func(s *Sim) {
+					s.Steady()
 					for _, n := range who(s) {
 						s.Net.Isolate(n.Host, simnet.Both)
 					}
-					time.Sleep(s.between(60*ms, 300*ms))
+					time.Sleep(s.Between(60*ms, 300*ms))
 					s.Net.HealAll()
 					time.Sleep(2 * time.Second)
-					s.wantNoElection()
+					s.WantNoElection()
 				})
 			})
 		}
@@ -244,20 +240,20 @@ func TestFault18NetworkBlinks(t *testing.T) {
 func TestFault18RoundTripOutgrowsThePromise(t *testing.T) {
 	t.Parallel()
 	for _, udp := range []bool{true, false} {
-		plugin, stock := versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *sim) time.Duration {
+		plugin, stock := Versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *Sim) time.Duration {
 			if !udp {
-				s.Net.Isolate(s.leader.Host, simnet.UDP)
+				s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			}
 			time.Sleep(5 * time.Second)
 			s.WriteEvery(200 * ms)
 			s.SetRTT(2200 * ms)
 			time.Sleep(15 * time.Second)
-			s.wantNoElection()
-			return s.outage()
+			s.WantNoElection()
+			return s.Outage()
 		})
 		// Raft's pipeline makes a write wait for up to one round trip more.
-		if plugin.max() > 2*2200*ms {
-			t.Errorf("UDP %v: a write took up to %v; with stock %v", udp, plugin.max(), stock.max())
+		if plugin.Max() > 2*2200*ms {
+			t.Errorf("UDP %v: a write took up to %v; with stock %v", udp, plugin.Max(), stock.Max())
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"context"
@@ -13,7 +13,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
-func (s *sim) join(a, b *node) {
+func (s *Sim) join(a, b *node) {
 	s.Net.Heal(a.Host, b.Host, simnet.Both)
 	s.Net.Heal(b.Host, a.Host, simnet.Both)
 }
@@ -23,22 +23,22 @@ func (s *sim) join(a, b *node) {
 func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 	t.Parallel()
 	floor := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.Floor = 500 * ms }
-	trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *sim) {
-		former, voter := s.leader, s.Followers()[3]
+	Trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *Sim) {
+		former, voter := s.Incumbent, s.Followers()[3]
 		voter.Disk.Hang()
-		s.must(former.Write("k", "old", time.Second))
-		s.split(former)
-		election, _ := s.successor()
-		s.leader, s.term = election.Node, election.Term
+		s.Must(former.Write("k", "old", time.Second))
+		s.Split(former)
+		election, _ := s.Successor()
+		s.Incumbent, s.IncumbentTerm = election.Node, election.Term
 		time.Sleep(3 * time.Second)
-		rival := s.Without(former, voter, s.leader)[0]
-		s.split(rival)
-		time.Sleep(s.between(time.Second, 3*time.Second))
-		if !s.leader.Transport().HasLease() || voter.Raft().CurrentTerm() >= s.term {
+		rival := s.Without(former, voter, s.Incumbent)[0]
+		s.Split(rival)
+		time.Sleep(s.Between(time.Second, 3*time.Second))
+		if !s.Incumbent.Transport().HasLease() || voter.Raft().CurrentTerm() >= s.IncumbentTerm {
 			s.Fatal("the lease does not rest on a promise in a term that is not stored")
 		}
 
-		s.split(voter)
+		s.Split(voter)
 		voter.Kill()
 		voter.Restart()
 		s.watchLeases()
@@ -47,7 +47,7 @@ func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 		s.join(voter, rival)
 		s.join(former, rival)
 		rival.Inner().CloseStreams()
-		if _, took := s.askVote(rival, voter, false); s.leader.Transport().HasLease() {
+		if _, took := s.askVote(rival, voter, false); s.Incumbent.Transport().HasLease() {
 			s.Errorf("the voter answered after %v, while the lease rested on it", took)
 		}
 	})
@@ -55,27 +55,27 @@ func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 
 func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 	t.Parallel()
-	on := func(s *sim, n *node) { s.must(n.Transport().SetMode(dynatune.ModeOn)) }
+	on := func(s *Sim, n *node) { s.Must(n.Transport().SetMode(dynatune.ModeOn)) }
 	// The leader's time-outs are Consul's; the others' are multiplied as given.
 	for _, factor := range []float64{5, 1} {
 		for _, from := range []dynatune.Mode{dynatune.ModeObserve, dynatune.ModeOff} {
 			for _, wait := range []time.Duration{1300 * ms, 2200 * ms, 3500 * ms} {
 				t.Run(fmt.Sprint("×", factor, "/", from, "/", wait), func(t *testing.T) {
-					quickOnlyIf(t, factor == 5 && from == dynatune.ModeObserve && wait == 2200*ms)
+					QuickOnlyIf(t, factor == 5 && from == dynatune.ModeObserve && wait == 2200*ms)
 					t.Parallel()
 					opts := options{NonVoters: 2, Raft: simcluster.Multiply(factor), Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = from }}
-					trials(t, 3, opts, func(s *sim) {
-						rc := s.leader.Watcher().ReloadableConfig()
+					Trials(t, 3, opts, func(s *Sim) {
+						rc := s.Incumbent.Watcher().ReloadableConfig()
 						rc.HeartbeatTimeout, rc.ElectionTimeout = 5*time.Second, 5*time.Second
-						s.must(s.leader.Watcher().ReloadConfig(rc))
-						on(s, s.leader)
+						s.Must(s.Incumbent.Watcher().ReloadConfig(rc))
+						on(s, s.Incumbent)
 						time.Sleep(3 * time.Second)
 						for _, n := range s.Followers() {
 							on(s, n)
 						}
 						time.Sleep(wait)
-						s.split(s.leader, s.Nodes[3], s.Nodes[4])
-						s.successor()
+						s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
+						s.Successor()
 						s.wantDeposed(func() {})
 					})
 				})
@@ -87,12 +87,12 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 // Off UDP a voter offers promises that are longer than a restart would assume.
 func TestFault21VoterOffUDPRestarts(t *testing.T) {
 	t.Parallel()
-	trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5)}, func(s *sim) {
+	Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5)}, func(s *Sim) {
 		voter, rival := s.Followers()[0], s.Followers()[1]
 		s.Net.Isolate(voter.Host, simnet.UDP)
-		s.sever(s.leader, rival)
+		s.Sever(s.Incumbent, rival)
 		time.Sleep(10 * time.Second)
-		s.split(s.leader, s.Nodes[3], s.Nodes[4])
+		s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
 		voter.Kill()
 		voter.Restart()
 		rival.Inner().CloseStreams()
@@ -107,36 +107,36 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 	t.Parallel()
 	for _, stock := range []bool{false, true} {
 		t.Run(fmt.Sprint("it answers a deposed leader/stock=", stock), func(t *testing.T) {
-			trials(t, 3, options{}, func(s *sim) {
-				s.split(s.leader)
-				s.leader.Host.Pause()
-				election, _ := s.successor()
-				s.must(election.Node.Write("k", "new", time.Second))
-				stranger := s.Usurp(s.Without(s.leader, election.Node)[0], stock)
-				s.sever(stranger, election.Node)
-				s.join(stranger, s.leader)
-				s.leader.Inner().CloseStreams()
-				s.wantDeposed(s.leader.Host.Resume)
+			Trials(t, 3, options{}, func(s *Sim) {
+				s.Split(s.Incumbent)
+				s.Incumbent.Host.Pause()
+				election, _ := s.Successor()
+				s.Must(election.Node.Write("k", "new", time.Second))
+				stranger := s.Usurp(s.Without(s.Incumbent, election.Node)[0], stock)
+				s.Sever(stranger, election.Node)
+				s.join(stranger, s.Incumbent)
+				s.Incumbent.Inner().CloseStreams()
+				s.wantDeposed(s.Incumbent.Host.Resume)
 			})
 		})
 		t.Run(fmt.Sprint("it is all that a leader has left/stock=", stock), func(t *testing.T) {
-			simulate(t, options{}, func(s *sim) {
+			Simulate(t, options{}, func(s *Sim) {
 				followers := s.Followers()
-				s.split(followers[0])
+				s.Split(followers[0])
 				s.Usurp(followers[1], stock)
 				ctx, cancel := context.WithTimeout(s.Context(), 2*time.Second)
 				defer cancel()
-				if s.leader.Transport().VerifyLeader(ctx) == nil || s.leader.Write("k", "v", time.Second) == nil {
+				if s.Incumbent.Transport().VerifyLeader(ctx) == nil || s.Incumbent.Write("k", "v", time.Second) == nil {
 					s.Error("the stranger's answer was counted")
 				}
 			})
 		})
 		t.Run(fmt.Sprint("it is asked for a vote/stock=", stock), func(t *testing.T) {
-			simulate(t, options{}, func(s *sim) {
-				gone := s.follower()
-				s.leader.Crash()
+			Simulate(t, options{}, func(s *Sim) {
+				gone := s.Follower()
+				s.Incumbent.Crash()
 				s.Usurp(gone, stock)
-				if election, ok := s.AwaitElection(s.term, 20*time.Second); ok {
+				if election, ok := s.AwaitElection(s.IncumbentTerm, 20*time.Second); ok {
 					s.Errorf("%s won with the stranger's vote", election.Node.ID)
 				}
 			})
@@ -147,10 +147,10 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 func TestFault24RequestThatRaftRejects(t *testing.T) {
 	t.Parallel()
 	for _, version := range []raft.ProtocolVersion{raft.ProtocolVersionMax + 1, raft.ProtocolVersionMax - 2} {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			from, to := s.Followers()[0], s.Followers()[1]
 			header := raft.RPCHeader{ProtocolVersion: version, ID: []byte(from.ID), Addr: []byte(from.Addr)}
-			trans, term := from.Inner(), s.term+5
+			trans, term := from.Inner(), s.IncumbentTerm+5
 			for name, send := range map[string]func() error{
 				"a vote request": func() error {
 					return trans.RequestVote(to.ID, to.Addr, &raft.RequestVoteRequest{RPCHeader: header, Term: term}, new(raft.RequestVoteResponse))
@@ -167,17 +167,17 @@ func TestFault24RequestThatRaftRejects(t *testing.T) {
 					s.Errorf("%s of version %d: %v after %v", name, version, err, time.Since(began))
 				}
 				time.Sleep(200 * ms)
-				if status := to.Transport().Status(); !status.Armed || !s.undisturbed() {
+				if status := to.Transport().Status(); !status.Armed || !s.Undisturbed() {
 					s.Fatalf("after %s of version %d: %+v", name, version, status)
 				}
 			}
 		})
 	}
 	t.Run("a candidate that is no member", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			outsider := s.Add()
 			outsider.Start()
-			if granted, took := s.askVote(outsider, s.heir(), false); granted || took > 5*ms {
+			if granted, took := s.askVote(outsider, s.Heir(), false); granted || took > 5*ms {
 				s.Errorf("granted %v after %v", granted, took)
 			}
 		})

@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"context"
@@ -30,13 +30,13 @@ var readGuards = map[string]func(*node) error{
 }
 
 // wantDeposed fails if any guard passes on the old leader from now on.
-func (s *sim) wantDeposed(meanwhile func()) {
+func (s *Sim) wantDeposed(meanwhile func()) {
 	s.Helper()
 	var checks sync.WaitGroup
 	for i := range 50 {
 		for name, guard := range readGuards {
 			checks.Go(func() {
-				if s.Within(2*time.Second, func() error { return guard(s.leader) }) == nil {
+				if s.Within(2*time.Second, func() error { return guard(s.Incumbent) }) == nil {
 					s.Errorf("%s passed on the deposed leader, in check %d", name, i)
 				}
 			})
@@ -50,7 +50,7 @@ func (s *sim) wantDeposed(meanwhile func()) {
 	checks.Wait()
 }
 
-func (s *sim) wantGuardsPass(n *node) {
+func (s *Sim) wantGuardsPass(n *node) {
 	s.Helper()
 	for name, guard := range readGuards {
 		if err := s.Within(time.Second, func() error { return guard(n) }); err != nil {
@@ -59,50 +59,37 @@ func (s *sim) wantGuardsPass(n *node) {
 	}
 }
 
-func (s *sim) sever(a, b *node) {
-	s.Net.Cut(a.Host, b.Host, simnet.Both)
-	s.Net.Cut(b.Host, a.Host, simnet.Both)
-}
-
-func (s *sim) split(minority ...*node) {
-	for _, a := range minority {
-		for _, b := range s.Without(minority...) {
-			s.sever(a, b)
-		}
-	}
-}
-
 func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 20 * ms} {
-		trials(t, 20, options{RTT: rtt}, func(s *sim) {
-			s.busy()
-			s.wantGuardsPass(s.leader)
+		Trials(t, 20, options{RTT: rtt}, func(s *Sim) {
+			s.Busy()
+			s.wantGuardsPass(s.Incumbent)
 			// Pause it with requests on the wire, so that answers pile up.
-			s.leader.Raft().VerifyLeader()
-			time.Sleep(s.between(0, rtt))
+			s.Incumbent.Raft().VerifyLeader()
+			time.Sleep(s.Between(0, rtt))
 			woken := time.After(400 * ms)
-			s.leader.Host.Pause()
-			election, _ := s.successor()
-			s.must(election.Node.Write("k", "new", time.Second))
+			s.Incumbent.Host.Pause()
+			election, _ := s.Successor()
+			s.Must(election.Node.Write("k", "new", time.Second))
 			<-woken
-			if s.rand.IntN(2) == 0 {
-				s.Net.Isolate(s.leader.Host, simnet.Both) // it never hears the news
+			if s.Rand.IntN(2) == 0 {
+				s.Net.Isolate(s.Incumbent.Host, simnet.Both) // it never hears the news
 			}
-			s.wantDeposed(s.leader.Host.Resume)
+			s.wantDeposed(s.Incumbent.Host.Resume)
 		})
 	}
 }
 
 func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
 	t.Parallel()
-	trials(t, 20, options{NonVoters: 2}, func(s *sim) {
-		s.busy()
-		s.wantGuardsPass(s.leader)
-		s.split(s.leader, s.Nodes[3], s.Nodes[4])
-		election, _ := s.successor()
-		s.must(election.Node.Write("k", "new", time.Second))
-		if s.leader.Raft().State() != raft.Leader {
+	Trials(t, 20, options{NonVoters: 2}, func(s *Sim) {
+		s.Busy()
+		s.wantGuardsPass(s.Incumbent)
+		s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
+		election, _ := s.Successor()
+		s.Must(election.Node.Write("k", "new", time.Second))
+		if s.Incumbent.Raft().State() != raft.Leader {
 			s.Fatal("the old leader stepped down too early to show anything")
 		}
 		s.wantDeposed(func() {})
@@ -110,7 +97,7 @@ func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
 }
 
 // watchLeases fails the test if a node has the lease when another wins.
-func (s *sim) watchLeases() {
+func (s *Sim) watchLeases() {
 	for _, n := range s.Nodes {
 		others := s.Without(n)
 		n.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
@@ -128,17 +115,17 @@ func TestLeaseEndsBeforeASuccessorWins(t *testing.T) {
 	t.Parallel()
 	// Followers that are close to each other and far from the leader could elect
 	// a successor long before the leader's last answer has even reached it.
-	trials(t, 10, options{}, func(s *sim) {
+	Trials(t, 10, options{}, func(s *Sim) {
 		for _, f := range s.Followers() {
-			s.Net.SetLink(f.Host, s.leader.Host, simnet.Link{Delay: 150 * ms})
+			s.Net.SetLink(f.Host, s.Incumbent.Host, simnet.Link{Delay: 150 * ms})
 		}
 		time.Sleep(10 * time.Second)
 		s.watchLeases()
-		s.wantGuardsPass(s.leader)
+		s.wantGuardsPass(s.Incumbent)
 		for _, f := range s.Followers() {
-			s.Net.Cut(s.leader.Host, f.Host, simnet.Both)
+			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
 		}
-		s.successor()
+		s.Successor()
 	})
 }
 
@@ -156,28 +143,28 @@ func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
 	t.Parallel()
 	for _, outcome := range []error{nil, errors.New("refused")} {
 		wrap := func(_ *node, inner *raft.NetworkTransport) raft.Transport { return mutedTransfer{inner, outcome} }
-		simulate(t, options{Wrap: wrap}, func(s *sim) {
-			if s.leader.Raft().LeadershipTransfer().Error() == nil {
+		Simulate(t, options{Wrap: wrap}, func(s *Sim) {
+			if s.Incumbent.Raft().LeadershipTransfer().Error() == nil {
 				s.Fatal("the transfer succeeded")
 			}
 			time.Sleep(5 * time.Second)
-			s.wantNoElection()
-			if s.leader.Transport().HasLease() {
+			s.WantNoElection()
+			if s.Incumbent.Transport().HasLease() {
 				s.Error("HasLease is true after a TimeoutNow")
 			}
-			s.must(s.leader.Write("k", "v", 10*ms))
-			s.must(s.leader.Raft().VerifyLeader().Error())
-			s.must(s.leader.Transport().VerifyLeader(s.Context()))
+			s.Must(s.Incumbent.Write("k", "v", 10*ms))
+			s.Must(s.Incumbent.Raft().VerifyLeader().Error())
+			s.Must(s.Incumbent.Transport().VerifyLeader(s.Context()))
 		})
 	}
 }
 
 func TestTransferWaivesPromises(t *testing.T) {
 	t.Parallel()
-	trials(t, 10, options{RTT: 10 * ms}, func(s *sim) {
+	Trials(t, 10, options{RTT: 10 * ms}, func(s *Sim) {
 		s.watchLeases()
-		s.leader.Raft().LeadershipTransfer()
-		if _, took := s.successor(); took > 30*ms {
+		s.Incumbent.Raft().LeadershipTransfer()
+		if _, took := s.Successor(); took > 30*ms {
 			s.Errorf("the transfer took %v: it waited for a promise", took)
 		}
 	})
@@ -186,17 +173,17 @@ func TestTransferWaivesPromises(t *testing.T) {
 func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
 	t.Parallel()
 	for _, shutDown := range []bool{false, true} {
-		simulate(t, options{NonVoters: 1}, func(s *sim) {
-			s.busy()
-			s.split(s.leader, s.Nodes[3])
+		Simulate(t, options{NonVoters: 1}, func(s *Sim) {
+			s.Busy()
+			s.Split(s.Incumbent, s.Nodes[3])
 			time.Sleep(100 * ms) // the gate is shut, and the non-voter still answers
 			verified := make(chan error, 1)
-			go func() { verified <- s.leader.Transport().VerifyLeader(s.Context()) }()
+			go func() { verified <- s.Incumbent.Transport().VerifyLeader(s.Context()) }()
 			synctest.Wait()
 			began := time.Now()
 			if shutDown {
-				s.leader.Host.Kill() // or raft itself would wait for the voters
-				s.leader.Stop()
+				s.Incumbent.Host.Kill() // or raft itself would wait for the voters
+				s.Incumbent.Stop()
 			}
 			if err := <-verified; !errors.Is(err, raft.ErrLeadershipLost) {
 				s.Errorf("VerifyLeader returned %v", err)
@@ -210,16 +197,16 @@ func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
 
 func TestRemovedLeaderStopsWithoutClose(t *testing.T) {
 	t.Parallel()
-	simulate(t, options{Voters: 4}, func(s *sim) {
-		s.must(s.leader.Raft().RemoveServer(s.leader.ID, 0, 0).Error())
-		if _, took := s.successor(); took > 10*ms {
+	Simulate(t, options{Voters: 4}, func(s *Sim) {
+		s.Must(s.Incumbent.Raft().RemoveServer(s.Incumbent.ID, 0, 0).Error())
+		if _, took := s.Successor(); took > 10*ms {
 			s.Errorf("it was replaced after %v", took)
 		}
 		time.Sleep(time.Second)
-		conn, err := s.leader.Host.ListenPacket(simcluster.Port)
-		s.must(err) // the port is free
-		s.must(conn.Close())
-		if status := s.leader.Transport().Status(); status.State != raft.Shutdown || status.Armed {
+		conn, err := s.Incumbent.Host.ListenPacket(simcluster.Port)
+		s.Must(err) // the port is free
+		s.Must(conn.Close())
+		if status := s.Incumbent.Transport().Status(); status.State != raft.Shutdown || status.Armed {
 			s.Errorf("status: %+v", status)
 		}
 	})
@@ -229,22 +216,22 @@ func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
 	t.Parallel()
 	// With Consul's time-outs, raft's first heartbeat is half a second away.
 	for _, udp := range []bool{true, false} {
-		boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *sim) {
-			s.settle()
+		Boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *Sim) {
+			s.Resettle()
 			if !udp {
-				s.Net.Isolate(s.leader.Host, simnet.UDP)
+				s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			}
 			joiner := s.Add()
 			joiner.Start()
 			began := time.Now()
-			s.must(s.leader.Raft().AddVoter(joiner.ID, joiner.Addr, 0, 0).Error())
+			s.Must(s.Incumbent.Raft().AddVoter(joiner.ID, joiner.Addr, 0, 0).Error())
 			if took := time.Since(began); took > 100*ms {
 				s.Errorf("adding a voter took %v", took)
 			}
 			time.Sleep(5 * time.Second)
-			s.leader.Raft().LeadershipTransfer()
-			s.successor()
-			if took := s.outage(); took > 40*ms {
+			s.Incumbent.Raft().LeadershipTransfer()
+			s.Successor()
+			if took := s.Outage(); took > 40*ms {
 				s.Errorf("the first write of the new term took %v", took)
 			}
 		})
@@ -254,18 +241,18 @@ func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
 func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
 	t.Parallel()
 	for stock, want := range map[int]bool{0: true, 2: true, 3: false} {
-		simulate(t, options{Voters: 5}, func(s *sim) {
+		Simulate(t, options{Voters: 5}, func(s *Sim) {
 			for _, f := range s.Followers()[:stock] {
 				f.Stock = true
 				f.Restart()
 				time.Sleep(2 * time.Second)
 			}
-			s.wantNoElection()
-			if got := s.leader.Transport().HasLease(); got != want {
+			s.WantNoElection()
+			if got := s.Incumbent.Transport().HasLease(); got != want {
 				s.Errorf("with %d stock voters of 5, HasLease is %v", stock, got)
 			}
-			s.must(s.leader.Transport().VerifyLeader(s.Context()))
-			s.must(s.leader.Raft().VerifyLeader().Error())
+			s.Must(s.Incumbent.Transport().VerifyLeader(s.Context()))
+			s.Must(s.Incumbent.Raft().VerifyLeader().Error())
 		})
 	}
 }
@@ -274,14 +261,14 @@ func TestVerifyLeader(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
 		opts := options{RTT: 40 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = mode }}
-		simulate(t, opts, func(s *sim) {
-			trans := s.leader.Transport()
-			if f := s.follower().Transport(); f.HasLease() || !errors.Is(f.VerifyLeader(s.Context()), raft.ErrNotLeader) {
+		Simulate(t, opts, func(s *Sim) {
+			trans := s.Incumbent.Transport()
+			if f := s.Follower().Transport(); f.HasLease() || !errors.Is(f.VerifyLeader(s.Context()), raft.ErrNotLeader) {
 				s.Error("a follower passed")
 			}
 			// Never less than a round trip: an earlier heartbeat proves nothing.
 			var mu sync.Mutex
-			var took durations
+			var took Durations
 			var calls sync.WaitGroup
 			for range 200 {
 				calls.Go(func() {
@@ -293,10 +280,10 @@ func TestVerifyLeader(t *testing.T) {
 					defer mu.Unlock()
 					took = append(took, time.Since(began))
 				})
-				time.Sleep(s.between(0, 3*ms))
+				time.Sleep(s.Between(0, 3*ms))
 			}
 			calls.Wait()
-			if slices.Min(took) < 40*ms || mode == dynatune.ModeOn && took.max() > 55*ms || took.max() > 125*ms {
+			if slices.Min(took) < 40*ms || mode == dynatune.ModeOn && took.Max() > 55*ms || took.Max() > 125*ms {
 				s.Errorf("in mode %v, calls took %v", mode, took)
 			}
 
@@ -312,10 +299,10 @@ func TestVerifyLeader(t *testing.T) {
 func TestLeaseIsContinuous(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
-		simulate(t, options{RTT: rtt}, func(s *sim) {
+		Simulate(t, options{RTT: rtt}, func(s *Sim) {
 			var lapses atomic.Int32
 			s.Go(ms, func(int) {
-				if !s.leader.Transport().HasLease() {
+				if !s.Incumbent.Transport().HasLease() {
 					lapses.Add(1)
 				}
 			})

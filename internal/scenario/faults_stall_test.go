@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"bytes"
@@ -29,60 +29,60 @@ func TestFault12LogStoreHangs(t *testing.T) {
 		"stock":        {options{Stock: true}, never, never},
 	} {
 		t.Run(name, func(t *testing.T) {
-			quickOnlyIf(t, name == "shorter")
-			trials(t, 2, tc.opts, func(s *sim) {
-				s.busy()
-				s.leader.Disk.Hang()
+			QuickOnlyIf(t, name == "shorter")
+			Trials(t, 2, tc.opts, func(s *Sim) {
+				s.Busy()
+				s.Incumbent.Disk.Hang()
 				time.Sleep(10 * ms)
 				if took, _ := s.AwaitWrite(never); took < tc.least-10*ms || took > tc.most {
 					s.Errorf("writes resumed after %v, want %v to %v", took, tc.least, tc.most)
 				}
 				if tc.most < never {
-					s.wantDeposed(s.leader.Disk.Repair)
+					s.wantDeposed(s.Incumbent.Disk.Repair)
 					s.wantEqualState()
 				}
 			})
 		})
 	}
 	t.Run("slow stores", func(t *testing.T) {
-		needsFullRun(t)
-		trials(t, 3, options{}, func(s *sim) {
+		NeedsFullRun(t)
+		Trials(t, 3, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.Disk.SetLatency(400 * ms)
 			}
-			s.busy()
+			s.Busy()
 			time.Sleep(30 * time.Second)
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	})
 	// Raft picks at random between the next write and the plugin's probe.
 	t.Run("a slow store under a backlog", func(t *testing.T) {
-		trials(t, 3, stall(2*time.Second), func(s *sim) {
-			s.leader.Disk.SetLatency(900 * ms)
+		Trials(t, 3, stall(2*time.Second), func(s *Sim) {
+			s.Incumbent.Disk.SetLatency(900 * ms)
 			s.WriteEvery(300 * ms)
 			time.Sleep(20 * time.Second)
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	})
 	// This fails if a later raft changes the size of its queue to the state machine.
 	t.Run("a slow state machine", func(t *testing.T) {
-		needsFullRun(t)
-		simulate(t, options{}, func(s *sim) {
+		NeedsFullRun(t)
+		Simulate(t, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.FSM().Stall(12 * time.Second)
 			}
-			s.busy()
+			s.Busy()
 			time.Sleep(15 * time.Second)
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	})
 	t.Run("a long restore", func(t *testing.T) {
-		simulate(t, options{}, func(s *sim) {
+		Simulate(t, options{}, func(s *Sim) {
 			var image bytes.Buffer
-			s.must(gob.NewEncoder(&image).Encode(struct{ Values map[string]string }{map[string]string{"k": "restored"}}))
-			s.leader.FSM().RestoreTime = 20 * time.Second
-			s.must(s.leader.Watcher().Restore(&raft.SnapshotMeta{Version: 1, Size: int64(image.Len())}, &image, 0))
-			s.wantNoElection()
+			s.Must(gob.NewEncoder(&image).Encode(struct{ Values map[string]string }{map[string]string{"k": "restored"}}))
+			s.Incumbent.FSM().RestoreTime = 20 * time.Second
+			s.Must(s.Incumbent.Watcher().Restore(&raft.SnapshotMeta{Version: 1, Size: int64(image.Len())}, &image, 0))
+			s.WantNoElection()
 		})
 	})
 }
@@ -91,32 +91,32 @@ func TestFault12LogStoreHangs(t *testing.T) {
 // not step down. Its datagrams must not keep the followers loyal.
 func TestFault07BlockedLeaderIsCutOff(t *testing.T) {
 	t.Parallel()
-	for name, fault := range map[string]func(*sim){
-		"hung disk, inbound dropped": func(s *sim) {
-			s.leader.Disk.Hang()
+	for name, fault := range map[string]func(*Sim){
+		"hung disk, inbound dropped": func(s *Sim) {
+			s.Incumbent.Disk.Hang()
 			for _, f := range s.Followers() {
-				s.Net.Cut(f.Host, s.leader.Host, simnet.Both)
+				s.Net.Cut(f.Host, s.Incumbent.Host, simnet.Both)
 			}
 		},
-		"stuck state machine, TCP blocked": func(s *sim) {
-			s.leader.FSM().Stall(time.Minute)
+		"stuck state machine, TCP blocked": func(s *Sim) {
+			s.Incumbent.FSM().Stall(time.Minute)
 			time.Sleep(1500 * ms) // until its queue is full
-			s.Net.Isolate(s.leader.Host, simnet.TCP)
+			s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
 		},
 	} {
 		for _, limit := range []time.Duration{0, -1} {
 			t.Run(fmt.Sprint(name, "/", limit), func(t *testing.T) {
-				quickOnlyIf(t, limit == 0)
+				QuickOnlyIf(t, limit == 0)
 				t.Parallel()
 				opts := options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
-				plugin, _ := versus(t, 3, opts, func(s *sim) time.Duration {
-					s.busy()
+				plugin, _ := Versus(t, 3, opts, func(s *Sim) time.Duration {
+					s.Busy()
 					fault(s)
-					_, took := s.successor()
+					_, took := s.Successor()
 					return took
 				})
-				if plugin.max() > 2*time.Second { // stock's mean
-					t.Errorf("a new leader took up to %v", plugin.max())
+				if plugin.Max() > 2*time.Second { // stock's mean
+					t.Errorf("a new leader took up to %v", plugin.Max())
 				}
 			})
 		}

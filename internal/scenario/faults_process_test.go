@@ -1,4 +1,4 @@
-package dynatune_test
+package scenario
 
 import (
 	"fmt"
@@ -13,12 +13,12 @@ import (
 )
 
 // wantEqualState waits until every running node has applied what the leader has.
-func (s *sim) wantEqualState() {
+func (s *Sim) wantEqualState() {
 	s.Helper()
-	s.outage()
+	s.Outage()
 	want := s.Leader().FSM().History()
 	for _, n := range s.Nodes {
-		s.eventually(2*time.Minute, string(n.ID)+" has caught up", func() bool {
+		s.Eventually(2*time.Minute, string(n.ID)+" has caught up", func() bool {
 			if !n.Running() {
 				return true
 			}
@@ -33,16 +33,16 @@ func (s *sim) wantEqualState() {
 // Every simulation checks for two leaders in a term and for a term going back.
 func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 	t.Parallel()
-	trials(t, 15, options{}, func(s *sim) {
-		old := s.leader
+	Trials(t, 15, options{}, func(s *Sim) {
+		old := s.Incumbent
 		for _, n := range s.Nodes {
-			n.Disk.SetLatency(s.between(5*ms, 80*ms))
+			n.Disk.SetLatency(s.Between(5*ms, 80*ms))
 		}
 		s.Go(5*ms, func(i int) { old.Raft().Apply(fmt.Appendf(nil, "old=%d", i), 5*ms) })
-		s.busy()
-		s.split(old)
-		s.successor()
-		time.Sleep(s.between(0, 300*ms))
+		s.Busy()
+		s.Split(old)
+		s.Successor()
+		time.Sleep(s.Between(0, 300*ms))
 		s.Net.HealAll()
 		s.wantEqualState()
 	})
@@ -50,16 +50,16 @@ func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 
 func TestFault03LeaderDiesDuringMembershipChange(t *testing.T) {
 	t.Parallel()
-	for name, change := range map[string]func(s *sim, subject *node){
-		"removal":   func(s *sim, subject *node) { s.leader.Raft().RemoveServer(subject.ID, 0, 0) },
-		"demotion":  func(s *sim, subject *node) { s.leader.Raft().DemoteVoter(subject.ID, 0, 0) },
-		"promotion": func(s *sim, _ *node) { s.leader.Raft().AddVoter(s.Nodes[5].ID, s.Nodes[5].Addr, 0, 0) },
+	for name, change := range map[string]func(s *Sim, subject *node){
+		"removal":   func(s *Sim, subject *node) { s.Incumbent.Raft().RemoveServer(subject.ID, 0, 0) },
+		"demotion":  func(s *Sim, subject *node) { s.Incumbent.Raft().DemoteVoter(subject.ID, 0, 0) },
+		"promotion": func(s *Sim, _ *node) { s.Incumbent.Raft().AddVoter(s.Nodes[5].ID, s.Nodes[5].Addr, 0, 0) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			trials(t, 12, options{Voters: 5, NonVoters: 1, RTT: 20 * ms}, func(s *sim) {
+			Trials(t, 12, options{Voters: 5, NonVoters: 1, RTT: 20 * ms}, func(s *Sim) {
 				// The two that must not stand are the nearest to everyone.
-				nonVoter, subject := s.Nodes[5], s.Without(s.leader)[0]
+				nonVoter, subject := s.Nodes[5], s.Without(s.Incumbent)[0]
 				for _, near := range []*node{nonVoter, subject} {
 					for _, n := range s.Without(near) {
 						s.Net.SetLink(near.Host, n.Host, simnet.Link{Delay: ms})
@@ -67,21 +67,21 @@ func TestFault03LeaderDiesDuringMembershipChange(t *testing.T) {
 					}
 				}
 				time.Sleep(3 * time.Second)
-				s.busy()
+				s.Busy()
 				change(s, subject)
-				time.Sleep(s.between(0, 60*ms))
-				s.leader.Crash()
+				time.Sleep(s.Between(0, 60*ms))
+				s.Incumbent.Crash()
 				time.Sleep(30 * ms) // what was on the wire has arrived
 				var barred []*node
-				for _, n := range s.Without(s.leader) {
+				for _, n := range s.Without(s.Incumbent) {
 					if !isVoter(n) {
 						barred = append(barred, n)
 					}
 				}
-				if _, took := s.successor(); took > 400*ms {
+				if _, took := s.Successor(); took > 400*ms {
 					s.Errorf("failover took %v", took)
 				}
-				s.outage()
+				s.Outage()
 				for _, n := range barred {
 					if n.Transport().Status().Counters.Successions > 0 || s.Leader() == n {
 						s.Errorf("%s stood, though it is no voter", n.ID)
@@ -105,21 +105,21 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 	t.Parallel()
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
-		if quick() && opts.Voters > 3 {
+		if Quick() && opts.Voters > 3 {
 			continue
 		}
-		trials(t, 2, opts, func(s *sim) {
-			s.steady()
+		Trials(t, 2, opts, func(s *Sim) {
+			s.Steady()
 			for _, stock := range []bool{false, true} {
 				for _, n := range s.Nodes {
 					n.Stock = stock
 					n.Restart()
-					if n == s.leader {
-						s.successor()
-						s.leader, s.term = s.Leader(), s.Term()
+					if n == s.Incumbent {
+						s.Successor()
+						s.Incumbent, s.IncumbentTerm = s.Leader(), s.Term()
 					}
 					time.Sleep(8 * time.Second)
-					s.wantNoElection()
+					s.WantNoElection()
 				}
 			}
 			s.wantEqualState()
@@ -129,16 +129,16 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 
 func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
+	NeedsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {
 		t.Run(fmt.Sprintf("%d of 5", plugins), func(t *testing.T) {
 			t.Parallel()
 			opts := options{Voters: 5, Prepare: func(n *node) { n.Stock = n.Stock || n.Index >= plugins }}
-			mixed, stock := versus(t, 60, opts, (*sim).failover)
+			mixed, stock := Versus(t, 60, opts, (*Sim).Failover)
 			// Where too few run the plugin to matter, the two are samples of one
 			// distribution, whose means differ by about 5% of itself.
-			if mixed.mean() > stock.mean()*5/4 || plugins == 4 && mixed.mean() > stock.mean()/2 {
-				t.Errorf("mean failover is %v; stock's is %v", mixed.mean(), stock.mean())
+			if mixed.Mean() > stock.Mean()*5/4 || plugins == 4 && mixed.Mean() > stock.Mean()/2 {
+				t.Errorf("mean failover is %v; stock's is %v", mixed.Mean(), stock.Mean())
 			}
 		})
 	}
@@ -146,41 +146,41 @@ func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 
 func TestFault09StallsCreepUp(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
+	NeedsFullRun(t)
 	for _, period := range []time.Duration{200 * ms, time.Second} {
-		trials(t, 3, options{}, func(s *sim) {
-			if s.rand.IntN(2) == 0 {
-				s.steady()
+		Trials(t, 3, options{}, func(s *Sim) {
+			if s.Rand.IntN(2) == 0 {
+				s.Steady()
 			}
-			for began := time.Now(); time.Since(began) < 70*time.Second; time.Sleep(s.between(period/2, period)) {
+			for began := time.Now(); time.Since(began) < 70*time.Second; time.Sleep(s.Between(period/2, period)) {
 				longest := min(10*ms+90*time.Since(began)/60_000, 100*ms)
-				s.pause(s.between(0, longest), s.leader)
+				s.Pause(s.Between(0, longest), s.Incumbent)
 			}
-			s.wantNoElection()
+			s.WantNoElection()
 		})
 	}
 }
 
 func TestFault10Pauses(t *testing.T) {
 	t.Parallel()
-	for name, who := range map[string]func(*sim) []*node{
-		"a follower":     func(s *sim) []*node { return []*node{s.follower()} },
-		"every follower": func(s *sim) []*node { return s.Followers() },
-		"every node":     func(s *sim) []*node { return s.Nodes },
+	for name, who := range map[string]func(*Sim) []*node{
+		"a follower":     func(s *Sim) []*node { return []*node{s.Follower()} },
+		"every follower": func(s *Sim) []*node { return s.Followers() },
+		"every node":     func(s *Sim) []*node { return s.Nodes },
 	} {
 		for _, length := range []time.Duration{60 * ms, 200 * ms, 480 * ms, 500 * ms, 900 * ms} {
 			t.Run(fmt.Sprint(name, "/", length), func(t *testing.T) {
-				quickOnlyIf(t, length == 200*ms)
+				QuickOnlyIf(t, length == 200*ms)
 				t.Parallel()
 				var opts options
 				if name != "a follower" && length >= 500*ms {
-					opts.Raft = leaseOf(time.Second) // see TestFault10PauseOutlastsTheLease
+					opts.Raft = LeaseOf(time.Second) // see TestFault10PauseOutlastsTheLease
 				}
-				trials(t, 5, opts, func(s *sim) {
-					s.busy()
-					s.pause(length, who(s)...)
+				Trials(t, 5, opts, func(s *Sim) {
+					s.Busy()
+					s.Pause(length, who(s)...)
 					time.Sleep(3 * time.Second)
-					s.wantNoElection()
+					s.WantNoElection()
 				})
 			})
 		}
@@ -193,33 +193,33 @@ func TestFault10Pauses(t *testing.T) {
 func TestFault10PauseOutlastsTheLease(t *testing.T) {
 	t.Parallel()
 	var deposed [2]int
-	plugin, stock := versus(t, 10, options{}, func(s *sim) time.Duration {
-		s.busy()
-		s.pause(500*ms, s.Nodes...)
-		took := s.outage()
-		if !s.undisturbed() && s.plugin() {
+	plugin, stock := Versus(t, 10, options{}, func(s *Sim) time.Duration {
+		s.Busy()
+		s.Pause(500*ms, s.Nodes...)
+		took := s.Outage()
+		if !s.Undisturbed() && s.Plugin() {
 			deposed[0]++
-		} else if !s.undisturbed() {
+		} else if !s.Undisturbed() {
 			deposed[1]++
 		}
 		return took
 	})
-	if deposed[0] > deposed[1] || plugin.max() > stock.mean()/2 {
+	if deposed[0] > deposed[1] || plugin.Max() > stock.Mean()/2 {
 		t.Errorf("%d leaders were deposed for %v; with stock %d for %v", deposed[0], plugin, deposed[1], stock)
 	}
 }
 
 func TestFault11EveryNewLeaderStalls(t *testing.T) {
-	needsFullRun(t)
+	NeedsFullRun(t)
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
-		trials(t, 5, options{Voters: voters}, func(s *sim) {
-			s.steady()
+		Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+			s.Steady()
 			for range 8 {
-				s.pause(300*ms, s.Leader())
+				s.Pause(300*ms, s.Leader())
 				time.Sleep(3 * time.Second)
 			}
-			if elections := s.Term() - s.term; elections < 1 || elections > 3 {
+			if elections := s.Term() - s.IncumbentTerm; elections < 1 || elections > 3 {
 				s.Errorf("%d elections, want 1 to 3", elections)
 			}
 		})
@@ -228,23 +228,19 @@ func TestFault11EveryNewLeaderStalls(t *testing.T) {
 
 func TestFault11BackOffIsForgotten(t *testing.T) {
 	t.Parallel()
-	needsFullRun(t)
-	simulate(t, options{}, func(s *sim) {
-		s.pause(300*ms, s.leader)
+	NeedsFullRun(t)
+	Simulate(t, options{}, func(s *Sim) {
+		s.Pause(300*ms, s.Incumbent)
 		time.Sleep(6 * time.Minute)
-		s.settle()
-		s.wantFailoverWithin(60 * ms)
+		s.Resettle()
+		s.WantFailoverWithin(60 * ms)
 	})
 }
 
-// heir returns the follower that succession will choose in an idle cluster with
-// equal links.
-func (s *sim) heir() *node { return s.Followers()[0] }
-
 func TestFault13PreferredSuccessorFails(t *testing.T) {
 	t.Parallel()
-	dies := func(after time.Duration) func(*sim, *node) {
-		return func(_ *sim, heir *node) {
+	dies := func(after time.Duration) func(*Sim, *node) {
+		return func(_ *Sim, heir *node) {
 			heir.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 				if o.Data == raft.Candidate {
 					time.AfterFunc(after, heir.Crash)
@@ -255,28 +251,28 @@ func TestFault13PreferredSuccessorFails(t *testing.T) {
 	}
 	for name, tc := range map[string]struct {
 		voters int
-		fault  func(*sim, *node)
+		fault  func(*Sim, *node)
 	}{
-		"its log store fails":   {5, func(_ *sim, heir *node) { heir.Disk.Fail() }},
-		"its disk hangs":        {5, func(_ *sim, heir *node) { heir.Disk.SetLatency(20 * time.Second) }},
-		"it dies first":         {5, func(_ *sim, heir *node) { heir.Crash() }},
+		"its log store fails":   {5, func(_ *Sim, heir *node) { heir.Disk.Fail() }},
+		"its disk hangs":        {5, func(_ *Sim, heir *node) { heir.Disk.SetLatency(20 * time.Second) }},
+		"it dies first":         {5, func(_ *Sim, heir *node) { heir.Crash() }},
 		"it dies as it stands":  {5, dies(0)},
 		"it dies after it asks": {5, dies(ms / 4)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			plugin, stock := versus(t, 10, options{Voters: tc.voters}, func(s *sim) time.Duration {
-				heir := s.heir()
+			plugin, stock := Versus(t, 10, options{Voters: tc.voters}, func(s *Sim) time.Duration {
+				heir := s.Heir()
 				tc.fault(s, heir)
-				s.leader.Crash()
-				took := s.outage()
-				if s.plugin() && name != "it dies first" && heir.Transport().Status().Counters.Successions == 0 {
+				s.Incumbent.Crash()
+				took := s.Outage()
+				if s.Plugin() && name != "it dies first" && heir.Transport().Status().Counters.Successions == 0 {
 					s.Errorf("%s was not the preferred successor", heir.ID)
 				}
 				return took
 			})
-			if plugin.max() > stock.mean() {
-				t.Errorf("writes were down for up to %v; with stock for %v on average", plugin.max(), stock.mean())
+			if plugin.Max() > stock.Mean() {
+				t.Errorf("writes were down for up to %v; with stock for %v on average", plugin.Max(), stock.Mean())
 			}
 		})
 	}
@@ -287,7 +283,7 @@ func TestFault19Transfers(t *testing.T) {
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		for _, lagging := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {
-				quickOnlyIf(t, rtt == 100*ms)
+				QuickOnlyIf(t, rtt == 100*ms)
 				t.Parallel()
 				// Far and lagging, raft's deadline often passes just before the
 				// transfer succeeds. Only many trials can compare how often.
@@ -296,18 +292,18 @@ func TestFault19Transfers(t *testing.T) {
 					count = 40
 				}
 				successes := func(stock bool) (inTime int) {
-					trials(t, count, options{RTT: rtt, Stock: stock}, func(s *sim) {
+					Trials(t, count, options{RTT: rtt, Stock: stock}, func(s *Sim) {
 						s.WriteEvery(max(7*ms, rtt/10))
-						target := s.follower()
+						target := s.Follower()
 						if lagging {
 							target.Disk.SetLatency(200 * ms)
 						}
 						time.Sleep(time.Second)
 						target.Disk.Repair()
 						s.watchLeases()
-						err := s.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr).Error()
+						err := s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr).Error()
 						time.Sleep(3 * time.Second)
-						if moved := s.Leader() == target && s.Term() == s.term+1; !moved && !stock {
+						if moved := s.Leader() == target && s.Term() == s.IncumbentTerm+1; !moved && !stock {
 							s.Errorf("the transfer failed, or took more than a term: %v", err)
 						} else if moved && err == nil {
 							inTime++

@@ -1,0 +1,86 @@
+package scenario
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// record returns the datagrams of the next second, once they have arrived.
+func (s *Sim) record() []simnet.Datagram {
+	stop := s.Net.Record()
+	time.Sleep(time.Second)
+	defer time.Sleep(ms)
+	return stop()
+}
+
+func (s *Sim) dropped() (total uint64) {
+	for _, n := range s.Nodes {
+		total += n.Transport().Status().Counters.Dropped
+	}
+	return total
+}
+
+func TestFault16BadDatagrams(t *testing.T) {
+	t.Parallel()
+	var foreign []simnet.Datagram // of a cluster with the same names and another key
+	otherKey := func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{[]byte("the key of another cluster")} }
+	var past []simnet.Datagram // of an earlier run with the same key
+	for into, opts := range map[*[]simnet.Datagram]options{&foreign: {Plugin: otherKey}, &past: {}} {
+		Simulate(t, opts, func(s *Sim) {
+			*into = s.record()
+		})
+	}
+
+	for name, spoil := range map[string]func(*Sim, int, *simnet.Datagram){
+		"truncated": func(s *Sim, _ int, d *simnet.Datagram) { d.Data = d.Data[:s.Rand.IntN(len(d.Data))] },
+		"flipped":   func(s *Sim, _ int, d *simnet.Datagram) { d.Data[s.Rand.IntN(len(d.Data))] ^= 1 << s.Rand.IntN(8) },
+		"padded":    func(s *Sim, _ int, d *simnet.Datagram) { d.Data = append(d.Data, make([]byte, 1+s.Rand.IntN(2000))...) },
+		"reflected": func(_ *Sim, _ int, d *simnet.Datagram) { d.From, d.To = d.To, d.From },
+		"replayed":  func(*Sim, int, *simnet.Datagram) {},
+		"for another node": func(s *Sim, _ int, d *simnet.Datagram) {
+			d.To = s.Nodes[slices.IndexFunc(s.Nodes, func(n *node) bool { return n.Socket() != d.From && n.Socket() != d.To })].Socket()
+		},
+		"signed with another key": func(_ *Sim, i int, d *simnet.Datagram) { *d = foreign[i%len(foreign)] },
+		"from an earlier run":     func(_ *Sim, i int, d *simnet.Datagram) { *d = past[i%len(past)] },
+	} {
+		t.Run(name, func(t *testing.T) {
+			QuickOnlyIf(t, name == "replayed" || name == "flipped")
+			Trials(t, 3, options{}, func(s *Sim) {
+				s.Busy()
+				recorded := s.record()
+				inject := func(i int) {
+					d := recorded[i%len(recorded)]
+					d.Data = slices.Clone(d.Data)
+					spoil(s, i, &d)
+					s.Net.Inject(d)
+				}
+				f := s.Follower()
+				before, tuned := s.dropped(), View(f, s.Incumbent)
+				const count = 1000
+				for i := range count {
+					inject(i)
+					time.Sleep(ms)
+				}
+				// A datagram of an earlier run earns a welcome, which is dropped too.
+				if got := s.dropped() - before; got < count || got > count && name != "from an earlier run" {
+					s.Errorf("%d of %d were counted as dropped", got, count)
+				}
+				s.WantNoElection()
+				if got := View(f, s.Incumbent); got != tuned {
+					s.Errorf("tuning moved from %+v to %+v", tuned, got)
+				}
+				for _, n := range s.Nodes {
+					if len(n.Log()) > 0 {
+						s.Errorf("%s logged %q", n.ID, n.Log())
+					}
+				}
+				s.Go(ms, inject)
+				s.WantFailoverWithin(60 * ms)
+			})
+		})
+	}
+}
