@@ -6,12 +6,87 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errorlint
     - misspell
     - nolintlint
     - revive
     - unconvert
+  settings:
+    depguard:
+      # Imports run one way. docs/design.md has the picture.
+      rules:
+        tuning:
+          list-mode: strict
+          files: ["**/tuning/*.go", "!$test"]
+          allow:
+            - $gostd
+        ledger:
+          list-mode: strict
+          files: ["**/internal/ledger/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/raftdynatune/raft-dynatune/internal/instant
+        heartbeat-parts:
+          list-mode: strict
+          files: ["**/heartbeat/internal/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/raftdynatune/raft-dynatune/tuning
+            - github.com/raftdynatune/raft-dynatune/internal/instant
+        heartbeat:
+          list-mode: strict
+          files: ["**/heartbeat/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/raftdynatune/raft-dynatune/heartbeat/internal
+            - github.com/raftdynatune/raft-dynatune/tuning
+            - github.com/raftdynatune/raft-dynatune/internal/instant
+            - github.com/raftdynatune/raft-dynatune/internal/ledger
+            - github.com/raftdynatune/raft-dynatune/internal/sched
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+        raftfacts:
+          list-mode: strict
+          files: ["**/internal/raftfacts/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+        timeouts:
+          list-mode: strict
+          files: ["**/internal/timeouts/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/tuning
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+        leader-inbox-succession:
+          list-mode: strict
+          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/hashicorp/go-hclog
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/instant
+            - github.com/raftdynatune/raft-dynatune/internal/ledger
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/timeouts
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/work
+        telemetry:
+          list-mode: strict
+          files: ["**/internal/telemetry/*.go", "!$test", "!**/example/**"]
+          allow:
+            - $gostd
+            - github.com/armon/go-metrics
+            - github.com/hashicorp/go-hclog
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+        leaves:
+          list-mode: strict
+          files: ["**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          allow:
+            - $gostd
   exclusions:
     presets:
       - std-error-handling

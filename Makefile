@@ -9,7 +9,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # for all three.
 test:
 	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./... || exit; done
-	go test . ./heartbeat ./example/multipaxos/paxos
+	go test . ./internal/scenario ./heartbeat ./example/multipaxos/paxos
 
 demo:
 	go run ./example/consul-like demo
@@ -43,10 +43,10 @@ mutants:
 	scripts/check-mutants.sh
 
 chaos:
-	go test ./internal/chaos -run TestChaos -schedules 2000 -timeout 1h -v | grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
+	go test ./internal/chaos -run TestChaos -schedules 5000 -timeout 1h -v | grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
 
 fuzz:
-	go test ./heartbeat -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
+	go test ./heartbeat/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:

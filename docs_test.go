@@ -54,7 +54,7 @@ var (
 func pages(t *testing.T) map[string]string {
 	t.Helper()
 	texts := map[string]string{}
-	for _, pattern := range []string{"README.md", "docs/*.md", "example/*/README.md"} {
+	for _, pattern := range []string{"*.md", "docs/*.md", "example/*/README.md"} {
 		paths, err := filepath.Glob(pattern)
 		check(t, err)
 		for _, path := range paths {

@@ -19,7 +19,7 @@ mutant() {
 	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/chaos
 	for ((first = 0; first < 400; first += 10)); do
 		"$work/chaos.test" -test.run TestChaos -first "$first" -schedules 10 -test.timeout 5m >"$work/out" 2>&1 || true
-		if grep -m1 -o "not linearizable: $guard.*" "$work/out"; then
+		if grep -m1 -o -E "(not linearizable|lease outlived its term): $guard.*" "$work/out"; then
 			echo "ok   $name: caught within $((first + 10)) schedules"
 			return
 		fi
@@ -28,7 +28,11 @@ mutant() {
 	exit 1
 }
 
-mutant "no gate" "raft's VerifyLeader" lease.go \
-	'case !g.guarded || g.needed <= 0:' 'case true:'
-mutant "a lease that outlasts the promises" HasLease heartbeat/promise.go \
-	'return d - d/100' 'return d + 400*time.Millisecond'
+mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
+	'if !g.guarded || g.promises.Needed() == 0 {' 'if true {'
+mutant "a lease that outlasts the promises" HasLease internal/ledger/ledger.go \
+	'return promise - promise/100' 'return promise + 400*time.Millisecond'
+mutant "any leader ends an assumed promise" HasLease internal/ledger/voter.go \
+	'		v.end = time.Time{}' '		v.end, v.assumedEnd = time.Time{}, time.Time{}'
+mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/ledger/ledger.go \
+	'if rtt <= FarRTT {' 'if false {'

@@ -6,7 +6,6 @@ import (
 )
 
 func TestHeartbeatWaitsForASlotOnlyWhileCallsSucceed(t *testing.T) {
-	const ms = time.Millisecond
 	for _, c := range []struct {
 		name     string
 		answered []bool // the calls so far

@@ -247,3 +247,52 @@ func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 		s.WantFailoverWithin(60 * ms)
 	})
 }
+
+// lenient makes raft look like a version that takes requests of any protocol version.
+type lenient struct {
+	*dynatune.Transport
+	requests chan raft.RPC
+}
+
+func (l lenient) Consumer() <-chan raft.RPC { return l.requests }
+
+func (l lenient) run(done <-chan struct{}) {
+	for {
+		select {
+		case rpc := <-l.Transport.Consumer():
+			if req, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
+				req.ProtocolVersion = raft.ProtocolVersionMax
+			}
+			select {
+			case l.requests <- rpc:
+			case <-done:
+			}
+		case <-done:
+			return
+		}
+	}
+}
+
+func TestRaftThatBreaksAFactRunsAsStock(t *testing.T) {
+	t.Parallel()
+	var done chan struct{}
+	Boot(t, options{Outer: func(n *node, trans *dynatune.Transport) raft.Transport {
+		if n.Index == 0 {
+			done = make(chan struct{})
+		}
+		l := lenient{trans, make(chan raft.RPC)}
+		go l.run(done)
+		return l
+	}}, func(s *Sim) {
+		defer close(done)
+		s.Resettle()
+		status, lines := s.Incumbent.Transport().Status(), Warnings(s.Incumbent)
+		if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "unknown protocol version") || len(lines) != 1 {
+			s.Errorf("%+v; warnings: %q", status, lines)
+		}
+		s.Must(s.Incumbent.Write("k", "v", time.Second))
+		if took := s.Failover(); took < 500*ms {
+			s.Errorf("failover took only %v", took)
+		}
+	})
+}

@@ -42,6 +42,8 @@ type Options struct {
 	Plugin  func(*Node, *dynatune.Config)
 	Network func(*Node, *raft.NetworkTransportConfig)
 	Wrap    func(*Node, *raft.NetworkTransport) raft.Transport
+	// Outer, if set, stands between the plugin and raft.
+	Outer func(*Node, *dynatune.Transport) raft.Transport
 }
 
 // Multiply returns an [Options.Raft] that scales all three time-outs, as Consul's

@@ -134,7 +134,9 @@ func (n *Node) Start() {
 		}
 		p.trans, err = dynatune.NewTransport(trans, cfg)
 		must(err)
-		trans = p.trans
+		if trans = p.trans; opts.Outer != nil {
+			trans = opts.Outer(n, p.trans)
+		}
 	}
 	volume := n.Disk.open()
 	p.raft, err = raft.NewRaft(conf, p.fsm, volume, volume, n.snapshots, trans)
