@@ -35,14 +35,14 @@ func (k *Keyring) Set(keys [][]byte, insecure bool) error {
 	case len(keys) == 0 && insecure:
 		keys = [][]byte{[]byte(insecureKey)}
 	case len(keys) == 0:
-		return errors.New("Keys is empty; give every node the same 32 random bytes, or set InsecureNoKeys")
+		return errors.New("field Keys is empty; give every node the same 32 random bytes, or set InsecureNoKeys")
 	case len(keys) > maxKeys:
-		return fmt.Errorf("Keys has %d keys; remove retired ones to get down to %d", len(keys), maxKeys)
+		return fmt.Errorf("field Keys has %d keys; remove retired ones to get down to %d", len(keys), maxKeys)
 	}
 	macs := make([]hash.Hash, len(keys))
 	for i, key := range keys {
 		if len(key) < minKeySize || len(key) > maxKeySize {
-			return fmt.Errorf("Keys[%d] has %d bytes; use %d to %d random bytes", i, len(key), minKeySize, maxKeySize)
+			return fmt.Errorf("field Keys[%d] has %d bytes; use %d to %d random bytes", i, len(key), minKeySize, maxKeySize)
 		}
 		macs[i] = hmac.New(sha256.New, key)
 	}
