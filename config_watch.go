@@ -20,7 +20,7 @@ type Watcher struct {
 	// succession says that raft's timer is only a backstop, and preVote that it
 	// cannot raise the term by itself.
 	succession, preVote bool
-	onConfigure         func(heartbeatTimeout time.Duration)
+	layer               interface{ SetTimeout(time.Duration) }
 	log                 hclog.Logger
 
 	warned bool // of rare heartbeats; the control loop's alone
@@ -46,7 +46,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
 		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
-		onConfigure: t.layer.SetTimeout, log: t.log,
+		layer: t.layer, log: t.log,
 	}
 	w.applied = timeouts.Of(r.ReloadableConfig())
 	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)
@@ -128,7 +128,7 @@ func (w *Watcher) notice(rc raft.ReloadableConfig) {
 
 func (w *Watcher) configure(next timeouts.Pair) {
 	w.configured = next
-	w.onConfigure(next.Heartbeat)
+	w.layer.SetTimeout(next.Heartbeat)
 }
 
 // stale reports whether raft's time-outs were tuned for another leader.
