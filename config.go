@@ -42,6 +42,17 @@ type Config struct {
 	// which the inner transport would reach it. It may block, and is called
 	// again whenever the peer stops answering.
 	Resolve func(ctx context.Context, id raft.ServerID, addr raft.ServerAddress) (net.Addr, error)
+	// Dial opens a TCP connection to the leader's raft address when a heartbeat is overdue.
+	// It is closed at once: the kernel's answer tells a dead process from a paused one. The
+	// default is a [net.Dialer] if the transport opens its own UDP socket, and none with a
+	// PacketConn. With none, or with DisableDial, every silence is treated alike.
+	Dial        func(ctx context.Context, network, addr string) (net.Conn, error)
+	DisableDial bool
+	// PauseTolerance is the least time for which a paused leader is waited for, for hosts
+	// where an election is dear. It is at most HeartbeatTimeout, needs a Dial, and does not
+	// slow the replacement of a dead leader. By default only pauses that the group has
+	// seen are allowed for.
+	PauseTolerance time.Duration
 
 	// Mode is the mode to start in. See [Transport.SetMode].
 	Mode Mode
@@ -131,6 +142,10 @@ func (c *Config) validate() error {
 		return configError("Raft.LocalID has %d bytes; use at most %d", len(c.Raft.LocalID), heartbeat.MaxIDLength)
 	case c.PacketConn != nil && c.BindAddr != "":
 		return configError("both PacketConn and BindAddr are set; keep one")
+	case c.Dial != nil && c.DisableDial:
+		return configError("both Dial and DisableDial are set; keep one")
+	case c.PauseTolerance > 0 && (c.DisableDial || c.Dial == nil && c.PacketConn != nil):
+		return configError("PauseTolerance is set, but without a Dial no pause can be told from a failure; set Dial, or raise Tuning.Floor instead")
 	case c.StallTimeout > 0 && c.StallTimeout < c.Raft.HeartbeatTimeout:
 		return configError("StallTimeout (%v) is below Raft.HeartbeatTimeout (%v); raise it, or use 0 for the default",
 			c.StallTimeout, c.Raft.HeartbeatTimeout)

@@ -146,7 +146,7 @@ func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 	// Without pre-vote, a follower whose timer fires raises the term. A quicker
 	// backstop is not worth that.
 	if (w.preVote || !w.succession) && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
-		want = timeouts.ForFollower(status.Params, w.conf.LeaderLeaseTimeout, w.succession)
+		want = timeouts.ForFollower(status.Params, max(status.Allowances.Pause, status.Allowances.Freeze), w.conf.LeaderLeaseTimeout, w.succession)
 	}
 	leads := w.raft.State() == raft.Leader && on
 	if leads {

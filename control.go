@@ -208,6 +208,7 @@ func (t *Transport) control(w *Watcher) {
 		case reason := <-t.falsified:
 			t.standDown(reason)
 		}
+		t.cpu.AwaitSimulatedResume()
 		t.syncServers()
 		t.layer.Advance(w.raft.CurrentTerm())
 		next := t.driver.Step()

@@ -50,6 +50,28 @@ func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn) func(conte
 	}
 }
 
+type dialFunc = func(ctx context.Context, network, addr string) (net.Conn, error)
+
+// dialer returns the heartbeat layer's way to probe a leader, or nil. It goes where
+// the inner transport would.
+func dialer(cfg *Config, inner raft.Transport, servers func() []raft.Server) dialFunc {
+	dial := cfg.Dial
+	if dial == nil && cfg.PacketConn == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	if dial == nil || cfg.DisableDial || cfg.DisableSuccession {
+		return nil
+	}
+	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		for _, server := range servers() {
+			if string(server.Address) == addr {
+				return dial(ctx, network, string(inner.DecodePeer(inner.EncodePeer(server.ID, server.Address))))
+			}
+		}
+		return nil, fmt.Errorf("no server has the address %q", addr)
+	}
+}
+
 // noSocket stands in where UDP is impossible, so that no other code needs to ask.
 type noSocket struct{}
 

@@ -21,6 +21,10 @@ type Status struct {
 	// the leader if it failed now. If not, Reason says why.
 	Armed  bool
 	Reason string
+	// LastCause says why this node last suspected a leader. It is empty if it never has.
+	LastCause heartbeat.Cause
+	// Allowances are how long a silent leader is now waited for, if Et is shorter.
+	Allowances heartbeat.Allowances
 	// Peers are the other servers, sorted by ID.
 	Peers    []PeerStatus
 	Counters Counters
@@ -62,6 +66,11 @@ type PeerStatus struct {
 type Counters struct {
 	// Suspicions is how often this node has begun to suspect a leader.
 	Suspicions uint64
+	// Causes splits them up.
+	Causes heartbeat.Causes
+	// Needless is how often it has replaced a silent leader that then came back,
+	// within twice HeartbeatTimeout.
+	Needless uint64
 	// Successions is how often it has stood for election as the successor.
 	Successions uint64
 	// Fallbacks is how often, as leader, it has found that a live peer does not
@@ -96,9 +105,9 @@ func (t *Transport) report() {
 
 func (t *Transport) status() (Status, telemetry.Status) {
 	cur, layer := t.current(), t.layer.Status()
-	s := Status{Mode: cur.mode, Peers: make([]PeerStatus, len(layer.Peers))}
+	s := Status{Mode: cur.mode, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: make([]PeerStatus, len(layer.Peers))}
 	s.Counters = Counters{
-		Suspicions: layer.Suspicions, Successions: t.driver.Successions(),
+		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
 		Fallbacks: t.monitor.Fallbacks(), Dropped: layer.Drops.Total(),
 	}
 	var recently time.Time

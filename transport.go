@@ -16,6 +16,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
@@ -43,7 +44,8 @@ type Transport struct {
 	pipelines leader.Pipelines
 	monitor   *telemetry.Monitor
 
-	work      *work.Group   // stops when raft shuts down or the transport closes
+	work      *work.Group // stops when raft shuts down or the transport closes
+	cpu       sched.CPU
 	changed   chan struct{} // wakes the control loop
 	falsified chan error    // tells it of a fact about raft that has proved false
 	closeOnce sync.Once
@@ -159,6 +161,7 @@ func (t *Transport) DecodePeer(b []byte) raft.ServerAddress { return t.inner.Dec
 
 // AppendEntries implements [raft.Transport].
 func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	t.cpu.AwaitSimulatedResume()
 	if g := t.reignOf(args.Term); g != nil {
 		return g.AppendEntries(id, target, args, resp)
 	}

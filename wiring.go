@@ -13,6 +13,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
@@ -24,7 +25,9 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	cfg, conf := &t.cfg, t.cfg.Raft
 	t.layer, err = heartbeat.New(heartbeat.Config{
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys,
-		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true,
+		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
+		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout,
+		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.current().servers }),
 		Resolve:   resolver(cfg, t.inner, conn),
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
 		OnBeat:    func(beat heartbeat.Beat) { t.inbox.OnBeat(beat) },
@@ -38,6 +41,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return err
 	}
+	t.cpu = sched.Of(conn)
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
 	t.inbox = inbox.New(inbox.Config{
 		Header: t.header(), Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,

@@ -94,6 +94,19 @@ type Config struct {
 	// again whenever the peer stops answering. By default Peer.Addr is read as
 	// host:port, with [NewResolver].
 	Resolve func(ctx context.Context, peer Peer) (net.Addr, error)
+	// Dial, if set, opens a TCP connection to a Peer.Addr on which the peer's process
+	// listens. A follower calls it when a heartbeat is overdue, and closes the connection
+	// at once: see [Cause]. Without it every silence is [CauseSilent].
+	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
+	// PauseTolerance is the least time for which a leader that is only paused is waited
+	// for. It is at most Timeout, and has no effect without Dial.
+	PauseTolerance time.Duration
+	// MaxAllowance bounds the waits that are learned from stalls. Default half of Timeout.
+	MaxAllowance time.Duration
+	// Retractions lets this node, as leader, free a follower from a long promise, such
+	// as the one that it assumes after a restart. A host that counts promises itself
+	// must then heed [Ack.Retracts].
+	Retractions bool
 	// HostTerms says that the host does not enter a term just because the node has.
 	// The host then reports its own with [Node.Advance], and that one is the truth:
 	// whatever else the node believes of terms and leaders gives way to a live
@@ -151,6 +164,9 @@ type Ack struct {
 	// Promise is how long after Sent the follower elects nobody else. It is
 	// already shortened for clock drift.
 	Promise time.Duration
+	// Retracts says that the follower's other promises so far no longer count, nor any
+	// in the answer to something already sent. It is freed once OnAck has returned.
+	Retracts bool
 	// Timeout is the silence after which the follower will suspect, and
 	// Interval the pace at which it gets heartbeats.
 	Timeout, Interval time.Duration

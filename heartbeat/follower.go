@@ -5,6 +5,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // following is the node's place in a term that it does not lead.
@@ -26,6 +27,7 @@ func (n *Node) Heard(leader string, term uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := time.Now()
+	n.excuseOversleep(now)
 	if n.hear(leader, term, now) && n.detector.Bypass(now) {
 		n.notify()
 	}
@@ -60,7 +62,7 @@ func (n *Node) Follow(leader string, term uint64) {
 }
 
 // Reset discards the measurements, so that the configured time-out applies
-// until there are new ones. A change of term or leader does so by itself.
+// until the next heartbeat at least. A change of term or leader does so by itself.
 func (n *Node) Reset() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -101,7 +103,7 @@ func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
 	n.enter(term, n.cfg.ID, now)
 	n.detector.Abdicate()
 	if handover {
-		n.detector.Suspect(now)
+		n.detector.HandOver(now)
 	}
 	n.follow.rank, n.follow.suspected, n.follow.owesReport = MaxPeers, handover, true
 }
@@ -151,7 +153,8 @@ func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Passive: b.Passive}, now)
+	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member},
+		func() []time.Duration { return n.roundTrips(l, now) }, now)
 	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
 	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
 	return b
@@ -160,7 +163,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
 // armed reports whether the tuned values are in force, and no long promise from
 // before them would hold up a failover.
 func (n *Node) armed(now time.Time) bool {
-	return n.detector.Sharp() && !n.untuned.After(now.Add(n.detector.Timeout()))
+	return n.detector.Sharp() && !instant.Min(n.untuned, n.promise.Until()).After(now.Add(n.detector.Timeout()+n.detector.RTT()))
 }
 
 // Answer acknowledges a heartbeat, given the host's current term. If that is
@@ -180,6 +183,9 @@ func (n *Node) Answer(b Beat, term uint64) {
 		m.Flags, m.Promise = wire.AckOK, n.makePromise(b.From, b.Term, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
 		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.follow.reach
+		if m.Promise > 0 && n.detector.Sharp() && !n.mayBeFar(now) && n.promise.Retract(now, m.Promise) {
+			m.Flags |= wire.AckRetracts
+		}
 		if p.Tuned {
 			m.Flags |= wire.AckTuned
 		}

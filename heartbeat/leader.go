@@ -21,6 +21,8 @@ const (
 	rankEvery = 200 * time.Millisecond
 	// A follower that wakes has emptied its socket within this time.
 	backlogTime = 20 * time.Millisecond
+	// A follower that is not tuned gets about this many heartbeats at the first pace.
+	firstBeats = 32
 )
 
 // leadership is the node's state while it leads.
@@ -41,6 +43,8 @@ type pace struct {
 	last, next time.Time
 	interval   time.Duration
 	rank       int
+	first      int           // how many more leave at the first pace
+	retracted  time.Duration // the follower's clock at a retraction that is agreed to, or 0
 
 	acked   uint64        // the newest ID answered
 	ackedAt time.Time     // when, or else when the peer was enrolled
@@ -65,7 +69,9 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	case (term < n.term || term == n.term && n.follow.leader != "") && !n.outdated(term, now):
 		return false
 	}
-	n.hostTerm = term
+	if n.hostTerm = term; term == n.needlessTerm && term > 0 {
+		n.needless, n.needlessTerm = n.needless+1, 0
+	}
 	n.enter(term, "", now)
 	n.leading = true
 	n.lead = leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
@@ -105,7 +111,8 @@ func (n *Node) enrol(now time.Time) {
 	for i, l := range n.members {
 		others[i] = ledger.Member{ID: l.ID, Voter: l.voter()}
 		if !l.lead.enrolled {
-			l.lead = pace{enrolled: true, next: now, ackedAt: now, interval: n.tuner.IdleInterval()}
+			l.lead = pace{enrolled: true}
+			n.startPace(l, now)
 		}
 		if l.voter() && !slices.Contains(n.lead.order, l) {
 			n.lead.order = append(n.lead.order, l)
@@ -113,6 +120,13 @@ func (n *Node) enrol(now time.Time) {
 	}
 	n.lead.lease.SetMembers(others, n.voter)
 	n.rank(now)
+}
+
+// startPace begins heartbeats to a new follower, or a new run of one.
+func (n *Node) startPace(l *link, now time.Time) {
+	p := &l.lead
+	p.next, p.ackedAt, p.first, p.retracted = now, now, firstBeats, 0
+	p.interval, _ = n.tuner.FirstInterval(l.distance)
 }
 
 func (n *Node) paceBeats(now time.Time) time.Time {
@@ -130,6 +144,9 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 		}
 		// Sending a little early lets peers share one wake-up.
 		if p.next.Sub(now) <= p.interval/8 {
+			if p.first--; p.first == 0 && !p.params.Tuned {
+				p.interval = n.tuner.IdleInterval()
+			}
 			p.last, p.next = now, now.Add(max(p.interval, fastestPace))
 			n.postBeat(l, now)
 		}
@@ -155,6 +172,9 @@ func (n *Node) postBeat(l *link, now time.Time) {
 	if n.hasLease(now) {
 		m.Flags |= wire.BeatLease
 	}
+	if p.retracted > 0 {
+		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.session, p.retracted
+	}
 	p.sample = 0
 	n.post(l, l.destination(), &m, now)
 }
@@ -171,13 +191,23 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 	}
 	if ack.OK && m.ID > p.acked && m.ID <= p.id {
 		p.measure(ack.RTT, now)
+		if p.acked == 0 {
+			n.lead.nextRank = now // the line must not wait for one that has just answered
+		}
 		p.countMisses(m.ID, now)
-		p.interval = max(n.tuner.BoundInterval(m.Interval), fastestPace)
+		if m.Flags&wire.AckTuned != 0 || p.first <= 0 {
+			p.interval, p.first = max(n.tuner.BoundInterval(m.Interval), fastestPace), 0
+		}
 		p.next = instant.Min(p.next, p.last.Add(p.interval))
 		n.wakeBy(p.next)
 
-		ack.Promise = ledger.Worth(m.Promise, 0)
-		n.lead.lease.Credit(l.ID, sent, ack.Promise)
+		ack.Promise, ack.Retracts = ledger.Worth(m.Promise, 0), m.Flags&wire.AckRetracts != 0 && n.cfg.Retractions
+		if ack.Retracts {
+			n.lead.lease.Retract(l.ID, sent, ack.Promise, now)
+		} else {
+			n.lead.lease.Credit(l.ID, sent, ack.Promise)
+			p.retracted = 0
+		}
 		p.reach, p.armed = min(m.Reach, n.timeout), m.Flags&wire.AckArmed != 0
 		p.params = tuning.Params{
 			Tuned: m.Flags&wire.AckTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
@@ -187,6 +217,15 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 	}
 	ack.Interval, ack.Loss = p.interval, p.missed
 	return ack
+}
+
+// agreeToRetraction is called once the host too has stopped counting on the promises.
+func (n *Node) agreeToRetraction(ack Ack, m *wire.Message) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if l := n.links[ack.From]; l != nil && l.session == m.Session && n.leading && m.BeatSeq >= n.lead.first {
+		l.lead.retracted = m.TS
+	}
 }
 
 // measure keeps a round trip for the follower, unless it may time a pause and

@@ -2,6 +2,7 @@ package heartbeat
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
@@ -18,6 +19,9 @@ const (
 	// A peer has moved once this many datagrams in a row come only from elsewhere,
 	// over more than a round trip.
 	movedAfter = 3
+	// A new run of a voter is timed with this many hellos, at this pace.
+	helloBurst = 16
+	burstPace  = 5 * time.Millisecond
 )
 
 // A link is what a node knows about one peer.
@@ -45,6 +49,7 @@ type link struct {
 	// distance is the lesser round trip of the last two hellos, since a pause at
 	// either end spoils one.
 	distance, lastHello time.Duration
+	hellos              hellos
 
 	nextHello time.Time
 	// Welcomes to the resolved address have a ration of their own, so that copies
@@ -60,6 +65,31 @@ func (l *link) voter() bool { return l.member && !l.NonVoter }
 func (l *link) welcomed(rtt time.Duration, now time.Time) {
 	l.answered, l.rtt = now, rtt
 	l.distance, l.lastHello = min(rtt, cmp.Or(l.lastHello, rtt)), rtt
+	l.hellos.rtts[l.hellos.count%len(l.hellos.rtts)] = rtt
+	l.hellos.count++
+}
+
+// hellos are the latest round trips to one run of a peer, so that its path is known
+// before it leads.
+type hellos struct {
+	rtts  [helloBurst]time.Duration
+	count int // ever
+	burst int // how many more are sent in quick succession
+}
+
+// roundTrips returns them, less what pauses have added. None is below the latest, in
+// case the path has just grown longer.
+func (n *Node) roundTrips(l *link, now time.Time) []time.Duration {
+	rtts := slices.Clone(l.hellos.rtts[:min(l.hellos.count, len(l.hellos.rtts))])
+	if len(rtts) == 0 || !l.answering(now, n.helloInterval()) {
+		return nil
+	}
+	slices.Sort(rtts)
+	most := 2 * rtts[len(rtts)/2]
+	for i, rtt := range rtts {
+		rtts[i] = max(min(rtt, most), l.distance)
+	}
+	return rtts
 }
 
 func (l *link) destination() endpoint {
@@ -173,6 +203,7 @@ func (n *Node) helloInterval() time.Duration {
 // pays for no handshake. It returns when it next has work.
 func (n *Node) tendLinks(now time.Time) time.Time {
 	next := now.Add(time.Second)
+	memories := n.detector.AppendMemories(nil, now)
 	for id, l := range n.links {
 		if !l.member && now.Sub(l.heard) > guestLifetime {
 			delete(n.links, id)
@@ -188,8 +219,10 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 			continue
 		}
 		if !now.Before(l.nextHello) {
-			n.post(l, l.destination(), &wire.Message{Kind: wire.Hello}, now)
-			l.nextHello = now.Add(n.helloInterval())
+			n.post(l, l.destination(), &wire.Message{Kind: wire.Hello, Payload: memories}, now)
+			if l.nextHello = now.Add(n.helloInterval()); l.hellos.burst > 0 {
+				l.nextHello, l.hellos.burst = now.Add(burstPace), l.hellos.burst-1
+			}
 		}
 		next = instant.Min(next, l.nextHello)
 	}

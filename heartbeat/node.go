@@ -31,7 +31,7 @@ type Node struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
-	outsiders sync.WaitGroup // workers that wait for the socket or the host's resolver
+	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
 	closed    chan struct{}
 	posted    chan struct{}
 	kicked    chan struct{}
@@ -63,7 +63,12 @@ type Node struct {
 	untuned  time.Time // the end of the promises made or assumed before tuning
 	// released wakes those who wait for a promise or a leader to go.
 	released   wake.Signal
-	suspicions uint64
+	probes     int // under way
+	lastCause  Cause
+	suspicions [detector.Causes]uint64
+	// needless counts terms that this node has won from a leader that came back, and
+	// needlessTerm is one that it may yet win so.
+	needless, needlessTerm uint64
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -75,6 +80,10 @@ func New(cfg Config) (*Node, error) {
 		return nil, configError("the node's ID has %d bytes; use 1 to %d", len(cfg.ID), MaxIDLength)
 	case cfg.Conn == nil:
 		return nil, configError("Conn is nil; pass a socket from net.ListenPacket")
+	case cfg.PauseTolerance < 0 || cfg.PauseTolerance > max(cfg.Timeout, 0):
+		return nil, configError("PauseTolerance is %v; use 0 to the configured time-out (%v)", cfg.PauseTolerance, cfg.Timeout)
+	case cfg.MaxAllowance < 0 || cfg.MaxAllowance > max(cfg.Timeout, 0):
+		return nil, configError("MaxAllowance is %v; use 0 to the configured time-out (%v)", cfg.MaxAllowance, cfg.Timeout)
 	case cfg.Mode > Silent:
 		return nil, configError("Mode is %d; use Active, Passive or Silent", cfg.Mode)
 	}
@@ -97,7 +106,11 @@ func New(cfg Config) (*Node, error) {
 		return nil, err
 	}
 	n.udp, _ = cfg.Conn.(*net.UDPConn)
-	n.detector = detector.New(tuner, cfg.Timeout, cfg.Mode == Active, now)
+	var settings detector.Settings
+	if _, guarded := tuner.FirstInterval(0); guarded { // the other rules are baselines
+		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)}
+	}
+	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.outsiders.Go(n.writeLoop)
 	n.workers.Go(n.readLoop)

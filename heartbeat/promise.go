@@ -103,7 +103,8 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 // AssumePromise binds the node by the longest promise that it could have made.
 // A host that uses the lease calls it at start-up, since the last run's
 // promises are forgotten. Once a leader has shown that it holds the lease, that
-// one's [Node.Waive] or [Node.Resign] frees it.
+// one's [Node.Waive] or [Node.Resign] frees it, and with [Config.Retractions]
+// its next heartbeats do.
 func (n *Node) AssumePromise() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -167,6 +168,11 @@ func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
 	if m.Flags&wire.BeatLease != 0 {
 		// It was sent after the datagram that it echoes.
 		n.promise.Vouch(l.ID, m.Term, n.epoch.Add(m.EchoTS), now)
+	}
+	if m.Flags&wire.BeatRetracted != 0 {
+		n.promise.Retracted(l.ID, m.Term, n.epoch.Add(m.EchoTS))
+		n.untuned = instant.Min(n.untuned, n.promise.Until())
+		n.released.Broadcast()
 	}
 }
 

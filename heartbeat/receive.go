@@ -43,6 +43,9 @@ func (n *Node) receive(b []byte, from endpoint) {
 	case ack.From != "" && n.cfg.OnAck != nil:
 		n.cfg.OnAck(ack)
 	}
+	if ack.Retracts {
+		n.agreeToRetraction(ack, &m)
+	}
 }
 
 // handle returns the beat or the ack, if any, that the host should see.
@@ -59,6 +62,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		l = n.addLink(string(m.From), now)
 	}
 
+	n.excuseOversleep(now)
 	v, jump := n.admit(l, m, from, now)
 	switch v {
 	case unproven:
@@ -78,16 +82,18 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		return beat, ack
 	case introduced:
 		// Let the peer prove this session too, and repeat what it dropped.
-		l.lead.next, l.nextHello, l.report = now, now, report{}
+		l.nextHello, l.hellos, l.report = now, hellos{burst: helloBurst}, report{}
+		n.startPace(l, now)
 		n.nextTend = now
 		n.kick()
 		n.notify()
 	}
-	n.detector.Return(l.session, now)
+	n.noteReturn(l, now)
 	backlog := l.voter() && n.detector.Backlog(jump, now)
 
 	switch m.Kind {
 	case wire.Hello:
+		n.detector.MergeMemories(m.Payload, now)
 		n.welcome(l, m, l.source, now)
 	case wire.Welcome:
 		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {

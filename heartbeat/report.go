@@ -89,7 +89,7 @@ func (n *Node) handleReport(l *link, m *wire.Message, backlog bool, now time.Tim
 	}
 	suspect := m.Flags&wire.ReportSuspect != 0
 	if suspect && n.detector.Gone() && n.follow.leader == l.ID && m.Term == n.term {
-		n.detector.Suspect(now)
+		n.detector.HandOver(now)
 	}
 	held := n.holdReport(&l.report, m, now)
 	l.report = report{}

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -23,6 +24,13 @@ type Status struct {
 	Peers []PeerStatus
 	// Suspicions counts how often this node has begun to suspect a leader.
 	Suspicions uint64
+	// Causes splits them up, and LastCause is the latest one's.
+	Causes    Causes
+	LastCause Cause
+	// Needless counts the terms that this node has won from a silent leader which
+	// then came back, within twice the configured time-out.
+	Needless   uint64
+	Allowances Allowances
 	Drops      Drops
 }
 
@@ -73,8 +81,10 @@ func (n *Node) Status() Status {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now, f, d := time.Now(), &n.follow, &n.drops
+	c := Causes{n.suspicions[detector.Refused], n.suspicions[detector.Paused], n.suspicions[detector.Silent], n.suspicions[detector.Resigned]}
 	s := Status{
-		Term: n.term, Leader: f.leader, Params: n.detector.Params(), Suspicions: n.suspicions,
+		Term: n.term, Leader: f.leader, Params: n.detector.Params(),
+		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.lastCause, Needless: n.needless, Allowances: n.allowances(now),
 		Armed: n.armed(now), Passive: n.detector.Passive(),
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},

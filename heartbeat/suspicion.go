@@ -18,6 +18,10 @@ type Suspicion struct {
 	// Suspected says that the leader has been silent for Et or has handed
 	// over, or that a successor began this term and has not been heard of since.
 	Suspected bool
+	// Cause says why, while it is.
+	Cause Cause
+	// Allowances are those in force.
+	Allowances Allowances
 	// Resigned says that the leader has given up the term.
 	Resigned bool
 	// Rank is this node's place in the line of succession.
@@ -42,6 +46,9 @@ func (n *Node) Suspicion() Suspicion {
 	s := Suspicion{
 		Term: n.term, Leader: f.leader, Suspected: f.suspected, Resigned: n.detector.Gone(),
 		Quorum: n.quorum, Turn: n.turn(now),
+	}
+	if s.Allowances = n.allowances(now); s.Suspected {
+		s.Cause = causes[n.detector.Cause()]
 	}
 	s.Rank, s.Live = n.place()
 	if n.leading {
@@ -107,9 +114,7 @@ func (n *Node) farthest(now time.Time) (rtt time.Duration) {
 
 // react passes on whatever the detector has concluded since the last call.
 func (n *Node) react(now time.Time) {
-	if deadline, ok := n.detector.Deadline(); ok {
-		n.wakeBy(deadline)
-	}
+	n.wakeBy(n.detector.NextCheck(now, n.wakeAt))
 	f := &n.follow
 	if f.suspected == n.detector.Suspected() {
 		return
@@ -117,7 +122,8 @@ func (n *Node) react(now time.Time) {
 	if f.suspected = !f.suspected; f.suspected {
 		f.nextReport, f.reported = now, false
 		if n.mode == Active {
-			n.suspicions++
+			n.suspicions[n.detector.Cause()]++
+			n.lastCause = causes[n.detector.Cause()]
 		}
 		n.released.Broadcast()
 	} else {
@@ -131,6 +137,7 @@ func (n *Node) watch(now time.Time) {
 	if d := n.detector; d.Abdicated() && !n.voter && now.Sub(d.Since()) > n.timeout {
 		d.Acquit() // a removed leader may never hear of the next term
 	}
+	n.probe(now)
 	n.detector.Check(n.promise.Voting(), now)
 	n.react(now)
 }

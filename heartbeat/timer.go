@@ -19,7 +19,7 @@ func (n *Node) wakeBy(t time.Time) {
 func (n *Node) timerLoop() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	awaitCPU := sched.Of(n.cfg.Conn)
+	cpu := sched.Of(n.cfg.Conn)
 	for {
 		select {
 		case <-n.ctx.Done():
@@ -27,7 +27,7 @@ func (n *Node) timerLoop() {
 		case <-timer.C:
 		case <-n.kicked:
 		}
-		awaitCPU()
+		cpu.AwaitSimulatedCPU()
 		timer.Reset(time.Until(n.tick()))
 	}
 }

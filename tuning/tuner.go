@@ -29,6 +29,7 @@ type Tuner struct {
 	rtts    rttWindow
 	ids     idWindow
 	stalls  stalls
+	primed  bool // the round trips have had a head start on the IDs
 }
 
 // New returns a Tuner. The configured timeout is Et until there are enough
@@ -63,11 +64,35 @@ func (t *Tuner) AddLateness(now time.Time, late time.Duration) {
 	}
 }
 
+// Prime starts a path from round trips that were measured before its first heartbeat,
+// so that it is tuned at once. Loss is taken to be as high as that many samples could
+// hide. Prime does nothing with fewer than MinSamples, or under [Paper] and [Fixed].
+func (t *Tuner) Prime(rtts []time.Duration) {
+	if t.primed = t.cfg.guarded() && len(rtts) >= t.cfg.MinSamples; t.primed {
+		for _, rtt := range rtts {
+			t.AddRTT(rtt)
+		}
+	}
+}
+
+// FirstInterval returns the h at which a leader starts on a path with the given round
+// trip: the one that a primed follower will ask for, which soon gives samples to one
+// that has none. It reports false for [Paper] and [Fixed], which start at IdleInterval.
+func (t *Tuner) FirstInterval(rtt time.Duration) (time.Duration, bool) {
+	if !t.cfg.guarded() {
+		return t.IdleInterval(), false
+	}
+	if t.cfg.rule == jitterOnly {
+		rtt = 0
+	}
+	return min(t.BoundInterval(t.bound(rtt)/t.slots(t.beats(0, 0))), t.IdleInterval()), true
+}
+
 // Reset discards the samples and so restores the configured values. Call it
 // when the leader changes and when standing for election.
 func (t *Tuner) Reset() {
 	t.rtts.reset()
-	t.ids.n = 0
+	t.ids.n, t.primed = 0, false
 	t.stalls.commit()
 }
 
@@ -78,19 +103,11 @@ func (t *Tuner) Params(now time.Time) Params {
 	var span float64
 	p.Loss, span = t.ids.loss()
 	t.stalls.advance(now, t.rtts.lately())
-	if t.cfg.rule == fixed || min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
+	if t.cfg.rule == fixed || !t.primed && min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
 		return p
 	}
 
-	p.Tuned = true
-	switch {
-	case t.cfg.FixedK > 0:
-		p.K = t.cfg.FixedK
-	case t.cfg.guarded():
-		p.K = min(beatsNeeded(upperBound(p.Loss, span), t.cfg.Arrival), maxK)
-	default:
-		p.K = beatsNeeded(p.Loss, t.cfg.Arrival)
-	}
+	p.Tuned, p.K = true, t.beats(p.Loss, span)
 	p.Timeout = time.Duration(t.cfg.Deviations * float64(p.Deviation))
 	if t.cfg.rule != jitterOnly {
 		p.Timeout += p.RTT
@@ -103,6 +120,17 @@ func (t *Tuner) Params(now time.Time) Params {
 	}
 	p.Timeout = t.TimeoutAt(p, p.Interval)
 	return p
+}
+
+// beats returns K for a loss rate that was measured over span heartbeats.
+func (t *Tuner) beats(loss, span float64) int {
+	switch {
+	case t.cfg.FixedK > 0:
+		return t.cfg.FixedK
+	case t.cfg.guarded():
+		return min(beatsNeeded(upperBound(loss, max(span, float64(t.cfg.MinSamples))), t.cfg.Arrival), maxK)
+	}
+	return beatsNeeded(loss, t.cfg.Arrival)
 }
 
 // TimeoutAt returns the Et that is safe while the leader sends at the given

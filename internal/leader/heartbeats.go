@@ -137,6 +137,9 @@ func (g *Reign) Acked(ack heartbeat.Ack) {
 		f.ack = ack
 	}
 	f.news.Broadcast()
+	if ack.Retracts {
+		g.gate.promises.Retract(ack.From, ack.Sent, ack.Promise, now)
+	}
 	if ack.OK {
 		g.gate.promises.Credit(ack.From, ack.Sent, ack.Promise)
 		g.confirm(f, ack.Mark, now)

@@ -1,14 +1,26 @@
-// Package sched is how the simulator makes a node's timers late. Virtual time
-// has one clock for all nodes, so a node must ask whether it may run.
+// Package sched is how the simulator stops a node's goroutines and makes its timers
+// late. Virtual time has one clock for all nodes, so a node must ask whether it may run.
 package sched
 
 import "net"
 
-// Of returns what a node calls each time that one of its timers has fired. On a
-// real socket that does nothing.
-func Of(conn net.PacketConn) (awaitCPU func()) {
-	if simulated, ok := conn.(interface{ AwaitSimulatedCPU() }); ok {
-		return simulated.AwaitSimulatedCPU
-	}
-	return func() {}
+// A CPU runs one node. No lock may be held while it is asked.
+type CPU interface {
+	// AwaitSimulatedResume blocks while the process is paused.
+	AwaitSimulatedResume()
+	// AwaitSimulatedCPU is called when a timer has fired, and also makes that late.
+	AwaitSimulatedCPU()
 }
+
+// Of returns the CPU of the node that owns conn. On a real socket it does nothing.
+func Of(conn net.PacketConn) CPU {
+	if simulated, ok := conn.(CPU); ok {
+		return simulated
+	}
+	return realCPU{}
+}
+
+type realCPU struct{}
+
+func (realCPU) AwaitSimulatedResume() {}
+func (realCPU) AwaitSimulatedCPU()    {}

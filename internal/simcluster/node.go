@@ -126,7 +126,7 @@ func (n *Node) Start() {
 	if !n.Stock {
 		logged := *conf
 		logged.Logger = hclog.New(&hclog.LoggerOptions{Output: &n.log, DisableTime: true})
-		cfg := dynatune.Config{Raft: &logged, Keys: [][]byte{Key}, Metrics: discard{}}
+		cfg := dynatune.Config{Raft: &logged, Keys: [][]byte{Key}, Dial: n.Host.DialContext, Metrics: discard{}}
 		cfg.PacketConn, err = n.Host.ListenPacket(Port)
 		must(err)
 		if opts.Plugin != nil {

@@ -1,6 +1,7 @@
 package simnet
 
 import (
+	"context"
 	"net"
 	"net/netip"
 	"os"
@@ -75,6 +76,15 @@ func (h *Host) Dial(addr string, timeout time.Duration) (net.Conn, error) {
 		return nil, opError("dial", net.TCPAddrFromAddrPort(remote), err)
 	}
 	return c, nil
+}
+
+// DialContext is Dial for a [net.Dialer]'s callers. It heeds only the context's deadline.
+func (h *Host) DialContext(ctx context.Context, _, addr string) (net.Conn, error) {
+	var timeout time.Duration
+	if deadline, ok := ctx.Deadline(); ok {
+		timeout = max(time.Until(deadline), 1)
+	}
+	return h.Dial(addr, timeout)
 }
 
 func (h *Host) dial(remote netip.AddrPort, timeout time.Duration) (*conn, error) {

@@ -27,6 +27,8 @@ type Host struct {
 	natPort   uint16        // 0 without NAT
 	resumed   chan struct{} // nil unless paused; closed when the pause ends
 	lateness  time.Duration
+	frozen    bool
+	thawing   []func() // packets that have arrived since
 	down      bool
 	crashes   uint64 // a stream from before the latest crash is forgotten
 	traffic   Traffic
@@ -71,6 +73,23 @@ func (h *Host) Pause() {
 	defer h.net.mu.Unlock()
 	if !h.paused() && !h.down && !h.net.closed {
 		h.resumed = make(chan struct{})
+	}
+}
+
+// Freeze is Pause for the kernel too, as when a virtual machine is stopped. Packets
+// wait for it until Resume, and no handshake completes.
+func (h *Host) Freeze() {
+	h.Pause()
+	h.net.mu.Lock()
+	defer h.net.mu.Unlock()
+	h.frozen = h.paused()
+}
+
+func (h *Host) whenThawed(arrive func()) {
+	if !h.frozen {
+		arrive()
+	} else if len(h.thawing) < receiveQueue {
+		h.thawing = append(h.thawing, arrive)
 	}
 }
 
@@ -142,7 +161,11 @@ func (h *Host) resume() {
 		return
 	}
 	close(h.resumed)
-	h.resumed = nil
+	h.resumed, h.frozen = nil, false
+	for _, arrive := range h.thawing {
+		h.net.at(h.net.now(), arrive)
+	}
+	h.thawing = nil
 	for _, s := range h.sockets {
 		s.wake()
 	}

@@ -60,12 +60,16 @@ func (c *packetConn) LocalAddr() net.Addr { return net.UDPAddrFromAddrPort(c.add
 // AwaitSimulatedCPU holds up a timer of the socket's process, for package sched.
 func (c *packetConn) AwaitSimulatedCPU() {
 	c.host.net.mu.Lock()
+	late := c.host.lateness
+	c.host.net.mu.Unlock()
+	time.Sleep(late)
+	c.AwaitSimulatedResume()
+}
+
+// AwaitSimulatedResume holds up any goroutine of it while it is paused.
+func (c *packetConn) AwaitSimulatedResume() {
+	c.host.net.mu.Lock()
 	defer c.host.net.mu.Unlock()
-	if late := c.host.lateness; late > 0 {
-		c.host.net.mu.Unlock()
-		time.Sleep(late)
-		c.host.net.mu.Lock()
-	}
 	_ = c.awaitRunning() // a closed socket's process runs on, to its end
 }
 

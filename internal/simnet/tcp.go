@@ -42,12 +42,12 @@ type receiver struct {
 
 // sendTCP sends one packet, and runs arrive if and when it gets there.
 func (h *Host) sendTCP(to *Host, arrive func()) {
-	if h.down {
+	if h.down || h.frozen {
 		return
 	}
 	p := h.pathTo(to)
 	if p.cut&TCP == 0 && !p.tcp.lose(p.link) {
-		h.net.at(p.arrival(&p.tcp), arrive)
+		h.net.at(p.arrival(&p.tcp), func() { to.whenThawed(arrive) })
 	}
 }
 

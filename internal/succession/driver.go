@@ -119,7 +119,8 @@ func (d *Driver) Step() time.Time {
 		return time.Now().Add(time.Millisecond)
 	}
 	d.count.Add(1)
-	d.cfg.Log.Info("standing for election, since a quorum has lost the leader", "leader", suspicion.Leader, "term", suspicion.Term+1)
+	d.cfg.Log.Info("standing for election, since a quorum has lost the leader", "leader", suspicion.Leader, "term", suspicion.Term+1,
+		"cause", suspicion.Cause, "pause_allowance", suspicion.Allowances.Pause, "freeze_allowance", suspicion.Allowances.Freeze)
 	return time.Now()
 }
 

@@ -83,6 +83,8 @@ func (m *Monitor) emit(s Status) {
 	ms := func(d time.Duration) float32 { return float32(d.Seconds() * 1000) }
 
 	m.sink.SetGauge(key("armed"), flag(s.Armed), labels())
+	m.sink.SetGauge(key("allowance"), ms(s.Layer.Allowances.Pause), labels(Label{"kind", "pause"}))
+	m.sink.SetGauge(key("allowance"), ms(s.Layer.Allowances.Freeze), labels(Label{"kind", "freeze"}))
 	for _, peer := range s.Layer.Peers {
 		gauge := func(name string, value float32) {
 			m.sink.SetGauge(key("peer", name), value, labels(Label{"peer_id", peer.ID}))
@@ -106,8 +108,13 @@ func (m *Monitor) emit(s Status) {
 		m.sink.IncrCounter(key(name), float32(total-m.counted[series]), labels(more...))
 		m.counted[series] = total
 	}
-	drops := s.Layer.Drops
+	drops, causes := s.Layer.Drops, s.Layer.Causes
 	count("suspicions", s.Layer.Suspicions)
+	count("suspected", causes.Refused, Label{"cause", string(heartbeat.CauseRefused)})
+	count("suspected", causes.Paused, Label{"cause", string(heartbeat.CausePaused)})
+	count("suspected", causes.Silent, Label{"cause", string(heartbeat.CauseSilent)})
+	count("suspected", causes.Resigned, Label{"cause", string(heartbeat.CauseResigned)})
+	count("needless", s.Layer.Needless)
 	count("successions", s.Successions)
 	count("fallbacks", m.Fallbacks())
 	count("reloads", s.Reloads)

@@ -80,12 +80,12 @@ func (t Pair) Tuned(present Pair, want time.Duration) Pair {
 
 // ForFollower returns the HeartbeatTimeout for a tuned path. Raft rejects one
 // below its lease. Behind succession it is only the backstop: it leaves time for
-// two successors, and outlasts any pause that the leader's lease survives.
-func ForFollower(p tuning.Params, lease time.Duration, succession bool) time.Duration {
+// two successors, and outlasts the allowance and any pause that raft's lease survives.
+func ForFollower(p tuning.Params, allowance, lease time.Duration, succession bool) time.Duration {
 	if !succession {
-		return max(p.Timeout, lease)
+		return max(p.Timeout, allowance, lease)
 	}
-	return max(2*p.Timeout+4*p.RTT, lease+lease/4)
+	return max(2*p.Timeout+4*p.RTT, allowance+allowance/4+2*p.RTT, lease+lease/4)
 }
 
 // ForLeader returns the HeartbeatTimeout with which an idle leader keeps its

@@ -2,9 +2,14 @@
 // machine: it is told the time and what was heard, and its caller serializes the
 // calls and looks at [Detector.Suspected] after each.
 //
-// Invariants: a sign of life ends a suspicion, and a silence ends in one. The
-// time-out is never above the configured one, and excuses put it off only
-// maxExcuses times.
+// One time-out cannot suit a crash, a pause and a lost host. So when a heartbeat is
+// overdue the leader's kernel is probed. If it refuses, the leader is suspected at
+// once; if it accepts, after the allowance for pauses; if it says nothing, after Et or
+// the allowance for freezes. Et and promises follow the network alone.
+//
+// Invariants: a sign of life ends a suspicion, and a silence ends in one. No time-out
+// or allowance is above its limit, and excuses put it off only maxExcuses times. What a
+// kernel says changes only when a leader is suspected, never a promise that was made.
 package detector
 
 import (
@@ -27,11 +32,16 @@ const (
 // A Detector watches one leader at a time.
 type Detector struct {
 	path
-	active bool // whether the tuned values may be put in force
+	stalls
+	prober    prober
+	addressed bool // the leader can be probed
+	active    bool // whether the tuned values may be put in force
 
 	state     state
 	silence   silence
+	silences  uint64    // so far
 	suspected time.Time // since when; zero while it is not
+	cause     Cause
 	// patience is the time-out of a term that a successor has begun but not yet
 	// won, and failures counts such terms in a row.
 	patience time.Duration
@@ -39,6 +49,18 @@ type Detector struct {
 
 	former former
 }
+
+// A Cause says why a leader is suspected.
+type Cause uint8
+
+// The kernel refused a probe, accepted one, or said nothing; or the leader handed over.
+const (
+	Refused Cause = iota
+	Paused
+	Silent
+	Resigned
+	Causes // how many there are
+)
 
 type state uint8
 
@@ -51,6 +73,8 @@ const (
 
 // A silence is the time since the last sign of life, on any channel.
 type silence struct {
+	probing
+	serial    uint64
 	began     time.Time
 	excused   time.Duration // how much of it is this node's own fault
 	excuses   int
@@ -58,15 +82,15 @@ type silence struct {
 }
 
 // former is the last leader that was replaced while silent. If it turns out to
-// have merely stalled, the next one is given more time.
+// have merely stalled, the election was needless, and the next leader is given more time.
 type former struct {
 	session uint64 // 0 if there is none
-	heard   time.Time
+	silence silence
 }
 
 // New returns a detector that watches nobody. It owns the tuner.
-func New(tuner *tuning.Tuner, configured time.Duration, active bool, now time.Time) *Detector {
-	d := &Detector{path: path{tuner: tuner, configured: configured}, active: active}
+func New(tuner *tuning.Tuner, configured time.Duration, settings Settings, active bool, now time.Time) *Detector {
+	d := &Detector{path: path{tuner: tuner, configured: configured}, stalls: stalls{Settings: settings}, active: active}
 	d.retune(now)
 	return d
 }
@@ -88,13 +112,20 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 // run of the leader that it replaces, or is 0.
 func (d *Detector) Enter(led bool, formerSession uint64, now time.Time) {
 	if d.state == following && d.Suspected() && formerSession != 0 {
-		d.former = former{formerSession, d.silence.began}
+		d.former = former{formerSession, d.silence}
 	}
-	d.state, d.silence, d.suspected, d.patience, d.failures = leaderless, silence{began: now}, time.Time{}, 0, 0
+	d.state, d.patience, d.failures = leaderless, 0, 0
+	d.restart(now)
 	if led {
 		d.state = following
 	}
 	d.reset(now)
+}
+
+// restart begins a new silence.
+func (d *Detector) restart(now time.Time) {
+	d.silences++
+	d.silence, d.suspected = silence{serial: d.silences, began: now}, time.Time{}
 }
 
 // Advance begins a term with no leader yet. If the last one's was suspected, the
@@ -121,7 +152,7 @@ func (d *Detector) Voted(took time.Duration, transfer bool, now time.Time) {
 	if d.state != leaderless || d.patience == 0 {
 		return
 	}
-	d.silence, d.suspected = silence{began: now}, time.Time{}
+	d.restart(now)
 	if d.patience += took; transfer {
 		d.patience = 0
 	}
@@ -139,12 +170,17 @@ func (d *Detector) Gone() bool { return d.state >= departed }
 // Abdicated reports whether that was this node.
 func (d *Detector) Abdicated() bool { return d.state == abdicated }
 
-// Suspect begins a suspicion without waiting, as on a leader's handover.
-func (d *Detector) Suspect(now time.Time) {
+// HandOver begins a suspicion at the wish of the leader, this node or another.
+func (d *Detector) HandOver(now time.Time) { d.suspect(Resigned, now) }
+
+func (d *Detector) suspect(cause Cause, now time.Time) {
 	if !d.Suspected() {
-		d.suspected = now
+		d.suspected, d.cause = now, cause
 	}
 }
+
+// Cause returns that of the latest suspicion.
+func (d *Detector) Cause() Cause { return d.cause }
 
 // Acquit ends the suspicion.
 func (d *Detector) Acquit() { d.suspected = time.Time{} }
@@ -160,16 +196,23 @@ func (d *Detector) Heard() time.Time { return d.silence.began }
 
 // Hear records a sign of life.
 func (d *Detector) Hear(now time.Time) {
-	d.longest = max(d.longest, now.Sub(d.silence.began))
-	d.silence, d.suspected = silence{began: now}, time.Time{}
+	if length := now.Sub(d.silence.began); length >= d.longest {
+		d.longest, d.worst = length, d.silence
+	}
+	d.restart(now)
 }
 
-// Return notes a datagram from the given run of any peer.
-func (d *Detector) Return(session uint64, now time.Time) {
-	if d.former.session == session {
-		d.tuner.AddLateness(now, now.Sub(d.former.heard))
-		d.former = former{}
+// Return notes a datagram from the given run of any peer. It reports whether that is
+// the former leader's, so soon that the configured time-out might have waited for it.
+func (d *Detector) Return(session uint64, now time.Time) (needless bool) {
+	if d.former.session != session {
+		return false
 	}
+	stall := now.Sub(d.former.silence.began)
+	kind, _ := d.blame(&d.former.silence, now, now)
+	d.learn(kind, stall, 0, now)
+	d.former = former{}
+	return stall < 2*d.configured
 }
 
 // Sharp reports whether the tuned values are in force.
@@ -190,37 +233,60 @@ func (d *Detector) watching() bool {
 	return d.state == following || d.state == departed || d.patience > 0
 }
 
-func (d *Detector) deadline() time.Time {
-	return d.silence.began.Add(d.silence.excused + d.Timeout())
+func (d *Detector) deadline(now time.Time) time.Time {
+	s, et := &d.silence, d.Timeout()
+	began := s.began.Add(s.excused)
+	if d.state != following || !d.Sharp() {
+		return began.Add(et)
+	}
+	pause, freeze := d.Allowances(now)
+	paused, silent := began.Add(max(et, pause)), began.Add(max(et, freeze))
+	asked, probes := d.probeAt()
+	switch {
+	case !s.accepted.IsZero() || s.unasked:
+		return paused
+	case !s.first.IsZero():
+		asked = s.first
+	case !probes:
+		return silent
+	}
+	// The handshake is waited for only as far as its answer could matter.
+	return instant.Max(silent, instant.Min(asked.Add(d.handshake()), paused))
 }
 
 // Check suspects the leader if it is time to. While this node is voting, the
 // candidate is waiting for it and is not to blame.
 func (d *Detector) Check(voting bool, now time.Time) {
 	switch {
-	case !d.watching() || now.Before(d.deadline()):
+	case !d.watching() || now.Before(d.deadline(now)):
 	case d.state == leaderless && voting:
-		d.silence = silence{began: now}
+		d.silence.began, d.silence.excused, d.silence.excuses = now, 0, 0
+	case !d.silence.accepted.IsZero():
+		d.suspect(Paused, now)
 	default:
-		d.Suspect(now)
+		d.suspect(Silent, now)
 	}
 }
 
-// Deadline returns when Check would begin a suspicion, or false for never.
-func (d *Detector) Deadline() (time.Time, bool) { return d.deadline(), d.watching() && !d.Suspected() }
-
-// NextCheck returns when to call Check, by limit at the latest. That is within half
-// of Et, so that a pause that could pass for the leader's shows as oversleep.
+// NextCheck returns when to call Probe and Check, by limit at the latest. That is within
+// half of Et, so that a pause that could pass for the leader's shows as oversleep.
 func (d *Detector) NextCheck(now, limit time.Time) time.Time {
-	if deadline, ok := d.Deadline(); ok {
-		return instant.Min(instant.Min(limit, deadline), now.Add(d.Timeout()/2))
+	if !d.watching() || d.Suspected() {
+		return limit
 	}
-	return limit
+	if at, ok := d.probeAt(); ok {
+		limit = instant.Min(limit, at)
+	}
+	return instant.Min(instant.Min(limit, d.deadline(now)), now.Add(d.Timeout()/2))
 }
 
 // Overslept keeps a node from blaming the leader for its own pause: the heartbeats
 // may be waiting in its socket, or the leader waking beside it.
-func (d *Detector) Overslept(late time.Duration, now time.Time) { d.excuse(2*late, now) }
+func (d *Detector) Overslept(late time.Duration, now time.Time) {
+	d.learn(pauses, late, longOwnStall, now) // it cannot tell whether its kernel ran
+	d.overslept += late
+	d.excuse(2*late, now)
+}
 
 // Backlog reports whether a voter's datagram, which took jump longer than the one
 // before it, was held up. Then the sender, the network or this node has been paused,
@@ -243,7 +309,7 @@ func (d *Detector) excuse(length time.Duration, now time.Time) bool {
 		s.excuses, s.excusedAt = s.excuses+1, now
 	}
 	s.excused = min(s.excused+length, now.Sub(s.began))
-	if now.Before(d.deadline()) {
+	if s.refused.IsZero() && now.Before(d.deadline(now)) {
 		d.Acquit()
 	}
 	return true

@@ -26,7 +26,7 @@ func tuned(t *testing.T) *rig {
 		t.Fatal(err)
 	}
 	r := &rig{now: time.Unix(1, 0)}
-	r.Detector = New(tuner, time.Second, true, r.now)
+	r.Detector = New(tuner, time.Second, Settings{}, true, r.now)
 	r.Enter(true, 0, r.now)
 	for range 200 {
 		r.now = r.now.Add(h)
@@ -38,7 +38,7 @@ func tuned(t *testing.T) *rig {
 func (r *rig) beat() {
 	r.id++
 	r.Hear(r.now)
-	r.Beat(Beat{ID: r.id, RTT: ms, Interval: h}, r.now)
+	r.Beat(Beat{ID: r.id, RTT: ms, Interval: h, Sent: r.now.Sub(time.Unix(1, 0)), Addressed: true}, func() []time.Duration { return nil }, r.now)
 }
 
 // suspectsAfter runs the timer loop of a node whose timers are late by so much.

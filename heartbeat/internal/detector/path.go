@@ -19,10 +19,13 @@ type path struct {
 	beatAt   time.Time     // or else when the term was entered
 	interval time.Duration // the leader sends at least this often
 	lastRTT  time.Duration
-	longest  time.Duration // silence since the last heartbeat
-	bypassed int           // other signs of life since heartbeats fell overdue
-	gap      time.Duration // a recent silence longer than Et
-	gapEnd   time.Time
+	beatSent time.Duration // on the leader's clock
+	// Since the last heartbeat: the longest silence, and for how long this node slept.
+	worst              silence
+	longest, overslept time.Duration
+	bypassed           int           // other signs of life since heartbeats fell overdue
+	gap                time.Duration // a recent silence longer than Et
+	gapEnd             time.Time
 }
 
 // A Beat is what a heartbeat says of its path.
@@ -30,7 +33,11 @@ type Beat struct {
 	ID uint64
 	// RTT is a new sample, or 0, and Interval the leader's pace.
 	RTT, Interval time.Duration
-	Passive       bool
+	// Sent is the leader's clock.
+	Sent    time.Duration
+	Passive bool
+	// Addressed says that the leader can be probed.
+	Addressed bool
 }
 
 func (p *path) reset(now time.Time) {
@@ -74,12 +81,16 @@ func (p *path) Beating(now time.Time) bool {
 // Overtaken records a heartbeat that came after a later one.
 func (p *path) Overtaken(id uint64) { p.tuner.AddID(id) }
 
-// Beat records a heartbeat, after [Detector.Hear].
-func (d *Detector) Beat(b Beat, now time.Time) {
-	if b.ID <= d.beatID {
+// Beat records a heartbeat, after [Detector.Hear]. With the first, the measurements start
+// from the round trips that known gives.
+func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
+	switch {
+	case d.beatID == 0:
+		d.tuner.Prime(known())
+	case b.ID <= d.beatID:
 		d.tuner.Reset() // the leader has dropped this node and added it again
-	} else if d.beatID > 0 {
-		d.learnSilence(b.ID-d.beatID, now)
+	default:
+		d.learnSilence(b, now)
 	}
 	d.tuner.AddID(b.ID)
 	if b.RTT > 0 {
@@ -87,19 +98,38 @@ func (d *Detector) Beat(b Beat, now time.Time) {
 		d.tuner.AddRTT(b.RTT)
 	}
 	d.beatID, d.beatAt, d.interval, d.longest, d.bypassed = b.ID, now, min(b.Interval, d.configured), 0, 0
-	d.passive = b.Passive
+	d.beatSent, d.overslept, d.passive, d.addressed = b.Sent, 0, b.Passive, b.Addressed
 	d.retune(now)
 }
 
-// learnSilence tells the tuner how late the leader was. Up to K heartbeats in a
-// row are expected to go missing; a longer run is a burst, which K does not cover.
-func (d *Detector) learnSilence(sent uint64, now time.Time) {
-	if sent > uint64(d.params.K) {
+// learnSilence shares out the blame for a heartbeat's lateness. A stall of the leader
+// goes into a long memory, and only what is left is the network's and lengthens Et.
+func (d *Detector) learnSilence(b Beat, now time.Time) {
+	sent := time.Duration(min(b.ID-d.beatID, 1<<20))
+	stall := b.Sent - d.beatSent - sent*d.interval
+	// Up to K in a row are expected to go missing; a longer run is a burst, which K does not cover.
+	burst := sent > time.Duration(d.params.K)
+	if burst {
 		sent = 1
 	}
-	d.tuner.AddLateness(now, d.longest-time.Duration(sent)*d.interval)
-	if d.longest > d.Timeout() {
-		d.gap, d.gapEnd = d.longest, now.Add(4*min(d.longest, d.configured))
+	longest, late := d.longest, d.longest-sent*d.interval
+	if d.Limit > 0 && late > 0 {
+		kind, known := d.blame(&d.worst, d.worst.began.Add(longest), now)
+		if kind == pauses && known && !burst {
+			stall = late // the heartbeat may have been stamped before the pause
+		}
+		if stall = min(max(stall, 0), late); kind == freezes && stall < late/2 {
+			stall = 0 // the network's delay has kept the kernel from answering
+		}
+		d.learn(kind, stall, d.Timeout(), now)
+		if d.overslept > late/4 {
+			stall = late
+		}
+		longest, late = longest-stall, late-stall
+	}
+	d.tuner.AddLateness(now, late)
+	if longest > d.Timeout() {
+		d.gap, d.gapEnd = longest, now.Add(4*min(longest, d.configured))
 	}
 }
 
@@ -121,7 +151,12 @@ func (d *Detector) Bypass(now time.Time) bool {
 // first vote request to arrive. A promise of that length costs a failover nothing
 // if votes are asked for once the reports are in.
 func (d *Detector) Promise(firm bool, now time.Time) time.Duration {
-	length := d.Timeout() + d.RTT()
+	noticed := d.Timeout()
+	if d.Probes && d.addressed && d.Sharp() {
+		// A crash is noticed sooner. One interval is all that the lease can spare.
+		noticed = min(noticed, max(noticed/2+d.RTT(), noticed-d.interval))
+	}
+	length := noticed + d.RTT()
 	switch {
 	case !d.params.Tuned && firm:
 		// Tuning is near, and a long promise would outlast it.

@@ -58,14 +58,16 @@ const (
 
 // Unknown flags are ignored, so a later release may add some.
 const (
-	BeatPassive = 1 << 0 // the leader only measures: do not act on its silence sooner
-	BeatWaiver  = 1 << 1 // the leader claims no lease for the rest of this term
-	BeatLease   = 1 << 2 // it holds the lease as it sends this
+	BeatPassive   = 1 << 0 // the leader only measures: do not act on its silence sooner
+	BeatWaiver    = 1 << 1 // the leader claims no lease for the rest of this term
+	BeatLease     = 1 << 2 // it holds the lease as it sends this
+	BeatRetracted = 1 << 3 // it has agreed to the retraction that this echoes
 
-	AckOK      = 1 << 0
-	AckTuned   = 1 << 1
-	AckPassive = 1 << 2
-	AckArmed   = 1 << 3
+	AckOK       = 1 << 0
+	AckTuned    = 1 << 1
+	AckPassive  = 1 << 2
+	AckArmed    = 1 << 3
+	AckRetracts = 1 << 4 // count on this promise, and on no earlier one
 
 	ReportSuspect  = 1 << 0
 	ReportResigned = 1 << 1

@@ -1,0 +1,78 @@
+package detector
+
+import (
+	"encoding/binary"
+	"time"
+)
+
+// memoryLength is how long a stall is remembered. Backups and compactions come daily.
+const memoryLength = 24 * time.Hour
+
+// An allowance is remembered as the next rung up of a ladder, from 32 ms to 24 s.
+const rungs = 20
+
+func rung(i int) time.Duration { return time.Duration(2+i%2) * 16 * time.Millisecond << (i / 2) }
+
+// A memory holds, for each rung, until when an allowance of that length is wanted.
+// Two merge by taking the later of each, so members can swap theirs in any order.
+type memory [rungs]time.Time
+
+func (m *memory) add(allowance time.Duration, now time.Time) {
+	if allowance < rung(0) {
+		return // any Et covers it
+	}
+	i := 0
+	for i < rungs-1 && rung(i) < allowance {
+		i++
+	}
+	m.extend(i, now.Add(memoryLength))
+}
+
+func (m *memory) extend(i int, until time.Time) {
+	if until.After(m[i]) {
+		m[i] = until
+	}
+}
+
+func (m *memory) allowance(now time.Time) time.Duration {
+	for i := rungs - 1; i >= 0; i-- {
+		if now.Before(m[i]) {
+			return rung(i)
+		}
+	}
+	return 0
+}
+
+// memories are those of pauses and of freezes.
+type memories [2]memory
+
+const pauses, freezes = 0, 1
+
+// appendTo appends each rung that outlasts all above it: a byte with the memory in
+// its top three bits and the rung in the rest, then the minutes left as a varint.
+// They are rounded down and lose one more, so that no echo prolongs a memory.
+func (ms *memories) appendTo(b []byte, now time.Time) []byte {
+	for kind := range ms {
+		var above time.Duration
+		for i := rungs - 1; i >= 0; i-- {
+			if left := ms[kind][i].Sub(now)/time.Minute - 1; left > above {
+				b, above = binary.AppendUvarint(append(b, byte(kind<<5|i)), uint64(left)), left
+			}
+		}
+	}
+	return b
+}
+
+// merge reads what appendTo wrote, and skips what a later release may add.
+func (ms *memories) merge(b []byte, now time.Time) {
+	for len(b) > 1 {
+		minutes, n := binary.Uvarint(b[1:])
+		if n <= 0 {
+			return
+		}
+		if kind, i := int(b[0]>>5), int(b[0]&31); kind < len(ms) && i < rungs {
+			ms[kind].extend(i, now.Add(time.Duration(min(minutes, uint64(memoryLength/time.Minute)))*time.Minute))
+		}
+		b = b[1+n:]
+	}
+}

@@ -1,0 +1,108 @@
+package detector
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+const (
+	// A node sends at most probeBurst probes in a row, and then one in each probeEvery.
+	probeBurst = 60
+	probeEvery = 200 * time.Millisecond
+	// handshakeSlack covers the scheduling of a probe at both ends.
+	handshakeSlack = 5 * time.Millisecond
+)
+
+// A Probe is a connection to be opened to the leader, and closed at once. The kernel
+// answers that whether or not the process runs.
+type Probe struct {
+	// Timeout is when to give up.
+	Timeout time.Duration
+	silence uint64
+	sent    time.Time
+}
+
+// probing is what the probes of one silence have shown.
+type probing struct {
+	first, next time.Time
+	accepted    time.Time
+	took        time.Duration // by the one that was accepted
+	refused     time.Time
+	// unasked says that the ration ran out. That takes many stalls, so this is
+	// taken for one more.
+	unasked bool
+}
+
+// A prober is what outlasts a silence.
+type prober struct {
+	spent time.Time // the ration is full again then
+	// slowest is how long a handshake with a paused leader has lately taken.
+	slowest time.Duration
+	// Refusals count for nothing until then, since a live leader's was refused.
+	distrust time.Time
+}
+
+// handshake returns how long a kernel that runs needs to answer.
+func (d *Detector) handshake() time.Duration {
+	return max(d.RTT()*5/4+2*d.params.Deviation+handshakeSlack, min(2*d.prober.slowest, d.Timeout()))
+}
+
+// probeAt returns when the next probe of this silence is due, if any is.
+func (d *Detector) probeAt() (time.Time, bool) {
+	s := &d.silence
+	overdue := s.began.Add(s.excused + max(d.Timeout()/2, 2*d.interval))
+	return instant.Max(overdue, s.next), d.Probes && d.addressed && d.state == following && d.Sharp() && !d.Suspected()
+}
+
+// Probe returns a probe if one is due. Its outcome goes to Probed, unless there is none.
+func (d *Detector) Probe(now time.Time) (Probe, bool) {
+	s := &d.silence
+	if at, ok := d.probeAt(); !ok || now.Before(at) {
+		return Probe{}, false
+	}
+	s.next = now.Add(max(d.Timeout(), d.handshake()))
+	spent := instant.Max(d.prober.spent, now).Add(probeEvery)
+	if spent.Sub(now) > probeBurst*probeEvery {
+		s.unasked = s.unasked || s.first.IsZero()
+		return Probe{}, false
+	}
+	if d.prober.spent = spent; s.first.IsZero() {
+		s.first = now
+	}
+	return Probe{max(4*d.handshake(), d.Timeout()), s.serial, now}, true
+}
+
+// Probed records that the kernel has accepted a probe, or refused it.
+func (d *Detector) Probed(p Probe, accepted bool, now time.Time) {
+	for _, s := range []*silence{&d.silence, &d.former.silence} {
+		switch {
+		case s.serial != p.silence:
+		case accepted && s.accepted.IsZero():
+			s.accepted, s.took = now, now.Sub(p.sent)
+		case !accepted && now.After(d.prober.distrust):
+			s.refused = now
+		}
+	}
+	if !d.silence.refused.IsZero() {
+		d.suspect(Refused, now)
+	}
+}
+
+// blame returns the memory that a silence belongs in, now that the leader has proved
+// alive. It reports false if the kernel had no time to say.
+func (d *Detector) blame(s *silence, ended, now time.Time) (kind int, ok bool) {
+	handshake := d.handshake()
+	switch {
+	case !s.refused.IsZero() && now.Sub(s.refused) > handshake:
+		d.prober.distrust = now.Add(memoryLength)
+		return freezes, true
+	// A frozen host accepts too as it thaws, but its process is then heard at once.
+	case !s.accepted.IsZero() && (s.took <= handshake || ended.Sub(s.accepted) > handshake):
+		d.prober.slowest = max(s.took, d.prober.slowest*3/4)
+		return pauses, true
+	case !d.Probes || !s.first.IsZero() && ended.Sub(s.first) > handshake && s.excuses == 0:
+		return freezes, true
+	}
+	return pauses, false
+}

@@ -1,0 +1,92 @@
+package heartbeat
+
+import (
+	"context"
+	"errors"
+	"syscall"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+)
+
+// A Cause says why a leader was suspected. When a heartbeat is overdue, a follower
+// connects to the leader with [Config.Dial], and the leader's kernel answers whether
+// or not the process runs. That is only a hint: it ends no promise, and a quorum
+// must still agree.
+type Cause string
+
+const (
+	// CauseRefused says that the kernel refused, so the process is gone. It is suspected at once.
+	CauseRefused Cause = "refused"
+	// CausePaused says that the kernel accepted, and the allowance for pauses is over.
+	CausePaused Cause = "paused"
+	// CauseSilent says that nothing answered within Et, or the allowance for freezes.
+	CauseSilent Cause = "silent"
+	// CauseResigned says that the leader handed over.
+	CauseResigned Cause = "resigned"
+)
+
+var causes = [detector.Causes]Cause{
+	detector.Refused: CauseRefused, detector.Paused: CausePaused, detector.Silent: CauseSilent, detector.Resigned: CauseResigned,
+}
+
+// Causes counts suspicions by their [Cause].
+type Causes struct{ Refused, Paused, Silent, Resigned uint64 }
+
+// Allowances are how long a silent leader is waited for, where that is longer than Et.
+// They come from the stalls that any member has seen in the last day.
+type Allowances struct {
+	// Pause applies if its kernel accepts a connection, and Freeze if it says nothing.
+	Pause, Freeze time.Duration
+}
+
+// maxProbes bounds the calls of a Dial that ignores its context.
+const maxProbes = 8
+
+// probe asks the leader's kernel, if it is time to.
+func (n *Node) probe(now time.Time) {
+	p, due := n.detector.Probe(now)
+	l := n.links[n.follow.leader]
+	if !due || l == nil || n.probes == maxProbes || n.closing {
+		return
+	}
+	n.probes++
+	addr := l.Addr
+	n.outsiders.Go(func() {
+		ctx, cancel := context.WithTimeout(n.ctx, p.Timeout)
+		defer cancel()
+		conn, err := n.cfg.Dial(ctx, "tcp", addr)
+		if conn != nil && err == nil {
+			defer conn.Close()
+		}
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.probes--
+		if now := time.Now(); err == nil || refused(err) {
+			n.excuseOversleep(now)
+			n.detector.Probed(p, err == nil, now)
+			n.react(now)
+		}
+	})
+}
+
+func refused(err error) bool {
+	const windowsRefused = syscall.Errno(10061)
+	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, windowsRefused)
+}
+
+// noteReturn counts an election as needless on the node that won it.
+func (n *Node) noteReturn(l *link, now time.Time) {
+	switch {
+	case !n.detector.Return(l.session, now):
+	case n.leading:
+		n.needless++
+	default:
+		n.needlessTerm = n.term
+	}
+}
+
+func (n *Node) allowances(now time.Time) (a Allowances) {
+	a.Pause, a.Freeze = n.detector.Allowances(now)
+	return a
+}
