@@ -20,6 +20,8 @@ type Lease struct {
 type credit struct {
 	Member
 	end time.Time
+	// Answers to heartbeats sent before this may hold promises that were retracted.
+	floor time.Time
 }
 
 // A Member is a node other than the leader. A non-voter's promises are kept for
@@ -33,7 +35,10 @@ type Member struct {
 func (l *Lease) SetMembers(others []Member, leaderVotes bool) {
 	credits, voters := make([]credit, len(others)), 0
 	for i, m := range others {
-		credits[i] = credit{m, l.End(m.ID)}
+		if c := l.find(m.ID); c != nil {
+			credits[i] = *c
+		}
+		credits[i].Member = m
 		if m.Voter {
 			voters++
 		}
@@ -50,8 +55,15 @@ func (l *Lease) Needed() int { return l.needed }
 
 // Credit records a promise that answers a heartbeat. worth is from [Worth].
 func (l *Lease) Credit(id string, sent time.Time, worth time.Duration) {
-	if c := l.find(id); c != nil {
+	if c := l.find(id); c != nil && !sent.Before(c.floor) {
 		c.end = instant.Max(c.end, sent.Add(worth))
+	}
+}
+
+// Retract is Credit for an answer that takes back the member's earlier promises.
+func (l *Lease) Retract(id string, sent time.Time, worth time.Duration, now time.Time) {
+	if c := l.find(id); c != nil {
+		c.end, c.floor, l.until = sent.Add(worth), now, instant.Min(l.until, now)
 	}
 }
 

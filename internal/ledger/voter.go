@@ -17,6 +17,9 @@ type Voter struct {
 	firm   time.Time
 	waiver uint64 // the term whose leader has waived its lease
 
+	// While it asks to be let off, recent is the end of the promises made since.
+	askedAt, recent time.Time
+
 	forgotAt   time.Time
 	assumedEnd time.Time // binds for every vote
 
@@ -35,6 +38,7 @@ type Vote struct {
 // Forget binds the voter by the longest promise that it may have made before now.
 func (v *Voter) Forget(now time.Time, timeout time.Duration) {
 	v.forgotAt, v.assumedEnd = now, instant.Max(v.assumedEnd, now.Add(Limit(timeout)))
+	v.askedAt = time.Time{}
 }
 
 // Vouch records that leader held the lease of term at some time after since. What
@@ -52,7 +56,7 @@ func (v *Voter) Promise(leader string, term uint64, firm bool, now time.Time, d 
 	if v.voting > term || !v.turnTo(leader, term, now) {
 		return false
 	}
-	v.end = instant.Max(v.end, now.Add(d))
+	v.end, v.recent = instant.Max(v.end, now.Add(d)), instant.Max(v.recent, now.Add(d))
 	if firm && v.waiver != term {
 		v.firm = instant.Max(v.firm, now.Add(d))
 	}
@@ -64,11 +68,32 @@ func (v *Voter) turnTo(leader string, term uint64, now time.Time) bool {
 	switch {
 	case term == v.term && leader == v.leader:
 	case term > v.term || !now.Before(v.end):
-		v.leader, v.term, v.end, v.firm = leader, term, time.Time{}, time.Time{}
+		v.leader, v.term, v.end, v.firm, v.askedAt = leader, term, time.Time{}, time.Time{}, time.Time{}
 	default:
 		return false
 	}
 	return true
+}
+
+// Retract is called just after a promise of length d was made. It reports whether
+// the answer should ask the leader to count on that promise alone, since an earlier
+// one is much longer and would hold up a failover.
+func (v *Voter) Retract(now time.Time, d time.Duration) bool {
+	if v.end.Sub(now) <= d+d/4 {
+		v.askedAt = time.Time{}
+		return false
+	}
+	if v.askedAt.IsZero() {
+		v.askedAt, v.recent = now, now.Add(d)
+	}
+	return true
+}
+
+// Retracted records that leader has agreed to such an answer, made at the given time.
+func (v *Voter) Retracted(leader string, term uint64, asked time.Time) {
+	if leader == v.leader && term == v.term && !v.askedAt.IsZero() && !asked.Before(v.askedAt) {
+		v.end, v.firm, v.askedAt = instant.Min(v.end, v.recent), instant.Min(v.firm, v.recent), time.Time{}
+	}
 }
 
 // Waive records that the leader of term claims no lease for the rest of it.
