@@ -1,0 +1,106 @@
+package ledger
+
+import (
+	"testing"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+// owing has promised L, the leader of term 5, until 1 s firmly and until 2 s in all.
+func owing() *Voter {
+	var v Voter
+	v.Promise("L", 5, true, at(0), time.Second)
+	v.Promise("L", 5, false, at(0), 2*time.Second)
+	return &v
+}
+
+func TestVoterBound(t *testing.T) {
+	const ms = time.Millisecond
+	forget := func(v *Voter) { *v = Voter{}; v.Forget(at(100), 5*time.Second) }
+	vouch := func(v *Voter, since int) { forget(v); v.Vouch("L", 5, at(since), at(200)) }
+	firm := func(v *Voter) { v.Promise("L", 5, true, at(100), time.Second) }
+	ask := func(v *Voter) { v.Promise("L", 5, true, at(100), 200*ms); v.Retract(at(100), 200*ms) }
+	for _, c := range []struct {
+		name            string
+		then            func(*Voter)
+		plain, transfer int // until when a vote for another in term 9 waits
+	}{
+		{"promised", func(*Voter) {}, 2000, 1000},
+		{"a later leader", func(v *Voter) { v.Promise("M", 6, true, at(100), 200*ms) }, 300, 300},
+		{"waived", func(v *Voter) { v.Waive(5); firm(v) }, 2000, 0},
+		{"waived by an earlier leader", func(v *Voter) { v.Waive(4) }, 2000, 1000},
+		{"claimed again", func(v *Voter) { v.Waive(5); v.Claim(5); firm(v) }, 2000, 1100},
+		{"released", func(v *Voter) { v.Release(5) }, 0, 0},
+		{"released by an earlier leader", func(v *Voter) { v.Release(4) }, 2000, 1000},
+		{"forgotten", forget, 2100, 2100},
+		{"forgotten and released", func(v *Voter) { forget(v); v.Release(8) }, 2100, 2100},
+		{"vouched for", func(v *Voter) { vouch(v, 100) }, 2100, 2100},
+		{"vouched for and released", func(v *Voter) { vouch(v, 100); v.Release(5) }, 0, 0},
+		{"vouched for too early and released", func(v *Voter) { vouch(v, 99); v.Release(5) }, 2100, 2100},
+		{"asked to retract", ask, 2000, 1000},
+		{"retracted", func(v *Voter) { ask(v); v.Retracted("L", 5, at(100)) }, 300, 300},
+		{"promised more meanwhile", func(v *Voter) { ask(v); firm(v); v.Retracted("L", 5, at(100)) }, 1100, 1100},
+		{"consent to an earlier answer", func(v *Voter) { ask(v); v.Retracted("L", 5, at(99)) }, 2000, 1000},
+		{"consent from another term", func(v *Voter) { ask(v); v.Retracted("L", 4, at(100)) }, 2000, 1000},
+		{"consent after a switch", func(v *Voter) { ask(v); v.Forget(at(100), 0); v.Retracted("L", 5, at(100)) }, 2000, 1000},
+		{"consent unasked", func(v *Voter) { v.Retracted("L", 5, at(100)) }, 2000, 1000},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			v := owing()
+			c.then(v)
+			for transfer, want := range map[bool]int{false: c.plain, true: c.transfer} {
+				if got := instant.Max(v.Bound(Vote{"C", 9, transfer}), at(0)); !got.Equal(at(want)) {
+					t.Errorf("transfer %v: bound until %v, want %d ms", transfer, got.Sub(at(0)), want)
+				}
+			}
+		})
+	}
+}
+
+func TestVoterIsFreeForVotesThatBreakNoLease(t *testing.T) {
+	for _, vote := range []Vote{{Candidate: "L", Term: 6}, {Candidate: "C", Term: 5}} {
+		if got := owing().Bound(vote); !got.IsZero() {
+			t.Errorf("%+v: bound until %v", vote, got.Sub(at(0)))
+		}
+	}
+}
+
+func TestVoterPromise(t *testing.T) {
+	nothing := func(*Voter) {}
+	for _, c := range []struct {
+		name   string
+		before func(*Voter)
+		leader string
+		term   uint64
+		now    int
+		want   bool
+	}{
+		{"the same leader", nothing, "L", 5, 100, true},
+		{"another in the same term", nothing, "M", 5, 100, false},
+		{"an earlier leader", nothing, "K", 4, 1999, false},
+		{"an earlier leader once nothing is owed", nothing, "K", 4, 2000, true},
+		{"during a vote", func(v *Voter) { v.BeginVote(6) }, "L", 5, 100, false},
+		{"the term being voted in", func(v *Voter) { v.BeginVote(6) }, "M", 6, 100, true},
+		{"during the second of two votes", func(v *Voter) { v.BeginVote(6); v.BeginVote(5); v.EndVote() }, "L", 5, 100, false},
+		{"after a vote", func(v *Voter) { v.BeginVote(6); v.EndVote() }, "L", 5, 100, true},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			v := owing()
+			c.before(v)
+			if got := v.Promise(c.leader, c.term, true, at(c.now), time.Second); got != c.want {
+				t.Errorf("got %v, want %v", got, c.want)
+			}
+		})
+	}
+}
+
+func TestVoterRetractsOnlyMuchLongerPromises(t *testing.T) {
+	for d, want := range map[time.Duration]bool{1599 * time.Millisecond: true, 1600 * time.Millisecond: false} {
+		v := owing()
+		v.Promise("L", 5, true, at(0), d)
+		if got := v.Retract(at(0), d); got != want {
+			t.Errorf("%v after 2 s: got %v, want %v", d, got, want)
+		}
+	}
+}
