@@ -1,0 +1,159 @@
+package ledger
+
+// This file joins the model to the real ledger: it unpacks a Voter or a Lease from
+// a world, and packs what the ledger made of it.
+
+import (
+	"reflect"
+	"testing"
+	"time"
+)
+
+// Every Voter reads a clock that runs 1% faster than every Lease's. That is the
+// worst case for all pairs of nodes at once.
+const (
+	voterTick  = time.Second
+	leaderTick = voterTick * 100 / 101
+)
+
+var (
+	present = time.Unix(1e9, 0)
+	names   = [maxNodes]string{"A", "B", "C", "D", "E"}
+
+	echoTimes = [...]time.Time{
+		beforeForgetting: present.Add(-3),
+		beforeAsking:     present.Add(-2),
+		sinceAsking:      present.Add(-1),
+	}
+)
+
+func span(n ticks) time.Duration { return time.Duration(n) * voterTick }
+
+func deadline(left ticks, tick time.Duration) time.Time {
+	if left == 0 {
+		return time.Time{}
+	}
+	return present.Add(time.Duration(left) * tick)
+}
+
+// ticksUntil rounds up, which loses nothing: clocks are read only on a tick.
+func ticksUntil(end time.Time, tick time.Duration) ticks {
+	if !end.After(present) {
+		return 0
+	}
+	return ticks((end.Sub(present) + tick - 1) / tick)
+}
+
+type packedVoter struct {
+	term, waiver, votes, voting uint8
+	end, firm, recent, assumed  ticks
+	asked                       bool
+}
+
+func (w *world) voter(i int) Voter {
+	p := &w.nodes[i].owes
+	v := Voter{
+		term: uint64(p.term), waiver: uint64(p.waiver), votes: int(p.votes), voting: uint64(p.voting),
+		end: deadline(p.end, voterTick), firm: deadline(p.firm, voterTick), recent: deadline(p.recent, voterTick),
+		assumedEnd: deadline(p.assumed, voterTick), forgotAt: echoTimes[beforeAsking],
+	}
+	if p.term > 0 {
+		v.leader = names[w.candidate(p.term)]
+	}
+	if p.asked {
+		v.askedAt = echoTimes[sinceAsking]
+	}
+	return v
+}
+
+func (w *world) setVoter(i int, v *Voter) {
+	n := &w.nodes[i]
+	n.owes = packedVoter{
+		term: uint8(v.term), waiver: uint8(v.waiver), votes: uint8(v.votes), voting: uint8(v.voting),
+		end: ticksUntil(v.end, voterTick), firm: ticksUntil(v.firm, voterTick),
+		assumed: ticksUntil(v.assumedEnd, voterTick), asked: !v.askedAt.IsZero(),
+	}
+	if n.owes.asked { // else it is overwritten before it is read
+		n.owes.recent = ticksUntil(v.recent, voterTick)
+	}
+	if v.forgotAt.Equal(present) {
+		n.backdate(beforeForgetting)
+	}
+	if v.askedAt.Equal(present) {
+		n.backdate(beforeAsking)
+	}
+}
+
+// A posting is an answer together with the Lease that it reaches.
+type posting struct {
+	worth          time.Duration
+	credits        [maxNodes]ticks
+	leader, from   uint8
+	age            ticks
+	early, retract bool
+}
+
+type outcome struct {
+	credit, holds ticks
+	raisedFloor   bool
+}
+
+// credit enters node i's answer in one of its leader's books.
+func (m *model) credit(w *world, b book, i int, msg message, worth time.Duration) (raisedFloor bool) {
+	p := posting{
+		worth: worth, leader: uint8(w.candidate(msg.term)), from: uint8(i),
+		age: msg.age, early: msg.early, retract: msg.retract,
+	}
+	for j := range m.voters {
+		p.credits[j] = w.nodes[j].links[msg.term].credit[b]
+	}
+	out, ok := m.postings[p]
+	if !ok {
+		out = p.apply(m.voters)
+		m.postings[p] = out
+	}
+	w.nodes[i].links[msg.term].credit[b], w.terms[msg.term].holds[b] = out.credit, out.holds
+	return out.raisedFloor
+}
+
+func (p posting) apply(voters int) outcome {
+	var others []Member
+	for j, name := range names[:voters] {
+		if j != int(p.leader) {
+			others = append(others, Member{ID: name, Voter: true})
+		}
+	}
+	var l Lease
+	l.SetMembers(others, true)
+	for j, name := range names[:voters] {
+		l.Credit(name, present, time.Duration(p.credits[j])*leaderTick)
+	}
+	l.Holds(present) // fills the cache, which a retraction must not leave stale
+
+	// Just before the tick, as a heartbeat leaves before its answer arrives.
+	id, sent := names[p.from], present.Add(-time.Duration(p.age)*leaderTick-2)
+	if p.early {
+		l.find(id).floor = sent.Add(1)
+	}
+	if p.retract {
+		l.Retract(id, sent, p.worth, present)
+	} else {
+		l.Credit(id, sent, p.worth)
+	}
+	out := outcome{credit: ticksUntil(l.End(id), leaderTick), raisedFloor: l.find(id).floor.Equal(present)}
+	for out.holds < 100 && l.Holds(present.Add(time.Duration(out.holds)*leaderTick)) {
+		out.holds++
+	}
+	return out
+}
+
+// A field that the model does not pack would be reset at every step, unnoticed.
+func TestModelKnowsEveryField(t *testing.T) {
+	for typ, want := range map[reflect.Type]int{
+		reflect.TypeFor[Voter](): 11, reflect.TypeFor[Lease](): 4, reflect.TypeFor[credit](): 3,
+	} {
+		if got := typ.NumField(); got != want {
+			t.Errorf("%v has %d fields, and the model knows %d", typ, got, want)
+		}
+	}
+}
