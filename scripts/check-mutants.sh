@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Proves that the chaos test can fail: it must find a stale read in builds with
-# a guard of the lease taken out. The checkout is not changed.
+# Proves that the chaos test and the ledger's exhaustive check can fail: they must
+# find a stale read in builds with a guard taken out. The checkout is not changed.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
@@ -16,6 +16,13 @@ mutant() {
 	fi
 	printf '%s\n' "${source/"$4"/"$5"}" >"$work/mutant.go"
 	printf '{"Replace": {"%s": "%s"}}\n' "$file" "$work/mutant.go" >"$work/overlay.json"
+	if [[ $file == internal/ledger/* ]]; then
+		go test -overlay "$work/overlay.json" -run 'TestModel$' ./internal/ledger >"$work/out" 2>&1 || true
+		if ! grep -q counterexample "$work/out"; then
+			echo "FAIL $name: the exhaustive check found no counterexample" >&2
+			exit 1
+		fi
+	fi
 	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/chaos
 	for ((first = 0; first < 400; first += 10)); do
 		"$work/chaos.test" -test.run TestChaos -first "$first" -schedules 10 -test.timeout 5m >"$work/out" 2>&1 || true

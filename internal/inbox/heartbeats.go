@@ -124,7 +124,10 @@ func (b *Inbox) promise(r *raftfacts.Raft, req *raft.AppendEntriesRequest) (prom
 	if b.cfg.On() {
 		return b.cfg.Layer.Promise(string(req.ID), req.Term)
 	}
-	return r.Loyalty(raft.ServerID(req.ID), req.Term)
+	if promise, timeout = r.Loyalty(raft.ServerID(req.ID), req.Term); b.ballots.disloyal.Load() > 0 {
+		promise = 0 // it has been switched off in the middle of a vote
+	}
+	return promise, timeout
 }
 
 // deliver answers a heartbeat at once.

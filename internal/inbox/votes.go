@@ -15,6 +15,7 @@ import (
 // ballots is what the inbox knows of elections.
 type ballots struct {
 	open     atomic.Int64 // vote requests and TimeoutNows held or being handled
+	disloyal atomic.Int64 // those among them that may override raft's loyalty
 	transfer atomic.Bool  // the last TimeoutNow was a leader's, not this node's own
 }
 
@@ -66,6 +67,11 @@ func (b *Inbox) refusal() raft.RPCResponse {
 
 // vote holds a vote request for as long as this node is bound to its leader.
 func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
+	on := b.cfg.On()
+	if on {
+		b.ballots.disloyal.Add(1)
+		defer b.ballots.disloyal.Add(-1)
+	}
 	// Twice the time-out outlasts any promise that is not renewed.
 	ctx, cancel := context.WithTimeout(b.cfg.Work.Context(), 2*b.cfg.Timeout)
 	defer cancel()
@@ -74,7 +80,7 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 		return b.refusal()
 	}
 	// Raft refuses a vote while it knows a leader, unless this flag is set.
-	if lost && b.cfg.Succession {
+	if on && lost && b.cfg.Succession {
 		flagged := *req
 		flagged.LeadershipTransfer = true
 		req = &flagged

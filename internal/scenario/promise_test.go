@@ -6,6 +6,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
@@ -125,4 +127,27 @@ func TestFastPathAvoidsCandidates(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The vote overrides raft's loyalty, since the voter had lost its leader when it came.
+func TestVoterThatIsSwitchedOffMidVoteNamesNoLoyalty(t *testing.T) {
+	t.Parallel()
+	Simulate(t, options{}, func(s *Sim) {
+		candidate, voter := s.Followers()[0], s.Followers()[1]
+		voter.Disk.SetLatency(400 * ms)
+		s.Must(s.Incumbent.Write("k", "v", time.Second))
+		s.Net.Cut(s.Incumbent.Host, voter.Host, simnet.Both)
+		time.Sleep(60 * ms)
+		granted := make(chan bool)
+		go func() { ok, _ := s.askVote(candidate, voter, false); granted <- ok }()
+		time.Sleep(10 * ms)
+		s.Must(voter.Transport().SetMode(dynatune.ModeOff))
+
+		header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
+		var resp raft.AppendEntriesResponse
+		s.Must(candidate.Inner().AppendEntries(voter.ID, voter.Addr, raftfacts.Heartbeat(header, s.IncumbentTerm), &resp))
+		if promise, _, _ := raftfacts.Promise(&resp); !<-granted || promise > 0 {
+			s.Errorf("it promised %v, or did not vote", promise)
+		}
+	})
 }
