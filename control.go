@@ -64,6 +64,7 @@ func (t *Transport) applyMode() {
 	if mode == ModeOn {
 		// The leader has counted this node's answers so far on the strength of raft's loyalty.
 		t.layer.AssumePromise()
+		t.layer.AssumePromiseFor(s.raft.ReloadableConfig().HeartbeatTimeout - time.Since(s.raft.LastContact()))
 		if s.reign != nil {
 			s.reign.Guard()
 		}

@@ -111,6 +111,15 @@ func (n *Node) AssumePromise() {
 	n.untuned = n.promise.Until()
 }
 
+// AssumePromiseFor is AssumePromise for a host that has given its word in some way of
+// its own, while the node made no promises, and knows for how long at most.
+func (n *Node) AssumePromiseFor(d time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.promise.Assume(time.Now(), d)
+	n.untuned = n.promise.Until()
+}
+
 // Promise makes a promise for the host to pass on with an answer of its own, and
 // returns it with the time-out in force. Such a promise is no part of HasLease
 // and does not hold up a transfer. It is zero if none can be made now.

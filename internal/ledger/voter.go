@@ -36,8 +36,11 @@ type Vote struct {
 }
 
 // Forget binds the voter by the longest promise that it may have made before now.
-func (v *Voter) Forget(now time.Time, timeout time.Duration) {
-	v.forgotAt, v.assumedEnd = now, instant.Max(v.assumedEnd, now.Add(Limit(timeout)))
+func (v *Voter) Forget(now time.Time, timeout time.Duration) { v.Assume(now, Limit(timeout)) }
+
+// Assume binds the voter for d, to a leader and term unknown.
+func (v *Voter) Assume(now time.Time, d time.Duration) {
+	v.forgotAt, v.assumedEnd = now, instant.Max(v.assumedEnd, now.Add(d))
 	v.askedAt = time.Time{}
 }
 

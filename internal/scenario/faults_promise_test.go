@@ -84,6 +84,27 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 	}
 }
 
+// A slow answer counts for more than 2 s, so a voter that is switched on must keep
+// all that raft's loyalty stood for.
+func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
+	t.Parallel()
+	observe := func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }
+	Trials(t, 10, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: observe}, func(s *Sim) {
+		s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeOn))
+		s.SetRTT(1600 * ms)
+		time.Sleep(s.Between(2*time.Second, 4*time.Second))
+		s.SetRTT(ms)
+		time.Sleep(810 * ms)
+		for _, n := range s.Followers() {
+			s.Must(n.Transport().SetMode(dynatune.ModeOn))
+		}
+		time.Sleep(2 * time.Second)
+		s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
+		s.Successor()
+		s.wantDeposed(func() {})
+	})
+}
+
 // Off UDP a voter offers promises that are longer than a restart would assume.
 func TestFault21VoterOffUDPRestarts(t *testing.T) {
 	t.Parallel()
