@@ -47,6 +47,7 @@ chaos:
 
 fuzz:
 	go test ./heartbeat/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
+	go test ./heartbeat/internal/detector -run '^$$' -fuzz FuzzMemories -fuzztime 20s -fuzzminimizetime 1s
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -184,4 +185,27 @@ func Example() {
 	p := tuner.Params(time.Now())
 	fmt.Println("Et:", p.Timeout, "K:", p.K, "h:", p.Interval)
 	// Output: Et: 100ms K: 3 h: 25ms
+}
+
+func TestPrimingTunesAtOnceUnlessTheRuleIsABaseline(t *testing.T) {
+	const rtt = 70 * time.Millisecond
+	for name, tc := range map[string]struct {
+		cfg     tuning.Config
+		samples int
+		want    bool
+	}{"default": {tuning.Config{}, 10, true}, "jitter only": {tuning.JitterOnly(), 10, true}, "too few": {tuning.Config{}, 9, false}, "paper": {tuning.Paper(), 10, false}} {
+		tuner, err := tuning.New(tc.cfg, time.Second)
+		if err != nil {
+			t.Fatal(err)
+		}
+		tuner.Prime(slices.Repeat([]time.Duration{rtt}, tc.samples))
+		tuner.AddID(1)
+		first, _ := tuner.FirstInterval(rtt)
+		if p := tuner.Params(time.Time{}); p.Tuned != tc.want || tc.want && (p.Interval != first || p.K != 6) {
+			t.Errorf("%s: %+v, and the leader starts at %v", name, p, first)
+		}
+		if tuner.Reset(); tuner.Params(time.Time{}).Tuned {
+			t.Errorf("%s: still tuned after Reset", name)
+		}
+	}
 }

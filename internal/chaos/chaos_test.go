@@ -91,7 +91,9 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 	var lives [][]op
 	inBubble(t, func(t *testing.T) {
 		var c clients
-		opts := n.shape.options(seed, func(starting *node) dynatune.Mode { return n.machines[starting.Index].mode })
+		opts := n.shape.options(seed, func(starting *node, cfg *dynatune.Config) {
+			cfg.Mode, cfg.Dial = n.machines[starting.Index].mode, n.lies.dial(starting)
+		})
 		opts.Won = c.checkLeases
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()

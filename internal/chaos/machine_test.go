@@ -6,7 +6,6 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // A machine is what the nemesis remembers of a node across its restarts.
@@ -15,9 +14,7 @@ type machine struct {
 	leftOn               time.Time     // when it was last switched from on
 	rolledBack, upgraded time.Time     // when it first became stock, and last stopped being so
 	badDisk              bool
-	lateness             time.Duration
-	punctual             time.Time // when the last late timer has fired, once lateness is 0
-	stranger             *node     // at its address
+	stranger             *node // at its address
 }
 
 // lastOn returns the latest time at which the plugin was on.
@@ -33,8 +30,13 @@ func (n *nemesis) pause(victim *node) {
 }
 
 func (n *nemesis) pauseFor(victim *node, length time.Duration) {
-	victim.Host.Pause()
 	time.AfterFunc(length, victim.Host.Resume)
+	if n.chance(0.3) {
+		victim.Host.Freeze()
+		n.did(frozen, "freeze %s for %v", victim.ID, length)
+		return
+	}
+	victim.Host.Pause()
 	n.did(paused, "pause %s for %v", victim.ID, length)
 }
 
@@ -54,15 +56,9 @@ func (n *nemesis) hangDisk(victim *node) {
 func (n *nemesis) lateTimers() {
 	victims, lateness := oneOf(n.rand, n.Nodes, []*node{n.victim()}), oneOf(n.rand, 3*ms, 20*ms, 150*ms)
 	for _, each := range victims {
-		n.setLateness(each, lateness)
+		each.Host.SetLateness(lateness)
 	}
 	n.did(timersLate, "timers of %v fire %v late", ids(victims), lateness)
-}
-
-func (n *nemesis) setLateness(victim *node, lateness time.Duration) {
-	m := &n.machines[victim.Index]
-	m.punctual, m.lateness = instant.Max(m.punctual, time.Now().Add(m.lateness)), lateness
-	victim.Host.SetLateness(lateness)
 }
 
 func (n *nemesis) crash(victim *node) {
@@ -104,9 +100,7 @@ func (n *nemesis) clear(victim *node) {
 	if m.stranger != nil {
 		m.stranger.Kill()
 	}
-	// Stop would wait for a late timer behind a mutex, which halts virtual time.
-	n.setLateness(victim, 0)
-	time.Sleep(time.Until(m.punctual))
+	victim.Host.SetLateness(0)
 	victim.Stop()
 	if m.stranger != nil {
 		m.stranger.Stop()

@@ -19,36 +19,41 @@ type node = simcluster.Node
 type fault string
 
 const (
-	partitioned   fault = "partitions"
-	linksCut      fault = "single links cut"
-	marooned      fault = "leaders marooned"
-	thinned       fault = "leaders left a bare quorum"
-	rejoined      fault = "partial heals, former leaders first"
-	linksReshaped fault = "links reshaped"
-	paused        fault = "pauses"
-	crashed       fault = "crashes and kills"
-	bounced       fault = "restarts at once"
-	writesLost    fault = "kills with a slow or hung disk"
-	diskSlowed    fault = "slow disks"
-	diskHung      fault = "hung disks"
-	timersLate    fault = "late timers"
-	usurped       fault = "strangers with the plugin"
-	stockUsurped  fault = "stock strangers"
-	madeAnew      fault = "groups made anew"
-	reconfigured  fault = "changes of membership"
-	snapshotted   fault = "snapshots"
-	transferred   fault = "transfers"
-	modeSwitched  fault = "mode switches"
-	upgraded      fault = "stock nodes upgraded"
-	rolledBack    fault = "nodes rolled back to stock"
-	rolledOut     fault = "roll-outs"
-	ambushed      fault = "strikes just as an election is won"
+	partitioned    fault = "partitions"
+	linksCut       fault = "single links cut"
+	marooned       fault = "leaders marooned"
+	thinned        fault = "leaders left a bare quorum"
+	rejoined       fault = "partial heals, former leaders first"
+	linksReshaped  fault = "links reshaped"
+	paused         fault = "pauses"
+	frozen         fault = "freezes of a host"
+	probesRefused  fault = "firewalls that refuse probes"
+	probesAccepted fault = "proxies that accept probes"
+	probesDropped  fault = "full accept queues"
+	dialHung       fault = "Dials that hang"
+	crashed        fault = "crashes and kills"
+	bounced        fault = "restarts at once"
+	writesLost     fault = "kills with a slow or hung disk"
+	diskSlowed     fault = "slow disks"
+	diskHung       fault = "hung disks"
+	timersLate     fault = "late timers"
+	usurped        fault = "strangers with the plugin"
+	stockUsurped   fault = "stock strangers"
+	madeAnew       fault = "groups made anew"
+	reconfigured   fault = "changes of membership"
+	snapshotted    fault = "snapshots"
+	transferred    fault = "transfers"
+	modeSwitched   fault = "mode switches"
+	upgraded       fault = "stock nodes upgraded"
+	rolledBack     fault = "nodes rolled back to stock"
+	rolledOut      fault = "roll-outs"
+	ambushed       fault = "strikes just as an election is won"
 )
 
 var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
 	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
-	rolledBack, rolledOut, ambushed,
+	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }
@@ -69,6 +74,7 @@ type nemesis struct {
 	machines []machine // by node
 	// hadStranger keeps every node on from then on: see usurp.
 	hadStranger bool
+	lies        lies
 	lapses      []lapse
 	transfers   []transfer
 }
@@ -148,7 +154,7 @@ func (n *nemesis) move() {
 		n.onLeader(func(leader *node) { n.thin(leader) }), n.onVictim(func(v *node) { n.rejoin(v, n.Without(v)) }),
 		n.heal, n.heal, n.heal, n.heal, n.reshapeLinks,
 		n.onVictim(n.pause), n.onVictim(n.pause), n.onVictim(n.crash), n.onVictim(n.bounce), n.onVictim(n.bounce), n.restart, n.restart,
-		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp),
+		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp), n.mislead, n.mislead,
 		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
 	)()
 }
@@ -182,7 +188,7 @@ func (n *nemesis) repair() {
 	n.SetRTT(n.shape.rtt)
 	for _, each := range n.Nodes {
 		each.Host.Resume()
-		n.setLateness(each, 0)
+		each.Host.SetLateness(0)
 		each.Disk.Repair()
 		n.machines[each.Index].badDisk = false
 	}

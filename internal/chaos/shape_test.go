@@ -20,6 +20,7 @@ const consul = 5
 type shape struct {
 	voters, nonVoters int
 	rtt, floor        time.Duration
+	tolerance         time.Duration
 	jitterOnly        bool
 	term              uint64
 	mode              dynatune.Mode
@@ -42,16 +43,17 @@ func drawShape(r *rand.Rand) shape {
 		}
 		s.multipliers, s.stock = append(s.multipliers, multiplier), append(s.stock, r.Float64() < stockShare)
 	}
+	s.tolerance = oneOf(r, 0, 0, 0, 450*ms)
 	return s
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, jitter only %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.jitterOnly, s.term, s.mode, s.multipliers, s.stock)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, first term %d, mode %v, multipliers %v, stock %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.term, s.mode, s.multipliers, s.stock)
 }
 
-// options leaves the mode of each start to the caller.
-func (s shape) options(seed uint64, mode func(*node) dynatune.Mode) simcluster.Options {
+// options leaves what changes from start to start to the caller.
+func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simcluster.Options {
 	return simcluster.Options{
 		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term,
 		Prepare: func(n *node) { n.Stock = s.stock[n.Index] },
@@ -63,7 +65,8 @@ func (s shape) options(seed uint64, mode func(*node) dynatune.Mode) simcluster.O
 			if s.jitterOnly {
 				cfg.Tuning = tuning.JitterOnly()
 			}
-			cfg.Mode, cfg.Tuning.Floor = mode(n), s.floor
+			cfg.PauseTolerance, cfg.Tuning.Floor = s.tolerance, s.floor
+			adjust(n, cfg)
 		},
 	}
 }
