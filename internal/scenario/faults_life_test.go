@@ -90,6 +90,7 @@ func TestFault26GroupIsMadeAnew(t *testing.T) {
 				}
 				s.Resettle()
 				others := s.Followers()
+				s.ForgetElections()
 				for _, n := range others {
 					n.Kill()
 				}
@@ -104,7 +105,6 @@ func TestFault26GroupIsMadeAnew(t *testing.T) {
 				s.Incumbent.Kill()
 				s.Incumbent.Rebuild()
 				s.Net.HealAll()
-				s.ForgetElections()
 				if took := s.Outage(); took > 6*time.Second {
 					s.Errorf("the first write took %v", took)
 				}
