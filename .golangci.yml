@@ -60,9 +60,9 @@ linters:
             - github.com/hashicorp/raft$
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
-        leader-inbox-succession:
+        parts-that-do-not-import-each-other:
           list-mode: strict
-          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "!$test"]
+          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$

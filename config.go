@@ -18,17 +18,18 @@ import (
 // ErrConfig is wrapped by every error that describes a bad setting.
 var ErrConfig = heartbeat.ErrConfig
 
-// Config configures a [Transport]. Raft and Keys are required; the zero value
-// of every other field is its default.
+// Config configures a [Transport]. Raft is required; the zero value of every
+// other field is its default.
 type Config struct {
 	// Raft is the configuration that is also given to [raft.NewRaft]. It
 	// supplies the ID, the logger and the configured time-outs, and is only read.
 	Raft *raft.Config
-	// Keys authenticate the datagrams: up to 8 secrets of 16 to 64 bytes,
-	// shared by the group. The first signs and all verify.
+	// Keys authenticate the datagrams: up to 8 secrets of 16 to 64 bytes, shared by
+	// the group. The first signs and all verify, and no other kind is accepted. By
+	// default each pair of servers agrees on a key over the inner transport.
 	Keys [][]byte
-	// InsecureNoKeys permits an empty Keys. Anyone who can reach the UDP port
-	// can then cause elections and stale reads.
+	// InsecureNoKeys makes an empty Keys mean no authentication at all. Anyone who can
+	// reach the UDP port can then cause elections and stale reads.
 	InsecureNoKeys bool
 
 	// BindAddr is the host:port to listen on for UDP. The default is the inner
@@ -42,6 +43,9 @@ type Config struct {
 	// which the inner transport would reach it. It may block, and is called
 	// again whenever the peer stops answering.
 	Resolve func(ctx context.Context, id raft.ServerID, addr raft.ServerAddress) (net.Addr, error)
+	// DisableCarrier keeps datagrams off the inner transport. A peer that UDP does not
+	// reach then gets stock heartbeats, and takes no part in fast failover.
+	DisableCarrier bool
 	// Dial opens a TCP connection to the leader's raft address when a heartbeat is overdue.
 	// It is closed at once: the kernel's answer tells a dead process from a paused one. The
 	// default is a [net.Dialer] if the transport opens its own UDP socket, and none with a
@@ -58,6 +62,9 @@ type Config struct {
 	Mode Mode
 	// Tuning selects the rule for Et and h, and its settings.
 	Tuning tuning.Config
+	// Priority orders the line of succession: higher goes first, and among equals the
+	// one that can take over sooner. It forbids nothing, and the best log still wins.
+	Priority int
 	// DisableSuccession leaves elections to raft's own timers, which the
 	// watcher then lowers to Et, or to LeaderLeaseTimeout if that is longer.
 	DisableSuccession bool

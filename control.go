@@ -165,6 +165,9 @@ func (t *Transport) syncServers() {
 		peers[i] = heartbeat.Peer{ID: string(server.ID), Addr: string(server.Address), NonVoter: server.Suffrage != raft.Voter}
 	}
 	err := t.layer.SetPeers(peers)
+	if err == nil {
+		t.courier.SetMembers(slices.DeleteFunc(peers, func(p heartbeat.Peer) bool { return p.ID == string(t.cfg.Raft.LocalID) }))
+	}
 	news := err != nil && s.unfit == nil
 	s.unfit = err
 	t.applyMode()
@@ -186,6 +189,18 @@ func (t *Transport) standDown(reason error) {
 	t.mu.Unlock()
 	if news {
 		t.log.Warn("running as stock raft", "reason", reason)
+	}
+}
+
+// meet sees to keys for the peers that this node exchanges datagrams with.
+func (t *Transport) meet(s state, status heartbeat.Status) {
+	self := t.cfg.Raft.LocalID
+	_, leader := s.raft.LeaderWithID()
+	voter, leads := raftfacts.HasVote(s.servers, self), s.raft.State() == raft.Leader
+	for _, peer := range status.Peers {
+		if s.mode != ModeOff && (leads || peer.ID == string(leader) || voter && !peer.NonVoter) {
+			t.courier.Meet(peer.ID, peer.Reachable)
+		}
 	}
 }
 
@@ -220,6 +235,7 @@ func (t *Transport) control(w *Watcher) {
 			if s.reign != nil {
 				s.reign.Claim()
 			}
+			t.meet(s, status)
 			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
 			t.warmer.Tend(s.mode == ModeOn && !t.cfg.DisableSuccession, status, line, now)
 			chores = now.Add(choreInterval)

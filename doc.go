@@ -7,12 +7,13 @@
 // election. A lease keeps the old leader from verifying itself meanwhile.
 // Adopting it takes two calls around [raft.NewRaft]:
 //
-//	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf, Keys: [][]byte{key}})
+//	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
 //	r, err := raft.NewRaft(conf, fsm, logs, stable, snaps, trans)
 //	watcher, err := dynatune.Watch(r, trans)
 //
-// r.Shutdown().Error() stops everything. UDP is only an accelerator: a peer that
-// does not answer on it, or runs without the plugin, gets stock heartbeats.
+// r.Shutdown().Error() stops everything. The servers agree on keys by themselves.
+// Where UDP does not pass, the datagrams take raft's own transport; a peer that
+// runs without the plugin gets stock heartbeats.
 //
 // docs/guarantees.md states what is stronger and what is weaker than in stock raft.
 package dynatune

@@ -1,7 +1,6 @@
 package dynatune_test
 
 import (
-	"io"
 	"net"
 	"slices"
 	"testing"
@@ -13,15 +12,12 @@ import (
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 )
 
 // The helpers in this file use real sockets on loopback, and the real clock.
 
 var testKeys = [][]byte{[]byte("a key for tests on loopback")}
-
-func loggerTo(w io.Writer) hclog.Logger {
-	return hclog.New(&hclog.LoggerOptions{Output: w, Level: hclog.Debug})
-}
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -71,7 +67,7 @@ func (h *host) start(t *testing.T, inner raft.Transport, cfg dynatune.Config) {
 	t.Helper()
 	conf := raftConfig(h.id)
 	cfg.Raft, cfg.Keys = raftConfig(h.id), testKeys
-	cfg.Raft.Logger = loggerTo(&h.log)
+	cfg.Raft.Logger = scenario.LoggerTo(&h.log)
 	trans, err := dynatune.NewTransport(inner, cfg)
 	check(t, err)
 	r, err := raft.NewRaft(conf, &raft.MockFSM{}, h.store, h.store, raft.NewInmemSnapshotStore(), trans)

@@ -36,6 +36,8 @@ type Path string
 const (
 	// PathUDP is the plugin's own socket.
 	PathUDP Path = "udp"
+	// PathCarrier is the wrapped transport, carrying the plugin's datagrams.
+	PathCarrier Path = "carrier"
 	// PathInner is the wrapped transport, as in stock raft.
 	PathInner Path = "inner"
 	// PathNone says that the peer is not heard. Non-voters exchange nothing
@@ -130,7 +132,9 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		} else if p.ID == s.Leader {
 			streams[i].Answers = cur.raft.LastContact().After(recently)
 		}
-		if peer.Reachable {
+		if peer.Carried {
+			p.Path = PathCarrier
+		} else if peer.Reachable {
 			p.Path = PathUDP
 		} else if streams[i].Answers {
 			p.Path = PathInner
@@ -177,7 +181,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, stre
 	for i, peer := range layer.Peers {
 		switch {
 		case peer.ID == string(s.Leader) && !peer.Reachable:
-			return "the leader's heartbeats do not arrive on UDP"
+			return "the leader's heartbeats do not arrive on UDP or the carrier"
 		case streams[i].Blocked:
 		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
 			ready++
@@ -189,7 +193,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, stre
 	case !leads && !layer.Armed:
 		return "the path from the leader is still being measured"
 	case ready < quorum:
-		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned and reachable on UDP, and there are %d", quorum, ready)
+		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned and reachable, and there are %d", quorum, ready)
 	}
 	return ""
 }

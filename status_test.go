@@ -124,7 +124,7 @@ func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 // The stall probe and the warmer's must never show in raft's own log.
 func TestRaftLogsNothingWhileAllIsWell(t *testing.T) {
 	var log logbuf.Buffer
-	scenario.Simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = loggerTo(&log) }}, func(s *scenario.Sim) {
+	scenario.Simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = scenario.LoggerTo(&log) }}, func(s *scenario.Sim) {
 		before := log.String()
 		time.Sleep(30 * time.Second)
 		if since := strings.TrimPrefix(log.String(), before); since != "" || before == "" {

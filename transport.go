@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -39,6 +40,7 @@ type Transport struct {
 	layer     *heartbeat.Node
 	loop      *raftfacts.MainLoop
 	inbox     *inbox.Inbox
+	courier   *courier.Courier
 	driver    *succession.Driver
 	warmer    *succession.Warmer
 	pipelines leader.Pipelines
@@ -124,7 +126,8 @@ func (t *Transport) Close() (err error) {
 
 // SetKeys replaces [Config.Keys] while running. To rotate without losing a
 // datagram, take three steps, each on all nodes before the next: add the new
-// key last, move it first, drop the old one.
+// key last, move it first, drop the old one. A node that has agreed its keys
+// so far accepts only these from then on, and it takes a restart to go back.
 func (t *Transport) SetKeys(keys [][]byte) error {
 	if err := t.layer.SetKeys(keys); err != nil {
 		return fmt.Errorf("dynatune: %w", err)
@@ -179,13 +182,15 @@ func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAd
 
 // InstallSnapshot implements [raft.Transport].
 func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	g := t.reignOf(args.Term)
+	if g == nil {
+		return t.inner.InstallSnapshot(id, target, args, resp, data)
+	}
+	g.Load(args.Size)
 	if err := t.inner.InstallSnapshot(id, target, args, resp, data); err != nil {
 		return err
 	}
-	if g := t.reignOf(args.Term); g != nil {
-		return g.Installed(id, resp)
-	}
-	return nil
+	return g.Installed(id, resp)
 }
 
 // RequestVote implements [raft.Transport].

@@ -1,6 +1,7 @@
 package dynatune
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"runtime/debug"
@@ -10,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -23,8 +25,14 @@ import (
 // starts silent, so it calls none of them before Watch.
 func (t *Transport) wire(conn net.PacketConn) (err error) {
 	cfg, conf := &t.cfg, t.cfg.Raft
+	var carry func(heartbeat.Peer, []byte)
+	if !cfg.DisableCarrier && !cfg.DisableSuccession {
+		carry = func(to heartbeat.Peer, datagram []byte) { t.courier.Carry(to, datagram) }
+	}
+	agrees := len(cfg.Keys) == 0 && !cfg.InsecureNoKeys
 	t.layer, err = heartbeat.New(heartbeat.Config{
-		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys,
+		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
+		Priority: cfg.Priority, Carry: carry,
 		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
 		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout,
 		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.current().servers }),
@@ -41,11 +49,18 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return err
 	}
+	t.courier, err = courier.New(courier.Config{
+		ID: string(conf.LocalID), Agrees: agrees, Layer: t.layer, Inner: t.inner, Work: t.work,
+		Open: func() bool { return t.current().mode != ModeOff },
+	})
+	if err != nil {
+		return errors.Join(err, t.layer.Close())
+	}
 	t.cpu = sched.Of(conn)
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
 	t.inbox = inbox.New(inbox.Config{
 		Header: t.header(), Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
-		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Changed: func() { wake.Poke(t.changed) },
+		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.courier.Serve, Changed: func() { wake.Poke(t.changed) },
 	})
 	t.driver = succession.NewDriver(succession.Config{
 		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.inner, Log: t.log,

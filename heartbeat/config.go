@@ -83,6 +83,12 @@ type Config struct {
 	// InsecureNoKeys permits an empty Keys. Anyone who can reach the socket
 	// can then depose the leader.
 	InsecureNoKeys bool
+	// PeerKeys permits an empty Keys too. The host then gives the key for each peer
+	// to [Node.SetPeerKey], and no datagram passes without one.
+	PeerKeys bool
+	// Priority moves this node up the line of succession: higher goes first, and among
+	// equals the quicker.
+	Priority int
 	// Timeout is the configured time-out: Et until a path is tuned, and its
 	// ceiling afterwards. Default 1 s.
 	Timeout time.Duration
@@ -113,6 +119,10 @@ type Config struct {
 	// leader of the host's term, once its source has been silent for Timeout.
 	HostTerms bool
 
+	// Carry, if set, takes a datagram to a peer that does not answer on UDP, by any
+	// means: it gives it to the peer's [Node.Deliver], and that one's answer to this
+	// node's. It may lose or reorder them, and must not block or keep the datagram.
+	Carry func(to Peer, datagram []byte)
 	// Accept, if set, is given the payload of each heartbeat first. One that it
 	// refuses is dropped as of an unknown version, and changes nothing.
 	Accept func(payload []byte) bool
@@ -144,6 +154,7 @@ type Beat struct {
 	RTT  time.Duration
 	Loss float64
 
+	via              *reply // if it was carried
 	id, seq, session uint64
 	ts               time.Duration
 }

@@ -141,10 +141,10 @@ func (n *Node) hear(leader string, term uint64, now time.Time) bool {
 	return true
 }
 
-func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
+func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time) Beat {
 	b := Beat{
 		From: l.ID, Term: m.Term, Passive: m.Flags&wire.BeatPassive != 0, Payload: m.Payload,
-		id: m.ID, seq: m.Seq, ts: m.TS, session: m.Session,
+		id: m.ID, seq: m.Seq, ts: m.TS, session: m.Session, via: from.reply,
 	}
 	if !n.hear(l.ID, m.Term, now) {
 		if m.Term < n.term {
@@ -153,7 +153,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, now time.Time) Beat {
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member},
+	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member, Streamed: from.carried},
 		func() []time.Duration { return n.roundTrips(l, now) }, now)
 	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
 	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
@@ -201,5 +201,6 @@ func (n *Node) postAck(l *link, b *Beat, m *wire.Message, now time.Time) {
 	if n.mode == Passive {
 		m.Flags |= wire.AckPassive
 	}
-	n.post(l, l.source, m, now)
+	m.Payload = n.priority
+	n.post(l, l.back(endpoint{carried: b.via != nil, reply: b.via}), m, now)
 }

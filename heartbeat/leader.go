@@ -2,6 +2,7 @@ package heartbeat
 
 import (
 	"cmp"
+	"encoding/binary"
 	"math"
 	"slices"
 	"time"
@@ -33,6 +34,7 @@ type leadership struct {
 	order    []*link // the other voters, likeliest successor first
 	live     int     // how many of them answer
 	nextRank time.Time
+	braced   time.Time // until then
 	lease    ledger.Lease
 }
 
@@ -46,14 +48,15 @@ type pace struct {
 	first      int           // how many more leave at the first pace
 	retracted  time.Duration // the follower's clock at a retraction that is agreed to, or 0
 
-	acked   uint64        // the newest ID answered
-	ackedAt time.Time     // when, or else when the peer was enrolled
-	sample  time.Duration // an RTT that the follower has not been told yet
-	backlog time.Time     // until then answers may be to heartbeats that were queued
-	missed  float64       // moving share of heartbeats without an answer
-	params  tuning.Params // as the follower reports them
-	reach   time.Duration
-	armed   bool
+	acked    uint64        // the newest ID answered
+	ackedAt  time.Time     // when, or else when the peer was enrolled
+	sample   time.Duration // an RTT that the follower has not been told yet
+	backlog  time.Time     // until then answers may be to heartbeats that were queued
+	missed   float64       // moving share of heartbeats without an answer
+	params   tuning.Params // as the follower reports them
+	reach    time.Duration
+	armed    bool
+	priority int64
 }
 
 // Lead makes this node the leader of a term, and starts heartbeats at once.
@@ -176,7 +179,11 @@ func (n *Node) postBeat(l *link, now time.Time) {
 		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.session, p.retracted
 	}
 	p.sample = 0
-	n.post(l, l.destination(), &m, now)
+	to := n.way(l, now)
+	if to.carried && now.Before(n.lead.braced) {
+		m.Interval = max(m.Interval, bracedPace)
+	}
+	n.post(l, to, &m, now)
 }
 
 func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
@@ -208,6 +215,7 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 			n.lead.lease.Credit(l.ID, sent, ack.Promise)
 			p.retracted = 0
 		}
+		p.priority, _ = binary.Varint(m.Payload)
 		p.reach, p.armed = min(m.Reach, n.timeout), m.Flags&wire.AckArmed != 0
 		p.params = tuning.Params{
 			Tuned: m.Flags&wire.AckTuned != 0, Timeout: ack.Timeout, Interval: p.interval,
@@ -256,20 +264,30 @@ func (l *link) live(now time.Time) bool {
 	return l.lead.acked > 0 && now.Sub(l.lead.ackedAt) < max(2*l.lead.params.Timeout, 8*l.lead.interval)
 }
 
-// rank orders the voters by how soon each could take over. One node decides, so
-// that all agree; and a voter moves up only for a clear gain, so that the order
+// rank orders the voters that answer by priority, and then by how soon each could take
+// over. One node decides, so that all agree; and a voter moves up only for a clear gain, so that the order
 // is seldom in flux when the leader fails.
 func (n *Node) rank(now time.Time) {
 	cost := func(l *link) time.Duration {
 		if !l.live(now) {
 			return time.Hour
 		}
-		return l.lead.params.Timeout + l.lead.params.RTT/2 + l.lead.reach*3/2
+		var detour time.Duration
+		if l.route.carried(now) {
+			detour = time.Second // it waits longer for a leader that may be paused
+		}
+		return detour + l.lead.params.Timeout + l.lead.params.RTT/2 + l.lead.reach*3/2
+	}
+	class := func(a, b *link) int {
+		if aLive, bLive := a.live(now), b.live(now); aLive && bLive {
+			return cmp.Compare(b.lead.priority, a.lead.priority)
+		}
+		return 0
 	}
 	order := n.lead.order
 	for i := range order {
-		best := slices.MinFunc(order[i:], func(a, b *link) int { return cmp.Compare(cost(a), cost(b)) })
-		if cost(best)+cost(best)/16+5*time.Millisecond < cost(order[i]) {
+		best := slices.MinFunc(order[i:], func(a, b *link) int { return cmp.Or(class(a, b), cmp.Compare(cost(a), cost(b))) })
+		if class(best, order[i]) < 0 || cost(best)+cost(best)/16+5*time.Millisecond < cost(order[i]) {
 			copy(order[i+1:], order[i:i+slices.Index(order[i:], best)])
 			order[i] = best
 		}

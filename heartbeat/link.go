@@ -49,6 +49,7 @@ type link struct {
 	// distance is the lesser round trip of the last two hellos, since a pause at
 	// either end spoils one.
 	distance, lastHello time.Duration
+	route               route
 	hellos              hellos
 
 	nextHello time.Time
@@ -104,7 +105,7 @@ func (l *link) destination() endpoint {
 // only to the resolved one, or when the present one has fallen silent.
 func (l *link) noteSource(from endpoint, seq uint64, first bool, now time.Time) {
 	here := from.equal(l.source)
-	if here && seq <= l.sourceSeq {
+	if from.carried || here && seq <= l.sourceSeq {
 		return
 	}
 	if !here && first {
@@ -122,7 +123,7 @@ func (l *link) noteSource(from endpoint, seq uint64, first bool, now time.Time) 
 // mayWelcome rations the answers to datagrams that are not proven fresh.
 func (l *link) mayWelcome(from endpoint, now time.Time) bool {
 	next := &l.nextStrayWelcome
-	if from.equal(l.resolved) {
+	if from.carried || from.equal(l.resolved) {
 		next = &l.nextWelcome
 	}
 	if now.Before(*next) {
@@ -130,6 +131,14 @@ func (l *link) mayWelcome(from endpoint, now time.Time) bool {
 	}
 	*next = now.Add(welcomeEvery)
 	return true
+}
+
+// back returns where the answer to a fresh datagram goes.
+func (l *link) back(from endpoint) endpoint {
+	if from.carried {
+		return from
+	}
+	return l.source
 }
 
 // answering reports whether the path works in both directions. It allows for
@@ -185,8 +194,16 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	start := len(out.buf)
 	out.buf = m.AppendTo(out.buf)
 	out.buf = n.keys.Seal(out.buf, start, l.ID)
-	out.packets = append(out.packets, packet{to, start, len(out.buf)})
-	wake.Poke(n.posted)
+	switch r := to.reply; {
+	case len(out.buf) == start: // there is no key for it
+	case r != nil && !r.taken && r.datagram == nil:
+		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
+	case to.carried && (n.cfg.Carry == nil || !l.member):
+		out.buf = out.buf[:start]
+	default:
+		out.packets = append(out.packets, packet{to, l.Peer, start, len(out.buf)})
+		wake.Poke(n.posted)
+	}
 }
 
 func (n *Node) welcome(l *link, m *wire.Message, to endpoint, now time.Time) {
@@ -210,21 +227,14 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 		}
 	}
 	for _, l := range n.members {
-		greet := n.voter && l.voter()
-		if !greet && !n.leading && (l.ID != n.follow.leader || l.resolved.valid()) {
+		regular := n.voter && l.voter()
+		if !regular && !n.leading && (l.ID != n.follow.leader || l.resolved.valid()) {
 			continue
 		}
 		n.resolveIfLost(l, now)
-		if !greet {
-			continue
+		if regular || n.leading {
+			next = instant.Min(next, n.greet(l, regular, memories, now))
 		}
-		if !now.Before(l.nextHello) {
-			n.post(l, l.destination(), &wire.Message{Kind: wire.Hello, Payload: memories}, now)
-			if l.nextHello = now.Add(n.helloInterval()); l.hellos.burst > 0 {
-				l.nextHello, l.hellos.burst = now.Add(burstPace), l.hellos.burst-1
-			}
-		}
-		next = instant.Min(next, l.nextHello)
 	}
 	return next
 }

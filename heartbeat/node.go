@@ -21,12 +21,13 @@ import (
 // A Node is one member's end of the heartbeat layer. Its methods are safe for
 // concurrent use. Only Close and the two that take a context can block.
 type Node struct {
-	cfg     Config
-	id      []byte
-	udp     *net.UDPConn // cfg.Conn, if it is exactly that
-	session uint64
-	epoch   time.Time // timestamps on the wire count from here
-	keys    wire.Keyring
+	cfg      Config
+	id       []byte
+	priority []byte       // the payload of its acks
+	udp      *net.UDPConn // cfg.Conn, if it is exactly that
+	session  uint64
+	epoch    time.Time // timestamps on the wire count from here
+	keys     wire.Keyring
 
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -102,8 +103,13 @@ func New(cfg Config) (*Node, error) {
 		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner,
 		links: make(map[string]*link), quorum: 1,
 	}
-	if err := n.SetKeys(cfg.Keys); err != nil {
-		return nil, err
+	if len(cfg.Keys) > 0 || !cfg.PeerKeys || cfg.InsecureNoKeys {
+		if err := n.SetKeys(cfg.Keys); err != nil {
+			return nil, err
+		}
+	}
+	if cfg.Priority != 0 {
+		n.priority = binary.AppendVarint(nil, int64(cfg.Priority))
 	}
 	n.udp, _ = cfg.Conn.(*net.UDPConn)
 	var settings detector.Settings

@@ -84,6 +84,8 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		// Let the peer prove this session too, and repeat what it dropped.
 		l.nextHello, l.hellos, l.report = now, hellos{burst: helloBurst}, report{}
 		n.startPace(l, now)
+		l.route = route{}
+		n.proven(l, from, now)
 		n.nextTend = now
 		n.kick()
 		n.notify()
@@ -94,15 +96,18 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 	switch m.Kind {
 	case wire.Hello:
 		n.detector.MergeMemories(m.Payload, now)
-		n.welcome(l, m, l.source, now)
+		n.welcome(l, m, l.back(from), now)
 	case wire.Welcome:
 		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
 			l.welcomed(now.Sub(sent), now)
+			n.proven(l, from, now)
 		}
 	case wire.Beat:
-		beat = n.handleBeat(l, m, now)
+		beat = n.handleBeat(l, m, from, now)
 	case wire.Ack:
-		ack = n.handleAck(l, m, now)
+		if ack = n.handleAck(l, m, now); ack.From != "" {
+			n.proven(l, from, now)
+		}
 	case wire.Report:
 		n.handleReport(l, m, backlog, now)
 	}

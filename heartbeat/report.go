@@ -79,6 +79,7 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 		if l.voter() {
 			each := m
 			n.post(l, l.destination(), &each, now)
+			n.carryReport(l, m, now)
 		}
 	}
 }

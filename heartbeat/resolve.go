@@ -77,7 +77,7 @@ func reaches(local net.Addr, ip netip.Addr) bool {
 // resolveIfLost starts a look-up for a peer that does not answer. Each peer has
 // its own, so a slow one delays no other.
 func (n *Node) resolveIfLost(l *link, now time.Time) {
-	if l.resolving || l.answering(now, n.helloInterval()) || now.Before(l.nextResolve) {
+	if l.resolving || l.answering(now, n.helloInterval()) && !l.route.carried(now) || now.Before(l.nextResolve) {
 		return
 	}
 	l.resolving = true

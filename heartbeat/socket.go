@@ -14,6 +14,9 @@ import (
 type endpoint struct {
 	ip   netip.AddrPort
 	addr net.Addr
+	// carried means Config.Carry instead, or reply if that is still waited for.
+	carried bool
+	reply   *reply
 }
 
 func endpointOf(addr net.Addr) endpoint {
@@ -25,7 +28,7 @@ func endpointOf(addr net.Addr) endpoint {
 	return e
 }
 
-func (e endpoint) valid() bool { return e.addr != nil || e.ip.IsValid() }
+func (e endpoint) valid() bool { return e.carried || e.addr != nil || e.ip.IsValid() }
 
 func (e endpoint) equal(o endpoint) bool {
 	if e.ip.IsValid() || o.ip.IsValid() {
@@ -56,6 +59,7 @@ type outbox struct {
 
 type packet struct {
 	to         endpoint
+	peer       Peer
 	start, end int
 }
 
@@ -75,7 +79,9 @@ func (n *Node) writeLoop() {
 		n.mu.Unlock()
 		for _, p := range out.packets {
 			b := out.buf[p.start:p.end]
-			if n.udp != nil && p.to.ip.IsValid() {
+			if p.to.carried {
+				n.cfg.Carry(p.peer, b)
+			} else if n.udp != nil && p.to.ip.IsValid() {
 				_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
 			} else {
 				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)

@@ -45,6 +45,8 @@ type PeerStatus struct {
 	Session uint64
 	// Reachable says that datagrams have lately passed.
 	Reachable bool
+	// Carried says that they have passed by [Config.Carry], and not on UDP.
+	Carried bool
 	// Params are those of the path between a leader and a follower, at either
 	// end. Between followers only RTT is measured.
 	Params tuning.Params
@@ -103,6 +105,10 @@ func (n *Node) Status() Status {
 		default:
 			p.Params.RTT, p.Reachable = l.distance, l.answering(now, n.helloInterval())
 		}
+		if p.Carried = n.way(l, now).carried; !n.leading && l.ID == f.leader {
+			p.Carried = n.detector.Streamed()
+		}
+		p.Carried = p.Carried && p.Reachable
 		s.Peers[i] = p
 	}
 	return s

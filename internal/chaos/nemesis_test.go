@@ -31,6 +31,8 @@ const (
 	probesAccepted fault = "proxies that accept probes"
 	probesDropped  fault = "full accept queues"
 	dialHung       fault = "Dials that hang"
+	udpBlocked     fault = "blocks of UDP that last"
+	rekeyed        fault = "changes of keys"
 	crashed        fault = "crashes and kills"
 	bounced        fault = "restarts at once"
 	writesLost     fault = "kills with a slow or hung disk"
@@ -54,6 +56,7 @@ var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
 	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
 	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
+	udpBlocked, rekeyed,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }
@@ -155,6 +158,7 @@ func (n *nemesis) move() {
 		n.heal, n.heal, n.heal, n.heal, n.reshapeLinks,
 		n.onVictim(n.pause), n.onVictim(n.pause), n.onVictim(n.crash), n.onVictim(n.bounce), n.onVictim(n.bounce), n.restart, n.restart,
 		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp), n.mislead, n.mislead,
+		n.blockUDP, n.blockUDP, n.rekey,
 		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
 	)()
 }

@@ -18,14 +18,15 @@ const consul = 5
 
 // A shape is what a schedule's cluster starts as. Its slices are by node.
 type shape struct {
-	voters, nonVoters int
-	rtt, floor        time.Duration
-	tolerance         time.Duration
-	jitterOnly        bool
-	term              uint64
-	mode              dynatune.Mode
-	multipliers       []int
-	stock             []bool
+	voters, nonVoters  int
+	rtt, floor         time.Duration
+	tolerance          time.Duration
+	keyless, noCarrier bool
+	jitterOnly         bool
+	term               uint64
+	mode               dynatune.Mode
+	multipliers        []int
+	stock              []bool
 }
 
 func drawShape(r *rand.Rand) shape {
@@ -44,12 +45,13 @@ func drawShape(r *rand.Rand) shape {
 		s.multipliers, s.stock = append(s.multipliers, multiplier), append(s.stock, r.Float64() < stockShare)
 	}
 	s.tolerance = oneOf(r, 0, 0, 0, 450*ms)
+	s.keyless, s.noCarrier = r.IntN(2) == 0, r.IntN(4) == 0
 	return s
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.term, s.mode, s.multipliers, s.stock)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, first term %d, mode %v, multipliers %v, stock %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.term, s.mode, s.multipliers, s.stock)
 }
 
 // options leaves what changes from start to start to the caller.
@@ -66,6 +68,9 @@ func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simclu
 				cfg.Tuning = tuning.JitterOnly()
 			}
 			cfg.PauseTolerance, cfg.Tuning.Floor = s.tolerance, s.floor
+			if cfg.DisableCarrier = s.noCarrier; s.keyless {
+				cfg.Keys = nil
+			}
 			adjust(n, cfg)
 		},
 	}
@@ -87,6 +92,7 @@ func (s shape) traits() map[string]bool {
 		"clusters with Consul's multiplier": least == consul,
 		"clusters with mixed multipliers":   least != most,
 		"clusters with a raised floor":      s.floor > 0,
+		"clusters that agree their keys":    s.keyless,
 		"clusters with stock nodes":         slices.Contains(s.stock, true),
 		"clusters that start observing":     s.mode == dynatune.ModeObserve,
 		"clusters that start off":           s.mode == dynatune.ModeOff,

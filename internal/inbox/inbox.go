@@ -48,6 +48,8 @@ type Config struct {
 	// to stand should be withdrawn, or a ballot has ended.
 	On      func() bool
 	Changed func()
+	// Parcel returns the answer to a message from a peer's plugin. It does not block.
+	Parcel func(from string, content []byte) []byte
 }
 
 // An Inbox is the way into one raft.
@@ -98,6 +100,10 @@ func (b *Inbox) Pump(rpcs <-chan raft.RPC) {
 // Route passes on a request from the inner transport. Only Pump may give it any
 // but heartbeats. Whatever may be held gets a goroutine of its own.
 func (b *Inbox) Route(rpc raft.RPC) {
+	if from, content, ok := raftfacts.OpenParcel(rpc); ok {
+		rpc.Respond(raftfacts.Receipt(b.cfg.Parcel(from, content)), nil)
+		return
+	}
 	if req, ok := rpc.Command.(raft.WithRPCHeader); ok && !raftfacts.Speaks(b.cfg.Header.ProtocolVersion, req.GetRPCHeader().ProtocolVersion) {
 		rpc.Respond(nil, raft.ErrUnsupportedProtocol)
 		return

@@ -17,7 +17,7 @@ func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 		}
 		return g.release(id, heartbeatAnswer, resp, nil)
 	}
-	if err := g.sending(id); err != nil {
+	if err := g.sending(id, req); err != nil {
 		return err
 	}
 	if err := g.cfg.Inner.AppendEntries(id, target, req, resp); err != nil {
@@ -32,8 +32,42 @@ func (g *Reign) Installed(id raft.ServerID, resp *raft.InstallSnapshotResponse) 
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
 }
 
+// A request of heavy bytes may hold up the datagrams behind it for longer than Et.
+const (
+	heavy    = 16 << 10
+	braceFor = 10 * time.Second
+)
+
+// Load is called before a request of that size is sent. The first heavy one waits, for
+// a round trip, until a quorum has been told to expect delay on the carrier.
+func (g *Reign) Load(size int64) {
+	if size < heavy {
+		return
+	}
+	g.mu.Lock()
+	if !g.over && g.cfg.Layer.Brace(braceFor) {
+		g.braced = g.rounds.join(g.cfg.Layer.Mark())
+		g.tendRounds(time.Now())
+	}
+	braced := g.braced
+	g.mu.Unlock()
+	if braced == nil {
+		return
+	}
+	select {
+	case <-braced:
+	case <-time.After(g.cfg.Lease / 4):
+	case <-g.ctx.Done():
+	}
+}
+
 // sending notes an append to a follower, unless it must not be sent.
-func (g *Reign) sending(id raft.ServerID) error {
+func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error {
+	var size int64
+	for _, entry := range req.Entries {
+		size += int64(len(entry.Data))
+	}
+	g.Load(size)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if f := g.followers[id]; f != nil {

@@ -160,7 +160,7 @@ func (p *pipeline) send(args *raft.AppendEntriesRequest, resp *raft.AppendEntrie
 	default:
 	}
 	if g := p.ReignOf(args.Term); g != nil {
-		if err := g.sending(p.id); err != nil {
+		if err := g.sending(p.id, args); err != nil {
 			return nil, err
 		}
 	}

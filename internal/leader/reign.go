@@ -40,6 +40,7 @@ type Layer interface {
 	Lead(term uint64, payload []byte) bool
 	Resign(handover bool)
 	Waive()
+	Brace(d time.Duration) bool
 	Ping(id string)
 	Mark() heartbeat.Mark
 	Status() heartbeat.Status
@@ -80,6 +81,7 @@ type Reign struct {
 	gate      gate
 	gateNews  wake.Signal // of whatever may open or shut it
 	rounds    rounds
+	braced    <-chan struct{} // closed once a quorum knows that the link will be filled
 
 	// An election is under way that succession would only disturb.
 	overtaken   bool

@@ -222,3 +222,22 @@ func TestUntested(t *testing.T) {
 		t.Error("a build without information is untested")
 	}
 }
+
+func TestStockRaftRefusesParcelsWithoutTrace(t *testing.T) {
+	follow(t, func(r *rig) {
+		time.Sleep(100 * ms)
+		logged, contact := r.log.String(), r.raft.LastContact()
+		parcel, express := Parcel("c", []byte("content")), Express("c", "c", []byte("content"))
+		if _, err := OpenReceipt(nil, r.call(parcel).Error); !errors.Is(err, ErrNoPlugin) || IsHeartbeat(parcel) || !IsHeartbeat(express) {
+			r.Errorf("a parcel: %v", err)
+		}
+		answer := make(chan raft.RPCResponse, 1)
+		r.fast(raft.RPC{Command: express, RespChan: answer})
+		if _, err := OpenReceipt((<-answer).Response.(*raft.AppendEntriesResponse), nil); !errors.Is(err, ErrNoPlugin) {
+			r.Errorf("an express one: %v", err)
+		}
+		if _, leader := r.raft.LeaderWithID(); r.log.String() != logged || r.raft.LastContact() != contact || leader != "b" {
+			r.Errorf("raft noticed: %s", strings.TrimPrefix(r.log.String(), logged))
+		}
+	})
+}

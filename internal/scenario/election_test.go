@@ -73,7 +73,7 @@ func TestFault19TransferWithSlowDisks(t *testing.T) {
 
 func TestWithoutUDPNoVoteIsHeldForADeadLeader(t *testing.T) {
 	t.Parallel()
-	Trials(t, 20, options{}, func(s *Sim) {
+	Trials(t, 20, options{Plugin: noCarrier}, func(s *Sim) {
 		for _, n := range s.Nodes {
 			s.Net.Isolate(n.Host, simnet.UDP)
 		}

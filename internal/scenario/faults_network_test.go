@@ -15,7 +15,7 @@ import (
 
 // wantFallback checks that exactly the given peers are off UDP and warned of,
 // and that they return once the network heals.
-func (s *Sim) wantFallback(peers ...*node) {
+func (s *Sim) wantFallback(path dynatune.Path, peers ...*node) {
 	s.Helper()
 	time.Sleep(20 * time.Second)
 	s.WantNoElection()
@@ -25,7 +25,7 @@ func (s *Sim) wantFallback(peers ...*node) {
 		named := func(line string) bool {
 			return strings.Contains(line, "peer="+string(peer.ID)) && strings.Contains(line, string(peer.Addr))
 		}
-		if got := View(s.Incumbent, peer); got.Path != dynatune.PathInner || !slices.ContainsFunc(lines, named) {
+		if got := View(s.Incumbent, peer); got.Path != path || !slices.ContainsFunc(lines, named) {
 			s.Errorf("%s: %+v; warnings: %q", peer.ID, got, lines)
 		}
 	}
@@ -47,15 +47,25 @@ func (s *Sim) wantFallback(peers ...*node) {
 	}
 }
 
+func noCarrier(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }
+
 func TestFault05UDPBlocked(t *testing.T) {
 	t.Parallel()
+	t.Run("without the carrier", func(t *testing.T) { testUDPBlocked(t, dynatune.PathInner) })
+	t.Run("with it", func(t *testing.T) { testUDPBlocked(t, dynatune.PathCarrier) })
+}
+
+func testUDPBlocked(t *testing.T, path dynatune.Path) {
+	with := func(rule tuning.Config) func(*node, *dynatune.Config) {
+		return func(_ *node, cfg *dynatune.Config) {
+			cfg.Tuning, cfg.DisableCarrier = rule, path != dynatune.PathCarrier
+		}
+	}
 	t.Run("from the start", func(t *testing.T) {
-		Boot(t, options{}, func(s *Sim) {
-			for _, n := range s.Nodes {
-				s.Net.Isolate(n.Host, simnet.UDP)
-			}
+		Boot(t, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
+			s.blockUDP()
 			s.Resettle()
-			s.wantFallback(s.Followers()...)
+			s.wantFallback(path, s.Followers()...)
 		})
 	})
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
@@ -63,12 +73,12 @@ func TestFault05UDPBlocked(t *testing.T) {
 			t.Run(fmt.Sprintf("on the leader/%s/%v", name, rtt), func(t *testing.T) {
 				QuickOnlyIf(t, name == "default" && rtt == 100*ms)
 				t.Parallel()
-				Trials(t, 4, options{RTT: rtt, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }}, func(s *Sim) {
+				Trials(t, 4, options{RTT: rtt, Plugin: with(rule)}, func(s *Sim) {
 					if s.Rand.IntN(2) == 0 {
 						s.Steady()
 					}
 					s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
-					s.wantFallback(s.Followers()...)
+					s.wantFallback(path, s.Followers()...)
 				})
 			})
 		}
@@ -76,7 +86,7 @@ func TestFault05UDPBlocked(t *testing.T) {
 	// Et is half the round trip here, so one handshake is enough to leave a gap.
 	t.Run("the change of path leaves no gap", func(t *testing.T) {
 		suspicions := uint64(0)
-		Trials(t, 40, options{RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning = tuning.JitterOnly() }}, func(s *Sim) {
+		Trials(t, 40, options{RTT: 100 * ms, Plugin: with(tuning.JitterOnly())}, func(s *Sim) {
 			s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			time.Sleep(600 * ms)
 			suspicions += s.Follower().Transport().Status().Counters.Suspicions
@@ -86,13 +96,13 @@ func TestFault05UDPBlocked(t *testing.T) {
 		}
 	})
 	t.Run("one way for one peer", func(t *testing.T) {
-		Trials(t, 6, options{}, func(s *Sim) {
+		Trials(t, 6, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
 			s.Steady()
 			peer := s.Follower()
 			ends := []*node{s.Incumbent, peer}
 			s.Rand.Shuffle(2, func(i, j int) { ends[i], ends[j] = ends[j], ends[i] })
 			s.Net.Cut(ends[0].Host, ends[1].Host, simnet.UDP)
-			s.wantFallback(peer)
+			s.wantFallback(path, peer)
 		})
 	})
 }

@@ -108,7 +108,7 @@ func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
 // Off UDP a voter offers promises that are longer than a restart would assume.
 func TestFault21VoterOffUDPRestarts(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5)}, func(s *Sim) {
+	Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: noCarrier}, func(s *Sim) {
 		voter, rival := s.Followers()[0], s.Followers()[1]
 		s.Net.Isolate(voter.Host, simnet.UDP)
 		s.Sever(s.Incumbent, rival)

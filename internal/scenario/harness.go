@@ -4,6 +4,7 @@ package scenario
 
 import (
 	"flag"
+	"io"
 	"math/rand/v2"
 	"runtime/debug"
 	"slices"
@@ -12,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
@@ -292,4 +294,9 @@ func (s *Sim) Split(minority ...*node) {
 // Warnings returns what the plugin has logged above the level of information.
 func Warnings(n *node) []string {
 	return slices.DeleteFunc(n.Log(), func(line string) bool { return strings.HasPrefix(line, "[INFO]") })
+}
+
+// LoggerTo returns a logger that keeps nothing back.
+func LoggerTo(w io.Writer) hclog.Logger {
+	return hclog.New(&hclog.LoggerOptions{Output: w, Level: hclog.Debug})
 }

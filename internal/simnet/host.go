@@ -27,6 +27,8 @@ type Host struct {
 	natPort   uint16        // 0 without NAT
 	resumed   chan struct{} // nil unless paused; closed when the pause ends
 	lateness  time.Duration
+	bandwidth int           // in bytes a second; 0 for no limit
+	busyUntil time.Duration // of the queue of what it sends
 	frozen    bool
 	thawing   []func() // packets that have arrived since
 	down      bool
@@ -116,6 +118,25 @@ func (h *Host) SetLateness(d time.Duration) {
 	h.net.mu.Lock()
 	defer h.net.mu.Unlock()
 	h.lateness = d
+}
+
+// SetBandwidth makes all that the host sends, on either protocol, wait in one queue
+// that empties at so many bytes a second. Each stream keeps a window of data in it.
+func (h *Host) SetBandwidth(bytesPerSecond int) {
+	h.net.mu.Lock()
+	defer h.net.mu.Unlock()
+	h.bandwidth = bytesPerSecond
+}
+
+// queue returns how long a packet takes to leave.
+func (h *Host) queue(size int) time.Duration {
+	if h.bandwidth == 0 {
+		return 0
+	}
+	const headers = 60
+	now := h.net.now()
+	h.busyUntil = max(h.busyUntil, now) + time.Duration(size+headers)*time.Second/time.Duration(h.bandwidth)
+	return h.busyUntil - now
 }
 
 // Crash cuts the power: sockets close, unsent data is lost, and peers hear

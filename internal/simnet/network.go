@@ -9,7 +9,7 @@
 // whatever other links carry. It cannot fix the order in which goroutines that
 // run at the same virtual instant send.
 //
-// Bandwidth, flow control and fast retransmission are not modelled.
+// Congestion control and fast retransmission are not modelled.
 package simnet
 
 import (

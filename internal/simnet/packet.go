@@ -144,14 +144,15 @@ func (h *Host) sendDatagram(d Datagram) {
 		return
 	}
 	deliver := func() { to.receiveDatagram(d) }
-	p.carryDatagram(deliver)
+	queued := h.queue(len(d.Data))
+	p.carryDatagram(queued, deliver)
 	if p.udp.roll(p.link.Duplicate) {
-		p.carryDatagram(deliver)
+		p.carryDatagram(queued, deliver)
 	}
 }
 
-func (p *path) carryDatagram(deliver func()) {
-	t := p.arrival(&p.udp)
+func (p *path) carryDatagram(queued time.Duration, deliver func()) {
+	t := p.arrival(&p.udp) + queued
 	if p.udp.roll(p.link.Reorder) {
 		p.hold(t, deliver)
 		return

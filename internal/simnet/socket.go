@@ -135,7 +135,9 @@ func opError(op string, addr net.Addr, err error) error {
 
 // shift removes the first element of q and returns it. A queue that it empties
 // keeps its last slot, so that one-in, one-out traffic does not allocate.
-func shift[T interface{ Datagram | []byte | *conn }](q *[]T) T {
+func shift[T interface {
+	Datagram | []byte | *conn | *segment
+}](q *[]T) T {
 	var zero T
 	first := (*q)[0]
 	(*q)[0] = zero

@@ -9,8 +9,10 @@ const (
 	// maxSegment is far above a real MSS: with no fast retransmission, a large
 	// write cut small would suffer much more from loss than it does in TCP.
 	maxSegment = 64 << 10
-	rtoMargin  = 200 * time.Millisecond
-	maxRTO     = 60 * time.Second
+	// window is how many segments a stream has in flight from a host of limited bandwidth.
+	window    = 4
+	rtoMargin = 200 * time.Millisecond
+	maxRTO    = 60 * time.Second
 	// handshakeSeq numbers the last packet of the handshake. It precedes what
 	// the receiver expects, so it is retransmitted but never holds up data.
 	handshakeSeq = 0
@@ -30,7 +32,7 @@ type sender struct {
 	ackedBelow uint64
 	progress   uint64     // acknowledgements that brought news
 	stalled    bool       // a whole RTO has passed without progress
-	unsent     []*segment // empty unless stalled
+	unsent     []*segment // empty unless stalled, or the window is full
 }
 
 type receiver struct {
@@ -41,13 +43,15 @@ type receiver struct {
 }
 
 // sendTCP sends one packet, and runs arrive if and when it gets there.
-func (h *Host) sendTCP(to *Host, arrive func()) {
+func (h *Host) sendTCP(to *Host, arrive func()) { h.sendSegment(to, 0, arrive) }
+
+func (h *Host) sendSegment(to *Host, size int, arrive func()) {
 	if h.down || h.frozen {
 		return
 	}
 	p := h.pathTo(to)
 	if p.cut&TCP == 0 && !p.tcp.lose(p.link) {
-		h.net.at(p.arrival(&p.tcp), func() { to.whenThawed(arrive) })
+		h.net.at(p.arrival(&p.tcp)+h.queue(size), func() { to.whenThawed(arrive) })
 	}
 }
 
@@ -70,18 +74,21 @@ func (c *conn) abort() {
 func (c *conn) enqueue(s *segment) {
 	c.lastSeq++
 	s.seq = c.lastSeq
-	if c.stalled {
-		c.unsent = append(c.unsent, s)
-		return
+	c.unsent = append(c.unsent, s)
+	c.flush()
+}
+
+func (c *conn) flush() {
+	for len(c.unsent) > 0 && !c.stalled && (c.host.bandwidth == 0 || c.unsent[0].seq <= c.ackedBelow+window) {
+		c.transmit(shift(&c.unsent))
 	}
-	c.transmit(s)
 }
 
 // transmit sends s, and again after each RTO until it is acknowledged.
 func (c *conn) transmit(s *segment) {
 	from, to := c.host, c.peer.host
 	ack, progress := c.expected, c.progress
-	from.sendTCP(to, func() { c.peer.receive(s, ack) })
+	from.sendSegment(to, len(s.data), func() { c.peer.receive(s, ack) })
 
 	if s.rto == 0 {
 		s.rto = from.pathTo(to).link.meanDelay() + to.pathTo(from).link.meanDelay() + rtoMargin
@@ -112,10 +119,7 @@ func (c *conn) acknowledge(next uint64, s *segment) {
 	}
 	c.progress++
 	c.stalled = false
-	for _, waiting := range c.unsent {
-		c.transmit(waiting)
-	}
-	c.unsent = nil
+	c.flush()
 }
 
 // receive handles the arrival of s, which also acknowledges all below ack.

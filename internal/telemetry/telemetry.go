@@ -90,7 +90,8 @@ func (m *Monitor) emit(s Status) {
 			m.sink.SetGauge(key("peer", name), value, labels(Label{"peer_id", peer.ID}))
 		}
 		p := peer.Params
-		gauge("udp", flag(peer.Reachable))
+		gauge("udp", flag(peer.Reachable && !peer.Carried))
+		gauge("carrier", flag(peer.Carried))
 		gauge("rtt", ms(p.RTT))
 		gauge("deviation", ms(p.Deviation))
 		gauge("loss", float32(p.Loss))

@@ -24,14 +24,14 @@ func (s streaks) note(former streaks, id string, faulty, cured bool) (began, end
 func (m *Monitor) watchPaths(s Status) {
 	offUDP, offInner := make(streaks), make(streaks)
 	for i, peer := range s.Layer.Peers {
-		stream := s.Streams[i]
-		switch began, ended := offUDP.note(m.offUDP, peer.ID, s.Leads && !peer.Reachable && stream.Answers, s.Leads && peer.Reachable); {
+		stream, udp := s.Streams[i], peer.Reachable && !peer.Carried
+		switch began, ended := offUDP.note(m.offUDP, peer.ID, s.Leads && !udp && stream.Answers, s.Leads && udp); {
 		case began:
 			m.warnOffUDP(peer)
 		case ended:
 			m.log.Info("peer answers on UDP again", "peer", peer.ID, "address", peer.Endpoint)
 		}
-		switch began, ended := offInner.note(m.offInner, peer.ID, s.Leads && peer.Reachable && stream.Blocked, s.Leads && !stream.Blocked); {
+		switch began, ended := offInner.note(m.offInner, peer.ID, s.Leads && udp && stream.Blocked, s.Leads && !stream.Blocked); {
 		case began:
 			m.log.Warn("peer answers on UDP but not on raft's transport, so it gets no entries; check TCP to it", "peer", peer.ID, "address", peer.Addr)
 		case ended:
@@ -43,11 +43,19 @@ func (m *Monitor) watchPaths(s Status) {
 
 func (m *Monitor) warnOffUDP(peer heartbeat.PeerStatus) {
 	m.fallbacks.Add(1)
-	if peer.Err != nil {
-		m.log.Warn("cannot find the peer's UDP address, so it gets stock heartbeats; check its raft address, or set Config.Resolve",
-			"peer", peer.ID, "address", peer.Addr, "error", peer.Err)
-		return
+	instead := "so it gets stock heartbeats"
+	if peer.Carried {
+		instead = "so its datagrams take raft's transport"
 	}
-	m.log.Warn("peer does not answer on UDP, so it gets stock heartbeats; check that the port is open both ways, "+
-		"that the peer runs the plugin, and that the keys match", "peer", peer.ID, "address", peer.Endpoint)
+	switch {
+	case peer.Err != nil:
+		m.log.Warn("cannot find the peer's UDP address, "+instead+"; check its raft address, or set Config.Resolve",
+			"peer", peer.ID, "address", peer.Addr, "error", peer.Err)
+	case peer.Carried:
+		m.log.Warn("peer does not answer on UDP, "+instead+"; open the port both ways for steadier and cheaper heartbeats",
+			"peer", peer.ID, "address", peer.Endpoint)
+	default:
+		m.log.Warn("peer does not answer on UDP, "+instead+"; check that the peer runs the plugin, that the keys match, "+
+			"and that the port is open both ways", "peer", peer.ID, "address", peer.Endpoint)
+	}
 }

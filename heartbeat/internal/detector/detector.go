@@ -233,6 +233,21 @@ func (d *Detector) watching() bool {
 	return d.state == following || d.state == departed || d.patience > 0
 }
 
+// Allowances returns how long a silent leader is waited for if its kernel accepts a
+// connection, and if it does not answer. Et applies if it is longer.
+//
+// On a stream one lost segment looks like a pause, so that is always allowed for.
+func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
+	pause, freeze = d.allowances(now)
+	switch stall := min(generous, d.Limit); {
+	case d.streamed && d.Probes:
+		pause = max(pause, stall)
+	case d.streamed:
+		freeze = max(freeze, stall)
+	}
+	return pause, freeze
+}
+
 func (d *Detector) deadline(now time.Time) time.Time {
 	s, et := &d.silence, d.Timeout()
 	began := s.began.Add(s.excused)

@@ -14,15 +14,15 @@ func TestAStallIsRememberedForADayHoweverOftenItIsEchoed(t *testing.T) {
 	for end := now.Add(memoryLength); now.Before(end); now = now.Add(time.Second) {
 		b.MergeMemories(a.AppendMemories(nil, now), now.Add(400*ms))
 		a.MergeMemories(b.AppendMemories(nil, now), now.Add(400*ms))
-		if pause, freeze := a.Allowances(now); pause != 512*ms || freeze != 64*ms {
+		if pause, freeze := a.allowances(now); pause != 512*ms || freeze != 64*ms {
 			t.Fatalf("with %v to go: %v and %v", end.Sub(now), pause, freeze)
 		}
-		if pause, _ := b.Allowances(now); pause != 300*ms && end.Sub(now) > 2*time.Minute {
+		if pause, _ := b.allowances(now); pause != 300*ms && end.Sub(now) > 2*time.Minute {
 			t.Fatalf("with %v to go the peer allows %v", end.Sub(now), pause)
 		}
 	}
 	for _, s := range []*stalls{&a, &b} {
-		if pause, freeze := s.Allowances(now); pause+freeze > 0 {
+		if pause, freeze := s.allowances(now); pause+freeze > 0 {
 			t.Errorf("after a day: %v and %v", pause, freeze)
 		}
 	}

@@ -11,9 +11,10 @@ type path struct {
 	tuner      *tuning.Tuner
 	configured time.Duration
 
-	params  tuning.Params
-	tuned   time.Duration // the Et that is safe at the leader's present pace
-	passive bool          // the leader only measures
+	params   tuning.Params
+	tuned    time.Duration // the Et that is safe at the leader's present pace
+	streamed bool
+	passive  bool // the leader only measures
 
 	beatID   uint64
 	beatAt   time.Time     // or else when the term was entered
@@ -38,6 +39,8 @@ type Beat struct {
 	Passive bool
 	// Addressed says that the leader can be probed.
 	Addressed bool
+	// Streamed says that it came over a stream, which turns loss into delay.
+	Streamed bool
 }
 
 func (p *path) reset(now time.Time) {
@@ -66,6 +69,9 @@ func (p *path) Params() tuning.Params {
 
 // Passive reports whether the leader only measures.
 func (p *path) Passive() bool { return p.passive }
+
+// Streamed reports whether its heartbeats come over a stream.
+func (p *path) Streamed() bool { return p.streamed }
 
 // Interval returns the leader's pace.
 func (p *path) Interval() time.Duration { return p.interval }
@@ -99,6 +105,7 @@ func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 	}
 	d.beatID, d.beatAt, d.interval, d.longest, d.bypassed = b.ID, now, min(b.Interval, d.configured), 0, 0
 	d.beatSent, d.overslept, d.passive, d.addressed = b.Sent, 0, b.Passive, b.Addressed
+	d.streamed = b.Streamed
 	d.retune(now)
 }
 
@@ -115,7 +122,7 @@ func (d *Detector) learnSilence(b Beat, now time.Time) {
 	longest, late := d.longest, d.longest-sent*d.interval
 	if d.Limit > 0 && late > 0 {
 		kind, known := d.blame(&d.worst, d.worst.began.Add(longest), now)
-		if kind == pauses && known && !burst {
+		if kind == pauses && known && !burst && !b.Streamed {
 			stall = late // the heartbeat may have been stamped before the pause
 		}
 		if stall = min(max(stall, 0), late); kind == freezes && stall < late/2 {

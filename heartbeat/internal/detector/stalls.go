@@ -37,9 +37,7 @@ func (s *stalls) learn(kind int, stall, et time.Duration, now time.Time) {
 	}
 }
 
-// Allowances returns how long a silent leader is waited for if its kernel accepts a
-// connection, and if it does not answer. Et applies if it is longer.
-func (s *stalls) Allowances(now time.Time) (pause, freeze time.Duration) {
+func (s *stalls) allowances(now time.Time) (pause, freeze time.Duration) {
 	freeze = min(s.memories[freezes].allowance(now), s.Limit)
 	if !s.Probes {
 		return 0, freeze

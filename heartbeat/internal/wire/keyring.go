@@ -20,10 +20,12 @@ const (
 // but still catches corrupt and misdirected datagrams.
 const insecureKey = "raft-dynatune: no key"
 
-// A Keyring signs with its first key and verifies with any.
+// A Keyring signs with its first key and verifies with any. While it has none, it uses
+// the key that it has for the one peer.
 type Keyring struct {
-	mu   sync.Mutex
-	macs []hash.Hash
+	mu    sync.Mutex
+	macs  []hash.Hash
+	peers map[string][]hash.Hash // of one each
 	// Scratch space: a local would escape through the hash.Hash interface.
 	sum [sha256.Size]byte
 	to  [1 + MaxIDLength]byte
@@ -52,19 +54,51 @@ func (k *Keyring) Set(keys [][]byte, insecure bool) error {
 	return nil
 }
 
+// SetPeer sets the key for one peer, or with nil forgets it.
+func (k *Keyring) SetPeer(id string, key []byte, most int) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	switch {
+	case key == nil:
+		delete(k.peers, id)
+		return nil
+	case len(key) < minKeySize || len(key) > maxKeySize:
+		return fmt.Errorf("the key for %q has %d bytes; use %d to %d random bytes", id, len(key), minKeySize, maxKeySize)
+	case k.peers[id] == nil && len(k.peers) >= most:
+		return fmt.Errorf("there are keys for %d peers already; forget those that have left", most)
+	case k.peers == nil:
+		k.peers = make(map[string][]hash.Hash)
+	}
+	k.peers[id] = []hash.Hash{hmac.New(sha256.New, key)}
+	return nil
+}
+
+// of returns the keys for a peer. The lock is held.
+func (k *Keyring) of(peer []byte) []hash.Hash {
+	if len(k.macs) > 0 {
+		return k.macs
+	}
+	return k.peers[string(peer)]
+}
+
 // Seal appends the MAC of buf[start:]. It covers the receiver's ID, which is not
 // sent, so a datagram is worthless to any other node, its own sender included.
+// With no key for the receiver, it returns buf[:start].
 func (k *Keyring) Seal(buf []byte, start int, to string) []byte {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return append(buf, k.compute(k.macs[0], buf[start:], to)...)
+	macs := k.of(append(k.to[:0], to...))
+	if len(macs) == 0 {
+		return buf[:start]
+	}
+	return append(buf, k.compute(macs[0], buf[start:], to)...)
 }
 
-// Authentic reports whether some key made mac for this message and receiver.
+// Authentic reports whether some key made mac for this message, which parses, and this receiver.
 func (k *Keyring) Authentic(msg, mac []byte, to string) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for _, h := range k.macs {
+	for _, h := range k.of(msg[3:][:msg[2]]) {
 		if hmac.Equal(mac, k.compute(h, msg, to)) {
 			return true
 		}

@@ -1,0 +1,56 @@
+package raftfacts
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/hashicorp/raft"
+)
+
+// A parcel is a message from one plugin to another, in an AppendEntries of a protocol
+// version that raft does not have. Its bytes travel in a field that holds an address.
+const parcelVersion raft.ProtocolVersion = -2
+
+// ErrNoPlugin says that the peer runs stock raft, or a release without parcels.
+var ErrNoPlugin = errors.New("the peer takes no parcels")
+
+// Parcel returns a request that any raft refuses without effect or log line. It waits
+// behind whatever else waits for the peer's main loop.
+func Parcel(from raft.ServerID, content []byte) *raft.AppendEntriesRequest {
+	return &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: parcelVersion, ID: []byte(from)}, Leader: content} //nolint:staticcheck // borrowed
+}
+
+// Express returns a parcel that waits for nothing, since transports take it for a
+// heartbeat. So would stock raft, whose fast path checks no version. That refuses it
+// for its term once it has seen an election, but send it only to a known plugin.
+func Express(from raft.ServerID, addr raft.ServerAddress, content []byte) *raft.AppendEntriesRequest {
+	req := Parcel(from, content)
+	req.Term, req.Addr = 1, []byte(addr)
+	return req
+}
+
+// OpenParcel returns the sender and content of a request, if it is a parcel.
+func OpenParcel(rpc raft.RPC) (from string, content []byte, ok bool) {
+	req, ok := rpc.Command.(*raft.AppendEntriesRequest)
+	if !ok || req.ProtocolVersion != parcelVersion {
+		return "", nil, false
+	}
+	return string(req.ID), req.Leader, true //nolint:staticcheck // borrowed
+}
+
+// Receipt returns the answer to a parcel.
+func Receipt(content []byte) *raft.AppendEntriesResponse {
+	return &raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: parcelVersion, Addr: content}}
+}
+
+// OpenReceipt returns the content of an answer, given the call's error. Transports
+// keep only the text of the peer's.
+func OpenReceipt(resp *raft.AppendEntriesResponse, err error) ([]byte, error) {
+	switch {
+	case err != nil && !strings.Contains(err.Error(), raft.ErrUnsupportedProtocol.Error()):
+		return nil, err
+	case err != nil || resp.ProtocolVersion != parcelVersion:
+		return nil, ErrNoPlugin
+	}
+	return resp.Addr, nil
+}

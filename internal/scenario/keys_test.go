@@ -1,0 +1,209 @@
+package scenario
+
+import (
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+func keyless(_ *node, cfg *dynatune.Config) { cfg.Keys = nil }
+
+func (s *Sim) wantPath(within time.Duration, want dynatune.Path, peer *node) {
+	s.Helper()
+	s.Eventually(within, fmt.Sprint(peer.ID, " is on ", want), func() bool { return View(s.Leader(), peer).Path == want })
+}
+
+func TestFailoverIsAsFastWithoutKeys(t *testing.T) {
+	t.Parallel()
+	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
+		var with, without Durations
+		Trials(t, 30, opts, func(s *Sim) { with = append(with, s.Failover()) })
+		opts.Plugin = keyless
+		Trials(t, 30, opts, func(s *Sim) { without = append(without, s.Failover()) })
+		// Either is a constant and a part of one interval, a quarter of Et.
+		if t.Logf("with keys: %v; without: %v", with, without); without.Max() > with.Min()+max(opts.RTT, 50*ms)/4+ms {
+			t.Fail()
+		}
+	}
+}
+
+// A parcelTap sees the parcels that a node sends, and may lose their answers.
+type parcelTap struct {
+	*raft.NetworkTransport
+	sent, lose *atomic.Int64
+}
+
+func (p parcelTap) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	err := p.NetworkTransport.AppendEntries(id, target, req, resp)
+	if _, _, ok := raftfacts.OpenParcel(raft.RPC{Command: req}); ok {
+		if p.sent.Add(1); p.lose.Add(-1) >= 0 {
+			return fmt.Errorf("the answer from %s was lost", id)
+		}
+	}
+	return err
+}
+
+func TestKeysHealByThemselves(t *testing.T) {
+	t.Parallel()
+	var sent, lose atomic.Int64
+	opts := options{NonVoters: 1, Plugin: keyless, Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return parcelTap{inner, &sent, &lose} }}
+	for name, upset := range map[string]func(*Sim) *node{
+		"a restart":                func(s *Sim) *node { s.Heir().Restart(); return s.Heir() },
+		"a restart of a non-voter": func(s *Sim) *node { s.Nodes[3].Restart(); return s.Nodes[3] },
+		"a loss of power":          func(s *Sim) *node { s.Heir().Crash(); time.Sleep(5 * time.Second); s.Heir().Restart(); return s.Heir() },
+		"lost answers":             func(s *Sim) *node { lose.Store(10); s.Heir().Restart(); return s.Heir() },
+		"a join": func(s *Sim) *node {
+			joiner := s.Add()
+			joiner.Start()
+			s.Must(s.Incumbent.Raft().AddVoter(joiner.ID, joiner.Addr, 0, 0).Error())
+			return joiner
+		},
+		"a reused address": func(s *Sim) *node {
+			heir := s.Heir()
+			stranger := s.Usurp(heir, false)
+			time.Sleep(3 * time.Second)
+			stranger.Stop()
+			heir.Restart()
+			return heir
+		},
+		"a switch off and on": func(s *Sim) *node {
+			s.Must(s.Heir().Transport().SetMode(dynatune.ModeOff))
+			time.Sleep(3 * time.Second)
+			s.Must(s.Heir().Transport().SetMode(dynatune.ModeOn))
+			return s.Heir()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			Trials(t, 3, opts, func(s *Sim) {
+				n := upset(s)
+				time.Sleep(1200 * ms)
+				s.wantPath(0, dynatune.PathUDP, n)
+				s.WantNoElection()
+				time.Sleep(3 * time.Second)
+				before := sent.Load()
+				if time.Sleep(10 * time.Second); sent.Load() != before {
+					s.Errorf("%d parcels while all is well", sent.Load()-before)
+				}
+				s.WantFailoverWithin(60 * ms)
+			})
+		})
+	}
+}
+
+func TestGroupsWithEqualIDsDoNotBelieveEachOther(t *testing.T) {
+	t.Parallel()
+	var foreign []simnet.Datagram
+	Simulate(t, options{Plugin: keyless}, func(s *Sim) { foreign = s.record() })
+	Simulate(t, options{Plugin: keyless}, func(s *Sim) {
+		before, answers := s.dropped(), s.Net.Record()
+		for _, d := range foreign {
+			d.From = s.Add().Socket()
+			s.Nodes = s.Nodes[:3]
+			s.Net.Inject(d)
+		}
+		time.Sleep(ms)
+		for _, d := range answers() {
+			if d.To.Addr().As4()[3] > 3 {
+				s.Fatal("a foreign datagram was answered")
+			}
+		}
+		if got := s.dropped() - before; got != uint64(len(foreign)) || got < 100 {
+			s.Errorf("%d of %d were dropped", got, len(foreign))
+		}
+	})
+}
+
+func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
+	t.Parallel()
+	Simulate(t, options{Plugin: keyless}, func(s *Sim) {
+		s.Steady()
+		keys, strict := [][]byte{simcluster.Key}, s.Heir()
+		s.Must(strict.Transport().SetKeys(keys))
+		for range 2 { // and once more after the others' greetings
+			time.Sleep(5 * time.Second)
+			s.wantPath(0, dynatune.PathInner, strict)
+			s.Followers()[1].Restart()
+		}
+		for _, n := range s.Nodes {
+			s.Must(n.Transport().SetKeys(keys))
+			time.Sleep(3 * time.Second)
+		}
+		s.WantNoElection()
+		s.WantFailoverWithin(60 * ms)
+	})
+	Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
+		if n.Index > 0 {
+			cfg.Keys = nil
+		}
+	}}, func(s *Sim) {
+		for _, n := range s.Nodes[1:] {
+			if got := View(s.Nodes[0], n).Path; got == dynatune.PathUDP || got == dynatune.PathCarrier {
+				s.Errorf("it hears %s on %s", n.ID, got)
+			}
+		}
+	})
+}
+
+func TestStockPeerSeesOnlyARareProbe(t *testing.T) {
+	t.Parallel()
+	var sent, lose atomic.Int64
+	var log logbuf.Buffer
+	Simulate(t, options{
+		Plugin: keyless, Prepare: func(n *node) { n.Stock = n.Index > 0 },
+		Raft:    func(_ *node, conf *raft.Config) { conf.Logger = LoggerTo(&log) },
+		Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Logger = LoggerTo(&log) },
+		Wrap:    func(_ *node, inner *raft.NetworkTransport) raft.Transport { return parcelTap{inner, &sent, &lose} },
+	}, func(s *Sim) {
+		before := len(log.Lines())
+		time.Sleep(3 * time.Minute)
+		s.WantNoElection()
+		for _, line := range log.Lines()[before:] {
+			if !strings.Contains(line, "accepted connection") {
+				s.Errorf("raft logged %q", line)
+			}
+		}
+		if n := sent.Load(); n < 2 || n > 2*5 {
+			s.Errorf("%d parcels to two peers in three minutes", n)
+		}
+	})
+}
+
+func TestPriorityOrdersTheLine(t *testing.T) {
+	t.Parallel()
+	opts := options{Voters: 5, RTT: 40 * ms, Plugin: func(n *node, cfg *dynatune.Config) { cfg.Priority = n.Index - 1 }}
+	Trials(t, 10, opts, func(s *Sim) {
+		// The least wanted is the nearest to all, and would else be first.
+		followers := s.Followers()
+		for _, n := range s.Without(followers[0]) {
+			s.Net.SetLink(followers[0].Host, n.Host, simnet.Link{Delay: ms})
+			s.Net.SetLink(n.Host, followers[0].Host, simnet.Link{Delay: ms})
+		}
+		time.Sleep(5 * time.Second)
+		want := followers[3]
+		switch s.Rand.IntN(3) {
+		case 0:
+			want.Crash()
+			time.Sleep(time.Second)
+			want = followers[2]
+		case 1:
+			want.Disk.Fail()
+			s.Must(s.Incumbent.Write("k", "v", time.Second))
+			time.Sleep(100 * ms)
+			want = followers[2]
+		}
+		s.Incumbent.Crash()
+		if election, took := s.Successor(); election.Node != want || election.Term != s.IncumbentTerm+1 || took > 200*ms {
+			s.Errorf("%s won term %d after %v, want %s", election.Node.ID, election.Term, took, want.ID)
+		}
+	})
+}
