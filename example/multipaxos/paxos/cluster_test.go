@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"testing"
@@ -41,6 +42,15 @@ type cluster struct {
 	views     map[uint64]bool
 	suspected []time.Time
 	elected   []time.Time
+	logged    []string
+}
+
+// Write takes one line of a replica's log.
+func (c *cluster) Write(line []byte) (int, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.logged = append(c.logged, string(line))
+	return len(line), nil
 }
 
 // simulate runs a test in virtual time, on a cluster that has just been started.
@@ -83,7 +93,7 @@ func (c *cluster) start(id int) {
 	c.disks[id].set(func(d *disk) { d.off = false })
 	r, err := paxos.Start(paxos.Config{
 		ID: id, Peers: c.addrs, Listener: listener, PacketConn: conn, Dial: host.Dial,
-		Keys: testKeys, Store: c.disks[id], Tuning: c.tuning,
+		Keys: testKeys, Store: c.disks[id], Tuning: c.tuning, Logger: slog.New(slog.NewTextHandler(c, nil)),
 		OnSuspect: func(uint64) {
 			host.AwaitResume() // a simulated pause stops no timer
 			locked(func() { c.suspected = append(c.suspected, time.Now()) })
@@ -132,6 +142,13 @@ func (c *cluster) crash(id int) {
 	c.stop(id)
 }
 
+// kill ends a replica as SIGKILL does: it says no farewell, but its kernel lives.
+func (c *cluster) kill(id int) {
+	c.disks[id].set(func(d *disk) { d.off = true })
+	c.hosts[id].Kill()
+	c.stop(id)
+}
+
 func (c *cluster) reboot(id int) {
 	c.hosts[id].Boot()
 	c.start(id)
@@ -161,7 +178,7 @@ func (c *cluster) settle() int {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.suspected, c.elected, c.views = nil, nil, map[uint64]bool{}
+	c.suspected, c.elected, c.logged, c.views = nil, nil, nil, map[uint64]bool{}
 	return leader
 }
 

@@ -6,6 +6,7 @@
 package paxos
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -34,7 +35,8 @@ type Config struct {
 	// Store keeps the acceptor's state. The replica does not close it.
 	Store Store
 
-	// Dial opens a connection to a peer. The default is TCP.
+	// Dial opens a connection to a peer. The default is TCP. It also probes a leader
+	// whose heartbeat is overdue: an error that wraps ECONNREFUSED says that it is dead.
 	Dial func(addr string, timeout time.Duration) (net.Conn, error)
 	// Timeout is Et until a path is tuned, and its ceiling. Retries are timed
 	// by it too. Default 1 s, and at least 10 ms.
@@ -59,6 +61,18 @@ type Config struct {
 }
 
 const minTimeout = 10 * time.Millisecond
+
+// dial connects to a peer. A supplied Dial gets what is left until ctx's deadline.
+func (c *Config) dial(ctx context.Context, network, addr string) (net.Conn, error) {
+	if c.Dial == nil {
+		return new(net.Dialer).DialContext(ctx, network, addr)
+	}
+	timeout := c.Timeout
+	if deadline, ok := ctx.Deadline(); ok {
+		timeout = max(time.Until(deadline), 1) // 0 would mean no limit
+	}
+	return c.Dial(addr, timeout)
+}
 
 func (c *Config) validate() error {
 	switch {

@@ -33,6 +33,7 @@ type detector struct {
 func newDetector(cfg *Config) (*detector, error) {
 	node, err := heartbeat.New(heartbeat.Config{
 		ID: nodeID(cfg.ID), Conn: cfg.PacketConn, Keys: cfg.Keys, Timeout: cfg.Timeout, Tuning: cfg.Tuning,
+		Dial: cfg.dial,
 	})
 	if err != nil {
 		return nil, err

@@ -75,10 +75,9 @@ func (n *network) own(conn net.Conn) (release func()) {
 }
 
 func (n *network) dial(addr string) (net.Conn, error) {
-	if n.cfg.Dial != nil {
-		return n.cfg.Dial(addr, n.silence())
-	}
-	return (&net.Dialer{Timeout: n.silence()}).DialContext(n.ctx, "tcp", addr)
+	ctx, cancel := context.WithTimeout(n.ctx, n.silence())
+	defer cancel()
+	return n.cfg.dial(ctx, "tcp", addr)
 }
 
 // keepConnected dials ahead of need, so that a failover pays for no handshake.
@@ -171,7 +170,7 @@ func (n *network) receive(conn net.Conn) error {
 	}
 	var head [4]byte
 	if !read(head[:]) {
-		return nil
+		return nil // such as the heartbeat layer's probe, which sends nothing
 	}
 	from, err := n.checkGreeting(head)
 	if err != nil {
