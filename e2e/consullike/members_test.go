@@ -139,6 +139,23 @@ func TestRestartedVoterNeedsNoLiveJoinAddress(t *testing.T) {
 	c.settle()
 }
 
+func TestJoinHintIsOnlyForJoinAddresses(t *testing.T) {
+	t.Parallel()
+	const hint = "-join takes the HTTP address"
+	newAgent(t, "lost", "", "-join", freeAddr(t)).start().awaitOutput(hint)
+
+	c := cluster{newAgent(t, "n1", "right"), newAgent(t, "n2", "right"), newAgent(t, "n3", "right")}.start()
+	a := c[2]
+	a.kill()
+	// A restarted voter asks the leader at its raft address, which the user never gave.
+	a.start("-token", "wrong").awaitOutput("has not confirmed this node's membership")
+	for line := range strings.Lines(a.output()) {
+		if strings.Contains(line, hint) && !strings.Contains(line, "address="+c[0].http) {
+			t.Errorf("a misleading hint: %s", line)
+		}
+	}
+}
+
 func TestMistakesAtStart(t *testing.T) {
 	t.Parallel()
 	a := startCluster(t, 1)[0]

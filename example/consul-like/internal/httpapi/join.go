@@ -36,6 +36,7 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 	for failures := 0; ; {
 		var via http.RoundTripper = direct
 		addr, pause := addrs[failures%len(addrs)], 50*time.Millisecond
+		warning := "cannot join yet; -join takes the HTTP address of a running agent"
 		// A voter may have been removed while it was down. That a leader calls it
 		// proves nothing, since raft goes on calling a removed peer for a while.
 		// But it can ask that leader, even if addrs are out of date.
@@ -44,6 +45,7 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 				return nil
 			} else if leader.Name != "" {
 				via, addr = s.peers, leader.Address
+				warning = "the leader has not confirmed this node's membership yet"
 			}
 		}
 		switch rep, err := s.apply(ctx, via, addr, app); {
@@ -62,7 +64,7 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 			}
 			pause <<= min(failures, 6)
 			failures++
-			s.conf.Logger.Warn("cannot join yet; -join takes the HTTP address of a running agent", "address", addr, "error", err, "retry_in", pause)
+			s.conf.Logger.Warn(warning, "address", addr, "error", err, "retry_in", pause)
 		}
 		select {
 		case <-time.After(pause):
