@@ -15,6 +15,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/consul/api"
 )
@@ -109,6 +110,10 @@ type status struct {
 	Leader, State   string
 	Dynatune, Armed bool
 	Term            uint64
+	LastCause       string
+	Causes          struct{ Refused, Paused, Silent, Resigned uint64 }
+	Allowances      struct{ Pause, Freeze time.Duration }
+	Needless        uint64
 }
 
 // status is zero while the agent is down.

@@ -3,6 +3,7 @@
 package consullike
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -81,8 +82,12 @@ func TestPage(t *testing.T) {
 	b := startBrowser(t)
 	b.do(chromedp.Navigate("about:blank"))
 	const token, markup = "s3cret", `<img src=x onerror="window.ran=1">`
-	c := cluster{newAgent(t, "n1", token), newAgent(t, markup, token), newAgent(t, "n3 & 'é'", token)}.start()
-	leader, _ := c.arm()
+	var c cluster
+	for _, name := range []string{"n1", markup, "n3 & 'é'"} {
+		// The tolerance gives the page an allowance to show.
+		c = append(c, newAgent(t, name, token, "-pause-tolerance", "100ms"))
+	}
+	leader, _ := c.start().arm()
 	leader.put("<script>window.ran=1</script>", "v")
 
 	b.do(chromedp.Navigate("http://" + leader.http + "/"))
@@ -92,6 +97,7 @@ func TestPage(t *testing.T) {
 	b.do(chromedp.SendKeys("#token", token), chromedp.Click("#login button"))
 
 	b.await("#nodes tr", markup)
+	b.await("#suspicions tr", markup)
 	b.await("#keys li", "<script>window.ran=1</script>")
 	if eval[bool](b, `window.ran === 1 || document.querySelector("main img, main script") !== null`) {
 		t.Error("a name or a key was taken for markup")
@@ -119,6 +125,14 @@ func TestPage(t *testing.T) {
 	b.await("#summary", "Leader "+next.name)
 	b.await("#nodes tr", leader.name, "no answer")
 	b.await("#failovers tr", leader.name, next.name, " ms")
+	eventually(t, "the successor's suspicions, as in its status", func() bool {
+		s := next.status()
+		want := fmt.Sprintf("%s\t%s\t%d\t%d\t%d\t%d\t", next.name, cmp.Or(s.LastCause, "none yet"),
+			s.Causes.Refused, s.Causes.Paused, s.Causes.Silent, s.Causes.Resigned)
+		return slices.ContainsFunc(b.texts("#suspicions tr"), func(text string) bool {
+			return strings.HasPrefix(text, want) && strings.Contains(text, " ms\t") && strings.HasSuffix(text, fmt.Sprint("\t", s.Needless))
+		})
+	})
 
 	rest[0].freeze()
 	b.await("#summary", "No leader")

@@ -43,6 +43,7 @@ func parseAgentFlags(args []string) (c agentConfig, err error) {
 	cert := flags.String("tls-cert", "", "PEM `file` of this node's certificate")
 	certKey := flags.String("tls-key", "", "PEM `file` of this node's private key")
 	flags.BoolVar(&c.Dynatune, "dynatune", true, "use the plugin; -dynatune=false runs stock raft")
+	flags.DurationVar(&c.PauseTolerance, "pause-tolerance", 0, "least `time` to wait for a leader that is only paused, up to 1s times -raft-multiplier")
 	flags.IntVar(&c.Multiplier, "raft-multiplier", 1, "`factor`, from 1 to 10, for raft's time-outs; Consul's default is 5")
 	flags.Uint64Var(&c.SnapshotThreshold, "snapshot-threshold", 8192, "new log `entries` that call for a snapshot")
 	flags.DurationVar(&c.SnapshotInterval, "snapshot-interval", 30*time.Second, "how often to check -snapshot-threshold")
@@ -83,6 +84,9 @@ func (c agentConfig) checkValues() error {
 		return errors.New("give -bootstrap or -join, not both")
 	case c.Multiplier < 1 || c.Multiplier > 10:
 		return fmt.Errorf("-raft-multiplier is %d and must be from 1 to 10", c.Multiplier)
+	case c.PauseTolerance < 0 || c.PauseTolerance > c.HeartbeatTimeout():
+		return fmt.Errorf("-pause-tolerance is %v and must be from 0 to %v, raft's time-out at -raft-multiplier %d",
+			c.PauseTolerance, c.HeartbeatTimeout(), c.Multiplier)
 	case c.SnapshotInterval < 5*time.Millisecond:
 		return errors.New("-snapshot-interval must be at least 5ms")
 	}

@@ -33,6 +33,8 @@ type Config struct {
 	// Dynatune turns the plugin on. Key then signs its datagrams.
 	Dynatune bool
 	Key      []byte
+	// PauseTolerance is the least time for which the plugin waits for a paused leader.
+	PauseTolerance time.Duration
 	// TLS, if set, is used for both ends of every connection between nodes.
 	TLS *tls.Config
 
@@ -81,11 +83,16 @@ func Open(conf Config) (*Node, error) {
 	return n, nil
 }
 
+// HeartbeatTimeout returns raft's time-out, which bounds PauseTolerance.
+func (c Config) HeartbeatTimeout() time.Duration {
+	return raft.DefaultConfig().HeartbeatTimeout * time.Duration(c.Multiplier)
+}
+
 func (c Config) raftConfig() *raft.Config {
 	rc := raft.DefaultConfig()
 	rc.LocalID = raft.ServerID(c.Name)
 	rc.Logger = c.Logger.Named("raft")
-	rc.HeartbeatTimeout *= time.Duration(c.Multiplier)
+	rc.HeartbeatTimeout = c.HeartbeatTimeout()
 	rc.ElectionTimeout *= time.Duration(c.Multiplier)
 	rc.LeaderLeaseTimeout *= time.Duration(c.Multiplier)
 	rc.SnapshotThreshold, rc.SnapshotInterval, rc.TrailingLogs = c.SnapshotThreshold, c.SnapshotInterval, c.TrailingLogs
@@ -109,9 +116,10 @@ func (n *Node) startRaft() (err error) {
 
 	if n.conf.Dynatune {
 		n.plugin, err = dynatune.NewTransport(trans, dynatune.Config{
-			Raft:     rc,
-			Keys:     [][]byte{n.conf.Key},
-			BindAddr: n.conf.RaftAddr,
+			Raft:           rc,
+			Keys:           [][]byte{n.conf.Key},
+			BindAddr:       n.conf.RaftAddr,
+			PauseTolerance: n.conf.PauseTolerance,
 		})
 		if err != nil {
 			return err

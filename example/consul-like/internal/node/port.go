@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -64,7 +65,8 @@ func (p *port) serve() {
 			conn := p.adopt(conn)
 			if err := p.route(conn); err != nil {
 				conn.Close()
-				if !errors.Is(err, io.EOF) && !errors.Is(err, net.ErrClosed) {
+				// The plugin's probes send nothing, and may end in a reset or a time-out.
+				if conn.heard.Load() && !errors.Is(err, io.EOF) && !errors.Is(err, net.ErrClosed) {
 					p.logger.Warn("refused a connection to the raft port", "from", conn.RemoteAddr(), "error", err)
 				}
 			}
@@ -97,26 +99,30 @@ func (p *port) route(conn net.Conn) error {
 }
 
 // adopt makes conn close with the port.
-func (p *port) adopt(conn net.Conn) net.Conn {
-	return adopted{conn, context.AfterFunc(p.ctx, func() { conn.Close() })}
+func (p *port) adopt(conn net.Conn) *adopted {
+	return &adopted{Conn: conn, release: context.AfterFunc(p.ctx, func() { conn.Close() })}
 }
 
 type adopted struct {
 	net.Conn
 	release func() bool
+	heard   atomic.Bool // whether any byte has arrived
 }
 
 // Read reports our own closing as the end of the stream, which is the only
 // error that raft does not log.
-func (c adopted) Read(b []byte) (int, error) {
+func (c *adopted) Read(b []byte) (int, error) {
 	n, err := c.Conn.Read(b)
+	if n > 0 {
+		c.heard.Store(true)
+	}
 	if errors.Is(err, net.ErrClosed) {
 		err = io.EOF
 	}
 	return n, err
 }
 
-func (c adopted) Close() error {
+func (c *adopted) Close() error {
 	c.release()
 	return c.Conn.Close()
 }

@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
 // Status is what a node knows about itself. In JSON, durations are nanoseconds.
@@ -13,13 +15,20 @@ type Status struct {
 	Term      uint64
 	Leader    string
 	LastIndex uint64
-	// Dynatune is false on a stock node, which has none of the next three.
+	Failovers []Failover
+	// Dynatune is false on a stock node, where all that follows is empty.
 	Dynatune bool
 	// Armed says whether fast failover is ready, and Reason why not.
-	Armed     bool
-	Reason    string
-	Peers     []Peer
-	Failovers []Failover
+	Armed  bool
+	Reason string
+	Peers  []Peer
+	// LastCause says why this node last suspected a leader, and Causes counts the reasons.
+	LastCause heartbeat.Cause
+	Causes    heartbeat.Causes
+	// Allowances are how long a silent leader is waited for, if Et is shorter.
+	Allowances heartbeat.Allowances
+	// Needless counts the leaders that this node replaced, and that were soon back.
+	Needless uint64
 }
 
 // A Peer is what the plugin has measured and tuned for the path to one node.
@@ -49,6 +58,8 @@ func (n *Node) Status() Status {
 	}
 	tuned := n.plugin.Status()
 	s.Dynatune, s.Armed, s.Reason = true, tuned.Armed, tuned.Reason
+	s.LastCause, s.Allowances = tuned.LastCause, tuned.Allowances
+	s.Causes, s.Needless = tuned.Counters.Causes, tuned.Counters.Needless
 	for _, p := range tuned.Peers {
 		s.Peers = append(s.Peers, Peer{
 			Name: string(p.ID), Path: string(p.Path), Tuned: p.Tuned,

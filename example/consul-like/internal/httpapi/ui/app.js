@@ -58,9 +58,13 @@ function findLeader(statuses) {
   return statuses.find((s) => s.State === "Leader" && s.Term === term);
 }
 
+function nameCell(name) {
+  const td = cell(name, "name");
+  td.style.setProperty("--series", color(name));
+  return td;
+}
+
 function nodeRow({ Name, Address, Voter, Status }, leader) {
-  const name = cell(Name, "name");
-  name.style.setProperty("--series", color(Name));
   let state = cell("no answer", "bad");
   let armed = cell("–");
   if (Status) {
@@ -70,9 +74,18 @@ function nodeRow({ Name, Address, Voter, Status }, leader) {
   }
   const peer = leader?.Peers?.find((p) => p.Name === Name);
   const tuned = Status && peer?.Tuned ? peer : undefined;
-  return row(name, cell(Address), state, armed, cell(peer?.Path ?? "–"),
+  return row(nameCell(Name), cell(Address), state, armed, cell(peer?.Path ?? "–"),
     number(tuned && duration(tuned.RTT)), number(tuned && `${(tuned.Loss * 100).toFixed(1)}%`), number(tuned?.K),
     number(tuned && duration(tuned.Timeout)), number(tuned && duration(tuned.Interval)));
+}
+
+function suspicionRow({ Name, Status }) {
+  // A stock node has no such figures, nor has one of an earlier release.
+  const s = Status?.Dynatune && Status.Causes ? Status : undefined;
+  const allowance = (ns) => number(s && (ns ? duration(ns) : "none"));
+  return row(nameCell(Name), cell(s ? s.LastCause || "none yet" : "–", s?.LastCause ? "" : "quiet"),
+    ...["Refused", "Paused", "Silent", "Resigned"].map((cause) => number(s?.Causes[cause])),
+    allowance(s?.Allowances.Pause), allowance(s?.Allowances.Freeze), number(s?.Needless));
 }
 
 function showFailovers(statuses) {
@@ -148,6 +161,7 @@ function show(cluster) {
   else say(members.length ? "No leader" : "Not in a cluster yet", "bad");
   $("source").textContent = `as seen from ${cluster.Agent}`;
   fill($("nodes"), members.map((m) => nodeRow(m, leader)));
+  fill($("suspicions"), members.map(suspicionRow));
   showFailovers(statuses);
   fill($("keys"), cluster.Keys.map((key) => element("li", key)));
   $("keys-note").textContent = cluster.MoreKeys ? `the first ${cluster.Keys.length}` : cluster.Keys.length;
