@@ -60,7 +60,10 @@ func TestDemoReportsBothClusters(t *testing.T) {
 	wantClean()
 	for _, want := range []string{
 		// Stock raft cannot notice a silent leader in much under a second.
-		`writes down, median +(9\d\d|\d{4,}) ms +\d+ ms`,
+		`freeze: writes down, median +(9\d\d|\d{4,}) ms +\d+ ms`,
+		`(?s)Stock.*froze n.*killed n.*paused n.*With dynatune\n.*froze n.*killed n.*paused n`,
+		`kill: writes down, median +\d+ ms +[\d.]+ ms`,
+		`pause: elections +\d+ +\d+`,
 		`election time-out Et +1000 ms +\d+ ms`,
 		`[\d.]+ times as fast`,
 	} {

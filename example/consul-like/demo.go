@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// Each of the two clusters starts no freeze after softLimit, and gives up
-	// at hardLimit. So the demo ends within a minute whatever happens.
-	softLimit = 17 * time.Second
+	// Each of the two clusters repeats no fault for longer than softLimit, and gives
+	// up at hardLimit. So the demo ends within a minute whatever happens.
+	softLimit = 7 * time.Second
 	hardLimit = 28 * time.Second
 
 	// Above this, raft's default lease of 500 ms is too tight for any leader.
@@ -35,7 +35,7 @@ type demoConfig struct {
 func parseDemoFlags(args []string) (c demoConfig, err error) {
 	flags := flag.NewFlagSet("demo", flag.ContinueOnError)
 	flags.IntVar(&c.nodes, "nodes", 3, "`number` of agents, from 3 to 9")
-	flags.IntVar(&c.freezes, "freezes", 5, "`number` of times to freeze each cluster's leader, if the minute allows")
+	flags.IntVar(&c.freezes, "freezes", 3, "`number` of times to freeze each cluster's leader, if the minute allows")
 	flags.DurationVar(&c.link.RTT, "rtt", 0, "round-trip time to add between agents, up to 300ms")
 	flags.Func("loss", "`share` of packets to lose between agents, as 0.05 or 5%, up to 30%", func(text string) error {
 		digits, percent := strings.CutSuffix(text, "%")
@@ -93,9 +93,12 @@ func compare(ctx context.Context, conf demoConfig) error {
 	if conf.freezes == 0 {
 		return withCluster(conf, true, func(c *cluster) error { return c.serve(ctx) })
 	}
-	fmt.Println("A client writes through a follower while the leader is frozen with SIGSTOP.")
+	fmt.Printf("A client writes through a follower while the leader is frozen (SIGSTOP), killed (SIGKILL) or paused for %s.\n", millis(pauseLength))
+	if conf.link != (netem.Link{}) {
+		fmt.Println("The plugin's probes get no added delay or loss, so it notices a kill up to one RTT sooner than on a real network.")
+	}
 
-	var stock []trial
+	var stock results
 	if err := withCluster(conf, false, func(c *cluster) (err error) {
 		fmt.Println("\nStock hashicorp/raft")
 		stock, err = c.measure(ctx, conf.freezes)
@@ -125,25 +128,33 @@ func withCluster(conf demoConfig, dynatune bool, use func(*cluster) error) (err 
 	return use(c)
 }
 
-// measure returns at least one trial, or an error.
-func (c *cluster) measure(ctx context.Context, freezes int) ([]trial, error) {
+// results are one cluster's trials. There is at least one freeze.
+type results struct{ freezes, kills, pauses []trial }
+
+func (c *cluster) measure(ctx context.Context, times int) (r results, err error) {
 	ctx, cancel := context.WithTimeout(ctx, hardLimit)
 	defer cancel()
-	var trials []trial
-	for start := time.Now(); len(trials) < freezes && time.Since(start) < softLimit; {
-		t, err := c.freezeLeader(ctx)
-		if errors.Is(err, context.DeadlineExceeded) && len(trials) > 0 {
-			fmt.Printf("  out of time, and not counted: %v\n", err)
-			for _, a := range c.agents {
-				if err := a.Thaw(); err != nil {
-					return nil, err
-				}
-			}
-			break
-		} else if err != nil {
-			return nil, err
+	// Pauses come last: once the plugin has seen one, it waits longer for a frozen process.
+	if r.freezes, err = c.repeat(ctx, c.freeze, times); err == nil {
+		if r.kills, err = c.repeat(ctx, c.kill, min(times, maxKills)); err == nil {
+			r.pauses, err = c.repeat(ctx, c.pause, pauses)
 		}
-		fmt.Printf("  froze %s, %s took over: writes were down for %s\n", t.frozen, t.successor, millis(t.outage))
+	}
+	if errors.Is(err, context.DeadlineExceeded) && len(r.freezes) > 0 {
+		fmt.Printf("  out of time, and not counted: %v\n", err)
+		return r, nil
+	}
+	return r, err
+}
+
+// repeat returns the trials that were finished, with an error too.
+func (c *cluster) repeat(ctx context.Context, harm fault, times int) (trials []trial, err error) {
+	for start := time.Now(); len(trials) < times && time.Since(start) < softLimit; {
+		t, err := c.try(ctx, harm)
+		if err != nil {
+			return trials, err
+		}
+		fmt.Printf("  %v\n", t)
 		trials = append(trials, t)
 	}
 	return trials, nil
@@ -167,6 +178,7 @@ func (c *cluster) serve(ctx context.Context) error {
 	fmt.Printf("\nRead a key:     curl 'http://%s/v1/kv/greeting?raw'\n", first.httpAddr)
 	if demo.CanFreeze() == nil {
 		fmt.Println("Freeze a node:  kill -STOP PID; sleep 5; kill -CONT PID")
+		fmt.Println("Pause a node:   kill -STOP PID; sleep 0.2; kill -CONT PID")
 	}
 	fmt.Println("Ctrl-C stops the agents and removes their data.")
 	<-ctx.Done()

@@ -22,12 +22,15 @@ type cluster struct {
 	dynatune bool
 	group    *demo.Group
 	agents   []*agent
-	proxies  []*netem.Proxy
+	link     netem.Link
+	env      []string
 }
 
 type agent struct {
 	*demo.Process
-	httpAddr string
+	args                          []string
+	httpAddr, raftAddr, proxyAddr string
+	proxy                         *netem.Proxy // nil on a plain link, and while the agent is dead
 }
 
 func startCluster(conf demoConfig, dynatune bool) (*cluster, error) {
@@ -35,52 +38,62 @@ func startCluster(conf demoConfig, dynatune bool) (*cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &cluster{dynatune: dynatune, group: group}
+	c := &cluster{dynatune: dynatune, group: group, link: conf.link}
 	// The empty token overrides any that the user has set for real agents.
-	env := []string{keyEnv + "=" + newKey(), tokenEnv + "="}
+	c.env = []string{keyEnv + "=" + newKey(), tokenEnv + "="}
 	for i := range conf.nodes {
-		if err := c.startAgent("n"+strconv.Itoa(i+1), conf.link, env); err != nil {
+		if err := c.addAgent("n" + strconv.Itoa(i+1)); err != nil {
 			return nil, errors.Join(err, c.close())
 		}
 	}
 	return c, nil
 }
 
-func (c *cluster) startAgent(name string, link netem.Link, env []string) (err error) {
-	var httpAddr, raftAddr, proxyAddr string
-	for _, addr := range []*string{&httpAddr, &raftAddr, &proxyAddr} {
+func (c *cluster) addAgent(name string) (err error) {
+	a := new(agent)
+	for _, addr := range []*string{&a.httpAddr, &a.raftAddr, &a.proxyAddr} {
 		if *addr, err = demo.FreeAddr(); err != nil {
 			return err
 		}
 	}
-	args := []string{
+	a.args = []string{
 		"agent", "-node", name, "-data-dir", filepath.Join(c.group.Dir(), name),
-		"-raft-addr", raftAddr, "-http-addr", httpAddr, "-dynatune=" + strconv.FormatBool(c.dynatune),
+		"-raft-addr", a.raftAddr, "-http-addr", a.httpAddr, "-dynatune=" + strconv.FormatBool(c.dynatune),
 	}
-	if link != (netem.Link{}) {
-		proxy, err := netem.Listen(proxyAddr, raftAddr, link)
-		if err != nil {
-			return err
-		}
-		c.proxies = append(c.proxies, proxy)
-		args = append(args, "-advertise", proxyAddr)
+	if c.link != (netem.Link{}) {
+		a.args = append(a.args, "-advertise", a.proxyAddr)
 	}
 	if len(c.agents) == 0 {
-		args = append(args, "-bootstrap")
+		a.args = append(a.args, "-bootstrap")
 	} else {
-		args = append(args, "-join", c.agents[0].httpAddr)
+		a.args = append(a.args, "-join", c.agents[0].httpAddr)
 	}
-	process, err := c.group.Start(name, env, args...)
-	if err == nil {
-		c.agents = append(c.agents, &agent{process, httpAddr})
+	c.agents = append(c.agents, a)
+	return c.start(a, name)
+}
+
+// start runs an agent, for the first time or again.
+func (c *cluster) start(a *agent, name string) (err error) {
+	if c.link != (netem.Link{}) {
+		if a.proxy, err = netem.Listen(a.proxyAddr, a.raftAddr, c.link); err != nil {
+			return err
+		}
 	}
+	a.Process, err = c.group.Start(name, c.env, a.args...)
 	return err
+}
+
+func (a *agent) closeProxy() {
+	if a.proxy != nil {
+		a.proxy.Close()
+		a.proxy = nil
+	}
 }
 
 func (c *cluster) close() error {
 	err := c.group.Close()
-	for _, p := range c.proxies {
-		p.Close()
+	for _, a := range c.agents {
+		a.closeProxy()
 	}
 	return err
 }

@@ -6,28 +6,66 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/node"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
-func TestReport(t *testing.T) {
-	const ms = time.Millisecond
-	peers := []node.Peer{{RTT: ms / 4, Loss: 0.02, Timeout: 50 * ms, Interval: 12 * ms}}
-	stock := []trial{{outage: 3000 * ms, acknowledged: 1}, {outage: 1000 * ms, acknowledged: 2}}
-	tuned := []trial{{outage: 90 * ms, peers: peers}, {outage: 400 * ms, acknowledged: 7}, {outage: 60 * ms}}
-	const want = `
-                         stock         dynatune
-writes down, median      2000 ms       90 ms
-writes down, worst       3000 ms       400 ms
-freezes                  2             3
-writes, all read back    3             7
-election time-out Et     1000 ms       50 ms
-heartbeat interval h     100-200 ms    12 ms
-measured RTT             -             0.25 ms
-measured loss            -             2.0%
+const ms = time.Millisecond
 
-With dynatune, writes were back 22.2 times as fast.
+func TestReport(t *testing.T) {
+	peers := []node.Peer{{RTT: ms / 4, Loss: 0.02, Timeout: 50 * ms, Interval: 12 * ms}}
+	stock := results{
+		freezes: []trial{{outage: 3000 * ms, acknowledged: 1}, {outage: 1000 * ms, acknowledged: 2}},
+		kills:   []trial{{outage: 1500 * ms, acknowledged: 4, elections: 1}},
+		pauses:  []trial{{outage: 185 * ms}},
+	}
+	tuned := results{
+		freezes: []trial{{outage: 90 * ms, peers: peers}, {outage: 400 * ms, acknowledged: 7}, {outage: 60 * ms}},
+		kills:   []trial{{outage: 40 * ms, elections: 1}, {outage: 60 * ms, elections: 1}},
+		pauses:  []trial{{outage: 70 * ms, elections: 1}, {outage: 190 * ms, acknowledged: 8}},
+	}
+	const want = `
+                               stock         dynatune
+freeze: writes down, median    2000 ms       90 ms
+freeze: writes down, worst     3000 ms       400 ms
+kill: writes down, median      1500 ms       50 ms
+kill: writes down, worst       1500 ms       60 ms
+pause: writes down, median     185 ms        130 ms
+pause: elections               0             1
+freezes, kills, pauses         2, 1, 1       3, 2, 2
+writes, all read back          7             15
+election time-out Et           1000 ms       50 ms
+heartbeat interval h           100-200 ms    12 ms
+measured RTT                   -             0.25 ms
+measured loss                  -             2.0%
+
+With dynatune, writes were back 22.2 times as fast after a freeze, and 30.0 times after a kill.
 `
 	var got strings.Builder
 	if err := report(&got, stock, tuned); err != nil || got.String() != want {
 		t.Errorf("got %v and%s\nwant%s", err, got.String(), want)
+	}
+
+	got.Reset()
+	tuned.kills, tuned.pauses = nil, nil
+	err := report(&got, stock, tuned)
+	if text := got.String(); err != nil || !strings.Contains(text, "1500 ms       -\n") || !strings.HasSuffix(text, "after a freeze.\n") {
+		t.Errorf("for a cluster that ran out of time, got %v and%s", err, text)
+	}
+}
+
+func TestTrialLine(t *testing.T) {
+	for want, tr := range map[string]trial{
+		"paused n1, no election: writes were down for 90 ms":          {deed: "paused", successor: "n1"},
+		"paused n1, it was elected again: writes were down for 90 ms": {deed: "paused", successor: "n1", elections: 1},
+		"killed n1, n2 took over: writes were down for 90 ms (cause: refused)": {
+			deed: "killed", successor: "n2", elections: 1, cause: heartbeat.CauseRefused, allowance: 64 * ms,
+		},
+		"froze n1, n2 took over: writes were down for 90 ms (cause: paused, allowance 64 ms)": {
+			deed: "froze", successor: "n2", elections: 1, cause: heartbeat.CausePaused, allowance: 64 * ms,
+		},
+	} {
+		if tr.leader, tr.outage = "n1", 90*ms; tr.String() != want {
+			t.Errorf("got %q, want %q", tr, want)
+		}
 	}
 }

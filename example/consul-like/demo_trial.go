@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -9,27 +10,58 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/httpapi"
 	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/node"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
 const (
-	// The plugin takes a leader that is back within about a second for a slow
-	// one, and waits longer for the next. The demo is about dead leaders.
+	// The plugin takes a leader that is back within about a second for a paused
+	// one, and waits longer for the next. A freeze stands for a lost one.
 	minFreeze = 1600 * time.Millisecond
-	// warmUp is how long writes flow before the freeze.
+	// A pause is longer than a tuned Et on loopback, and shorter than raft's lease.
+	pauseLength = 180 * time.Millisecond
+	pauses      = 3
+	// Each kill costs stock raft seconds.
+	maxKills = 2
+	// warmUp is how long writes flow before a fault, and after a kill or a pause.
 	warmUp = 300 * time.Millisecond
 	// writePause separates one write's answer from the next write.
 	writePause = 2 * time.Millisecond
 )
 
-// A trial is one freeze of the leader.
+// A trial is one fault of the leader.
 type trial struct {
-	frozen, successor string
+	// deed says what was done to leader.
+	deed, leader, successor string
+	// elections counts the terms that it cost.
+	elections uint64
+	// cause is why the follower suspected the leader, if the plugin there did.
+	cause heartbeat.Cause
 	// outage is the longest time without an acknowledged write.
 	outage time.Duration
-	// peers holds the leader's figures from before the freeze.
-	peers []node.Peer
+	// peers holds the leader's figures from before the fault, and allowance is how
+	// long the follower would then have waited for a stopped process.
+	peers     []node.Peer
+	allowance time.Duration
 	// acknowledged counts the writes, all of which were read back.
 	acknowledged int
+}
+
+func (t trial) String() string {
+	outcome := t.successor + " took over"
+	switch {
+	case t.elections == 0:
+		outcome = "no election"
+	case t.successor == t.leader:
+		outcome = "it was elected again"
+	}
+	text := fmt.Sprintf("%s %s, %s: writes were down for %s", t.deed, t.leader, outcome, millis(t.outage))
+	switch {
+	case t.cause == heartbeat.CausePaused && t.allowance > 0:
+		text += fmt.Sprintf(" (cause: %s, allowance %s)", t.cause, millis(t.allowance))
+	case t.cause != "":
+		text += fmt.Sprintf(" (cause: %s)", t.cause)
+	}
+	return text
 }
 
 // A writer writes new keys through one agent, one after the other.
@@ -74,8 +106,34 @@ func (w *writer) readBack(ctx context.Context) error {
 	return err
 }
 
-// freezeLeader writes through a follower while the leader is frozen.
-func (c *cluster) freezeLeader(ctx context.Context) (trial, error) {
+// A fault harms the leader, lets w write until the outage is over, and undoes the
+// harm even if that fails. It returns a verb for what it did.
+type fault func(ctx context.Context, leader *agent, w *writer) (deed string, err error)
+
+func (*cluster) freeze(ctx context.Context, leader *agent, w *writer) (string, error) {
+	if err := leader.Freeze(); err != nil {
+		return "", err
+	}
+	return "froze", errors.Join(w.writeFor(ctx, minFreeze), leader.Thaw())
+}
+
+func (c *cluster) kill(ctx context.Context, leader *agent, w *writer) (string, error) {
+	leader.Kill()
+	leader.closeProxy() // It would accept for the dead process, which would seem paused.
+	return "killed", errors.Join(w.writeFor(ctx, warmUp), c.start(leader, leader.Name()))
+}
+
+func (*cluster) pause(ctx context.Context, leader *agent, w *writer) (string, error) {
+	if err := leader.Freeze(); err != nil {
+		return "", err
+	}
+	thawed := make(chan error)
+	time.AfterFunc(pauseLength, func() { thawed <- leader.Thaw() })
+	return "paused", errors.Join(w.writeFor(ctx, pauseLength+warmUp), <-thawed)
+}
+
+// try writes through a follower while the leader suffers a fault.
+func (c *cluster) try(ctx context.Context, harm fault) (trial, error) {
 	for {
 		leader, before, err := c.settle(ctx)
 		if err != nil {
@@ -86,31 +144,37 @@ func (c *cluster) freezeLeader(ctx context.Context) (trial, error) {
 		if err := w.writeFor(ctx, warmUp); err != nil {
 			return trial{}, err
 		}
-		// After an election in the meantime we would freeze a follower, and
+		// After an election in the meantime we would harm a follower, and
 		// report an outage that is far too short.
 		if _, now, err := c.settled(ctx); err == nil && now.Term == before.Term {
-			t, err := outage(ctx, leader, w)
+			t, err := outage(ctx, harm, leader, w)
 			t.peers = now.Peers
 			return t, err
 		}
 	}
 }
 
-func outage(ctx context.Context, leader *agent, w *writer) (trial, error) {
-	if err := leader.Freeze(); err != nil {
-		return trial{}, err
-	}
-	w.lastAck, w.longest = time.Now(), 0
-	if err := w.writeFor(ctx, minFreeze); err != nil {
-		return trial{}, err
-	}
-	after, err := get[node.Status](ctx, w.through, httpapi.StatusPath)
+func outage(ctx context.Context, harm fault, leader *agent, w *writer) (trial, error) {
+	before, err := get[node.Status](ctx, w.through, httpapi.StatusPath)
 	if err != nil {
 		return trial{}, err
 	}
-	t := trial{frozen: leader.Name(), successor: after.Leader, outage: w.longest, acknowledged: len(w.written)}
+	w.lastAck, w.longest = time.Now(), 0
+	deed, err := harm(ctx, leader, w)
+	if err != nil {
+		return trial{}, err
+	}
+	// The read comes first, since it waits out an election that is under way.
 	if err := w.readBack(ctx); err != nil {
 		return trial{}, err
 	}
-	return t, leader.Thaw()
+	after, err := get[node.Status](ctx, w.through, httpapi.StatusPath)
+	t := trial{
+		deed: deed, leader: leader.Name(), successor: after.Leader, elections: after.Term - before.Term,
+		outage: w.longest, allowance: before.Allowances.Pause, acknowledged: len(w.written),
+	}
+	if after.Causes != before.Causes {
+		t.cause = after.LastCause
+	}
+	return t, err
 }
