@@ -22,6 +22,7 @@ var experiments = []experiment{
 	{name: result.ExpNoise, run: simulated(sim.Plan.Noise)},
 	{name: result.ExpRTT, run: simulated(sim.Plan.RTT)},
 	{name: result.ExpLoss, run: simulated(sim.Plan.Loss)},
+	{name: result.ExpLife, run: simulated(sim.Plan.Life)},
 	{name: result.ExpRealFailover, run: onProcesses(live.Plan.Failover)},
 	{name: result.ExpRealLoad, run: onProcesses(live.Plan.Load), paired: true},
 	{name: result.ExpRealCost, run: onProcesses(live.Plan.Cost), paired: true},
@@ -30,7 +31,7 @@ var experiments = []experiment{
 
 func simulated(jobs func(sim.Plan) []sim.Job) func(context.Context, options, *progress) (*result.Set, error) {
 	return func(ctx context.Context, o options, line *progress) (*result.Set, error) {
-		return sim.Run(ctx, jobs(sim.Plan{Systems: o.systems, Full: o.full, Trials: o.trials}), o.profiles, line.update)
+		return sim.Run(ctx, jobs(sim.Plan{Systems: o.systems, Full: o.full, Trials: o.trials, Length: o.length}), o.profiles, line.update)
 	}
 }
 

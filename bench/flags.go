@@ -8,7 +8,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 )
 
@@ -17,16 +19,20 @@ type options struct {
 	systems       []system.System
 	full, publish bool
 	trials        int
+	length        time.Duration
 	out, profiles string
 }
 
-func (o options) size() string {
+func (o options) size(experiment string) string {
 	size := "quick"
 	if o.full {
 		size = "full"
 	}
 	if o.trials > 0 {
 		size += fmt.Sprintf(", -trials %d", o.trials)
+	}
+	if o.length > 0 && experiment == result.ExpLife {
+		size += fmt.Sprintf(", -length %v", o.length)
 	}
 	return size
 }
@@ -42,6 +48,7 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 	systems := flags.String("systems", "all", "systems to measure, with commas: all, or of "+strings.Join(system.Names(), ", "))
 	flags.BoolVar(&o.full, "full", false, "run at full size, and not the quick set")
 	flags.IntVar(&o.trials, "trials", 0, "trials, runs or rounds for each system and scenario, instead of the usual number")
+	flags.DurationVar(&o.length, "length", 0, "simulated `time` of the experiment life, instead of 30m, or 24h with -full")
 	flags.StringVar(&o.out, "out", "results", "`directory` for the results; those of other experiments and systems in it are kept")
 	flags.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each simulation and each measured leader")
 	flags.BoolVar(&o.publish, "publish", false, "rewrite the tables in docs/benchmarks.md and README.md, and the plots in docs/img")
@@ -57,6 +64,8 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 		return o, fmt.Errorf("unexpected argument %q; choose experiments with -run", flags.Arg(0))
 	case o.trials < 0:
 		return o, fmt.Errorf("-trials is %d; use a positive number", o.trials)
+	case o.length != 0 && o.length < time.Minute:
+		return o, fmt.Errorf("-length is %v; use a minute or more", o.length)
 	case o.out == "":
 		return o, errors.New("-out is empty; name a directory")
 	}

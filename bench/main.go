@@ -77,7 +77,7 @@ func run(ctx context.Context, opts options, stdout, stderr io.Writer) error {
 			continue
 		}
 		merge(results, fresh, e.paired, result.Run{
-			Size: opts.size(), Date: time.Now().UTC().Format(time.DateOnly), Machine: machine(), Seconds: line.elapsed().Seconds(),
+			Size: opts.size(e.name), Date: time.Now().UTC().Format(time.DateOnly), Machine: machine(), Seconds: line.elapsed().Seconds(),
 		})
 		if err := results.Save(opts.out); err != nil {
 			return err

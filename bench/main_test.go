@@ -71,6 +71,7 @@ func TestBadFlags(t *testing.T) {
 		"-run rtt,":       `-run has no ""`,
 		"-systems etcd":   `-systems has no "etcd"; choose from stock, consul`,
 		"-trials -1":      "-trials is -1",
+		"-length 5s":      "-length is 5s",
 		"-out=":           "-out is empty",
 		"-fast":           "-fast; -help lists the flags",
 		"failover --full": `unexpected argument "failover"`,

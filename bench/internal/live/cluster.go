@@ -70,7 +70,7 @@ func (c *cluster) start(at place) (err error) {
 	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
 		return err
 	}
-	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text()), Floor: at.floor}
+	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text()), Floor: at.floor, RTT: at.rtt}
 	for i := range at.nodes {
 		n := &node{control: filepath.Join(c.group.Dir(), nodeName(i))}
 		if n.bind, err = demo.FreeAddr(); err != nil {
@@ -82,6 +82,7 @@ func (c *cluster) start(at place) (err error) {
 			}
 		}
 		c.nodes, spec.Peers = append(c.nodes, n), append(spec.Peers, n.addr)
+		spec.Binds = append(spec.Binds, n.bind)
 	}
 	if at.rtt > 0 {
 		if err := c.setLink(netem.Link{RTT: at.rtt}); err != nil {

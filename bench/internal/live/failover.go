@@ -16,10 +16,10 @@ import (
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
-// Failover freezes leaders with SIGSTOP, each in a new cluster. Each core carries
-// one cluster that tunes and one that does not; with more, they stall each other
-// and the tuned time-outs rise. That leaves time for only three systems, unless
-// others are asked for by name.
+// Failover freezes leaders with SIGSTOP and kills them with SIGKILL, each in a new
+// cluster. Each core carries one cluster that tunes and one that does not; with more,
+// they stall each other and the tuned time-outs rise. That leaves time for only three
+// systems, unless others are asked for by name.
 func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	if err := demo.CanFreeze(); err != nil {
 		return nil, err
@@ -32,6 +32,8 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	trials := slices.Concat(
 		interleave(wan, systems, count),
 		interleave(lan, systems, count),
+		interleave(wan.killed(), systems, count),
+		interleave(lan.killed(), systems, count),
 	)
 	var lanes [2][]int
 	for i, t := range trials {
@@ -58,7 +60,7 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 
 func (t trial) failover(ctx context.Context) (row result.Failover, err error) {
 	err = t.withCluster(ctx, func(ctx context.Context, c *cluster) (err error) {
-		row, err = c.failover(ctx)
+		row, err = c.failover(ctx, t.key(result.ExpRealFailover).Kills())
 		return err
 	})
 	if errors.Is(err, errUnsteady) {
@@ -68,8 +70,8 @@ func (t trial) failover(ctx context.Context) (row result.Failover, err error) {
 	return row, err
 }
 
-func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) {
-	r, states, err := c.settle(ctx, system.Warmup)
+func (c *cluster) failover(ctx context.Context, kill bool) (none result.Failover, _ error) {
+	r, _, err := c.settle(ctx, system.Warmup)
 	if err != nil {
 		return none, err
 	}
@@ -82,12 +84,18 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 			return none, err
 		}
 	}
-	if err := c.check(ctx, r); err != nil {
+	// Ask as late as can be, since a stall at any time raises the allowance.
+	now, states, err := c.survey(ctx)
+	if err != nil {
 		return none, err
+	} else if now != r {
+		return none, errUnsteady
 	}
 	// All processes read one clock, as in the paper.
 	failed := time.Now()
-	if err := r.leader.process.Freeze(); err != nil {
+	if kill {
+		r.leader.process.Kill()
+	} else if err := r.leader.process.Freeze(); err != nil {
 		return none, err
 	}
 
@@ -103,7 +111,7 @@ func (c *cluster) failover(ctx context.Context) (none result.Failover, _ error) 
 		}
 		if f := system.Conclude(failed, r.term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
 			before := pace(states)
-			f.RTTMs, f.EtMs = stats.Millis(before.RTT), stats.Millis(before.Et)
+			f.RTTMs, f.EtMs, f.AllowanceMs = stats.Millis(before.RTT), stats.Millis(before.Et), stats.Millis(before.Allowance)
 			return f, nil
 		}
 	}

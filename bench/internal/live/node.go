@@ -3,6 +3,7 @@
 package live
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"net"
 	"net/rpc"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -31,8 +33,30 @@ type processSpec struct {
 type clusterSpec struct {
 	System string
 	Peers  []string // where each node is reached
+	Binds  []string // where each listens, behind its proxy
+	RTT    time.Duration
 	Key    []byte
 	Floor  time.Duration // of Et, if set
+}
+
+// probe asks a node's own kernel, and takes a round trip. The proxy would accept at
+// once, and for a dead process too.
+func (c clusterSpec) probe(ctx context.Context, network, addr string) (net.Conn, error) {
+	i := slices.Index(c.Peers, addr)
+	if i < 0 {
+		return nil, fmt.Errorf("no node has the address %q", addr)
+	}
+	if err := sleep(ctx, c.RTT/2); err != nil {
+		return nil, err
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, network, c.Binds[i])
+	if late := sleep(ctx, c.RTT/2); late != nil {
+		if err == nil {
+			conn.Close()
+		}
+		return nil, late
+	}
+	return conn, err
 }
 
 type nodeSpec struct {
@@ -116,6 +140,9 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 	var plugin *dynatune.Transport
 	if sys.Layer {
 		cfg := dynatune.Config{Raft: conf, Keys: [][]byte{cluster.Key}, BindAddr: spec.Bind}
+		if cluster.RTT > 0 {
+			cfg.Dial = cluster.probe
+		}
 		sys.ConfigurePlugin(&cfg)
 		if plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return nil, err

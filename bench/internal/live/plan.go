@@ -54,6 +54,11 @@ type place struct {
 	packed bool
 }
 
+func (at place) killed() place {
+	at.scenario = result.Killed(at.scenario)
+	return at
+}
+
 // processes returns the nodes of each process, in the order of starting.
 func (at place) processes() (processes [][]int) {
 	all := make([]int, at.nodes)

@@ -23,6 +23,11 @@ func (f failures) with(outcome result.Outcome) failures {
 	return result.Where(f, func(r result.Failover) bool { return r.Outcome == outcome })
 }
 
+// learned returns the trials in which an allowance for stalls applied, or the others.
+func (f failures) learned(want bool) failures {
+	return result.Where(f, func(r result.Failover) bool { return r.Learned() == want })
+}
+
 // times returns one figure of each trial in which the leader was replaced.
 func (f failures) times(of func(result.Failover) float64) []float64 {
 	return result.Column(f.with(result.Replaced), of)
@@ -74,8 +79,6 @@ func seconds(r result.Step) float64    { return r.Seconds }
 func interval(r result.Step) float64   { return r.MeanHMs }
 func udpKB(r result.Step) float64      { return r.UDPRate / 1000 }
 func totalKB(r result.Step) float64    { return (r.UDPRate + r.TCPRate) / 1000 }
-
-func (s steps) electionsPerHour() float64 { return s.sum(elections) / s.sum(seconds) * 3600 }
 
 func (s steps) leaderlessShare() float64 { return s.sum(leaderless) / s.sum(seconds) }
 

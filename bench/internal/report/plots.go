@@ -16,17 +16,19 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 )
 
-// savePlots writes each plot that has data.
-func (r Report) savePlots(dir string) error {
+const phasesPlot = "failover-phases.svg"
+
+// savePlots writes each plot that has data, but for those to skip.
+func (r Report) savePlots(dir string, skip ...string) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
 	f := r.figures
 	for name, c := range map[string]*chart{
-		"failover.svg": f.failoverChart(), "failover-phases.svg": f.phasesChart(), "failover-real.svg": f.realChart(),
+		"failover.svg": f.failoverChart(), phasesPlot: f.phasesChart(), "failover-real.svg": f.realChart(),
 		"rtt.svg": f.rttChart(), "loss.svg": f.lossChart(), "throughput.svg": f.loadChart(),
 	} {
-		if len(c.rows) == 0 {
+		if len(c.rows) == 0 || slices.Contains(skip, name) {
 			continue
 		}
 		svg, err := c.svg()
@@ -97,7 +99,7 @@ func (f figures) realChart() *chart {
 		p := newPanel(placeNames[scenario], "Time since the failure (ms)", "Trials (%)")
 		for _, sys := range system.All {
 			style := styleOf(sys)
-			if style.Width = 2; c.line(p, sys.Label, style, cdf(f.failures(result.ExpRealFailover, scenario, sys.Name).times(elected))) {
+			if style.Width = 2; c.line(p, sys.Label, style, cdf(f.failures(result.ExpRealFailover, scenario, sys.Name).learned(false).times(elected))) {
 				style.Width = 0.6
 				c.line(p, "", style, cdf(f.failures(result.ExpFailover, scenario, sys.Name).times(elected)))
 			}

@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 )
 
 // A table in a document stands between these two lines, the first with its name.
@@ -16,30 +18,43 @@ const (
 )
 
 // Publish rewrites the marked tables in the project's documents, and its plots.
-// A table or plot without results stays as it is.
+// Whatever has no results stays as it is.
 func (r Report) Publish(root string) error {
-	tables := map[string]string{"headline": r.figures.headline().String(), "targets": r.figures.targetTable(false).String()}
+	f := r.figures
+	if len(f.Runs) == 0 {
+		return errors.New("there are no results to publish; run the experiments first")
+	}
+	if err := r.rewrite(filepath.Join(root, "docs", "benchmarks.md")); err != nil {
+		return err
+	}
+	if err := r.rewrite(filepath.Join(root, "README.md")); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	var skip []string
+	if len(f.failures(result.ExpFailover, "", "")) == 0 || len(f.failures(result.ExpRegions, "", "")) == 0 {
+		skip = append(skip, phasesPlot) // it shows both, and would lose the other's panels
+	}
+	return r.savePlots(filepath.Join(root, "docs", "img"), skip...)
+}
+
+// tables returns what is to stand in doc under each name.
+func (r Report) tables(doc string) map[string]string {
+	tables := make(map[string]string)
 	for _, s := range r.sections() {
 		tables[s.name] = s.table.String()
 	}
-	if tables["runs"] == "" {
-		return errors.New("there are no results to publish; run the experiments first")
-	}
-	if err := rewrite(filepath.Join(root, "docs", "benchmarks.md"), tables); err != nil {
-		return err
-	}
-	if err := rewrite(filepath.Join(root, "README.md"), tables); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return r.savePlots(filepath.Join(root, "docs", "img"))
+	tables["headline"] = keepColumns(r.figures.headline(), doc).String()
+	tables["targets"] = keepVerdicts(r.figures.targetTable(false), doc).String()
+	tables["runs"] = keepRuns(r.figures.runTable(), doc).String()
+	return tables
 }
 
-func rewrite(path string, tables map[string]string) error {
+func (r Report) rewrite(path string) error {
 	before, err := os.ReadFile(path)
 	if err != nil {
 		return err
 	}
-	after, err := fill(string(before), tables)
+	after, err := fill(string(before), r.tables(string(before)))
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}

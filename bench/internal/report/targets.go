@@ -29,10 +29,12 @@ const (
 	below   relation = "<"
 )
 
+const notMeasured = "not measured"
+
 func (t target) verdict() string {
 	switch {
 	case math.IsNaN(t.value):
-		return "not measured"
+		return notMeasured
 	case t.relation == atMost && t.value <= t.limit, t.relation == atLeast && t.value >= t.limit, t.relation == below && t.value < t.limit:
 		return "met"
 	}

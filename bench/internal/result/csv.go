@@ -24,6 +24,8 @@ type sheet interface {
 func (s *Set) sheets() []sheet {
 	return []sheet{
 		rowsOf[Failover]{"failovers.csv", &s.Failovers},
+		rowsOf[Life]{"lives.csv", &s.Lives},
+		rowsOf[Outage]{"outages.csv", &s.Outages},
 		rowsOf[Step]{"steps.csv", &s.Steps},
 		rowsOf[Sample]{"samples.csv", &s.Samples},
 		rowsOf[Load]{"loads.csv", &s.Loads},

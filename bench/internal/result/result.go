@@ -1,7 +1,10 @@
 // Package result defines the measurements, and keeps them in CSV files.
 package result
 
-import "slices"
+import (
+	"slices"
+	"strings"
+)
 
 // A Source says how a figure was obtained.
 type Source string
@@ -20,6 +23,7 @@ const (
 	ExpNoise        = "noise"
 	ExpRTT          = "rtt"
 	ExpLoss         = "loss"
+	ExpLife         = "life"
 	ExpRealFailover = "real-failover"
 	ExpRealLoad     = "real-load"
 	ExpRealCost     = "real-cost"
@@ -40,6 +44,14 @@ const (
 	Radical           = "radical"
 	RadicalShortLease = "radical-default-lease"
 )
+
+const killSuffix = "-kill"
+
+// Killed returns the scenario in which the leader is killed, and not frozen.
+func Killed(scenario string) string { return scenario + killSuffix }
+
+// Kills reports whether the key's scenario is one of [Killed].
+func (k Key) Kills() bool { return strings.HasSuffix(k.Scenario, killSuffix) }
 
 // A Key says what a row was measured on.
 type Key struct {
@@ -76,6 +88,36 @@ type Failover struct {
 	// RTTMs and EtMs are the followers' medians just before the failure. A
 	// system that does not measure leaves RTTMs zero.
 	RTTMs, EtMs float64
+	// AllowanceMs is the longest that a follower had learned to wait for a stalled leader.
+	AllowanceMs float64
+}
+
+// Learned reports whether earlier stalls had made the cluster wait beyond Et for
+// this failure. No allowance applies to a killed leader, whose kernel refuses.
+func (f Failover) Learned() bool { return f.AllowanceMs > f.EtMs && !f.Kills() }
+
+// A Life is one long run under stalls and failures.
+type Life struct {
+	Key
+	Run     int
+	Seconds float64
+	// Needless counts the elections won, but for the first after each failure.
+	Needless     int
+	UnavailableS float64
+}
+
+// The failures of an [Outage].
+const (
+	Crash     = "crash"
+	PowerLoss = "power loss"
+)
+
+// An Outage lasts from a failure of the leader in a [Life] until a write is committed.
+type Outage struct {
+	Key
+	Run     int
+	Failure string
+	Ms      float64
 }
 
 // A Step is a stretch of time with a healthy leader on an unchanging network.
@@ -145,6 +187,8 @@ type Run struct {
 // A Set is the results of any number of experiments.
 type Set struct {
 	Failovers []Failover
+	Lives     []Life
+	Outages   []Outage
 	Steps     []Step
 	Samples   []Sample
 	Loads     []Load

@@ -18,6 +18,7 @@ type cluster struct {
 	net      *simnet.Network
 	hosts    []*simnet.Host
 	replicas []system.Replica
+	raft     *simcluster.Cluster // nil for Multi-Paxos
 	// close stops everything, and returns any breach of safety that was seen.
 	close func() []string
 
@@ -42,7 +43,7 @@ func bootRaft(sys system.System, key result.Key, seed uint64) *cluster {
 		},
 		Plugin: func(_ *simcluster.Node, cfg *dynatune.Config) { sys.ConfigurePlugin(cfg) },
 	})
-	c := &cluster{system: sys, net: inner.Net, close: func() []string {
+	c := &cluster{system: sys, net: inner.Net, raft: inner, close: func() []string {
 		inner.Close()
 		return inner.Violations()
 	}}
@@ -50,6 +51,16 @@ func bootRaft(sys system.System, key result.Key, seed uint64) *cluster {
 		c.hosts, c.replicas = append(c.hosts, n.Host), append(c.replicas, sys.RaftReplica(n.ID, n.Raft(), n.Transport()))
 	}
 	return c
+}
+
+// kill ends a node's process and leaves its kernel running.
+func (c *cluster) kill(i int) {
+	if c.raft != nil {
+		c.raft.Nodes[i].Kill()
+		return
+	}
+	c.hosts[i].Kill()
+	c.replicas[i].Shutdown()
 }
 
 // leader returns the index of the leader, or -1, and the highest term.

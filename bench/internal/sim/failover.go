@@ -11,8 +11,8 @@ import (
 )
 
 // failover fails the leader of a new cluster: it freezes it, as the paper does,
-// or shuts it down.
-func (c *cluster) failover(clean bool, seed uint64) result.Failover {
+// kills it, or shuts it down.
+func (c *cluster) failover(key result.Key, seed uint64) result.Failover {
 	// The random part moves the failure to any phase of the slowest heartbeats.
 	dither := rand.New(rand.NewPCG(seed, 0)).Float64() * float64(system.Dither) * c.system.Scale
 	if !c.settle(system.Warmup + time.Duration(dither)) {
@@ -30,9 +30,12 @@ func (c *cluster) failover(clean bool, seed uint64) result.Failover {
 		}
 	}
 	failed := time.Now()
-	if clean {
+	switch {
+	case key.Experiment == result.ExpShutdown:
 		c.replicas[leader].Shutdown()
-	} else {
+	case key.Kills():
+		c.kill(leader)
+	default:
 		c.hosts[leader].Pause()
 	}
 
@@ -43,7 +46,7 @@ func (c *cluster) failover(clean bool, seed uint64) result.Failover {
 			sightings[i] = w.Sighting()
 		}
 		if f := system.Conclude(failed, term, sightings); f.Outcome == result.Replaced || time.Since(failed) > c.system.Patience() {
-			f.RTTMs, f.EtMs = stats.Millis(pace.RTT), stats.Millis(pace.Et)
+			f.RTTMs, f.EtMs, f.AllowanceMs = stats.Millis(pace.RTT), stats.Millis(pace.Et), stats.Millis(pace.Allowance)
 			return f
 		}
 	}

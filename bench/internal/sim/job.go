@@ -21,8 +21,10 @@ type Job struct {
 	First, Trials int
 	// Link is the network at the start.
 	Link Link
-	// With Steps the network goes through them; without, the leader fails.
+	// With Steps the network goes through them, and with Life the cluster lives
+	// that long under faults. With neither, the leader fails.
 	Steps []Step
+	Life  time.Duration
 	// Series keeps a sample of each second of trial 0.
 	Series bool
 }
@@ -65,8 +67,18 @@ func (j Job) Run(t *testing.T) *result.Set {
 }
 
 func (j Job) measure(c *cluster, trial int, set *result.Set) {
+	if j.Life > 0 {
+		life, outages := c.live(j.Link.RTT, drawFaults(uint64(trial), j.Key.Nodes, j.Life), j.Life)
+		life.Key, life.Run = j.Key, trial
+		set.Lives = append(set.Lives, life)
+		for _, row := range outages {
+			row.Key, row.Run = j.Key, trial
+			set.Outages = append(set.Outages, row)
+		}
+		return
+	}
 	if j.Steps == nil {
-		row := c.failover(j.Key.Experiment == result.ExpShutdown, uint64(trial))
+		row := c.failover(j.Key, uint64(trial))
 		row.Key, row.Trial = j.Key, trial
 		set.Failovers = append(set.Failovers, row)
 		return

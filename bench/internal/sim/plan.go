@@ -15,6 +15,8 @@ type Plan struct {
 	Full    bool
 	// Trials, if set, replaces the number of trials or runs.
 	Trials int
+	// Length, if set, replaces the length of a life.
+	Length time.Duration
 }
 
 func size[T int | time.Duration](p Plan, quick, full T) T {
@@ -38,6 +40,11 @@ var (
 	regions = place{result.Regions, len(regionRTTs), 0, 20 * ms}
 )
 
+func (at place) killed() place {
+	at.scenario = result.Killed(at.scenario)
+	return at
+}
+
 func (at place) job(experiment string) Job {
 	return Job{
 		Key:  result.Key{Experiment: experiment, Source: result.Simulated, Scenario: at.scenario, Nodes: at.nodes},
@@ -53,7 +60,7 @@ const lanPaperCost = 10
 func (p Plan) spread(job Job, systems []system.System, trials, batch int) (jobs []Job) {
 	for _, sys := range systems {
 		job, trials := job, cmp.Or(p.Trials, trials)
-		if sys.Name == system.Paper && job.Key.Scenario == result.LAN {
+		if sys.Name == system.Paper && job.Link.RTT == lan.rtt {
 			if job.Steps == nil {
 				trials = (trials + lanPaperCost - 1) / lanPaperCost
 			}
@@ -74,13 +81,33 @@ func (p Plan) failures(experiment string, at place, systems []system.System, tri
 	return p.spread(at.job(experiment), systems, trials, 100)
 }
 
-// Failover freezes leaders on equal links.
+// Failover freezes and kills leaders on equal links.
 func (p Plan) Failover() []Job {
 	systems := system.SideBySide(p.Systems)
 	return slices.Concat(
 		p.failures(result.ExpFailover, wan, systems, size(p, 100, 1000)),
 		p.failures(result.ExpFailover, lan, systems, size(p, 20, 200)),
+		p.failures(result.ExpFailover, wan.killed(), systems, size(p, 10, 100)),
+		p.failures(result.ExpFailover, lan.killed(), systems, size(p, 10, 100)),
 	)
+}
+
+// The paper's rule lives an hour for each day of the others.
+const lifePaperShare = 24
+
+// Life takes each system through the same stalls and failures.
+func (p Plan) Life() (jobs []Job) {
+	for _, sys := range system.Among(p.Systems, system.Stock, system.Consul, system.Low, system.Paper, system.Default, system.Jitter) {
+		job := lan.job(result.ExpLife)
+		job.Key.System, job.Trials, job.Life = sys.Name, 1, cmp.Or(p.Length, size(p, 30*time.Minute, 24*time.Hour))
+		if sys.Name == system.Paper {
+			job.Life /= lifePaperShare
+		}
+		for job.First = 0; job.First < cmp.Or(p.Trials, 1); job.First++ {
+			jobs = append(jobs, job)
+		}
+	}
+	return jobs
 }
 
 // Regions freezes leaders on unequal links.

@@ -25,6 +25,7 @@ const workerEnv = "DYNATUNE_BENCH_WORKER"
 var workerRuntime = []string{"GOMAXPROCS=1", "GOGC=400", "GOMEMLIMIT=3GiB"}
 
 // jobTimeout is far above what the longest job needs, on a busy machine too.
+// A life gets a tenth of its simulated length on top.
 const jobTimeout = 30 * time.Minute
 
 type order struct {
@@ -80,7 +81,7 @@ func delegate(ctx context.Context, group *demo.Group, o order) (*result.Set, err
 		return nil, err
 	}
 	env := append([]string{workerEnv + "=" + string(text)}, workerRuntime...)
-	worker, err := group.Start(o.Job.String(), env, "-test.timeout="+jobTimeout.String())
+	worker, err := group.Start(o.Job.String(), env, "-test.timeout="+(jobTimeout+o.Job.Life/10).String())
 	if err != nil {
 		return nil, err
 	}

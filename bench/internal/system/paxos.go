@@ -63,8 +63,9 @@ func (r *PaxosReplica) Role() Role {
 
 // Pace implements [Replica].
 func (r *PaxosReplica) Pace() Pace {
-	params := r.Status().Heartbeat.Params
-	return Pace{Et: params.Timeout, H: params.Interval, RTT: params.RTT}
+	status := r.Status().Heartbeat
+	params := status.Params
+	return Pace{Et: params.Timeout, H: params.Interval, RTT: params.RTT, Allowance: max(status.Allowances.Pause, status.Allowances.Freeze)}
 }
 
 // Observe implements [Replica], for one observer at a time.

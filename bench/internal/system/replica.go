@@ -35,9 +35,12 @@ type Role struct {
 // A system that does not measure leaves RTT zero.
 type Pace struct {
 	Et, H, RTT time.Duration
+	// Allowance is how long it has learned to wait for a stalled leader.
+	Allowance time.Duration
 }
 
-// MedianPace returns the median of each figure.
+// MedianPace returns the median of each figure, but the longest allowance: one
+// follower that waits can hold up a failover.
 func MedianPace(paces []Pace) Pace {
 	median := func(of func(Pace) time.Duration) time.Duration {
 		values := make([]float64, len(paces))
@@ -46,10 +49,15 @@ func MedianPace(paces []Pace) Pace {
 		}
 		return time.Duration(stats.Median(values))
 	}
+	var allowance time.Duration
+	for _, pace := range paces {
+		allowance = max(allowance, pace.Allowance)
+	}
 	return Pace{
-		Et:  median(func(p Pace) time.Duration { return p.Et }),
-		H:   median(func(p Pace) time.Duration { return p.H }),
-		RTT: median(func(p Pace) time.Duration { return p.RTT }),
+		Allowance: allowance,
+		Et:        median(func(p Pace) time.Duration { return p.Et }),
+		H:         median(func(p Pace) time.Duration { return p.H }),
+		RTT:       median(func(p Pace) time.Duration { return p.RTT }),
 	}
 }
 
@@ -101,6 +109,7 @@ func (r raftReplica) Pace() Pace {
 		return pace
 	}
 	status := r.trans.Status()
+	pace.Allowance = max(status.Allowances.Pause, status.Allowances.Freeze)
 	for _, peer := range status.Peers {
 		if peer.ID == status.Leader {
 			pace.H, pace.RTT = peer.Interval, peer.RTT

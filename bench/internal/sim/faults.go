@@ -1,0 +1,88 @@
+package sim
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+type faultKind int
+
+const (
+	pause faultKind = iota
+	freeze
+	lossBurst
+	crash
+	powerLoss
+)
+
+// A fault is one event in a cluster's life.
+type fault struct {
+	kind faultKind
+	// node is unused for a crash or power loss, which strikes whichever node leads.
+	node       int
+	at, length time.Duration
+}
+
+// stallModel is an assumption, which docs/benchmarks.md states. Each node has each
+// kind at random times, once in every on average, with a length from a Pareto distribution.
+var stallModel = []struct {
+	kind               faultKind
+	every, least, most time.Duration
+}{
+	{pause, time.Minute, 10 * ms, 10 * time.Second},
+	{freeze, time.Hour, 50 * ms, 10 * time.Second},
+	{lossBurst, 30 * time.Minute, 200 * ms, 30 * time.Second},
+}
+
+const (
+	paretoShape  = 1.5
+	burstLoss    = 0.3
+	burstRun     = 4
+	failureEvery = 15 * time.Minute
+	crashDown    = 5 * time.Second
+	powerDown    = time.Minute
+)
+
+// drawFaults returns the faults that begin within length, in order. Each source has
+// a random stream of its own, so that a shorter life is the start of a longer one.
+func drawFaults(seed uint64, nodes int, length time.Duration) (faults []fault) {
+	for node := range nodes {
+		var stalls []fault
+		for _, m := range stallModel {
+			dice := rand.New(rand.NewPCG(seed, uint64(1+node*len(stallModel)+int(m.kind))))
+			gap := func() time.Duration { return time.Duration(dice.ExpFloat64() * float64(m.every)) }
+			for at := gap(); at < length; at += gap() {
+				lasts := min(float64(m.least)/math.Pow(1-dice.Float64(), 1/paretoShape), float64(m.most))
+				stalls = append(stalls, fault{m.kind, node, at, time.Duration(lasts)})
+			}
+		}
+		// A node has one stall at a time, so that the end of one cuts no other short.
+		var free time.Duration
+		for _, f := range inOrder(stalls) {
+			if f.at > free {
+				faults, free = append(faults, f), f.at+f.length
+			}
+		}
+	}
+
+	dice := rand.New(rand.NewPCG(seed, 0))
+	for slot := time.Duration(0); ; slot++ {
+		// The middle half of the slot leaves each failed node time to come back.
+		f := fault{kind: crash, at: slot*failureEvery + failureEvery/4 + time.Duration(dice.Int64N(int64(failureEvery/2))), length: crashDown}
+		if slot%2 == 1 {
+			f.kind, f.length = powerLoss, powerDown
+		}
+		if f.at >= length {
+			return inOrder(faults)
+		}
+		faults = append(faults, f)
+	}
+}
+
+func inOrder(faults []fault) []fault {
+	slices.SortStableFunc(faults, func(a, b fault) int { return cmp.Compare(a.at, b.at) })
+	return faults
+}
