@@ -3,8 +3,10 @@ package live
 import (
 	"context"
 	"errors"
+	"net"
 	"os"
 	"slices"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -26,14 +28,15 @@ func TestFailoverOfRealProcesses(t *testing.T) {
 		t.Skip(err)
 	}
 	t.Parallel()
-	for _, sys := range system.Among(system.All, system.Default, system.PaxosTuned) {
-		t.Run(sys.Name, func(t *testing.T) {
+	at, systems := place{scenario: result.WAN, nodes: 3, rtt: 40 * ms}, system.Among(system.All, system.Default, system.PaxosTuned)
+	for _, trial := range append(interleave(at, systems, 1), interleave(at.killed(), systems[:1], 1)...) {
+		t.Run(trial.String(), func(t *testing.T) {
 			t.Parallel()
 			r := result.Failover{Outcome: result.Unsteady}
 			// A busy machine may cost a cluster its leader just before the freeze.
 			for try := 0; try < attempts && r.Outcome == result.Unsteady; try++ {
 				var err error
-				if r, err = (trial{place{nodes: 3, rtt: 40 * ms}, sys, 0}).failover(t.Context()); err != nil {
+				if r, err = trial.failover(t.Context()); err != nil {
 					t.Fatal(err)
 				}
 			}
@@ -41,6 +44,25 @@ func TestFailoverOfRealProcesses(t *testing.T) {
 				t.Errorf("got %+v", r)
 			}
 		})
+	}
+}
+
+func TestProbeReachesTheNodeBehindItsProxy(t *testing.T) {
+	node, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer node.Close()
+	// Nothing listens on port 0, whatever else runs on the machine.
+	spec := clusterSpec{Peers: []string{"alive", "dead"}, Binds: []string{node.Addr().String(), "127.0.0.1:0"}, RTT: 20 * ms}
+	began := time.Now()
+	conn, err := spec.probe(t.Context(), "tcp", "alive")
+	if err != nil || time.Since(began) < spec.RTT {
+		t.Fatalf("got %v after %v, want a connection after a round trip", err, time.Since(began))
+	}
+	conn.Close()
+	if _, err := spec.probe(t.Context(), "tcp", "dead"); !errors.As(err, new(syscall.Errno)) {
+		t.Errorf("got %v, want the kernel's error", err)
 	}
 }
 

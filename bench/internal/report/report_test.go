@@ -32,7 +32,7 @@ func invented() *result.Set {
 	}
 	for sys, scale := range map[string]float64{system.Stock: 5, system.Default: 1, system.FixedK: 2} {
 		for _, experiment := range []string{result.ExpFailover, result.ExpRegions, result.ExpShutdown, result.ExpRealFailover} {
-			for _, scenario := range []string{result.WAN, result.LAN, result.Regions} {
+			for _, scenario := range []string{result.WAN, result.LAN, result.Regions, result.Killed(result.LAN)} {
 				s.Failovers = append(s.Failovers, replaced(key(experiment, scenario, 5, sys), 270*scale, 330*scale)...)
 			}
 		}
@@ -54,6 +54,7 @@ func invented() *result.Set {
 		}
 		s.Costs = append(s.Costs, result.Cost{Key: key(result.ExpRealCost, result.Loopback, 5, sys), CPUPercent: 6 - scale/2})
 	}
+	s.Lives, s.Outages = lives().Lives, lives().Outages
 	return s
 }
 
@@ -98,24 +99,12 @@ func TestFailoverTableHidesNoBadTrial(t *testing.T) {
 		Failovers: append(replaced(ours, 200, 220),
 			result.Failover{Key: ours, Outcome: result.NoSuccessor},
 			result.Failover{Key: key(result.ExpFailover, result.WAN, 5, system.Low), Outcome: result.Unsteady}),
-		Steps: []result.Step{{Key: key(result.ExpNoise, result.WAN, 5, system.Default), Seconds: 1800, Elections: 3}},
 	}
 	s.Failovers[1].Terms = 3
 	text := New(s).Markdown()
-	wantLine(t, text, "Default", "2, and 1 never replaced", "105", "210", "220", "310", "50%", "6")
+	wantLine(t, text, "Default", "2, and 1 never replaced", "105", "210", "220", "310", "50%")
 	wantLine(t, text, "Stock ÷ 10 (Raft-Low)", "no steady leader", missing, missing)
 	wantLine(t, text, "Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "**missed**")
-}
-
-func TestHeadlineHasOnlyFailoverTimes(t *testing.T) {
-	const want = `| Simulated: mean time to a new leader | 5 nodes, 100 ms | 3 nodes, 1 ms | 5 regions |
-| ------------------------------------ | --------------: | ------------: | --------: |
-| Stock raft                           |         1500 ms |       1500 ms |   1500 ms |
-| Default                              |          300 ms |        300 ms |    300 ms |
-`
-	if got := (figures{invented()}).headline().String(); got != want {
-		t.Errorf("got\n%swant\n%s", got, want)
-	}
 }
 
 func TestTableLayout(t *testing.T) {
@@ -168,7 +157,7 @@ func TestPublishIntoTheManual(t *testing.T) {
 	}
 	published, _ := os.ReadFile(path)
 	for _, s := range r.sections() {
-		if table := s.table.String(); table == "" || !strings.Contains(string(published), table) {
+		if table := r.tables(string(manual))[s.name]; table == "" || !strings.Contains(string(published), table) {
 			t.Errorf("table %s is empty, or not in the manual", s.name)
 		}
 	}

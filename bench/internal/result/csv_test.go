@@ -11,7 +11,7 @@ import (
 func TestSaveAndOpen(t *testing.T) {
 	key := Key{ExpFailover, Simulated, WAN, 5, "default"}
 	want := &Set{
-		Failovers: []Failover{{key, 7, Replaced, 133.25, 288.5, 388.5, 1, 100, 101}, {Key: key, Outcome: Unsteady}},
+		Failovers: []Failover{{key, 7, Replaced, 133.25, 288.5, 388.5, 1, 100, 101, 64}, {Key: key, Outcome: Unsteady}},
 		Steps:     []Step{{Key: key, Loss: 0.05, Elections: 2}},
 		Samples:   []Sample{{Key: key, AtS: 1}},
 		Loads:     []Load{{Key: key, Op: Read, PerSecond: 1234567}},

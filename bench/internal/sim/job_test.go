@@ -37,11 +37,23 @@ func TestFailoverIsTimedFromTheFailure(t *testing.T) {
 			}
 			for _, r := range rows {
 				if r.Outcome != result.Replaced || r.DetectMs < tc.earliest || r.DetectMs > tc.latest ||
-					r.LeaderMs < r.DetectMs+99 || r.CommitMs < r.LeaderMs+99 || r.Terms < 1 {
-					t.Errorf("%+v, want detection from %v to %v ms", r, tc.earliest, tc.latest)
+					r.LeaderMs < r.DetectMs+99 || r.CommitMs < r.LeaderMs+99 || r.Terms < 1 || r.AllowanceMs != 0 {
+					t.Errorf("%+v, want nothing learned, and detection from %v to %v ms", r, tc.earliest, tc.latest)
 				}
 			}
 		})
+	}
+}
+
+// A frozen leader is suspected after Et, 50 ms from its last heartbeat.
+func TestKilledLeaderIsSuspectedBeforeEt(t *testing.T) {
+	for _, r := range jobOn(lan.killed(), result.ExpFailover, system.Default, 5).Run(t).Failovers {
+		if r.Outcome != result.Replaced || r.DetectMs > 30 {
+			t.Errorf("got %+v", r)
+		}
+	}
+	if r := jobOn(lan.killed(), result.ExpFailover, system.PaxosTuned, 1).Run(t).Failovers[0]; r.Outcome != result.Replaced {
+		t.Errorf("got %+v", r)
 	}
 }
 
@@ -93,7 +105,7 @@ func TestLedgerSeesAConflict(t *testing.T) {
 func TestPlans(t *testing.T) {
 	for _, p := range []Plan{{Systems: system.All}, {Systems: system.All, Full: true}, {Systems: system.All, Trials: 101}} {
 		names, trials := make(map[string]bool), 0
-		for _, job := range slices.Concat(p.Failover(), p.Regions(), p.Shutdown(), p.Noise(), p.RTT(), p.Loss()) {
+		for _, job := range slices.Concat(p.Failover(), p.Regions(), p.Shutdown(), p.Noise(), p.RTT(), p.Loss(), p.Life()) {
 			if names[job.String()] || job.Trials < 1 {
 				t.Errorf("%v is empty, or shares its name and so its files", job)
 			}

@@ -92,8 +92,8 @@ func (p Plan) Failover() []Job {
 	)
 }
 
-// The paper's rule lives an hour for each day of the others.
-const lifePaperShare = 24
+// The paper's rule lives half an hour for each day of the others.
+const lifePaperShare = 48
 
 // Life takes each system through the same stalls and failures.
 func (p Plan) Life() (jobs []Job) {
