@@ -69,9 +69,9 @@ func drawFaults(seed uint64, nodes int, length time.Duration) (faults []fault) {
 	}
 
 	dice := rand.New(rand.NewPCG(seed, 0))
-	for slot := time.Duration(0); ; slot++ {
+	for slot := 0; ; slot++ {
 		// The middle half of the slot leaves each failed node time to come back.
-		f := fault{kind: crash, at: slot*failureEvery + failureEvery/4 + time.Duration(dice.Int64N(int64(failureEvery/2))), length: crashDown}
+		f := fault{kind: crash, at: time.Duration(slot)*failureEvery + failureEvery/4 + time.Duration(dice.Int64N(int64(failureEvery/2))), length: crashDown}
 		if slot%2 == 1 {
 			f.kind, f.length = powerLoss, powerDown
 		}
