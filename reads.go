@@ -12,7 +12,7 @@ import (
 // promised to elect no other just now. It sends nothing and does not block.
 //
 // It relies on clocks whose rates differ by at most 1%. It is false without a
-// quorum of promises on UDP, and for the rest of a term once a leadership
+// quorum that answers datagrams, and for the rest of a term once a leadership
 // transfer has been tried; use [Transport.VerifyLeader] then.
 func (t *Transport) HasLease() bool {
 	g := t.leading()

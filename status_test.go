@@ -100,7 +100,7 @@ func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 		cause func(*scenario.Sim) *node
 	}{
 		"needs 2 voters besides the leader": {options{}, func(s *scenario.Sim) *node { s.Follower().Crash(); return s.Incumbent }},
-		"heartbeats do not arrive on UDP":   {options{}, func(s *scenario.Sim) *node { s.Net.Isolate(s.Incumbent.Host, simnet.UDP); return s.Follower() }},
+		"heartbeats do not arrive on UDP":   {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }}, func(s *scenario.Sim) *node { s.Net.Isolate(s.Incumbent.Host, simnet.UDP); return s.Follower() }},
 		"not a voter":                       {options{NonVoters: 1}, func(s *scenario.Sim) *node { return s.Nodes[3] }},
 		"there is no leader":                {options{}, func(s *scenario.Sim) *node { s.Split(s.Incumbent); return s.Incumbent }},
 		"has shut down":                     {options{}, func(s *scenario.Sim) *node { s.Incumbent.Stop(); return s.Incumbent }},

@@ -282,3 +282,20 @@ func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 		}
 	})
 }
+
+// Et covers a burst for five minutes, but a crash need not wait for that.
+func TestCrashIsFastAfterABurstOfLoss(t *testing.T) {
+	t.Parallel()
+	var took Durations
+	Trials(t, 10, options{}, func(s *Sim) {
+		s.Net.Isolate(s.Heir().Host, simnet.Both)
+		time.Sleep(250 * ms)
+		s.Net.HealAll()
+		time.Sleep(5 * time.Second)
+		if et := View(s.Heir(), s.Incumbent).Timeout; et < 250*ms {
+			s.Errorf("Et is %v", et)
+		}
+		took = append(took, s.replace(crash))
+	})
+	wantAtMost(t, took, 40*ms)
+}

@@ -74,3 +74,14 @@ func TestEachFailedSuccessorGetsLongerUntilTheHostsTimersRule(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyLastingBypassEndsTuning(t *testing.T) {
+	r := tuned(t)
+	r.now = r.now.Add(200 * ms) // a leader wakes, and its stream is read first
+	for i := range 20 {
+		if r.Hear(r.now); r.Bypass(r.now) != (i == 11) {
+			t.Errorf("after %d messages, tuned is %v", i+1, r.Sharp())
+		}
+		r.now = r.now.Add(5 * ms)
+	}
+}

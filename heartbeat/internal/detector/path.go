@@ -13,6 +13,7 @@ type path struct {
 
 	params   tuning.Params
 	tuned    time.Duration // the Et that is safe at the leader's present pace
+	base     time.Duration // the same without the margin for lateness
 	streamed bool
 	passive  bool // the leader only measures
 
@@ -25,6 +26,7 @@ type path struct {
 	worst              silence
 	longest, overslept time.Duration
 	bypassed           int           // other signs of life since heartbeats fell overdue
+	bypassedAt         time.Time     // the first of them
 	gap                time.Duration // a recent silence longer than Et
 	gapEnd             time.Time
 }
@@ -58,6 +60,9 @@ func (p *path) Forget(now time.Time) {
 func (p *path) retune(now time.Time) {
 	p.params = p.tuner.Params(now)
 	p.tuned = p.tuner.TimeoutAt(p.params, p.interval)
+	base := p.params
+	base.Timeout = min(base.Timeout, base.RTT+2*base.Deviation)
+	p.base = p.tuner.TimeoutAt(base, p.interval)
 }
 
 // Params returns the path's values, with the Et that suits the leader's pace.
@@ -142,12 +147,16 @@ func (d *Detector) learnSilence(b Beat, now time.Time) {
 
 // Bypass records, after [Detector.Hear], that the sign of life was no heartbeat. A
 // leader that is alive but whose heartbeats no longer arrive cannot be held to their
-// pace, and Bypass then reports true. A message or two may be a dead leader's last.
+// pace, and Bypass then reports true. A message or two may be a dead leader's last,
+// and a flurry a waking one's first.
 func (d *Detector) Bypass(now time.Time) bool {
 	if d.beatID == 0 || now.Sub(d.beatAt) <= d.Timeout() {
 		return false
 	}
-	if d.bypassed++; d.bypassed <= 3 {
+	if d.bypassed++; d.bypassed == 1 {
+		d.bypassedAt = now
+	}
+	if d.bypassed <= 3 || now.Sub(d.bypassedAt) <= d.Timeout() {
 		return false
 	}
 	d.Forget(now)
@@ -161,7 +170,7 @@ func (d *Detector) Promise(firm bool, now time.Time) time.Duration {
 	noticed := d.Timeout()
 	if d.Probes && d.addressed && d.Sharp() {
 		// A crash is noticed sooner. One interval is all that the lease can spare.
-		noticed = min(noticed, max(noticed/2+d.RTT(), noticed-d.interval))
+		noticed = min(noticed, max(d.base/2+d.RTT(), d.base-d.interval))
 	}
 	length := noticed + d.RTT()
 	switch {

@@ -51,7 +51,7 @@ func (d *Detector) handshake() time.Duration {
 // probeAt returns when the next probe of this silence is due, if any is.
 func (d *Detector) probeAt() (time.Time, bool) {
 	s := &d.silence
-	overdue := s.began.Add(s.excused + max(d.Timeout()/2, 2*d.interval))
+	overdue := s.began.Add(s.excused + max(d.base/2, 2*d.interval))
 	return instant.Max(overdue, s.next), d.Probes && d.addressed && d.state == following && d.Sharp() && !d.Suspected()
 }
 
@@ -61,7 +61,7 @@ func (d *Detector) Probe(now time.Time) (Probe, bool) {
 	if at, ok := d.probeAt(); !ok || now.Before(at) {
 		return Probe{}, false
 	}
-	s.next = now.Add(max(d.Timeout(), d.handshake()))
+	s.next = now.Add(max(d.base, d.handshake()))
 	spent := instant.Max(d.prober.spent, now).Add(probeEvery)
 	if spent.Sub(now) > probeBurst*probeEvery {
 		s.unasked = s.unasked || s.first.IsZero()
