@@ -202,7 +202,9 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 		out.buf = out.buf[:start]
 	default:
 		out.packets = append(out.packets, packet{to, l.Peer, start, len(out.buf)})
-		wake.Poke(n.posted)
+		if n.writers == 0 && !n.flushing {
+			wake.Poke(n.posted)
+		}
 	}
 }
 

@@ -41,18 +41,21 @@ type Node struct {
 	seq   atomic.Uint64
 	drops dropCounters
 
-	mu       sync.Mutex
-	closing  bool
-	out      outbox
-	mode     Mode
-	timeout  time.Duration
-	tuner    *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
-	links    map[string]*link
-	members  []*link // the other members, sorted by ID
-	voter    bool    // whether this node is a voter
-	quorum   int
-	nextTend time.Time
-	wakeAt   time.Time // when the timer loop means to run next
+	mu         sync.Mutex
+	closing    bool
+	out, spare outbox
+	writers    int // loops that will empty out by themselves
+	flushing   bool
+	timer      *time.Timer // the timer loop's
+	mode       Mode
+	timeout    time.Duration
+	tuner      *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
+	links      map[string]*link
+	members    []*link // the other members, sorted by ID
+	voter      bool    // whether this node is a voter
+	quorum     int
+	nextTend   time.Time
+	wakeAt     time.Time // when the timer loop means to run next
 
 	term     uint64 // the highest known; falls only with Config.HostTerms
 	hostTerm uint64 // the highest that the host is known to be in
@@ -118,6 +121,7 @@ func New(cfg Config) (*Node, error) {
 	}
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
+	n.timer = time.NewTimer(0)
 	n.outsiders.Go(n.writeLoop)
 	n.workers.Go(n.readLoop)
 	n.workers.Go(n.timerLoop)

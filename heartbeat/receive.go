@@ -33,6 +33,10 @@ func (n *Node) receive(b []byte, from endpoint) {
 
 	n.mu.Lock()
 	beat, ack := n.handle(&m, from, time.Now())
+	answers := beat.From != "" && !from.carried
+	if answers {
+		n.beginWriting()
+	}
 	n.mu.Unlock()
 
 	switch {
@@ -42,6 +46,12 @@ func (n *Node) receive(b []byte, from endpoint) {
 		n.Answer(beat, beat.Term)
 	case ack.From != "" && n.cfg.OnAck != nil:
 		n.cfg.OnAck(ack)
+	}
+	if answers {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.putOff(time.Now())
+		n.endWriting()
 	}
 	if ack.Retracts {
 		n.agreeToRetraction(ack, &m)

@@ -16,26 +16,38 @@ func (n *Node) wakeBy(t time.Time) {
 	}
 }
 
+// putOff keeps the timer of a follower that has just been heard from firing for nothing.
+func (n *Node) putOff(now time.Time) {
+	if n.leading || n.follow.suspected || n.follow.owesReport || !now.Before(n.wakeAt) {
+		return
+	}
+	if next := n.nextWatch(now, n.releaseReports(now, n.nextTend)); next.After(n.wakeAt) {
+		n.wakeAt = next
+		n.timer.Reset(next.Sub(now))
+	}
+}
+
 func (n *Node) timerLoop() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+	defer n.timer.Stop()
 	cpu := sched.Of(n.cfg.Conn)
 	for {
 		select {
 		case <-n.ctx.Done():
 			return
-		case <-timer.C:
+		case <-n.timer.C:
 		case <-n.kicked:
 		}
 		cpu.AwaitSimulatedCPU()
-		timer.Reset(time.Until(n.tick()))
+		n.mu.Lock()
+		n.beginWriting()
+		n.timer.Reset(time.Until(n.tick()))
+		n.endWriting()
+		n.mu.Unlock()
 	}
 }
 
-// tick does what is due, and returns when something next will be.
+// tick does what is due, and returns when something next will be. The lock is held.
 func (n *Node) tick() time.Time {
-	n.mu.Lock()
-	defer n.mu.Unlock()
 	now := time.Now()
 	n.excuseOversleep(now)
 

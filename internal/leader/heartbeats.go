@@ -144,6 +144,9 @@ func (g *Reign) Acked(ack heartbeat.Ack) {
 		g.gate.promises.Credit(ack.From, ack.Sent, ack.Promise)
 		g.confirm(f, ack.Mark, now)
 	}
+	if g.wakeAt.Sub(now) < ack.Interval*5/4 { // before the next answer could put it off
+		g.putOff(now)
+	}
 	g.replan(f, now)
 }
 
@@ -201,28 +204,39 @@ func (g *Reign) replan(f *follower, now time.Time) {
 	}
 }
 
+// putOff keeps the cover loop asleep while answers leave it nothing to do.
+func (g *Reign) putOff(now time.Time) {
+	next := now.Add(time.Hour)
+	for _, f := range g.followers {
+		if next = instant.Min(next, f.innerDue(now)); !next.After(g.wakeAt) {
+			return
+		}
+	}
+	g.wakeAt = next
+	g.timer.Reset(next.Sub(now))
+}
+
 // coverLoop sends the heartbeats that each path asks for on the inner transport.
 func (g *Reign) coverLoop() {
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+	defer g.timer.Stop()
 	for {
 		select {
 		case <-g.ctx.Done():
 			return
-		case <-timer.C:
+		case <-g.timer.C:
 		case <-g.kicked:
 		}
-		timer.Reset(g.cover())
+		g.cover()
 	}
 }
 
-func (g *Reign) cover() time.Duration {
+func (g *Reign) cover() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now := time.Now()
 	g.wakeAt = now.Add(time.Hour)
 	if !g.gate.guarded || g.over {
-		return time.Hour
+		return
 	}
 	for _, f := range g.followers {
 		if !f.innerDue(now).After(now) {
@@ -230,5 +244,5 @@ func (g *Reign) cover() time.Duration {
 		}
 		g.wakeAt = instant.Min(g.wakeAt, f.innerDue(now))
 	}
-	return g.wakeAt.Sub(now)
+	g.timer.Reset(g.wakeAt.Sub(now))
 }

@@ -73,6 +73,7 @@ type Reign struct {
 	ctx     context.Context            // ends with the reign
 	cancel  context.CancelFunc
 	kicked  chan struct{} // wakes the cover loop
+	timer   *time.Timer   // and so does this, at wakeAt
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
@@ -107,7 +108,7 @@ type follower struct {
 // The gate is in force if guarded is set.
 func Begin(cfg Config, term uint64, header raft.RPCHeader, servers []raft.Server, guarded bool) *Reign {
 	g := &Reign{
-		cfg: cfg, request: raftfacts.Heartbeat(header, term), kicked: make(chan struct{}, 1),
+		cfg: cfg, request: raftfacts.Heartbeat(header, term), kicked: make(chan struct{}, 1), timer: time.NewTimer(0),
 		gate: gate{raftLease: cfg.Lease, guarded: guarded, heldUntil: time.Now()},
 	}
 	g.ctx, g.cancel = context.WithCancel(cfg.Work.Context())
