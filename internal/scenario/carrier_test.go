@@ -94,6 +94,11 @@ func TestCarrierIsAsSteadyAsStock(t *testing.T) {
 			s.Steady()
 			time.Sleep(30 * time.Second)
 		},
+		"a step in RTT": func(s *Sim, rtt time.Duration) {
+			s.Steady()
+			s.SetRTT(rtt + s.Between(100*ms, 350*ms))
+			time.Sleep(10 * time.Second)
+		},
 		"writes that fill the link": func(s *Sim, _ time.Duration) {
 			fill(s)
 			value := strings.Repeat("x", megabyte)

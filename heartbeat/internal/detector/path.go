@@ -60,6 +60,10 @@ func (p *path) Forget(now time.Time) {
 func (p *path) retune(now time.Time) {
 	p.params = p.tuner.Params(now)
 	p.tuned = p.tuner.TimeoutAt(p.params, p.interval)
+	if p.streamed && now.Before(p.gapEnd) {
+		// If the path has grown longer, the stream has yet to pay for new connections.
+		p.tuned = max(p.tuned, min(3*p.gap, p.configured))
+	}
 	base := p.params
 	base.Timeout = min(base.Timeout, base.RTT+2*base.Deviation)
 	p.base = p.tuner.TimeoutAt(base, p.interval)
@@ -140,7 +144,7 @@ func (d *Detector) learnSilence(b Beat, now time.Time) {
 		longest, late = longest-stall, late-stall
 	}
 	d.tuner.AddLateness(now, late)
-	if longest > d.Timeout() {
+	if longest > d.Timeout() || d.streamed && longest > d.params.Timeout && longest > 2*d.interval {
 		d.gap, d.gapEnd = longest, now.Add(4*min(longest, d.configured))
 	}
 }
