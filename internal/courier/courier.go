@@ -34,6 +34,8 @@ const (
 	attempts     = 4
 	// A peer that declines is asked this rarely. It greets by itself when that changes.
 	declinedFor = time.Minute
+	// A peer that has not been called for this long may have become stock raft.
+	trustFor = 3 * time.Second
 	// maxGuests bounds the peers that are no members, such as a joiner's leader.
 	maxGuests = 16
 )
@@ -80,9 +82,9 @@ type Courier struct {
 type peer struct {
 	member bool
 	addr   string
-	met    time.Time
-	run    run  // as last greeted
-	known  bool // it runs a courier, as far as the calls since then show
+	met    time.Time // when it last showed which run it is
+	run    run       // as last greeted
+	known  bool      // it runs a courier, as far as the calls since then show
 
 	calls, greetings int // in flight
 	nextGreeting     time.Time
@@ -149,7 +151,7 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 	switch {
 	case p == nil || p.calls == maxCalls:
 		return
-	case !p.known:
+	case !p.known || time.Since(p.met) > trustFor:
 		c.greet(to.ID, p)
 		return
 	}
@@ -161,6 +163,8 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 		if p.calls--; (err != nil || receipt.run != known) && p.run == known {
 			p.known = false
 			c.greet(to.ID, p)
+		} else if err == nil {
+			p.met = time.Now()
 		}
 		c.mu.Unlock()
 		if len(receipt.body) > 0 {
@@ -258,7 +262,14 @@ func (c *Courier) evictGuest() []string {
 func (c *Courier) Serve(from string, content []byte) []byte {
 	p, ok := decode(content)
 	switch {
-	case !ok || p.to != c.cfg.ID || !c.cfg.Open():
+	case !ok || p.to != c.cfg.ID:
+		return nil
+	case !c.cfg.Open():
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if sender := c.peers[from]; sender != nil { // it will not ask again soon, so this node must
+			sender.known, sender.nextGreeting = false, time.Time{}
+		}
 		return nil
 	case p.kind == greeting && c.learn(from, p):
 		return parcel{kind: greeting, run: c.run, body: c.self.public}.encode()

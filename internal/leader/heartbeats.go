@@ -137,7 +137,8 @@ func (g *Reign) Acked(ack heartbeat.Ack) {
 		f.ack = ack
 	}
 	f.news.Broadcast()
-	if ack.Retracts {
+	if ack.Retracts && ack.Mark > f.retracted { // a later one has taken back this promise too
+		f.retracted = ack.Mark
 		g.gate.promises.Retract(ack.From, ack.Sent, ack.Promise, now)
 	}
 	if ack.OK {

@@ -100,6 +100,7 @@ type follower struct {
 	asked     heartbeat.Mark // the newest heartbeat sent on the inner transport
 	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
 	ack       heartbeat.Ack  // the newest on UDP
+	retracted heartbeat.Mark // the newest whose answer took back promises
 	news      wake.Signal    // of either
 	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
 }

@@ -207,3 +207,16 @@ func TestPriorityOrdersTheLine(t *testing.T) {
 		}
 	})
 }
+
+// The restarted voter is declined, and waits a minute. The other still takes it for heard.
+func TestKeysHealWhenAPeerRestartedWhileThePluginWasOff(t *testing.T) {
+	t.Parallel()
+	Trials(t, 3, options{Plugin: keyless}, func(s *Sim) {
+		off, restarted := s.Followers()[0], s.Followers()[1]
+		s.Must(off.Transport().SetMode(dynatune.ModeOff))
+		restarted.Restart()
+		time.Sleep(100 * ms)
+		s.Must(off.Transport().SetMode(dynatune.ModeOn))
+		s.Eventually(1200*ms, "the followers have a key", func() bool { return View(restarted, off).Path == dynatune.PathUDP })
+	})
+}

@@ -41,6 +41,7 @@ type Detector struct {
 	silence   silence
 	silences  uint64    // so far
 	suspected time.Time // since when; zero while it is not
+	lately    time.Time // when the last one began
 	cause     Cause
 	// patience is the time-out of a term that a successor has begun but not yet
 	// won, and failures counts such terms in a row.
@@ -131,9 +132,10 @@ func (d *Detector) restart(now time.Time) {
 // Advance begins a term with no leader yet. If the last one's was suspected, the
 // successor may fail in its turn, and is given a time that grows with each such
 // term. Past twice the configured time-out the field is left to the host's timers.
-// It reports whether the term is such a one.
+// It reports whether the term is such a one. So it is after a suspicion that has only
+// just ended: the leader's last word came too late to stop the election, and may spoil it.
 func (d *Detector) Advance(farthest time.Duration, formerSession uint64, now time.Time) bool {
-	succession, failures := d.Suspected() || d.patience > 0, d.failures
+	succession, failures := d.Suspected() || d.patience > 0 || now.Sub(d.lately) < d.configured/2, d.failures
 	d.Enter(false, formerSession, now)
 	if !succession {
 		return false
@@ -175,7 +177,7 @@ func (d *Detector) HandOver(now time.Time) { d.suspect(Resigned, now) }
 
 func (d *Detector) suspect(cause Cause, now time.Time) {
 	if !d.Suspected() {
-		d.suspected, d.cause = now, cause
+		d.suspected, d.lately, d.cause = now, now, cause
 	}
 }
 
