@@ -37,13 +37,14 @@ func parseAgentFlags(args []string) (c agentConfig, err error) {
 		}
 		return nil
 	})
-	key := secretFlags(flags, "encrypt", keyEnv, "the cluster's `key`, from keygen, which signs UDP heartbeats")
+	key := secretFlags(flags, "encrypt", keyEnv, "the cluster's `key`, from keygen, which signs heartbeats; without one, agents agree on keys over the raft port")
 	token := secretFlags(flags, "token", tokenEnv, "`token` that every request must carry, the same on all agents")
 	ca := flags.String("tls-ca", "", "PEM `file` of the CA that signs the nodes' certificates")
 	cert := flags.String("tls-cert", "", "PEM `file` of this node's certificate")
 	certKey := flags.String("tls-key", "", "PEM `file` of this node's private key")
 	flags.BoolVar(&c.Dynatune, "dynatune", true, "use the plugin; -dynatune=false runs stock raft")
 	flags.DurationVar(&c.PauseTolerance, "pause-tolerance", 0, "least `time` to wait for a leader that is only paused, up to 1s times -raft-multiplier")
+	flags.IntVar(&c.Priority, "priority", 0, "`rank` in the line of succession: higher goes first")
 	flags.IntVar(&c.Multiplier, "raft-multiplier", 1, "`factor`, from 1 to 10, for raft's time-outs; Consul's default is 5")
 	flags.Uint64Var(&c.SnapshotThreshold, "snapshot-threshold", 8192, "new log `entries` that call for a snapshot")
 	flags.DurationVar(&c.SnapshotInterval, "snapshot-interval", 30*time.Second, "how often to check -snapshot-threshold")
@@ -68,7 +69,7 @@ func parseAgentFlags(args []string) (c agentConfig, err error) {
 		return c, err
 	}
 	text, err := key.load()
-	if err == nil && (c.Dynatune || text != "") {
+	if err == nil && text != "" {
 		c.Key, err = decodeKey(text)
 	}
 	return c, err

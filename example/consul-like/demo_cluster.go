@@ -23,7 +23,6 @@ type cluster struct {
 	group    *demo.Group
 	agents   []*agent
 	link     netem.Link
-	env      []string
 }
 
 type agent struct {
@@ -39,8 +38,6 @@ func startCluster(conf demoConfig, dynatune bool) (*cluster, error) {
 		return nil, err
 	}
 	c := &cluster{dynatune: dynatune, group: group, link: conf.link}
-	// The empty token overrides any that the user has set for real agents.
-	c.env = []string{keyEnv + "=" + newKey(), tokenEnv + "="}
 	for i := range conf.nodes {
 		if err := c.addAgent("n" + strconv.Itoa(i+1)); err != nil {
 			return nil, errors.Join(err, c.close())
@@ -79,7 +76,8 @@ func (c *cluster) start(a *agent, name string) (err error) {
 			return err
 		}
 	}
-	a.Process, err = c.group.Start(name, c.env, a.args...)
+	// Empty secrets override any that the user has set for real agents.
+	a.Process, err = c.group.Start(name, []string{keyEnv + "=", tokenEnv + "="}, a.args...)
 	return err
 }
 

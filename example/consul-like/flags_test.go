@@ -66,7 +66,7 @@ func TestMistakesNameTheirCause(t *testing.T) {
 		"keygen 32":                       `unexpected argument "32"`,
 		"agent":                           "-node is required",
 		"agent -node n1":                  "-data-dir is required",
-		agent:                             "no key",
+		agent + "-priority high":          "-priority",
 		agent + "-nod x":                  "not defined: -nod",
 		agent + "-dynatune false":         "-name=false",
 		agent + "-encrypt ???":            "not base64",

@@ -98,9 +98,6 @@ func newKey() string {
 
 func decodeKey(text string) ([]byte, error) {
 	const cure = `make one with "consul-like keygen"`
-	if text == "" {
-		return nil, fmt.Errorf("no key: give -encrypt, -encrypt-file or $%s; %s", keyEnv, cure)
-	}
 	key, err := base64.StdEncoding.DecodeString(text)
 	if err != nil {
 		return nil, fmt.Errorf("the -encrypt key is not base64; %s", cure)

@@ -30,9 +30,12 @@ type Config struct {
 	// the caller will have the node added to one.
 	Bootstrap, Joining bool
 
-	// Dynatune turns the plugin on. Key then signs its datagrams.
+	// Dynatune turns the plugin on. Key then signs its datagrams; without one,
+	// each pair of nodes agrees on its own.
 	Dynatune bool
 	Key      []byte
+	// Priority orders the line of succession: higher goes first.
+	Priority int
 	// PauseTolerance is the least time for which the plugin waits for a paused leader.
 	PauseTolerance time.Duration
 	// TLS, if set, is used for both ends of every connection between nodes.
@@ -115,13 +118,16 @@ func (n *Node) startRaft() (err error) {
 	}()
 
 	if n.conf.Dynatune {
-		n.plugin, err = dynatune.NewTransport(trans, dynatune.Config{
+		cfg := dynatune.Config{
 			Raft:           rc,
-			Keys:           [][]byte{n.conf.Key},
 			BindAddr:       n.conf.RaftAddr,
 			PauseTolerance: n.conf.PauseTolerance,
-		})
-		if err != nil {
+			Priority:       n.conf.Priority,
+		}
+		if n.conf.Key != nil {
+			cfg.Keys = [][]byte{n.conf.Key}
+		}
+		if n.plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return err
 		}
 		trans = n.plugin
