@@ -56,6 +56,7 @@ func runAgent(args []string) (err error) {
 	if conf.TLS == nil && !httpapi.IsLoopback(host(conf.RaftAddr)) {
 		log.Warn("anyone who reaches the raft port can read and change the data; set -tls-ca, -tls-cert and -tls-key")
 	}
+	go api.KeepConnected(ctx)
 	if conf.Joining {
 		go func() {
 			if err := api.Join(ctx, conf.join); err != nil {

@@ -20,6 +20,8 @@ const (
 	// A member that has not answered for this long is shown as silent.
 	rosterMaxAge = 1500 * time.Millisecond
 	keysShown    = 24
+	// warmEvery is how soon a member that has come back is connected to again.
+	warmEvery = time.Second
 )
 
 // Status is what an agent says about itself at StatusPath.
@@ -53,8 +55,7 @@ func (s *Server) probe(ctx context.Context, m node.Member) (Status, error) {
 	return status, nil
 }
 
-// A roster holds the members' last answers. It is refreshed only while
-// somebody looks at the page, with at most one probe of a member in flight.
+// A roster holds the members' last answers. At most one probe of a member is in flight.
 type roster struct {
 	mu      sync.Mutex
 	entries map[node.Member]*rosterEntry
@@ -130,6 +131,31 @@ func (r *roster) refresh(members []node.Member, probe prober) (started []chan st
 	return started
 }
 
+// keepProbing probes all members every warmEvery, until ctx ends.
+func (r *roster) keepProbing(ctx context.Context, members func() []node.Member, probe prober) {
+	for {
+		r.refresh(members(), probe)
+		select {
+		case <-time.After(warmEvery):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// KeepConnected holds a connection to every member open until ctx ends. Any may be
+// the next leader, and a handshake then would add its round trips to the outage.
+func (s *Server) KeepConnected(ctx context.Context) {
+	s.roster.keepProbing(ctx, s.node.Members, s.statusOf)
+}
+
+func (s *Server) statusOf(ctx context.Context, m node.Member) (Status, error) {
+	if m.Name == s.node.Name() {
+		return s.status(), nil
+	}
+	return s.probe(ctx, m)
+}
+
 // A clusterStatus is all that the page shows. It takes no leader to make one.
 type clusterStatus struct {
 	Agent    string
@@ -139,12 +165,7 @@ type clusterStatus struct {
 }
 
 func (s *Server) clusterStatus(*request) (operation, error) {
-	members := s.roster.poll(s.node.Members(), func(ctx context.Context, m node.Member) (Status, error) {
-		if m.Name == s.node.Name() {
-			return s.status(), nil
-		}
-		return s.probe(ctx, m)
-	})
+	members := s.roster.poll(s.node.Members(), s.statusOf)
 	keys := s.node.Store.FirstKeys(keysShown + 1)
 	return local(jsonReply(clusterStatus{s.node.Name(), members, keys[:min(len(keys), keysShown)], len(keys) > keysShown}))
 }

@@ -44,3 +44,24 @@ func TestRosterIsNotHeldUpByAFrozenMember(t *testing.T) {
 		time.Sleep(time.Second) // Lets the last probe of the far member end.
 	})
 }
+
+func TestMembersAreProbedWhileNobodyLooks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), 5*warmEvery/2)
+		defer cancel()
+		var live, frozen atomic.Int32
+		members := func() []node.Member { return []node.Member{{Name: "frozen"}, {Name: "live"}} }
+		new(roster).keepProbing(ctx, members, func(_ context.Context, m node.Member) (Status, error) {
+			if m.Name == "live" {
+				live.Add(1)
+			} else {
+				frozen.Add(1)
+				<-ctx.Done()
+			}
+			return Status{}, nil
+		})
+		if live.Load() != 3 || frozen.Load() != 1 {
+			t.Errorf("%d probes of the live member and %d of the frozen one, want 3 and 1", live.Load(), frozen.Load())
+		}
+	})
+}
