@@ -14,8 +14,11 @@ import (
 	"path/filepath"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/scenario"
@@ -115,6 +118,53 @@ func TestGoInTheDocsCompiles(t *testing.T) {
 	if blocks < 5 {
 		t.Errorf("found only %d blocks", blocks)
 	}
+}
+
+// adopt holds the README's first block of Go, with its errors checked.
+func (h *host) adopt(t *testing.T) {
+	tcp, conf := tcpTransport(t, freeAddr(t), nil), raftConfig(h.id)
+	fsm, logs, stable, snaps := &raft.MockFSM{}, h.store, h.store, raft.NewInmemSnapshotStore()
+
+	// README begins
+	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
+	check(t, err)
+	r, err := raft.NewRaft(conf, fsm, logs, stable, snaps, trans)
+	check(t, err)
+	watcher, err := dynatune.Watch(r, trans)
+	check(t, err)
+	// README ends
+
+	t.Cleanup(func() { _ = r.Shutdown().Error() })
+	if got := watcher.ReloadableConfig().HeartbeatTimeout; got != conf.HeartbeatTimeout {
+		t.Errorf("the watcher has a time-out of %v, want %v", got, conf.HeartbeatTimeout)
+	}
+	h.trans, h.raft = trans, r
+}
+
+func TestReadmeSnippetFailsOver(t *testing.T) {
+	t.Parallel()
+	source, err := os.ReadFile("docs_test.go")
+	check(t, err)
+	_, run, _ := strings.Cut(string(source), "// README begins\n")
+	run, _, _ = strings.Cut(run, "// README ends\n")
+	statements := func(code string) (lines []string) {
+		for line := range strings.Lines(code) {
+			if line = strings.TrimSpace(line); line != "" && line != "check(t, err)" {
+				lines = append(lines, line)
+			}
+		}
+		return lines
+	}
+	if shown := goBlock.FindStringSubmatch(pages(t)["README.md"]); shown == nil || !slices.Equal(statements(shown[1]), statements(run)) {
+		t.Fatalf("the first block of Go in README.md is not what host.adopt runs:\n%s", run)
+	}
+
+	hosts := newHosts("a", "b", "c")
+	for _, h := range hosts {
+		h.adopt(t)
+	}
+	bootstrap(t, hosts)
+	wantSuccession(t, hosts)
 }
 
 func TestDocsLinkToFilesThatExist(t *testing.T) {

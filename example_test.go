@@ -17,7 +17,7 @@ func startNode() (*raft.Raft, *dynatune.Transport, *dynatune.Watcher) {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = "n1", hclog.NewNullLogger()
 	_, inner := raft.NewInmemTransport("")
-	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: conf, Keys: testKeys})
+	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: conf})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -36,7 +36,6 @@ func startNode() (*raft.Raft, *dynatune.Transport, *dynatune.Watcher) {
 }
 
 func Example() {
-	key := []byte("use 32 random bytes of your own.")
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = "n1", hclog.NewNullLogger()
 	tcp, err := raft.NewTCPTransportWithLogger(exampleAddr(), nil, 3, 10*time.Second, conf.Logger)
@@ -45,7 +44,7 @@ func Example() {
 	}
 
 	// The first call wraps the transport.
-	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf, Keys: [][]byte{key}})
+	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
 	if err != nil {
 		log.Fatal(err)
 	}

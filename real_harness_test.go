@@ -65,8 +65,15 @@ func newHosts(ids ...string) (hosts []*host) {
 
 func (h *host) start(t *testing.T, inner raft.Transport, cfg dynatune.Config) {
 	t.Helper()
-	conf := raftConfig(h.id)
-	cfg.Raft, cfg.Keys = raftConfig(h.id), testKeys
+	cfg.Keys = testKeys
+	h.startWith(t, raftConfig(h.id), inner, cfg)
+}
+
+// startWith leaves the keys to the caller. The plugin logs to h.log, and raft as conf says.
+func (h *host) startWith(t *testing.T, conf *raft.Config, inner raft.Transport, cfg dynatune.Config) {
+	t.Helper()
+	cfg.Raft = new(raft.Config)
+	*cfg.Raft = *conf
 	cfg.Raft.Logger = scenario.LoggerTo(&h.log)
 	trans, err := dynatune.NewTransport(inner, cfg)
 	check(t, err)

@@ -1,6 +1,7 @@
 package dynatune_test
 
 import (
+	"context"
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/tls"
@@ -21,6 +22,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
 )
 
 func tcpGroup(t *testing.T, cfg dynatune.Config) []*host {
@@ -99,6 +101,109 @@ func TestHostWithTLSOnAMultiplexedWildcardPort(t *testing.T) {
 		h.trans.CloseStreams()
 	}
 	wantSuccession(t, hosts)
+}
+
+// swallowUDP returns a Config.Resolve that sends every datagram to a socket that nobody reads.
+func swallowUDP(t *testing.T) func(context.Context, raft.ServerID, raft.ServerAddress) (net.Addr, error) {
+	hole, err := net.ListenPacket("udp", "127.0.0.1:0")
+	check(t, err)
+	t.Cleanup(func() { _ = hole.Close() })
+	return func(context.Context, raft.ServerID, raft.ServerAddress) (net.Addr, error) {
+		return hole.LocalAddr(), nil
+	}
+}
+
+// tlsLayer is mutual TLS on a port of raft's own.
+type tlsLayer struct {
+	net.Listener
+	tls *tls.Config
+}
+
+func (l tlsLayer) Dial(addr raft.ServerAddress, timeout time.Duration) (net.Conn, error) {
+	return tls.DialWithDialer(&net.Dialer{Timeout: timeout}, "tcp", string(addr), l.tls)
+}
+
+// loggedTransport uses TLS unless config is nil.
+func loggedTransport(t *testing.T, config *tls.Config, log hclog.Logger) (inner *raft.NetworkTransport) {
+	const pool, timeout = 3, 10 * time.Second
+	if config == nil {
+		var err error
+		inner, err = raft.NewTCPTransportWithLogger(freeAddr(t), nil, pool, timeout, log)
+		check(t, err)
+	} else {
+		listener, err := tls.Listen("tcp", freeAddr(t), config)
+		check(t, err)
+		inner = raft.NewNetworkTransportWithLogger(tlsLayer{listener, config}, pool, timeout, log)
+	}
+	t.Cleanup(func() { _ = inner.Close(); inner.CloseStreams() })
+	return inner
+}
+
+func TestAgreedKeysOnRealSockets(t *testing.T) {
+	t.Parallel()
+	for _, path := range []dynatune.Path{dynatune.PathUDP, dynatune.PathCarrier} {
+		for name, config := range map[string]*tls.Config{"plain": nil, "TLS": mutualTLS(t)} {
+			t.Run(fmt.Sprint(path, " ", name), func(t *testing.T) {
+				t.Parallel()
+				var cfg dynatune.Config
+				if path == dynatune.PathCarrier {
+					cfg.Resolve = swallowUDP(t)
+				}
+				var raftLog, transportLog logbuf.Buffer
+				hosts := newHosts("a", "b", "c")
+				for _, h := range hosts {
+					conf := raftConfig(h.id)
+					conf.Logger = hclog.New(&hclog.LoggerOptions{Output: &raftLog, Level: hclog.Debug})
+					// At Debug the transport notes each connection, with or without the plugin.
+					log := hclog.New(&hclog.LoggerOptions{Output: &transportLog, Level: hclog.Info})
+					h.startWith(t, conf, loggedTransport(t, config, log), cfg)
+				}
+				bootstrap(t, hosts)
+				awaitPath(t, hosts, path)
+				// Raft logs its first election, but what follows must be as quiet as its transport.
+				wantQuietTerm(t, hosts, &raftLog)
+				if text := transportLog.String(); text != "" {
+					t.Errorf("the transport logged:\n%s", text)
+				}
+				wantSuccession(t, hosts)
+			})
+		}
+	}
+}
+
+func awaitPath(t *testing.T, hosts []*host, path dynatune.Path) {
+	t.Helper()
+	await(t, fmt.Sprint("all are armed, on the path ", path), func() bool {
+		return !slices.ContainsFunc(hosts, func(h *host) bool {
+			s := h.trans.Status()
+			return !s.Armed || slices.ContainsFunc(s.Peers, func(p dynatune.PeerStatus) bool { return p.Path != path })
+		})
+	})
+}
+
+// wantQuietTerm sees that nothing is logged over many heartbeats. A busy machine can
+// depose a leader, so it waits for a stretch in which none is suspected.
+func wantQuietTerm(t *testing.T, hosts []*host, log *logbuf.Buffer) {
+	t.Helper()
+	events := func() (n uint64) {
+		for _, h := range hosts {
+			s := h.trans.Status()
+			n += s.Term + s.Counters.Suspicions
+		}
+		return n
+	}
+	var text string
+	await(t, "a stretch without a suspicion", func() bool {
+		before := events()
+		awaitArmed(t, hosts)
+		start := len(log.String())
+		time.Sleep(500 * ms)
+		text = log.String()[start:]
+		return events() == before
+	})
+	if text != "" {
+		t.Errorf("raft logged:\n%s", text)
+	}
 }
 
 // Vault and rqlite keep names as addresses, and Vault reopens its port at each unseal.

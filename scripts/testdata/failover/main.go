@@ -3,7 +3,6 @@
 package main
 
 import (
-	"crypto/rand"
 	"fmt"
 	"io"
 	"log"
@@ -25,11 +24,10 @@ type node struct {
 }
 
 func main() {
-	key := []byte(rand.Text())
 	var nodes []node
 	var members raft.Configuration
 	for _, id := range []raft.ServerID{"a", "b", "c"} {
-		n := start(id, key)
+		n := start(id)
 		nodes = append(nodes, n)
 		members.Servers = append(members.Servers, raft.Server{ID: id, Address: n.trans.LocalAddr()})
 	}
@@ -53,7 +51,7 @@ func main() {
 	fmt.Printf("%s took over from %s by succession, and has both writes\n", next.id, old.id)
 }
 
-func start(id raft.ServerID, key []byte) node {
+func start(id raft.ServerID) node {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.LogOutput = id, io.Discard
 	n := node{id: id, fsm: &raft.MockFSM{}}
@@ -61,7 +59,7 @@ func start(id raft.ServerID, key []byte) node {
 	for attempt := 0; n.trans == nil; attempt++ {
 		tcp, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
 		check(err)
-		if n.trans, err = dynatune.NewTransport(tcp, dynatune.Config{Raft: conf, Keys: [][]byte{key}}); attempt == 10 {
+		if n.trans, err = dynatune.NewTransport(tcp, dynatune.Config{Raft: conf}); attempt == 10 {
 			check(err)
 		}
 	}
