@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 	"github.com/raftdynatune/raft-dynatune/example/demokit/netem"
 )
@@ -20,6 +22,8 @@ const (
 	// up at hardLimit. So the demo ends within a minute whatever happens.
 	softLimit = 7 * time.Second
 	hardLimit = 28 * time.Second
+	// A cluster that is kept up may take longer to form, as on the worst link it does.
+	serveLimit = 2 * time.Minute
 
 	// Above this, raft's default lease of 500 ms is too tight for any leader.
 	maxRTT  = 300 * time.Millisecond
@@ -59,7 +63,17 @@ func parseDemoFlags(args []string) (c demoConfig, err error) {
 	case c.freezes < 0 || c.freezes == 0 && !c.serve:
 		return c, errors.New("-freezes must be at least 1, or 0 with -serve")
 	}
-	return c, nil
+	return c, c.checkLink()
+}
+
+// checkLink refuses a delay and a loss that are each allowed, but together too much for
+// stock raft. The plugin alone keeps its leader, since its heartbeats do not take TCP.
+func (c demoConfig) checkLink() error {
+	if mean, lease := c.link.MeanStreamRTT(), raft.DefaultConfig().LeaderLeaseTimeout; c.freezes > 0 && mean > lease {
+		return fmt.Errorf("with -rtt %v and -loss %.3g%%, a round trip over TCP takes %s on average, so stock raft cannot keep its lease of %s; "+
+			"lower one of them, or run the plugin alone with -serve -freezes 0", c.link.RTT, 100*c.link.Loss, millis(mean), millis(lease))
+	}
+	return nil
 }
 
 func runDemo(args []string) error {
@@ -78,7 +92,7 @@ func runDemo(args []string) error {
 	case errors.Is(err, context.Canceled):
 		return errors.New("interrupted")
 	case errors.Is(err, context.DeadlineExceeded):
-		return fmt.Errorf("%w; the demo gives each cluster %v, so try a lower -nodes, -rtt or -loss", err, hardLimit)
+		return fmt.Errorf("%w; the demo gives each cluster %v, and %v for -serve, so try a lower -nodes, -rtt or -loss", err, hardLimit, serveLimit)
 	default:
 		return err
 	}
@@ -162,14 +176,20 @@ func (c *cluster) repeat(ctx context.Context, harm fault, times int) (trials []t
 
 // serve keeps the cluster up until Ctrl-C.
 func (c *cluster) serve(ctx context.Context) error {
-	patience, cancel := context.WithTimeout(ctx, hardLimit)
+	patience, cancel := context.WithTimeout(ctx, serveLimit)
 	defer cancel()
 	if _, _, err := c.settle(patience); err != nil {
 		return err
 	}
 	first := c.agents[0]
-	if _, err := first.call(patience, http.MethodPut, "/v1/kv/greeting", "hello"); err != nil {
-		return err
+	for { // On a lossy link, one write can outlast the agent's patience.
+		_, err := first.call(patience, http.MethodPut, "/v1/kv/greeting", "hello")
+		if err == nil {
+			break
+		}
+		if stop := sleep(patience, writePause); stop != nil {
+			return errors.Join(err, stop)
+		}
 	}
 	fmt.Printf("\nThe page is at http://%s/ui/\n\n", first.httpAddr)
 	for _, a := range c.agents {

@@ -97,6 +97,20 @@ func TestMistakesNameTheirCause(t *testing.T) {
 	}
 }
 
+func TestDemoRefusesOnlyHopelessLinks(t *testing.T) {
+	for args, want := range map[string]string{
+		"-rtt 300ms -loss 30% -nodes 9":          "1050 ms on average, so stock raft cannot",
+		"-rtt 300ms -loss 30% -serve -freezes 0": "",
+		"-rtt 300ms -loss 10%":                   "",
+		"-loss 30%":                              "",
+	} {
+		_, err := parseDemoFlags(strings.Fields(args))
+		if (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gave %v, want %q", args, err, want)
+		}
+	}
+}
+
 func TestURLForOtherAgentsPages(t *testing.T) {
 	for _, tc := range []struct{ http, advertise, want string }{
 		{"127.0.0.1:8500", "127.0.0.1:8300", "http://127.0.0.1:8500"},

@@ -39,6 +39,13 @@ func (l Link) streamDelay(lost func() bool) time.Duration {
 	return delay
 }
 
+// MeanStreamRTT returns how long a round trip over TCP takes on average, with its
+// retransmissions. It is meant for a Loss below one half.
+func (l Link) MeanStreamRTT() time.Duration {
+	// The nth retransmission has the chance Loss^n, and waits twice as long as the last.
+	return l.RTT + time.Duration(2*float64(l.RTT+minRTO)*l.Loss/(1-2*l.Loss))
+}
+
 // A Proxy relays TCP and UDP to one target.
 type Proxy struct {
 	link   Link
