@@ -48,12 +48,12 @@ type agent struct {
 	*api.Client
 	t                     *testing.T
 	name, dir, raft, http string
-	program, token        string
+	program, token, key   string
 	flags                 []string
 }
 
 func newAgent(t *testing.T, name, token string, flags ...string) *agent {
-	a := &agent{t: t, name: name, program: binary, token: token, flags: flags, dir: t.TempDir(), raft: freeAddr(t), http: freeAddr(t)}
+	a := &agent{t: t, name: name, program: binary, token: token, key: key, flags: flags, dir: t.TempDir(), raft: freeAddr(t), http: freeAddr(t)}
 	a.Client = newClient(t, a.http, token)
 	return a
 }
@@ -71,7 +71,7 @@ func newClient(t *testing.T, addr, token string) *api.Client {
 // start runs the agent. Of two flags with one name, the later counts.
 func (a *agent) start(flags ...string) *agent {
 	a.t.Helper()
-	a.process = runProgram(a.t, a.program, []string{"CONSUL_LIKE_TOKEN=" + a.token, "CONSUL_LIKE_ENCRYPT=" + key}, slices.Concat(
+	a.process = runProgram(a.t, a.program, []string{"CONSUL_LIKE_TOKEN=" + a.token, "CONSUL_LIKE_ENCRYPT=" + a.key}, slices.Concat(
 		[]string{"agent", "-node", a.name, "-data-dir", a.dir, "-raft-addr", a.raft, "-http-addr", a.http}, a.flags, flags)...)
 	return a
 }
@@ -114,6 +114,17 @@ type status struct {
 	Causes          struct{ Refused, Paused, Silent, Resigned uint64 }
 	Allowances      struct{ Pause, Freeze time.Duration }
 	Needless        uint64
+	Peers           []struct{ Name, Path string }
+}
+
+// path returns how heartbeats pass between this agent and a peer.
+func (a *agent) path(peer *agent) string {
+	for _, p := range a.status().Peers {
+		if p.Name == peer.name {
+			return p.Path
+		}
+	}
+	return ""
 }
 
 // status is zero while the agent is down.
@@ -145,11 +156,16 @@ type cluster []*agent
 // startCluster starts n1, n2 and so on, and waits until they have settled.
 func startCluster(t *testing.T, size int, flags ...string) cluster {
 	t.Helper()
-	var c cluster
+	return newCluster(t, size, key, flags...).start()
+}
+
+// newCluster returns agents that have not started. With no key, they agree on their own.
+func newCluster(t *testing.T, size int, key string, flags ...string) (c cluster) {
 	for i := range size {
 		c = append(c, newAgent(t, fmt.Sprint("n", i+1), "", flags...))
+		c[i].key = key
 	}
-	return c.start()
+	return c
 }
 
 func (c cluster) start() cluster {

@@ -11,7 +11,10 @@ import (
 	"time"
 )
 
-var killRounds = flag.Int("kill-rounds", 0, "measure the outage of kill -9, with and without pauses before it, this many `times`")
+var (
+	killRounds = flag.Int("kill-rounds", 0, "measure the outage of kill -9, with and without pauses before it, this many `times`")
+	keyRounds  = flag.Int("key-rounds", 0, "measure the outage of kill -9, with and without -encrypt, this many `times`")
+)
 
 // A killTrial is the end of one fresh cluster's leader.
 type killTrial struct {
@@ -40,7 +43,11 @@ func killAfterPauses(t *testing.T, pauses int) killTrial {
 		}
 		time.Sleep(apart)
 	}
+	return killLeader(t, c, first)
+}
 
+// killLeader counts elections from the term first.
+func killLeader(t *testing.T, c cluster, first uint64) killTrial {
 	leader, followers := c.arm()
 	through := followers[0]
 	through.put("before", "kept")
@@ -96,6 +103,37 @@ func TestKillAfterPauses(t *testing.T) {
 	if taught > 0 {
 		t.Logf("%d of the %d clusters with no pause had learned an allowance from this machine's own stalls", taught, len(outages[0]))
 	}
+}
+
+// TestKillWithAgreedKeys measures whether agreed keys slow the replacement of a dead
+// leader. Its times depend on the machine, so it only logs them.
+func TestKillWithAgreedKeys(t *testing.T) {
+	if *keyRounds <= 0 {
+		t.Skip("a measurement: ask for it with -key-rounds N -v")
+	}
+	const given, agreed = "with -encrypt", "without -encrypt"
+	keys, outages := map[string]string{given: key, agreed: ""}, map[string][]time.Duration{}
+	for round := range *keyRounds {
+		order := []string{given, agreed}
+		if round%2 == 1 {
+			slices.Reverse(order)
+		}
+		for _, kind := range order {
+			t.Run(fmt.Sprintf("round %d, %s", round+1, kind), func(t *testing.T) {
+				c := newCluster(t, 3, keys[kind]).start()
+				leader, _ := c.arm()
+				k := killLeader(t, c, leader.status().Term)
+				t.Logf("outage %v, cause %q", k.outage.Round(100*time.Microsecond), k.cause)
+				outages[kind] = append(outages[kind], k.outage)
+			})
+		}
+	}
+	if len(outages[given]) == 0 || len(outages[agreed]) == 0 {
+		t.Fatal("too few trials were counted")
+	}
+	with, without := median(outages[given]), median(outages[agreed])
+	t.Logf("median outage of kill -9: %v %s, %v %s; ratio %.2f",
+		with.Round(100*time.Microsecond), given, without.Round(100*time.Microsecond), agreed, float64(without)/float64(with))
 }
 
 func median(values []time.Duration) time.Duration {

@@ -120,6 +120,7 @@ func TestPage(t *testing.T) {
 	}
 	b.await("#nodes tr", followers[0].name, "follower", "udp", " ms")
 	b.await("#nodes tr", followers[1].name, "follower", "udp", " ms")
+	b.await("#paths", "udp:", "carrier:", "inner:")
 	leader.freeze()
 	next, rest := followers.settle()
 	b.await("#summary", "Leader "+next.name)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/hashicorp/consul/api"
@@ -32,6 +33,50 @@ func TestUpgradeConsulLikeData(t *testing.T) {
 		a.awaitOutput("restored from snapshot")
 	}
 	readBack(t, s, slices.Concat(first, last))
+}
+
+func TestUpgradeConsulLikeWithoutKey(t *testing.T) {
+	released, _ := builds(t, "consul-like")
+	// Two agents cannot arm, and the lease is long, so no stall of the machine causes an election.
+	c := newCluster(t, 3, key, "-raft-multiplier", "2", "-log-level", "debug")
+	old, keyless := c[:2], c[2]
+	old[0].program, old[1].program, keyless.key = released, released, ""
+	leader, _ := old.start().settle()
+	term := leader.status().Term
+	before := []string{old[0].output(), old[1].output()}
+
+	keyless.start("-join", leader.http)
+	c.settle()
+	const warning = "peer does not answer on UDP"
+	leader.awaitOutput(warning)
+	s := agents{t, c}
+	l := startWrites(t, s, "k")
+	l.awaitWrites(200) // Long enough for more offers of a key.
+	l.stop()
+	readBack(t, s, l.acked)
+
+	for _, a := range c {
+		if got := a.status(); got.Term != term || got.Leader != leader.name {
+			t.Errorf("%s follows %q in term %d, want %s in term %d", a.name, got.Leader, got.Term, leader.name, term)
+		}
+	}
+	if path := leader.path(keyless); path != "inner" {
+		t.Errorf("the path to the agent without a key is %q, want inner", path)
+	}
+	// Raft says this of any newcomer.
+	joining := regexp.MustCompile(`updating configuration|added peer|appendEntries rejected|pipelining replication|accepted connection`)
+	for i, a := range old {
+		var lines []string
+		for line := range strings.Lines(strings.TrimPrefix(a.output(), before[i])) {
+			if !joining.MatchString(line) && !strings.Contains(line, "joined the cluster") {
+				lines = append(lines, line)
+			}
+		}
+		warned := len(lines) == 1 && strings.Contains(lines[0], warning) && strings.Contains(lines[0], keyless.name)
+		if a == leader && !warned || a != leader && len(lines) > 0 {
+			t.Errorf("%s logged %q; want one warning, from the leader", a.name, lines)
+		}
+	}
 }
 
 // agents is consul-like as a service.

@@ -28,9 +28,16 @@ type grpcNode struct {
 	plugin  *dynatune.Transport
 	journal journal
 	cable   cable
+	// log returns what raft and the plugin have logged.
+	log func() string
 }
 
-func startGRPCNode(t *testing.T, id raft.ServerID) *grpcNode {
+type grpcOptions struct {
+	// agree leaves the keys to the plugin, and noUDP loses every datagram.
+	agree, noUDP bool
+}
+
+func startGRPCNode(t *testing.T, id raft.ServerID, options grpcOptions) *grpcNode {
 	tcp, udp := listenOnOnePort(t)
 	n := &grpcNode{server: raft.Server{ID: id, Address: raft.ServerAddress(tcp.Addr().String())}}
 	manager := transport.New(n.server.Address, []grpc.DialOption{
@@ -42,14 +49,16 @@ func startGRPCNode(t *testing.T, id raft.ServerID) *grpcNode {
 
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.TrailingLogs = id, 1
-	conf.Logger = logOnFailure(t, string(id))
+	conf.Logger, n.log = logOnFailure(t, string(id))
 	// Raft's own timer is then far behind succession, even on a busy machine.
 	conf.HeartbeatTimeout, conf.ElectionTimeout, conf.LeaderLeaseTimeout = 3*conf.HeartbeatTimeout, 3*conf.ElectionTimeout, 3*conf.LeaderLeaseTimeout
 
+	cfg := dynatune.Config{Raft: conf, PacketConn: cabledSocket{udp, &n.cable, options.noUDP}}
+	if !options.agree {
+		cfg.Keys = [][]byte{[]byte("a key for this test only")}
+	}
 	var err error
-	n.plugin, err = dynatune.NewTransport(manager.Transport(), dynatune.Config{
-		Raft: conf, Keys: [][]byte{[]byte("a key for this test only")}, PacketConn: cabledSocket{udp, &n.cable},
-	})
+	n.plugin, err = dynatune.NewTransport(manager.Transport(), cfg)
 	check(t, err)
 	store := raft.NewInmemStore()
 	n.Raft, err = raft.NewRaft(conf, &n.journal, store, store, raft.NewInmemSnapshotStore(), n.plugin)
@@ -67,17 +76,20 @@ func startGRPCNode(t *testing.T, id raft.ServerID) *grpcNode {
 }
 
 // logOnFailure is not t.Output, which panics if a straggler logs after the test.
-func logOnFailure(t *testing.T, name string) hclog.Logger {
+func logOnFailure(t *testing.T, name string) (log hclog.Logger, text func() string) {
 	var mu sync.Mutex
 	var lines strings.Builder
-	t.Cleanup(func() {
+	text = func() string {
 		mu.Lock()
 		defer mu.Unlock()
+		return lines.String()
+	}
+	t.Cleanup(func() {
 		if t.Failed() {
-			t.Log("\n" + lines.String())
+			t.Log("\n" + text())
 		}
 	})
-	return hclog.New(&hclog.LoggerOptions{Name: name, Output: &lines, Mutex: &mu})
+	return hclog.New(&hclog.LoggerOptions{Name: name, Output: &lines, Mutex: &mu}), text
 }
 
 func listenOnOnePort(t *testing.T) (net.Listener, net.PacketConn) {
@@ -154,6 +166,7 @@ func (c cabledConn) Write(b []byte) (int, error) {
 type cabledSocket struct {
 	net.PacketConn
 	cable *cable
+	mute  bool
 }
 
 func (s cabledSocket) ReadFrom(b []byte) (int, net.Addr, error) {
@@ -165,7 +178,7 @@ func (s cabledSocket) ReadFrom(b []byte) (int, net.Addr, error) {
 }
 
 func (s cabledSocket) WriteTo(b []byte, to net.Addr) (int, error) {
-	if s.cable.pulled.Load() != nil {
+	if s.mute || s.cable.pulled.Load() != nil {
 		return len(b), nil
 	}
 	return s.PacketConn.WriteTo(b, to)

@@ -4,10 +4,13 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
 )
 
 // patience bounds every wait on the real clock. Nothing here has to be fast.
@@ -19,11 +22,11 @@ type grpcCluster struct {
 	written []string
 }
 
-func startGRPCCluster(t *testing.T) *grpcCluster {
+func startGRPCCluster(t *testing.T, options grpcOptions) *grpcCluster {
 	c := &grpcCluster{T: t}
 	var members raft.Configuration
 	for _, id := range []raft.ServerID{"a", "b", "c"} {
-		n := startGRPCNode(t, id)
+		n := startGRPCNode(t, id, options)
 		c.nodes, members.Servers = append(c.nodes, n), append(members.Servers, n.server)
 	}
 	check(t, c.nodes[0].BootstrapCluster(members).Error())
@@ -86,9 +89,59 @@ func (c *grpcCluster) awaitAllWrites() {
 	}
 }
 
+// wantQuiet sees that raft logs nothing over many heartbeats on a path. A busy machine
+// can depose a leader, so it waits for a stretch in which none is suspected.
+func (c *grpcCluster) wantQuiet(path dynatune.Path) {
+	c.Helper()
+	events := func() (total uint64) {
+		for _, n := range c.nodes {
+			s := n.plugin.Status()
+			total += s.Term + s.Counters.Suspicions
+		}
+		return total
+	}
+	var texts []string
+	c.await(fmt.Sprint("a stretch without a suspicion, on the path ", path), func() bool {
+		before := events()
+		if slices.ContainsFunc(c.armed().plugin.Status().Peers, func(p dynatune.PeerStatus) bool { return p.Path != path }) {
+			return false
+		}
+		texts = nil
+		for _, n := range c.nodes {
+			texts = append(texts, n.log())
+		}
+		time.Sleep(500 * time.Millisecond)
+		for i, n := range c.nodes {
+			texts[i] = strings.TrimPrefix(n.log(), texts[i])
+		}
+		return events() == before
+	})
+	for line := range strings.Lines(strings.Join(texts, "")) {
+		if !strings.Contains(line, ".dynatune: ") { // The plugin warns once of the carrier.
+			c.Errorf("raft logged %s", line)
+		}
+	}
+}
+
 func TestGRPCFailsOverBySuccession(t *testing.T) {
 	t.Parallel()
-	c := startGRPCCluster(t)
+	startGRPCCluster(t, grpcOptions{}).wantSuccession()
+}
+
+func TestGRPCAgreesOnKeys(t *testing.T) {
+	t.Parallel()
+	for _, path := range []dynatune.Path{dynatune.PathUDP, dynatune.PathCarrier} {
+		t.Run(string(path), func(t *testing.T) {
+			t.Parallel()
+			c := startGRPCCluster(t, grpcOptions{agree: true, noUDP: path == dynatune.PathCarrier})
+			c.wantQuiet(path)
+			c.wantSuccession()
+		})
+	}
+}
+
+func (c *grpcCluster) wantSuccession() {
+	t := c.T
 	old := c.armed()
 	c.write(old)
 	c.await("the lease", old.plugin.HasLease)
@@ -125,12 +178,12 @@ func TestGRPCFailsOverBySuccession(t *testing.T) {
 
 func TestGRPCCarriesSnapshotsAndTransfers(t *testing.T) {
 	t.Parallel()
-	c := startGRPCCluster(t)
+	c := startGRPCCluster(t, grpcOptions{})
 	leader := c.leaderAfter(0)
 	c.write(leader)
 	check(t, leader.Snapshot().Error())
 
-	late := startGRPCNode(t, "d")
+	late := startGRPCNode(t, "d", grpcOptions{})
 	c.nodes = append(c.nodes, late)
 	check(t, leader.AddVoter(late.server.ID, late.server.Address, 0, patience).Error())
 	c.awaitAllWrites()
