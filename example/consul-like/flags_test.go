@@ -66,7 +66,7 @@ func TestMistakesNameTheirCause(t *testing.T) {
 		"keygen 32":                       `unexpected argument "32"`,
 		"agent":                           "-node is required",
 		"agent -node n1":                  "-data-dir is required",
-		agent:                             "no key",
+		agent + "-priority high":          "-priority",
 		agent + "-nod x":                  "not defined: -nod",
 		agent + "-dynatune false":         "-name=false",
 		agent + "-encrypt ???":            "not base64",
@@ -93,6 +93,20 @@ func TestMistakesNameTheirCause(t *testing.T) {
 	} {
 		if err := run(strings.Fields(args)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gave %v, want an error with %q", args, err, want)
+		}
+	}
+}
+
+func TestDemoRefusesOnlyHopelessLinks(t *testing.T) {
+	for args, want := range map[string]string{
+		"-rtt 300ms -loss 30% -nodes 9":          "1050 ms on average, so stock raft cannot",
+		"-rtt 300ms -loss 30% -serve -freezes 0": "",
+		"-rtt 300ms -loss 10%":                   "",
+		"-loss 30%":                              "",
+	} {
+		_, err := parseDemoFlags(strings.Fields(args))
+		if (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gave %v, want %q", args, err, want)
 		}
 	}
 }
