@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses bench
+.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses kills bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -56,6 +56,9 @@ soak:
 
 pauses:
 	go test ./internal/soak -run TestPauses -pauses 50 -timeout 30m -v
+
+kills:
+	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys)$$' -kill-rounds 10 -key-rounds 15 -timeout 30m -v
 
 bench:
 	go run -C bench .
