@@ -9,7 +9,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # for all three.
 test:
 	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./... || exit; done
-	go test . ./internal/scenario ./heartbeat ./example/multipaxos/paxos
+	go test . ./internal/scenario ./internal/chaos ./internal/ledger ./heartbeat ./example/multipaxos/paxos
 
 demo:
 	go run ./example/consul-like demo

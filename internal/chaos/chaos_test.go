@@ -13,11 +13,12 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
 	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
 )
 
 var (
-	schedules = flag.Uint64("schedules", 12, "how many fault schedules to run")
+	schedules = flag.Uint64("schedules", 0, "how many fault schedules to run (default 12, or 4 with -race or -short)")
 	first     = flag.Uint64("first", 0, "the seed of the first schedule")
 )
 
@@ -40,6 +41,11 @@ func (t *tally) add(what string, n int) {
 }
 
 func TestChaos(t *testing.T) {
+	if *schedules == 0 {
+		if *schedules = 12; scenario.Quick() {
+			*schedules = 4
+		}
+	}
 	// Each of raft's connections allocates half a megabyte.
 	defer debug.SetGCPercent(debug.SetGCPercent(800))
 	totals := &tally{counts: make(map[string]int)}

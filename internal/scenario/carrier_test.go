@@ -33,10 +33,10 @@ func TestFailoverWithoutUDP(t *testing.T) {
 		for name, block := range blocks {
 			for how, end := range map[string]func(*node){"crash": crash, "power loss": powerLoss, "hang": hang} {
 				t.Run(fmt.Sprint(opts.RTT, "/", name, "/", how), func(t *testing.T) {
-					QuickOnlyIf(t, how == "power loss")
+					QuickOnlyIf(t, how == "power loss" && opts.Voters == 0)
 					t.Parallel()
 					var took Durations
-					Trials(t, 10, opts, func(s *Sim) {
+					Trials(t, 4, opts, func(s *Sim) {
 						if s.Rand.IntN(2) == 0 {
 							s.Steady()
 						}

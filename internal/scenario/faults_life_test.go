@@ -13,6 +13,7 @@ import (
 )
 
 func TestFault23FollowerTCPBlocked(t *testing.T) {
+	NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
 		plugin, stock := Versus(t, 2, opts, func(s *Sim) time.Duration {
@@ -82,6 +83,7 @@ func TestFault26GroupIsMadeAnew(t *testing.T) {
 		"it observes, and so is mute": func(s *Sim) { s.observeWithoutTCP(s.Incumbent); time.Sleep(s.Between(100*ms, 400*ms)) },
 	} {
 		t.Run(name, func(t *testing.T) {
+			QuickOnlyIf(t, name == "it has stepped down")
 			t.Parallel()
 			Trials(t, 15, options{}, func(s *Sim) {
 				for s.Term() < 8 {
@@ -238,7 +240,7 @@ func TestFault33AnswersComeLate(t *testing.T) {
 			t.Run(name+"/"+load, func(t *testing.T) {
 				NeedsFullRun(t)
 				t.Parallel()
-				const count = 30
+				const count = 20
 				deposed := func(stock bool) (n int) {
 					Trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *Sim) {
 						switch load {

@@ -52,7 +52,7 @@ func noCarrier(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }
 func TestFault05UDPBlocked(t *testing.T) {
 	t.Parallel()
 	t.Run("without the carrier", func(t *testing.T) { testUDPBlocked(t, dynatune.PathInner) })
-	t.Run("with it", func(t *testing.T) { testUDPBlocked(t, dynatune.PathCarrier) })
+	t.Run("with it", func(t *testing.T) { NeedsFullRun(t); testUDPBlocked(t, dynatune.PathCarrier) })
 }
 
 func testUDPBlocked(t *testing.T, path dynatune.Path) {

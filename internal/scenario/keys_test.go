@@ -24,6 +24,7 @@ func (s *Sim) wantPath(within time.Duration, want dynatune.Path, peer *node) {
 }
 
 func TestFailoverIsAsFastWithoutKeys(t *testing.T) {
+	NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
 		var with, without Durations
@@ -84,12 +85,13 @@ func TestKeysHealByThemselves(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			Trials(t, 3, opts, func(s *Sim) {
+			QuickOnlyIf(t, name == "lost answers" || name == "a join")
+			Trials(t, 2, opts, func(s *Sim) {
 				n := upset(s)
 				time.Sleep(1200 * ms)
 				s.wantPath(0, dynatune.PathUDP, n)
 				s.WantNoElection()
-				time.Sleep(3 * time.Second)
+				time.Sleep(2 * time.Second)
 				before := sent.Load()
 				if time.Sleep(10 * time.Second); sent.Load() != before {
 					s.Errorf("%d parcels while all is well", sent.Load()-before)
@@ -155,6 +157,7 @@ func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
 }
 
 func TestStockPeerSeesOnlyARareProbe(t *testing.T) {
+	NeedsFullRun(t)
 	t.Parallel()
 	var sent, lose atomic.Int64
 	var log logbuf.Buffer

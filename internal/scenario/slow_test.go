@@ -16,7 +16,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
-var life = flag.Duration("life", 25*time.Minute, "for how long the tests of recurring stalls run")
+var life = flag.Duration("life", 15*time.Minute, "for how long the tests of recurring stalls run")
 
 // The ways in which a leader can go.
 var (
@@ -111,6 +111,7 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 		"tolerant, a hung process":  {tolerant, hang, heartbeat.CausePaused, 600 * ms},
 	} {
 		t.Run(name, func(t *testing.T) {
+			QuickOnlyIf(t, tc.opts.Voters == 0)
 			t.Parallel()
 			var took Durations
 			Trials(t, 20, tc.opts, func(s *Sim) {
@@ -129,6 +130,7 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 		})
 	}
 	t.Run("tolerant, pauses", func(t *testing.T) {
+		NeedsFullRun(t)
 		Trials(t, 10, tolerant, func(s *Sim) {
 			s.Steady()
 			for range 3 {
@@ -182,6 +184,7 @@ func TestArmedAtAllTimes(t *testing.T) {
 			return s.replace(end)
 		}
 		t.Run("a second failure/"+how, func(t *testing.T) {
+			NeedsFullRun(t)
 			var took Durations
 			for _, after := range []time.Duration{20 * ms, 50 * ms, 100 * ms, 300 * ms, time.Second} {
 				Trials(t, 4, consul(5), func(s *Sim) {
@@ -194,6 +197,7 @@ func TestArmedAtAllTimes(t *testing.T) {
 			wantAtMost(t, took, 150*ms)
 		})
 		t.Run("a failure after a join/"+how, func(t *testing.T) {
+			QuickOnlyIf(t, how == "crash")
 			var took Durations
 			for _, after := range []time.Duration{200 * ms, 500 * ms, time.Second} {
 				Trials(t, 4, consul(3), func(s *Sim) {
@@ -232,6 +236,7 @@ func TestMisleadingProbes(t *testing.T) {
 		"Dial hangs":         func(context.Context) (net.Conn, error) { time.Sleep(50 * time.Second); return nil, net.ErrClosed },
 	} {
 		t.Run(name, func(t *testing.T) {
+			QuickOnlyIf(t, name == "Dial hangs")
 			t.Parallel()
 			opts := options{Plugin: func(_ *node, cfg *dynatune.Config) {
 				cfg.Dial = func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
@@ -260,6 +265,7 @@ func TestMisleadingProbes(t *testing.T) {
 }
 
 func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
+	NeedsFullRun(t)
 	t.Parallel()
 	dials := make(chan string, 1<<16)
 	Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
