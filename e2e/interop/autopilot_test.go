@@ -104,7 +104,7 @@ func TestAutopilotFindsServersHealthy(t *testing.T) {
 		"with loss": {func(fl *flight) {
 			fl.Net.SetLinks(simnet.Link{Delay: 10 * time.Millisecond, Loss: 0.05})
 		}, dynatune.PathUDP},
-		"with UDP blocked": {func(fl *flight) { fl.Net.Isolate(fl.Leader().Host, simnet.UDP) }, dynatune.PathInner},
+		"with UDP blocked": {func(fl *flight) { fl.Net.Isolate(fl.Leader().Host, simnet.UDP) }, dynatune.PathCarrier},
 	} {
 		t.Run(name, func(t *testing.T) {
 			fly(t, 3, func(fl *flight) {
