@@ -121,14 +121,14 @@ func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 // learnSilence shares out the blame for a heartbeat's lateness. A stall of the leader
 // goes into a long memory, and only what is left is the network's and lengthens Et.
 func (d *Detector) learnSilence(b Beat, now time.Time) {
-	sent := time.Duration(min(b.ID-d.beatID, 1<<20))
-	stall := b.Sent - d.beatSent - sent*d.interval
+	sent := int(min(b.ID-d.beatID, 1<<20))
+	stall := b.Sent - d.beatSent - time.Duration(sent)*d.interval
 	// Up to K in a row are expected to go missing; a longer run is a burst, which K does not cover.
-	burst := sent > time.Duration(d.params.K)
+	burst := sent > d.params.K
 	if burst {
 		sent = 1
 	}
-	longest, late := d.longest, d.longest-sent*d.interval
+	longest, late := d.longest, d.longest-time.Duration(sent)*d.interval
 	if d.Limit > 0 && late > 0 {
 		kind, known := d.blame(&d.worst, d.worst.began.Add(longest), now)
 		if kind == pauses && known && !burst && !b.Streamed {
