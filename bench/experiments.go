@@ -26,6 +26,10 @@ var experiments = []experiment{
 	{name: result.ExpRealFailover, run: onProcesses(live.Plan.Failover)},
 	{name: result.ExpRealLoad, run: onProcesses(live.Plan.Load), paired: true},
 	{name: result.ExpRealCost, run: onProcesses(live.Plan.Cost), paired: true},
+	{name: result.ExpRealOverhead, run: onProcesses(live.Plan.Overhead), paired: true},
+	{name: result.ExpRealIdle, run: onProcesses(live.Plan.Idle), paired: true},
+	{name: result.ExpRealLease, run: onProcesses(live.Plan.Lease), paired: true},
+	{name: result.ExpRealGroups, run: onProcesses(live.Plan.Groups), paired: true},
 	{name: result.ExpAllocs, run: countAllocs},
 }
 
@@ -38,7 +42,7 @@ func simulated(jobs func(sim.Plan) []sim.Job) func(context.Context, options, *pr
 func onProcesses(measure func(live.Plan, context.Context) (*result.Set, error)) func(context.Context, options, *progress) (*result.Set, error) {
 	return func(ctx context.Context, o options, line *progress) (*result.Set, error) {
 		return measure(live.Plan{
-			Systems: o.systems, Full: o.full, Trials: o.trials, Profiles: o.profiles, Progress: line.update, Warn: line.warn,
+			Systems: o.systems, Full: o.full, Trials: o.trials, IdleFor: o.idle, Profiles: o.profiles, Progress: line.update, Warn: line.warn,
 		}, ctx)
 	}
 }

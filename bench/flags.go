@@ -19,7 +19,7 @@ type options struct {
 	systems       []system.System
 	full, publish bool
 	trials        int
-	length        time.Duration
+	length, idle  time.Duration
 	out, profiles string
 }
 
@@ -33,6 +33,9 @@ func (o options) size(experiment string) string {
 	}
 	if o.length > 0 && experiment == result.ExpLife {
 		size += fmt.Sprintf(", -length %v", o.length)
+	}
+	if o.idle > 0 && experiment == result.ExpRealGroups {
+		size += fmt.Sprintf(", -idle %v", o.idle)
 	}
 	return size
 }
@@ -49,6 +52,7 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 	flags.BoolVar(&o.full, "full", false, "run at full size, and not the quick set")
 	flags.IntVar(&o.trials, "trials", 0, "trials, runs or rounds for each system and scenario, instead of the usual number")
 	flags.DurationVar(&o.length, "length", 0, "simulated `time` of the experiment life, instead of 30m, or 24h with -full")
+	flags.DurationVar(&o.idle, "idle", 0, "`time` for which real-groups watches each process, instead of 5s, or 1m with -full")
 	flags.StringVar(&o.out, "out", "results", "`directory` for the results; those of other experiments and systems in it are kept")
 	flags.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each simulation and each measured leader")
 	flags.BoolVar(&o.publish, "publish", false, "rewrite the tables in docs/benchmarks.md and README.md, and the plots in docs/img")
@@ -66,6 +70,8 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 		return o, fmt.Errorf("-trials is %d; use a positive number", o.trials)
 	case o.length != 0 && o.length < time.Minute:
 		return o, fmt.Errorf("-length is %v; use a minute or more", o.length)
+	case o.idle != 0 && o.idle < time.Second:
+		return o, fmt.Errorf("-idle is %v; use a second or more", o.idle)
 	case o.out == "":
 		return o, errors.New("-out is empty; name a directory")
 	}

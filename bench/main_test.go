@@ -72,6 +72,7 @@ func TestBadFlags(t *testing.T) {
 		"-systems etcd":   `-systems has no "etcd"; choose from stock, consul`,
 		"-trials -1":      "-trials is -1",
 		"-length 5s":      "-length is 5s",
+		"-idle -1s":       "-idle is -1s",
 		"-out=":           "-out is empty",
 		"-fast":           "-fast; -help lists the flags",
 		"failover --full": `unexpected argument "failover"`,

@@ -70,7 +70,7 @@ func (c *cluster) start(at place) (err error) {
 	if c.group, err = demo.NewGroup("dynatune-bench"); err != nil {
 		return err
 	}
-	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text()), Floor: at.floor, RTT: at.rtt}
+	spec := clusterSpec{System: c.system.Name, Key: []byte(rand.Text()), Floor: at.floor, RTT: at.rtt, NoUDP: at.noUDP}
 	for i := range at.nodes {
 		n := &node{control: filepath.Join(c.group.Dir(), nodeName(i))}
 		if n.bind, err = demo.FreeAddr(); err != nil {

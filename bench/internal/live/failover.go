@@ -28,12 +28,16 @@ func (p Plan) Failover(ctx context.Context) (*result.Set, error) {
 	if len(p.Systems) == len(system.All) {
 		systems = system.Among(systems, system.Stock, system.Default, system.Jitter)
 	}
+	// Stock raft sends no datagrams, so its kills serve for both.
+	carried := slices.DeleteFunc(slices.Clone(systems), func(s system.System) bool { return !s.Layer || s.Paxos })
 	count := p.count(3, 30)
 	trials := slices.Concat(
 		interleave(wan, systems, count),
 		interleave(lan, systems, count),
 		interleave(wan.killed(), systems, count),
 		interleave(lan.killed(), systems, count),
+		interleave(wan.withoutUDP().killed(), carried, count),
+		interleave(lan.withoutUDP().killed(), carried, count),
 	)
 	var lanes [2][]int
 	for i, t := range trials {

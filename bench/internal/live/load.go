@@ -17,27 +17,36 @@ import (
 // speed or cost is left out.
 const attempts = 3
 
+// persist repeats a measurement that loses its leader, and at last leaves it out.
+func (p Plan) persist(what string, measure func() error) error {
+	for range attempts {
+		err := measure()
+		if err == nil {
+			return nil
+		} else if !errors.Is(err, errUnsteady) {
+			return fmt.Errorf("%s: %w", what, err)
+		}
+		p.Warn(fmt.Sprintf("%s: %v", what, err))
+	}
+	p.Warn(what + ": left unmeasured")
+	return nil
+}
+
 // inTurn measures on one cluster at a time, so that none takes another's time.
 func (p Plan) inTurn(ctx context.Context, trials []trial, measure func(context.Context, trial, *cluster) (*result.Set, error)) (*result.Set, error) {
 	all := new(result.Set)
 	for i, t := range trials {
-		err := errUnsteady
-		for try := 0; try < attempts && errors.Is(err, errUnsteady); try++ {
-			err = t.withCluster(ctx, func(ctx context.Context, c *cluster) error {
+		err := p.persist(t.String(), func() error {
+			return t.withCluster(ctx, func(ctx context.Context, c *cluster) error {
 				set, err := measure(ctx, t, c)
 				if err == nil {
 					all.Add(set)
 				}
 				return err
 			})
-			if errors.Is(err, errUnsteady) {
-				p.Warn(fmt.Sprintf("%v: %v", t, err))
-			}
-		}
-		if errors.Is(err, errUnsteady) {
-			p.Warn(fmt.Sprintf("%v: left unmeasured", t))
-		} else if err != nil {
-			return nil, fmt.Errorf("%v: %w", t, err)
+		})
+		if err != nil {
+			return nil, err
 		}
 		p.Progress(i+1, len(trials))
 	}

@@ -28,6 +28,7 @@ const nodeEnv = "DYNATUNE_BENCH_NODE"
 type processSpec struct {
 	clusterSpec
 	Nodes []nodeSpec
+	Host  *hostSpec // instead of Nodes
 }
 
 type clusterSpec struct {
@@ -37,6 +38,7 @@ type clusterSpec struct {
 	RTT    time.Duration
 	Key    []byte
 	Floor  time.Duration // of Et, if set
+	NoUDP  bool
 }
 
 // probe asks a node's own kernel, and takes a round trip. The proxy would accept at
@@ -87,6 +89,9 @@ func serve(text string) error {
 		return err
 	}
 	sys.Tuning.Floor = spec.Floor
+	if spec.Host != nil {
+		return serveHost(sys, spec.clusterSpec, *spec.Host)
+	}
 	start := startRaft
 	if sys.Paxos {
 		start = startPaxos
@@ -143,6 +148,11 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 		if cluster.RTT > 0 {
 			cfg.Dial = cluster.probe
 		}
+		if cluster.NoUDP {
+			if err := swallowDatagrams(&cfg); err != nil {
+				return nil, err
+			}
+		}
 		sys.ConfigurePlugin(&cfg)
 		if plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return nil, err
@@ -155,12 +165,30 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 	}
 	agent := &Agent{replica: sys.RaftReplica(conf.LocalID, r, plugin), verify: func() error { return r.VerifyLeader().Error() }}
 	if plugin != nil {
+		agent.hasLease, agent.confirm = plugin.HasLease, func() error { return plugin.VerifyLeader(context.Background()) }
 		_, err = dynatune.Watch(r, plugin)
 	}
 	if plugin != nil && !sys.NoSuccession {
-		agent.armed = func() bool { return plugin.Status().Armed }
+		agent.armed = func() bool {
+			status := plugin.Status()
+			uncarried := slices.ContainsFunc(status.Peers, func(p dynatune.PeerStatus) bool { return p.Path != dynatune.PathCarrier })
+			return status.Armed && (!cluster.NoUDP || !uncarried)
+		}
 	}
 	return agent, err
+}
+
+// swallowDatagrams sends them all to a socket that is never read. A closed port
+// would answer, as a firewall that drops them does not.
+func swallowDatagrams(cfg *dynatune.Config) error {
+	sink, err := net.ListenPacket("udp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	cfg.Resolve = func(context.Context, raft.ServerID, raft.ServerAddress) (net.Addr, error) {
+		return sink.LocalAddr(), nil
+	}
+	return nil
 }
 
 func startPaxos(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, error) {

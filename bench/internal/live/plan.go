@@ -17,6 +17,8 @@ type Plan struct {
 	Full    bool
 	// Trials, if set, replaces the number of trials or rounds.
 	Trials int
+	// IdleFor, if set, is how long [Plan.Groups] watches each process.
+	IdleFor time.Duration
 	// Profiles, if set, is the directory for the leaders' CPU profiles.
 	Profiles string
 	Progress func(done, total int)
@@ -52,6 +54,12 @@ type place struct {
 	// packed puts all followers into one process, so that a small machine can
 	// carry many. Node 0 then leads, and has a process of its own.
 	packed bool
+	noUDP  bool
+}
+
+func (at place) withoutUDP() place {
+	at.scenario, at.noUDP = result.WithoutUDP(at.scenario), true
+	return at
 }
 
 func (at place) killed() place {

@@ -39,6 +39,10 @@ func (r Report) sections() []section {
 		{"loss", "Loss from 0 to 30% and back (simulated; h in ms, the leader's traffic in kB/s)", f.lossTable()},
 		{"real-cost", "An idle leader's processor time (real processes; % of a core)", f.costTable()},
 		{"real-load", "Throughput (real processes; latency in ms)", f.loadTable()},
+		{"real-overhead", "Overhead under load, 5 nodes on loopback (real processes; 95% intervals)", f.overheadTable()},
+		{"real-idle", "Idle processor time on loopback (real processes; 95% intervals)", f.idleTable()},
+		{"real-lease", "Reads under the lease (real processes)", f.leaseTable()},
+		{"real-groups", "Idle groups of three in one process (real sockets; costs are for each group)", f.groupsTable()},
 		{"allocs", "Allocations (Go benchmarks, real)", f.allocTable()},
 	}
 }

@@ -47,13 +47,14 @@ func invented() *result.Set {
 		for round, speed := range []float64{1000, 500, 2000} {
 			for _, clients := range []int{1, 8} {
 				s.Loads = append(s.Loads, result.Load{
-					Key: key(result.ExpRealLoad, result.Loopback, 5, sys), Round: round, Op: result.Write, Clients: clients,
+					Key: key(result.ExpRealLoad, result.WAN, 5, sys), Round: round, Op: result.Write, Clients: clients,
 					PerSecond: speed * (float64(clients) + scale), P50Ms: 1,
 				})
 			}
 		}
 		s.Costs = append(s.Costs, result.Cost{Key: key(result.ExpRealCost, result.Loopback, 5, sys), CPUPercent: 6 - scale/2})
 	}
+	s.Add(overheads())
 	s.Lives, s.Outages = lives().Lives, lives().Outages
 	return s
 }
@@ -76,9 +77,8 @@ func TestTargets(t *testing.T) {
 		{"Default: elections as RTT changes (radical)", "simulated", "**missed**", "≤ 0", "1"},
 		{"Default: elections as RTT changes (gradual)", "simulated", "not measured"},
 		{"Default: Et settles after an RTT change", "simulated", "met", "≤ 10 s", "8.00 s"},
-		{"Throughput of writes, loopback: share of stock's", "real", "**missed**", "≥ 0.98", "0.692"},
+		{"Throughput of writes, RTT 100 ms: share of stock's", "real", "**missed**", "≥ 0.98", "0.692"},
 		{"Allocations for a heartbeat and its acknowledgement", "real", "**missed**", "≤ 0", "1"},
-		{"Idle leader of 5 on loopback: share of a core above stock", "real", "met", "≤ 2%", "2.00%"},
 		{"Leader's heartbeat traffic without loss: share of fixed K's", "simulated", "**missed**", "< 0.5", "0.500"},
 	} {
 		wantLine(t, text, row...)

@@ -79,7 +79,10 @@ func (f figures) realFailoverTable() *table {
 		for _, failure := range []struct {
 			label, scenario string
 			learned         bool
-		}{{"freeze", place, false}, {"freeze, after a stall", place, true}, {"kill", result.Killed(place), false}} {
+		}{
+			{"freeze", place, false}, {"freeze, after a stall", place, true},
+			{"kill", result.Killed(place), false}, {"kill, without UDP", result.Killed(result.WithoutUDP(place)), false},
+		} {
 			for _, sys := range system.All {
 				if trials := f.failures(result.ExpRealFailover, failure.scenario, sys.Name).learned(failure.learned); len(trials) > 0 {
 					simulated := f.failures(result.ExpFailover, failure.scenario, sys.Name).learned(failure.learned)

@@ -30,6 +30,9 @@ func (s *Set) sheets() []sheet {
 		rowsOf[Sample]{"samples.csv", &s.Samples},
 		rowsOf[Load]{"loads.csv", &s.Loads},
 		rowsOf[Cost]{"costs.csv", &s.Costs},
+		rowsOf[Burst]{"bursts.csv", &s.Bursts},
+		rowsOf[Idle]{"idles.csv", &s.Idles},
+		rowsOf[Crowd]{"crowds.csv", &s.Crowds},
 		rowsOf[Alloc]{"allocs.csv", &s.Allocs},
 		rowsOf[Run]{"runs.csv", &s.Runs},
 	}

@@ -27,6 +27,10 @@ const (
 	ExpRealFailover = "real-failover"
 	ExpRealLoad     = "real-load"
 	ExpRealCost     = "real-cost"
+	ExpRealOverhead = "real-overhead"
+	ExpRealIdle     = "real-idle"
+	ExpRealLease    = "real-lease"
+	ExpRealGroups   = "real-groups"
 	ExpAllocs       = "allocs"
 )
 
@@ -44,6 +48,9 @@ const (
 	Radical           = "radical"
 	RadicalShortLease = "radical-default-lease"
 )
+
+// WithoutUDP returns the scenario in which no datagram arrives.
+func WithoutUDP(scenario string) string { return scenario + "-no-udp" }
 
 const killSuffix = "-kill"
 
@@ -146,10 +153,12 @@ type Sample struct {
 	UDPRate    float64
 }
 
-// The operations of a [Load].
+// The operations of a [Load] or a [Burst].
 const (
 	Write = "write"
 	Read  = "read"
+	// Lease is a read that asks the followers only if the leader has no lease.
+	Lease = "lease"
 )
 
 // A Load is one stretch of requests from a fixed number of clients.
@@ -193,6 +202,9 @@ type Set struct {
 	Samples   []Sample
 	Loads     []Load
 	Costs     []Cost
+	Bursts    []Burst
+	Idles     []Idle
+	Crowds    []Crowd
 	Allocs    []Alloc
 	Runs      []Run
 }

@@ -24,13 +24,15 @@ func Mean(xs []float64) float64 { return Sum(xs) / float64(len(xs)) }
 
 // Margin returns the half-width of the mean's 95% confidence interval, by the
 // normal approximation.
-func Margin(xs []float64) float64 {
+func Margin(xs []float64) float64 { return 1.96 * standardError(xs) }
+
+func standardError(xs []float64) float64 {
 	mean, n := Mean(xs), float64(len(xs))
 	var squares float64
 	for _, x := range xs {
 		squares += (x - mean) * (x - mean)
 	}
-	return 1.96 * math.Sqrt(squares/(n-1)/n)
+	return math.Sqrt(squares / (n - 1) / n)
 }
 
 // Quantile returns the least value that at least the share q of the sample does

@@ -56,6 +56,9 @@ var All = []System{
 	{Name: PaxosTuned, Label: "Multi-Paxos, tuned", Scale: 1, Layer: true, Paxos: true},
 }
 
+// Control is stock raft under another name. Its ratio to stock shows a comparison's noise.
+var Control = System{Name: "stock-again", Label: "Stock again", Scale: 1}
+
 // Names returns the names of all systems.
 func Names() []string {
 	names := make([]string, len(All))
@@ -67,6 +70,9 @@ func Names() []string {
 
 // Named returns the system of that name.
 func Named(name string) (System, error) {
+	if name == Control.Name {
+		return Control, nil
+	}
 	if i := slices.Index(Names(), name); i >= 0 {
 		return All[i], nil
 	}
