@@ -42,7 +42,7 @@ func (p Plan) Groups(ctx context.Context) (*result.Set, error) {
 
 // crowd measures after the warm-up whether or not the groups are steady: that is a result.
 func (t trial) crowd(ctx context.Context, groups int, warmup time.Duration, w Window) (row result.Crowd, err error) {
-	limit := t.system.Patience() + warmup + w.Length
+	limit := 2*t.system.Patience() + warmup + w.Length
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("%w in %v; is the machine busy?", errUnsteady, limit))
 	defer cancel()
 	c := &cluster{system: t.system}
@@ -54,7 +54,7 @@ func (t trial) crowd(ctx context.Context, groups int, warmup time.Duration, w Wi
 	if err := host.connect(ctx); err != nil {
 		return row, err
 	}
-	if _, err := call[struct{}](ctx, host, "AwaitLeaders", struct{}{}); err != nil {
+	if _, err := call[struct{}](ctx, host, "AwaitLeaders", t.system.Patience()/3); err != nil {
 		return row, err
 	}
 	if err := sleep(ctx, warmup); err != nil {

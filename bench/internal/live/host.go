@@ -65,14 +65,14 @@ func (h *Host) census() (terms, led, ready int) {
 	return terms, led, ready
 }
 
-// AwaitLeaders returns once every group has one.
-func (h *Host) AwaitLeaders(_ struct{}, _ *struct{}) error {
-	for {
+// AwaitLeaders returns once every group has one, or the time is up.
+func (h *Host) AwaitLeaders(limit time.Duration, _ *struct{}) error {
+	for deadline := time.Now().Add(limit); time.Now().Before(deadline); time.Sleep(pollInterval) {
 		if _, led, _ := h.census(); led == len(h.groups) {
-			return nil
+			break
 		}
-		time.Sleep(pollInterval)
 	}
+	return nil
 }
 
 // Measure lets the groups idle. It weighs them last, since a collection may stall them.

@@ -69,15 +69,18 @@ func TestBurstCountsEveryAnswer(t *testing.T) {
 	})
 }
 
-// A lone voter cannot lose its lead, however busy the machine is.
-func lone(sys system.System) trial { return trial{place: place{nodes: 1}, system: sys} }
+// A lone voter cannot lose its lead, however busy the machine is. Its name gives it
+// short time-outs, so that it soon leads, and its Scale the usual patience.
+func lone(number int) trial {
+	return trial{place{nodes: 1}, system.System{Name: system.Low, Scale: 1}, number}
+}
 
 func TestRivalsTakeTurns(t *testing.T) {
 	if err := demo.CanFreeze(); err != nil {
 		t.Skip(err)
 	}
 	t.Parallel()
-	round := []trial{lone(system.All[0]), lone(system.Control)}
+	round := []trial{lone(0), lone(1)}
 	set, err := Plan{Progress: func(int, int) {}, Warn: func(text string) { t.Log(text) }}.together(t.Context(), [][]trial{round}, 0,
 		func(ctx context.Context, rivals []rival) (*result.Set, error) {
 			rows, err := takeTurns(ctx, rivals, Window{Length: 10 * ms, Op: result.Write, Clients: 2}, []int{1, 0})
@@ -86,7 +89,7 @@ func TestRivalsTakeTurns(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if rows := set.Bursts; len(rows) != 2 || rows[0].System != system.Control.Name || rows[1].System != system.Stock || rows[1].Requests < 2 {
+	if rows := set.Bursts; len(rows) != 2 || rows[0].Round != 1 || rows[1].Round != 0 || rows[1].Requests < 2 {
 		t.Errorf("got %+v", rows)
 	}
 }
@@ -96,7 +99,7 @@ func TestCrowdHoldsItsGroups(t *testing.T) {
 		t.Skip(err)
 	}
 	t.Parallel()
-	got, err := lone(system.All[0]).crowd(t.Context(), 2, 0, Window{Length: ms})
+	got, err := lone(0).crowd(t.Context(), 2, 0, Window{Length: ms})
 	if err != nil || got.Groups != 2 || got.Ready != 2 || got.Elections != 0 || got.Goroutines < 2 || got.HeapMB <= 0 {
 		t.Errorf("got %+v, %v", got, err)
 	}
