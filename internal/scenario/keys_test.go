@@ -45,11 +45,13 @@ type parcelTap struct {
 }
 
 func (p parcelTap) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	_, _, parcel := raftfacts.OpenParcel(raft.RPC{Command: req})
+	if parcel {
+		p.sent.Add(1)
+	}
 	err := p.NetworkTransport.AppendEntries(id, target, req, resp)
-	if _, _, ok := raftfacts.OpenParcel(raft.RPC{Command: req}); ok {
-		if p.sent.Add(1); p.lose.Add(-1) >= 0 {
-			return fmt.Errorf("the answer from %s was lost", id)
-		}
+	if parcel && p.lose.Add(-1) >= 0 {
+		return fmt.Errorf("the answer from %s was lost", id)
 	}
 	return err
 }
