@@ -6,16 +6,21 @@ cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# mutant NAME GUARD FILE OLD NEW
+# mutant NAME GUARD FILE OLD NEW [FILE OLD NEW]...
 mutant() {
-	local name=$1 guard=$2 file=$3 source
-	source=$(<"$file")
-	if [[ $source != *"$4"* ]]; then
-		echo "FAIL $name: $file no longer contains: $4" >&2
-		exit 1
-	fi
-	printf '%s\n' "${source/"$4"/"$5"}" >"$work/mutant.go"
-	printf '{"Replace": {"%s": "%s"}}\n' "$file" "$work/mutant.go" >"$work/overlay.json"
+	local name=$1 guard=$2 file=$3 source replace=''
+	shift 2
+	while (($#)); do
+		source=$(<"$1")
+		if [[ $source != *"$2"* ]]; then
+			echo "FAIL $name: $1 no longer contains: $2" >&2
+			exit 1
+		fi
+		printf '%s\n' "${source/"$2"/"$3"}" >"$work/mutant$#.go"
+		replace+="${replace:+, }\"$1\": \"$work/mutant$#.go\""
+		shift 3
+	done
+	echo "{\"Replace\": {$replace}}" >"$work/overlay.json"
 	if [[ $file == internal/ledger/* ]]; then
 		go test -overlay "$work/overlay.json" -run 'TestModel$' ./internal/ledger >"$work/out" 2>&1 || true
 		if ! grep -q counterexample "$work/out"; then
@@ -41,5 +46,8 @@ mutant "a lease that outlasts the promises" HasLease internal/ledger/ledger.go \
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
 mutant "any leader ends an assumed promise" HasLease internal/ledger/voter.go \
 	'		v.end = time.Time{}' '		v.end, v.assumedEnd = time.Time{}, time.Time{}'
+# A voter that is switched on has three guards, and any one is nearly always enough.
 mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/ledger/ledger.go \
-	'if rtt <= FarRTT {' 'if false {'
+	'if rtt <= FarRTT {' 'if false {' \
+	heartbeat/promise.go 'n.promise.Assume(time.Now(), d)' 'n.promise.Forget(time.Now(), d)' \
+	wiring.go 'Retractions: true' 'Retractions: false'
