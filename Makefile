@@ -6,10 +6,12 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
 # two fire timers in one synctest bubble (golang/go#78156). The last pass makes up
-# for all three.
+# for all three, and uses the time in which the other modules' processes wait.
+RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
 test:
-	for module in $(MODULES); do go -C $$module test -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./... || exit; done
-	go test . ./internal/scenario ./internal/chaos ./internal/ledger ./heartbeat ./example/multipaxos/paxos
+	go test $(RACE)
+	nice go test . ./internal/scenario ./internal/chaos ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
+	go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
 
 demo:
 	go run ./example/consul-like demo
