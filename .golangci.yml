@@ -42,6 +42,7 @@ linters:
             - $gostd
             - github.com/raftdynatune/raft-dynatune/heartbeat/internal
             - github.com/raftdynatune/raft-dynatune/tuning
+            - github.com/raftdynatune/raft-dynatune/internal/direct
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/ledger
             - github.com/raftdynatune/raft-dynatune/internal/sched
@@ -84,7 +85,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/heartbeat$
         leaves:
           list-mode: strict
-          files: ["**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

@@ -180,7 +180,7 @@ func (n *Node) admit(l *link, m *wire.Message, from endpoint, now time.Time) (v 
 	return v, jump
 }
 
-// post signs m and adds it to the outbox. Unless m echoes something already,
+// post signs m and sends it, or adds it to the outbox. Unless m echoes something already,
 // it echoes the last datagram accepted from l.
 func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	out := &n.out
@@ -200,11 +200,12 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
 	case to.carried && (n.cfg.Carry == nil || !l.member):
 		out.buf = out.buf[:start]
+	case n.direct != nil && to.ip.IsValid():
+		_ = n.direct.Write(out.buf[start:], to.ip)
+		out.buf = out.buf[:start]
 	default:
 		out.packets = append(out.packets, packet{to, l.Peer, start, len(out.buf)})
-		if n.writers == 0 && !n.flushing {
-			wake.Poke(n.posted)
-		}
+		wake.Poke(n.posted)
 	}
 }
 

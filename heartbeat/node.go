@@ -13,6 +13,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -25,9 +26,12 @@ type Node struct {
 	id       []byte
 	priority []byte       // the payload of its acks
 	udp      *net.UDPConn // cfg.Conn, if it is exactly that
-	session  uint64
-	epoch    time.Time // timestamps on the wire count from here
-	keys     wire.Keyring
+	// direct is the same socket, and alarm a timer, where the system has such; else nil.
+	direct  *direct.Socket
+	alarm   *direct.Alarm
+	session uint64
+	epoch   time.Time // timestamps on the wire count from here
+	keys    wire.Keyring
 
 	ctx       context.Context
 	cancel    context.CancelFunc
@@ -41,21 +45,19 @@ type Node struct {
 	seq   atomic.Uint64
 	drops dropCounters
 
-	mu         sync.Mutex
-	closing    bool
-	out, spare outbox
-	writers    int // loops that will empty out by themselves
-	flushing   bool
-	timer      *time.Timer // the timer loop's
-	mode       Mode
-	timeout    time.Duration
-	tuner      *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
-	links      map[string]*link
-	members    []*link // the other members, sorted by ID
-	voter      bool    // whether this node is a voter
-	quorum     int
-	nextTend   time.Time
-	wakeAt     time.Time // when the timer loop means to run next
+	mu       sync.Mutex
+	closing  bool
+	out      outbox
+	timer    *time.Timer // the timer loop's
+	mode     Mode
+	timeout  time.Duration
+	tuner    *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
+	links    map[string]*link
+	members  []*link // the other members, sorted by ID
+	voter    bool    // whether this node is a voter
+	quorum   int
+	nextTend time.Time
+	wakeAt   time.Time // when the timer loop means to run next
 
 	term     uint64 // the highest known; falls only with Config.HostTerms
 	hostTerm uint64 // the highest that the host is known to be in
@@ -114,7 +116,9 @@ func New(cfg Config) (*Node, error) {
 	if cfg.Priority != 0 {
 		n.priority = binary.AppendVarint(nil, int64(cfg.Priority))
 	}
-	n.udp, _ = cfg.Conn.(*net.UDPConn)
+	if n.udp, _ = cfg.Conn.(*net.UDPConn); n.udp != nil {
+		n.direct, n.alarm = direct.NewSocket(n.udp), direct.NewAlarm()
+	}
 	var settings detector.Settings
 	if _, guarded := tuner.FirstInterval(0); guarded { // the other rules are baselines
 		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)}
@@ -125,6 +129,9 @@ func New(cfg Config) (*Node, error) {
 	n.outsiders.Go(n.writeLoop)
 	n.workers.Go(n.readLoop)
 	n.workers.Go(n.timerLoop)
+	if n.alarm != nil {
+		n.workers.Go(n.alarmLoop)
+	}
 	return n, nil
 }
 

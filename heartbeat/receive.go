@@ -32,10 +32,10 @@ func (n *Node) receive(b []byte, from endpoint) {
 	}
 
 	n.mu.Lock()
-	beat, ack := n.handle(&m, from, time.Now())
-	answers := beat.From != "" && !from.carried
-	if answers {
-		n.beginWriting()
+	now := time.Now()
+	beat, ack := n.handle(&m, from, now)
+	if beat.From != "" {
+		n.putOff(now)
 	}
 	n.mu.Unlock()
 
@@ -46,12 +46,6 @@ func (n *Node) receive(b []byte, from endpoint) {
 		n.Answer(beat, beat.Term)
 	case ack.From != "" && n.cfg.OnAck != nil:
 		n.cfg.OnAck(ack)
-	}
-	if answers {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		n.putOff(time.Now())
-		n.endWriting()
 	}
 	if ack.Retracts {
 		n.agreeToRetraction(ack, &m)

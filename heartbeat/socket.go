@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"os"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
@@ -52,12 +51,8 @@ func (e endpoint) String() string {
 // datagrams are lost, as they might be anywhere else on their way.
 const maxOutbox = MaxPeers * wire.MaxDatagram
 
-// writeLimit is how long the reader and the timer loop wait for a full socket.
-const writeLimit = 20 * time.Millisecond
-
-// An outbox holds signed datagrams until they are written. No caller of the node's waits
-// for that: the writer does it. Waking a goroutine is most of what a heartbeat costs, so
-// the reader and the timer loop save that where the socket is sure to heed a deadline.
+// An outbox holds signed datagrams for the writer, so that no caller of the node's waits
+// for the socket or the carrier. Those for a direct socket, which never waits, skip it.
 type outbox struct {
 	buf     []byte
 	packets []packet
@@ -69,7 +64,9 @@ type packet struct {
 	start, end int
 }
 
+// A failed write is a lost datagram: the peer's silence shows it.
 func (n *Node) writeLoop() {
+	var out outbox
 	for {
 		select {
 		case <-n.ctx.Done():
@@ -77,62 +74,21 @@ func (n *Node) writeLoop() {
 		case <-n.posted:
 		}
 		n.mu.Lock()
-		n.flush()
+		out, n.out = n.out, outbox{out.buf[:0], out.packets[:0]}
+		last := n.closing
 		n.mu.Unlock()
-	}
-}
-
-// beginWriting says that the caller, one of the node's own loops, will call endWriting.
-// The lock is held for both.
-func (n *Node) beginWriting() {
-	if n.udp != nil {
-		n.writers++
-	}
-}
-
-func (n *Node) endWriting() {
-	if n.udp != nil {
-		n.writers--
-		n.flush()
-	}
-}
-
-// flush empties the outbox, unless that is under way. It gives up the lock meanwhile.
-// A failed write is a lost datagram: the peer's silence shows it.
-func (n *Node) flush() {
-	if n.flushing {
-		return
-	}
-	for n.flushing = true; len(n.out.packets) > 0; {
-		out := n.out
-		n.out = n.spare
-		n.mu.Unlock()
-		n.write(&out)
-		n.mu.Lock()
-		n.spare = outbox{out.buf[:0], out.packets[:0]}
-	}
-	if n.flushing = false; n.closing {
-		n.cancel() // the farewell has left
-	}
-}
-
-func (n *Node) write(out *outbox) {
-	if n.udp != nil {
-		_ = n.udp.SetWriteDeadline(time.Now().Add(writeLimit))
-	}
-	retried := false
-	for _, p := range out.packets {
-		switch b := out.buf[p.start:p.end]; {
-		case p.to.carried:
-			n.cfg.Carry(p.peer, b)
-		case n.udp != nil && p.to.ip.IsValid():
-			if _, err := n.udp.WriteToUDPAddrPort(b, p.to.ip); errors.Is(err, os.ErrDeadlineExceeded) && !retried {
-				retried = true // this process may have stalled, and not the socket
-				_ = n.udp.SetWriteDeadline(time.Now().Add(writeLimit))
+		for _, p := range out.packets {
+			switch b := out.buf[p.start:p.end]; {
+			case p.to.carried:
+				n.cfg.Carry(p.peer, b)
+			case n.udp != nil && p.to.ip.IsValid():
 				_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
+			default:
+				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
 			}
-		default:
-			_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
+		}
+		if last {
+			n.cancel() // the farewell has left
 		}
 	}
 }
@@ -144,9 +100,12 @@ func (n *Node) readLoop() {
 		var size int
 		var from endpoint
 		var err error
-		if n.udp != nil {
+		switch {
+		case n.direct != nil:
+			size, from.ip, err = n.direct.Read(buf)
+		case n.udp != nil:
 			size, from.ip, err = n.udp.ReadFromUDPAddrPort(buf)
-		} else {
+		default:
 			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
 			from = endpointOf(from.addr)
 		}

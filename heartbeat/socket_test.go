@@ -13,8 +13,8 @@ import (
 )
 
 // realPair starts a leader and a follower on loopback, paced at a millisecond,
-// and returns the leader and a channel that receives on acknowledgements.
-func realPair(tb testing.TB) (*Node, <-chan struct{}) {
+// and returns them and a channel that receives on acknowledgements.
+func realPair(tb testing.TB) (leader, follower *Node, _ <-chan struct{}) {
 	tb.Helper()
 	acked := make(chan struct{}, 1)
 	var nodes []*Node
@@ -43,14 +43,31 @@ func realPair(tb testing.TB) (*Node, <-chan struct{}) {
 	for range 50 {
 		<-acked
 	}
-	return nodes[0], acked
+	return nodes[0], nodes[1], acked
+}
+
+// On a real socket, a timer that has been put off may be the kernel's.
+func TestSilenceOnARealSocketIsNoticed(t *testing.T) {
+	leader, follower, _ := realPair(t)
+	leader.SetMode(Silent)
+	// Any other call would make the follower look at the time.
+	for limit := time.After(time.Minute); ; {
+		select {
+		case <-follower.Changed():
+			if follower.Suspicion().Suspected {
+				return
+			}
+		case <-limit:
+			t.Fatal("no suspicion in a minute")
+		}
+	}
 }
 
 func TestPacedBeatAndAckDoNotAllocate(t *testing.T) {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("the race detector makes sync.Pool drop its items")
 	}
-	_, acked := realPair(t)
+	_, _, acked := realPair(t)
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	const beats = 500
@@ -67,7 +84,7 @@ func TestPacedBeatAndAckDoNotAllocate(t *testing.T) {
 func BenchmarkBeatAndAck(b *testing.B) {
 	for name, pinged := range map[string]bool{"paced": false, "pinged": true} {
 		b.Run(name, func(b *testing.B) {
-			leader, acked := realPair(b)
+			leader, _, acked := realPair(b)
 			b.ReportAllocs()
 			for b.Loop() {
 				if pinged {

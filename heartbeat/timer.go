@@ -1,6 +1,7 @@
 package heartbeat
 
 import (
+	"context"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -22,8 +23,19 @@ func (n *Node) putOff(now time.Time) {
 		return
 	}
 	if next := n.nextWatch(now, n.releaseReports(now, n.nextTend)); next.After(n.wakeAt) {
-		n.wakeAt = next
-		n.timer.Reset(next.Sub(now))
+		if n.wakeAt = next; n.alarm != nil && n.alarm.Set(next.Sub(now)) {
+			n.timer.Stop()
+		} else {
+			n.timer.Reset(next.Sub(now))
+		}
+	}
+}
+
+// alarmLoop wakes the timer loop at a time that was put off. From there on its own timer takes over.
+func (n *Node) alarmLoop() {
+	defer context.AfterFunc(n.ctx, n.alarm.Close)()
+	for n.alarm.Wait() {
+		n.kick()
 	}
 }
 
@@ -39,9 +51,7 @@ func (n *Node) timerLoop() {
 		}
 		cpu.AwaitSimulatedCPU()
 		n.mu.Lock()
-		n.beginWriting()
 		n.timer.Reset(time.Until(n.tick()))
-		n.endWriting()
 		n.mu.Unlock()
 	}
 }
