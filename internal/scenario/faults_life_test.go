@@ -231,10 +231,20 @@ func TestFault29LeadersKeepSteppingDown(t *testing.T) {
 // have run out.
 func TestFault33AnswersComeLate(t *testing.T) {
 	t.Parallel()
-	for name, delay := range map[string]func(*Sim){
-		"every node pauses for 420 ms": func(s *Sim) { s.Pause(420*ms, s.Nodes...) },
-		"RTT steps to 450 ms":          func(s *Sim) { s.SetRTT(450 * ms) },
-		"RTT steps to 500 ms":          func(s *Sim) { s.SetRTT(500 * ms) },
+	// A simulated pause does not stop raft's own timers. If the last answer before it is
+	// 80 ms old, they end the lease while nothing else runs, and the trial shows nothing.
+	pause := func(s *Sim) (valid bool) {
+		for _, n := range s.Nodes {
+			n.Host.Pause()
+			defer n.Host.Resume()
+		}
+		time.Sleep(420 * ms)
+		return s.Undisturbed()
+	}
+	for name, delay := range map[string]func(*Sim) bool{
+		"every node pauses for 420 ms": pause,
+		"RTT steps to 450 ms":          func(s *Sim) bool { s.SetRTT(450 * ms); return true },
+		"RTT steps to 500 ms":          func(s *Sim) bool { s.SetRTT(500 * ms); return true },
 	} {
 		for _, load := range []string{"idle", "writes", "reads"} {
 			t.Run(name+"/"+load, func(t *testing.T) {
@@ -242,6 +252,7 @@ func TestFault33AnswersComeLate(t *testing.T) {
 				t.Parallel()
 				const count = 20
 				deposed := func(stock bool) (n int) {
+					void := 0
 					Trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *Sim) {
 						switch load {
 						case "writes":
@@ -250,11 +261,15 @@ func TestFault33AnswersComeLate(t *testing.T) {
 							s.Go(20*ms, func(int) { s.Incumbent.Raft().VerifyLeader() })
 							time.Sleep(s.Between(500*ms, 700*ms))
 						}
-						delay(s)
-						if time.Sleep(5 * time.Second); !s.Undisturbed() {
+						if !delay(s) {
+							void++
+						} else if time.Sleep(5 * time.Second); !s.Undisturbed() {
 							n++
 						}
 					})
+					if void > count**scale/5 {
+						t.Errorf("raft's lease ended during %d pauses", void)
+					}
 					return n
 				}
 				plugin, stock := deposed(false), deposed(true)

@@ -47,7 +47,8 @@ func (f *footprint) account(stack []uintptr) *int {
 func (s *Sim) weigh() footprint {
 	s.Incumbent, s.IncumbentTerm = s.Settle(time.Second), s.Term()
 	s.Must(s.Incumbent.Write("key", "value", time.Minute))
-	time.Sleep(time.Second)
+	// Calls that an election has cut off, and their connections, last until they time out.
+	time.Sleep(25 * time.Second)
 	for _, n := range s.Nodes {
 		s.Must(n.Raft().Snapshot().Error())
 	}
@@ -135,9 +136,9 @@ func TestNothingGrows(t *testing.T) {
 					s.Error("the profile charges nothing to the plugin")
 				}
 				// The slack does not depend on the count. Each pooled connection
-				// brings about two goroutines and half a megabyte, and their number varies.
-				const connections = 10
-				if after.goroutines > before.goroutines+2*connections {
+				// brings a goroutine and half a megabyte, and their number varies.
+				const connections = 6
+				if after.goroutines > before.goroutines+connections {
 					s.Error("the goroutines have grown")
 				}
 				if after.raft > before.raft+connections<<19 {
