@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
@@ -26,7 +27,8 @@ const (
 type path struct {
 	lease time.Duration // raft's LeaderLeaseTimeout
 
-	rtt time.Duration
+	rtt      time.Duration
+	distance distance
 	// patience is how long after one heartbeat left the next must, so that
 	// neither the follower's time-out nor its promise runs out.
 	patience time.Duration
@@ -56,6 +58,7 @@ func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Durati
 
 func (p *path) acked(ack heartbeat.Ack) {
 	p.rtt, p.loss, p.udpSent = ack.RTT, ack.Loss, ack.Sent
+	p.distance.add(ack.RTT, ack.Sent)
 	// One lost datagram is not enough to give up on UDP.
 	p.overdue = ack.Sent.Add(ack.RTT + max(ack.Interval*5/2, min(ack.Timeout/2, p.lease/5)))
 	if ack.OK {
@@ -84,6 +87,7 @@ func (p *path) innerEnded(sent, now time.Time, answered bool) {
 	p.failures, p.retryAt, p.innerHeard = 0, time.Time{}, now
 	if !p.udpFresh(now) {
 		p.rtt = now.Sub(sent)
+		p.distance.add(p.rtt, sent)
 	}
 }
 
@@ -97,9 +101,11 @@ func (p *path) innerWorks(now time.Time) bool { return now.Sub(p.innerHeard) < p
 func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.innerWorks(now) }
 
 // mayCall reports whether there is room for one more heartbeat on the inner
-// transport. A peer that has stopped answering fills the room and gets no more.
+// transport. A peer that has stopped answering fills the room and gets no more. Nor
+// does one that is busy, since each further call would cost it a new connection.
 func (p *path) mayCall(now time.Time) bool {
-	return p.inFlight < min(3+int(2*p.rtt/p.patience), maxInnerCalls/2) && !now.Before(p.retryAt)
+	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.patience), maxInnerCalls/2)
+	return p.inFlight < room && !now.Before(p.retryAt)
 }
 
 // untilSlot returns how long a heartbeat of raft's should wait, to take the place

@@ -267,13 +267,18 @@ func TestMisleadingProbes(t *testing.T) {
 func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 	NeedsFullRun(t)
 	t.Parallel()
-	dials := make(chan string, 1<<16)
-	Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
-		cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
-			dials <- fmt.Sprint(network, " ", addr)
-			return n.Host.DialContext(ctx, network, addr)
-		}
-	}}, func(s *Sim) {
+	var dials chan string
+	counted := func(tolerance time.Duration) options {
+		dials = make(chan string, 1<<16)
+		return options{Plugin: func(n *node, cfg *dynatune.Config) {
+			cfg.PauseTolerance = tolerance
+			cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
+				dials <- fmt.Sprint(network, " ", addr)
+				return n.Host.DialContext(ctx, network, addr)
+			}
+		}}
+	}
+	Simulate(t, counted(0), func(s *Sim) {
 		if time.Sleep(30 * time.Second); len(dials) > 0 {
 			s.Fatalf("%d probes", len(dials))
 		}
@@ -282,9 +287,14 @@ func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 			time.Sleep(20 * ms)
 		}
 		s.WantNoElection()
-		// Each of two followers has a burst of 60, and then five a second.
-		if n := len(dials); n > 2*(60+5*30) || n == 0 || <-dials != "tcp "+string(s.Incumbent.Addr) {
+		// Each of two followers has a burst of ten, and then two a second.
+		if n := len(dials); n > 2*(10+2*30) || n == 0 || <-dials != "tcp "+string(s.Incumbent.Addr) {
 			s.Errorf("%d probes in 30 s", n)
+		}
+	})
+	Simulate(t, counted(500*ms), func(s *Sim) {
+		if s.Pause(450*ms, s.Incumbent); len(dials) != 2*5 {
+			s.Errorf("%d probes in one pause", len(dials))
 		}
 	})
 }

@@ -16,6 +16,8 @@ const (
 	warmConnections = 3
 	// Enough to use up a pool of dead connections.
 	warmAttempts = 8
+	// A call that is answered sooner was only slow. More would add to the peer's load.
+	hangsAfter = time.Second
 	// With more voters than this only the first few in line keep connections,
 	// which cost half a megabyte each.
 	warmAllUpTo, warmRanks = 9, 3
@@ -104,7 +106,7 @@ func (w *Warmer) warm(peer heartbeat.PeerStatus, cold bool) {
 				good++
 				continue
 			}
-		case <-time.After(4*peer.Params.RTT + 100*time.Millisecond):
+		case <-time.After(4*peer.Params.RTT + hangsAfter):
 		case <-w.Work.Done():
 			return
 		}

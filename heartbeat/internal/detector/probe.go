@@ -1,6 +1,7 @@
 package detector
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -8,8 +9,9 @@ import (
 
 const (
 	// A node sends at most probeBurst probes in a row, and then one in each probeEvery.
-	probeBurst = 60
-	probeEvery = 200 * time.Millisecond
+	// Each costs the leader a buffer, and a leader is often late for want of processor time.
+	probeBurst = 10
+	probeEvery = 500 * time.Millisecond
 	// handshakeSlack covers the scheduling of a probe at both ends.
 	handshakeSlack = 5 * time.Millisecond
 )
@@ -61,7 +63,8 @@ func (d *Detector) Probe(now time.Time) (Probe, bool) {
 	if at, ok := d.probeAt(); !ok || now.Before(at) {
 		return Probe{}, false
 	}
-	s.next = now.Add(max(d.base, d.handshake()))
+	// The longer a silence has lasted, the less a little delay adds to it.
+	s.next = now.Add(max(d.base, d.handshake(), now.Sub(cmp.Or(s.first, now))))
 	spent := instant.Max(d.prober.spent, now).Add(probeEvery)
 	if spent.Sub(now) > probeBurst*probeEvery {
 		s.unasked = s.unasked || s.first.IsZero()
