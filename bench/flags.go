@@ -52,7 +52,7 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 	flags.BoolVar(&o.full, "full", false, "run at full size, and not the quick set")
 	flags.IntVar(&o.trials, "trials", 0, "trials, runs or rounds for each system and scenario, instead of the usual number")
 	flags.DurationVar(&o.length, "length", 0, "simulated `time` of the experiment life, instead of 30m, or 24h with -full")
-	flags.DurationVar(&o.idle, "idle", 0, "`time` for which real-groups watches each process, instead of 5s, or 1m with -full")
+	flags.DurationVar(&o.idle, "idle", 0, "`time` for which real-groups watches each process, instead of 5s, or 1m to 10m with -full")
 	flags.StringVar(&o.out, "out", "results", "`directory` for the results; those of other experiments and systems in it are kept")
 	flags.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each simulation and each measured leader")
 	flags.BoolVar(&o.publish, "publish", false, "rewrite the tables in docs/benchmarks.md and README.md, and the plots in docs/img")

@@ -1,7 +1,6 @@
 package live
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -17,15 +16,11 @@ import (
 
 // Groups measures one process that holds all nodes of many idle groups.
 func (p Plan) Groups(ctx context.Context) (*result.Set, error) {
-	length := 5 * time.Second
-	if p.Full {
-		length = time.Minute
-	}
 	trials := interleave(place{scenario: result.Loopback, nodes: 3}, p.withStock(system.Default), p.count(1, 1))
 	set, sizes := new(result.Set), []int{1, 10, 100}
 	for size, groups := range sizes {
 		for i, t := range trials {
-			window := Window{Length: cmp.Or(p.IdleFor, length), Profile: p.profile(t.key(result.ExpRealGroups), fmt.Sprint(groups, "_", t.number))}
+			window := Window{Length: p.watchFor(t.system, groups), Profile: p.profile(t.key(result.ExpRealGroups), fmt.Sprint(groups, "_", t.number))}
 			row, err := t.crowd(ctx, groups, system.Warmup, window)
 			if errors.Is(err, errUnsteady) {
 				p.Warn(fmt.Sprintf("%s, %d groups: left unmeasured: %v", t.system.Name, groups, err))
@@ -38,6 +33,19 @@ func (p Plan) Groups(ctx context.Context) (*result.Set, error) {
 		}
 	}
 	return set, nil
+}
+
+// watchFor is longest where the result is a count of elections, and not only a cost.
+func (p Plan) watchFor(sys system.System, groups int) time.Duration {
+	switch {
+	case p.IdleFor > 0:
+		return p.IdleFor
+	case !p.Full:
+		return 5 * time.Second
+	case sys.Name == system.Stock || groups == 1:
+		return time.Minute
+	}
+	return 10 * time.Minute
 }
 
 // crowd measures after the warm-up whether or not the groups are steady: that is a result.
