@@ -30,6 +30,8 @@ type Options struct {
 	Seed              uint64
 	// Term, if set, is the term that the founders start in, as after many elections.
 	Term uint64
+	// SnapshotSize pads every snapshot by so many bytes.
+	SnapshotSize int
 	// Won, if set, is called at each election, before the winner acts as leader.
 	Won func(Election)
 	// Stock runs every node without the plugin.
@@ -131,6 +133,24 @@ func (c *Cluster) Usurp(n *Node, stock bool) *Node {
 	stranger.Start()
 	c.strangers = append(c.strangers, stranger)
 	return stranger
+}
+
+// Reseat kills the nodes, and restarts each at the address of the next, and the last
+// at that of the first. Raft's configuration still has the old addresses.
+func (c *Cluster) Reseat(nodes ...*Node) {
+	var ips []string
+	for _, n := range nodes {
+		ips = append(ips, n.Host.IP().String())
+		n.Kill()
+	}
+	for _, n := range nodes {
+		n.Stop()
+		n.Host.Boot()
+	}
+	for i, n := range nodes {
+		n.Move(ips[(i+1)%len(ips)])
+		n.Start()
+	}
 }
 
 // ForgetElections starts the record afresh, for a group that is made anew.

@@ -20,6 +20,7 @@ type Disk struct {
 	readLatency time.Duration
 	hung        chan struct{} // non-nil while log writes hang
 	failing     bool
+	full        bool
 }
 
 // A volume is the disk as one process has it open.
@@ -68,8 +69,23 @@ func (d *Disk) Fail() {
 	d.failing = true
 }
 
+// Fill is Fail, but outlasts restarts of the node, which end every other fault.
+func (d *Disk) Fill() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.full = true
+}
+
 // Repair undoes every fault.
 func (d *Disk) Repair() {
+	d.remount()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.full = false
+}
+
+// remount undoes the faults that end with the process.
+func (d *Disk) remount() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.hung != nil {
@@ -118,7 +134,7 @@ func (d *Disk) detach() {
 func (v *volume) write(log bool, store func() error) error {
 	d := v.disk
 	d.mu.Lock()
-	latency, hung, failing := d.latency, d.hung, d.failing
+	latency, hung, failing := d.latency, d.hung, d.failing || d.full
 	d.mu.Unlock()
 	if latency > 0 {
 		select {

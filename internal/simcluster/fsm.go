@@ -19,6 +19,13 @@ type FSM struct {
 	// RestoreTime is how long a Restore takes. Set it before causing one.
 	RestoreTime time.Duration
 	stall       atomic.Int64
+	applyTime   atomic.Int64
+	padding     int // of each snapshot, in bytes
+}
+
+type snapshot struct {
+	state   fsmState
+	padding int
 }
 
 type fsmState struct {
@@ -48,9 +55,12 @@ func (f *FSM) History() map[uint64]string {
 // Stall makes the next Apply take the given time.
 func (f *FSM) Stall(d time.Duration) { f.stall.Store(int64(d)) }
 
+// SetApplyTime makes every Apply take the given time, until the node restarts.
+func (f *FSM) SetApplyTime(d time.Duration) { f.applyTime.Store(int64(d)) }
+
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
-	time.Sleep(time.Duration(f.stall.Swap(0)))
+	time.Sleep(time.Duration(f.stall.Swap(0) + f.applyTime.Load()))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	key, value, _ := strings.Cut(string(log.Data), "=")
@@ -62,7 +72,7 @@ func (f *FSM) Apply(log *raft.Log) any {
 func (f *FSM) Snapshot() (raft.FSMSnapshot, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return fsmState{maps.Clone(f.state.Values), maps.Clone(f.state.History), f.state.Term}, nil
+	return snapshot{fsmState{maps.Clone(f.state.Values), maps.Clone(f.state.History), f.state.Term}, f.padding}, nil
 }
 
 // Restore implements [raft.FSM].
@@ -78,11 +88,14 @@ func (f *FSM) Restore(r io.ReadCloser) error {
 	return nil
 }
 
-func (s fsmState) Persist(sink raft.SnapshotSink) error {
-	if err := gob.NewEncoder(sink).Encode(s); err != nil {
+func (s snapshot) Persist(sink raft.SnapshotSink) error {
+	if err := gob.NewEncoder(sink).Encode(s.state); err != nil {
+		return err
+	}
+	if _, err := sink.Write(make([]byte, s.padding)); err != nil {
 		return err
 	}
 	return sink.Close()
 }
 
-func (fsmState) Release() {}
+func (snapshot) Release() {}

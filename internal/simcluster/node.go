@@ -106,7 +106,8 @@ func (n *Node) config() *raft.Config {
 // Start runs a process on the node's disk.
 func (n *Node) Start() {
 	opts, conf, p := n.c.opts, n.config(), &process{fsm: newFSM()}
-	n.Disk.Repair()
+	p.fsm.padding = opts.SnapshotSize
+	n.Disk.remount()
 	listener, err := n.Host.Listen(Port)
 	must(err)
 	network := &raft.NetworkTransportConfig{
@@ -162,7 +163,7 @@ func (n *Node) Stop() {
 		return
 	}
 	shutdown := p.halt()
-	n.Disk.Repair()
+	n.Disk.remount()
 	unwedge := time.AfterFunc(time.Minute, p.stock.closePipelines)
 	must(shutdown.Error())
 	unwedge.Stop()

@@ -17,6 +17,7 @@ type conn struct {
 	peer          *conn     // nil while dialing
 	listener      *listener // set on the server's end until the handshake is done
 	err           error     // why the stream, or the dial, failed
+	dropped       bool      // nothing of the stream arrives any more
 
 	sender
 	receiver

@@ -123,7 +123,7 @@ func (c *conn) sendSYN(rto time.Duration) {
 		return
 	}
 	n := c.host.net
-	if to := n.hosts[c.remote.Addr()]; to != nil {
+	if to := n.hosts[c.remote.Addr()]; to != nil && c.host.pathTo(to).cut&Dials == 0 {
 		c.host.sendTCP(to, func() { to.receiveSYN(c) })
 	}
 	n.at(n.now()+rto, func() { c.sendSYN(2 * rto) })

@@ -66,6 +66,27 @@ func (h *Host) Traffic() Traffic {
 	return h.traffic
 }
 
+// Connections counts the streams that the process has open, or is dialing. Those
+// that it has not accepted yet do not count.
+func (h *Host) Connections() (open int) {
+	h.net.mu.Lock()
+	defer h.net.mu.Unlock()
+	for _, s := range h.sockets {
+		if _, ok := s.(*conn); ok {
+			open++
+		}
+	}
+	return open
+}
+
+func (h *Host) dropStreamsTo(other *Host) {
+	for _, s := range h.sockets {
+		if c, ok := s.(*conn); ok && c.peer != nil && c.peer.host == other {
+			c.dropped, c.peer.dropped = true, true
+		}
+	}
+}
+
 // Pause freezes the process and leaves its kernel running. Every Read, ReadFrom,
 // Write, WriteTo, Accept and Dial blocks until Resume, whatever its deadline,
 // and so do those already blocked. Data still arrives, handshakes complete, and

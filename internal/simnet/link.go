@@ -15,6 +15,8 @@ type Proto uint8
 const (
 	UDP Proto = 1 << iota
 	TCP
+	// Dials is only the handshakes of new streams. It is no part of Both.
+	Dials
 	Both = UDP | TCP
 )
 

@@ -37,6 +37,8 @@ type Network struct {
 	events eventQueue
 	timer  *time.Timer // due no later than the first event
 	lastID uint64      // orders events and sockets
+
+	silentEnds bool
 }
 
 // New returns a network with no hosts and perfect links. The caller must Close it.
@@ -148,6 +150,23 @@ func (n *Network) HealAll() {
 			p.cut = 0
 		}
 	}
+}
+
+// DropStreams kills every stream that is open between two hosts, as a NAT does that
+// loses its table. Neither end hears anything more on them. New streams work.
+func (n *Network) DropStreams(a, b *Host) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	a.dropStreamsTo(b)
+	b.dropStreamsTo(a)
+}
+
+// SetSilentEnds keeps the FIN and the reset of every established stream from
+// arriving, as with raft over a message bus. A dial is still refused.
+func (n *Network) SetSilentEnds(silent bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.silentEnds = silent
 }
 
 // Tap shows f each datagram as it is sent, before cuts and loss apply, and drops

@@ -68,7 +68,11 @@ func (c *conn) fail(err error) {
 // segment draws another.
 func (c *conn) abort() {
 	c.fail(syscall.ECONNRESET)
-	c.host.sendTCP(c.peer.host, func() { c.peer.fail(syscall.ECONNRESET) })
+	c.host.sendTCP(c.peer.host, func() {
+		if !c.dropped && !c.host.net.silentEnds {
+			c.peer.fail(syscall.ECONNRESET)
+		}
+	})
 }
 
 func (c *conn) enqueue(s *segment) {
@@ -96,7 +100,7 @@ func (c *conn) transmit(s *segment) {
 		s.rto = min(2*s.rto, maxRTO)
 	}
 	from.net.at(from.net.now()+s.rto, func() {
-		if c.forgotten() || c.isAcked(s) {
+		if c.forgotten() || c.dropped || c.isAcked(s) {
 			return
 		}
 		if c.progress == progress {
@@ -124,6 +128,9 @@ func (c *conn) acknowledge(next uint64, s *segment) {
 
 // receive handles the arrival of s, which also acknowledges all below ack.
 func (c *conn) receive(s *segment, ack uint64) {
+	if c.dropped {
+		return
+	}
 	if c.listener != nil {
 		c.finishHandshake()
 	}
@@ -149,7 +156,7 @@ func (c *conn) reassemble(s *segment) {
 		delete(c.early, s.seq)
 		c.expected++
 		if s.fin {
-			c.eof = true
+			c.eof = !c.host.net.silentEnds
 		} else {
 			c.unread = append(c.unread, s.data)
 			c.host.traffic.StreamBytesReceived += uint64(len(s.data))
