@@ -39,7 +39,7 @@ record-release:
 	go -C e2e test ./consullike -count=1 -run '^TestReleased' -record
 
 upgrade:
-	go -C e2e test ./consullike -count=1 -run '^TestUpgrade' -upgrade -v
+	go -C e2e test ./consullike -count=1 -run '^TestUpgrade' -upgrade -timeout 20m -v
 
 mutants:
 	scripts/check-mutants.sh

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Fails if a public package has been removed or changed incompatibly since the
-# release, whose API is in released/api. It needs no git history.
-# With -record it rewrites released/api from the commit in released/commit.
+# latest release, whose API is in released/api. It needs no git history.
+# With -record it rewrites released/api from the last commit in released/commits,
+# unless that commit breaks the API recorded so far. So the record covers every release.
 set -euo pipefail
 
 apidiff=golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
@@ -24,11 +25,12 @@ public_packages() {
 
 record() {
 	local commit packages
-	commit=$(<released/commit)
+	commit=$(tail -n 1 released/commits)
 	git cat-file -e "$commit^{commit}" 2>/dev/null || fail "this clone lacks the released commit $commit; try git fetch --unshallow"
 	mkdir "$work/source"
 	git archive "$commit" | tar -x -C "$work/source"
 	cd "$work/source"
+	compare
 	packages=$(public_packages)
 	# shellcheck disable=SC2086
 	"$work/apistub" "$work/api" $packages
@@ -44,6 +46,7 @@ export_stubs() (
 	"$work/apidiff" -m -w "$1.export" "$module"
 )
 
+# compare checks the module in the current directory against the record.
 compare() {
 	local module packages package kept=() changes
 	module=$(go list -m)
@@ -51,11 +54,11 @@ compare() {
 	# A package that is new since the release counts as internal, so that a
 	# released type is still compared after it has moved there.
 	for package in $packages; do
-		[ ! -f "released/api${package#"$module"}/api.txt" ] || kept+=("$package")
+		[ ! -f "$root/released/api${package#"$module"}/api.txt" ] || kept+=("$package")
 	done
 	((${#kept[@]})) || fail "released/api has no package of $module"
 	GOBIN=$work go install "$apidiff"
-	cp -R released/api "$work/old"
+	cp -R "$root/released/api" "$work/old"
 	"$work/apistub" "$work/new" "${kept[@]}"
 	export_stubs "$work/old"
 	export_stubs "$work/new"

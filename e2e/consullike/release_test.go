@@ -10,8 +10,25 @@ import (
 	"testing"
 )
 
-// releasedDir describes the last release.
+// releasedDir describes the releases.
 const releasedDir = root + "/released"
+
+// A release is the hash of a released commit.
+type release string
+
+// firstRelease is the only one whose agents cannot agree on keys.
+const firstRelease release = "97ddc29822e559261bdc05561faf8a420dd388b5"
+
+// releases returns every release, oldest first.
+func releases(t *testing.T) (all []release) {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(releasedDir, "commits"))
+	check(t, err)
+	for commit := range strings.FieldsSeq(string(text)) {
+		all = append(all, release(commit))
+	}
+	return all
+}
 
 // buildCurrent builds a sample from the working tree.
 func buildCurrent(t *testing.T, sample string) string {
@@ -22,12 +39,10 @@ func buildCurrent(t *testing.T, sample string) string {
 	return buildFrom(t, root, sample)
 }
 
-// buildReleased builds a sample from the released commit.
-func buildReleased(t *testing.T, sample string) string {
+// build builds a sample from the released commit.
+func (r release) build(t *testing.T, sample string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(releasedDir, "commit"))
-	check(t, err)
-	commit, source := strings.TrimSpace(string(text)), t.TempDir()
+	commit, source := string(r), t.TempDir()
 	archive := filepath.Join(source, "source.tar")
 	if out, err := exec.Command("git", "-C", root, "archive", "-o", archive, commit).CombinedOutput(); err != nil {
 		t.Fatalf("cannot read the released commit %s; if this clone is shallow, run git fetch --unshallow: %v\n%s", commit, err, out)

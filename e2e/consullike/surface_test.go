@@ -17,7 +17,7 @@ import (
 	"github.com/prometheus/common/model"
 )
 
-var record = flag.Bool("record", false, "rewrite the lists of flags and metrics in released/, from the released commit")
+var record = flag.Bool("record", false, "rewrite the lists of flags and metrics in released/, from the latest release")
 
 // A surface is a set of things that users depend on, each as a line of text.
 type surface map[string]bool
@@ -39,14 +39,15 @@ func (s surface) lacks(lines []string) []string {
 	return slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return s[line] })
 }
 
-// keeps fails if a line of the file is gone. With -record it first writes the file.
+// keeps fails if a line of the file is gone. With -record it then rewrites the file,
+// but only if nothing is gone, so that the file covers every release.
 func (s surface) keeps(t *testing.T, file string) {
 	t.Helper()
-	if *record {
-		s.write(t, file)
-	}
 	for _, line := range s.lacks(readSurface(t, file)) {
 		t.Errorf("lost since the release: %q", line)
+	}
+	if *record && !t.Failed() {
+		s.write(t, file)
 	}
 }
 
@@ -54,7 +55,8 @@ func (s surface) keeps(t *testing.T, file string) {
 func buildSubject(t *testing.T, sample string) string {
 	t.Helper()
 	if *record {
-		return buildReleased(t, sample)
+		all := releases(t)
+		return all[len(all)-1].build(t, sample)
 	}
 	return buildCurrent(t, sample)
 }

@@ -13,14 +13,29 @@ import (
 )
 
 func TestUpgradeConsulLike(t *testing.T) {
-	released, current := builds(t, "consul-like")
-	// Raft's own timers then need over 6 s, even as the plugin has tuned them.
-	rollingUpgrade(t, startAgents(t, released, "-raft-multiplier", "10"), released, current)
+	fromEachRelease(t, func(t *testing.T, from release) { upgradeAgents(t, from, key) })
 }
 
-func TestUpgradeConsulLikeData(t *testing.T) {
-	released, current := builds(t, "consul-like")
-	s := startAgents(t, released, "-snapshot-threshold", "40", "-snapshot-interval", "50ms", "-trailing-logs", "10")
+func TestUpgradeConsulLikeWithAgreedKeys(t *testing.T) {
+	fromEachRelease(t, func(t *testing.T, from release) {
+		if from == firstRelease {
+			t.Skip("this release needs a given key")
+		}
+		upgradeAgents(t, from, "")
+	})
+}
+
+func upgradeAgents(t *testing.T, from release, key string) {
+	released, current := from.builds(t, "consul-like")
+	// Raft's own timers then need over 6 s, even as the plugin has tuned them.
+	rollingUpgrade(t, startAgents(t, released, key, "-raft-multiplier", "10"), released, current)
+}
+
+func TestUpgradeConsulLikeData(t *testing.T) { fromEachRelease(t, upgradeAgentsData) }
+
+func upgradeAgentsData(t *testing.T, from release) {
+	released, current := from.builds(t, "consul-like")
+	s := startAgents(t, released, key, "-snapshot-threshold", "40", "-snapshot-interval", "50ms", "-trailing-logs", "10")
 	// The earliest writes end up only in snapshots, and the latest only in the log.
 	first := writeAndCrash(t, s, "snapshot", func() {
 		for _, a := range s.cluster {
@@ -35,8 +50,10 @@ func TestUpgradeConsulLikeData(t *testing.T) {
 	readBack(t, s, slices.Concat(first, last))
 }
 
-func TestUpgradeConsulLikeWithoutKey(t *testing.T) {
-	released, _ := builds(t, "consul-like")
+func TestUpgradeConsulLikeWithoutKey(t *testing.T) { fromEachRelease(t, joinWithoutKey) }
+
+func joinWithoutKey(t *testing.T, from release) {
+	released := from.build(t, "consul-like")
 	// Two agents cannot arm, and the lease is long, so no stall of the machine causes an election.
 	c := newCluster(t, 3, key, "-raft-multiplier", "2", "-log-level", "debug")
 	old, keyless := c[:2], c[2]
@@ -85,11 +102,11 @@ type agents struct {
 	cluster
 }
 
-func startAgents(t *testing.T, program string, flags ...string) agents {
+func startAgents(t *testing.T, program, key string, flags ...string) agents {
 	var c cluster
 	for i := range upgradeSize {
 		c = append(c, newAgent(t, fmt.Sprint("n", i), "", flags...))
-		c[i].program = program
+		c[i].program, c[i].key = program, key
 	}
 	return agents{t, c.start()}
 }

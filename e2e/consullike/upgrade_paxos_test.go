@@ -17,14 +17,18 @@ import (
 )
 
 func TestUpgradeMultipaxos(t *testing.T) {
-	released, current := builds(t, "multipaxos")
-	rollingUpgrade(t, startReplicas(t, released), released, current)
+	fromEachRelease(t, func(t *testing.T, from release) {
+		released, current := from.builds(t, "multipaxos")
+		rollingUpgrade(t, startReplicas(t, released), released, current)
+	})
 }
 
 func TestUpgradeMultipaxosData(t *testing.T) {
-	released, current := builds(t, "multipaxos")
-	s := startReplicas(t, released)
-	readBack(t, s, writeAndCrash(t, s, "k", func() {}, current))
+	fromEachRelease(t, func(t *testing.T, from release) {
+		released, current := from.builds(t, "multipaxos")
+		s := startReplicas(t, released)
+		readBack(t, s, writeAndCrash(t, s, "k", func() {}, current))
+	})
 }
 
 // replicas is multipaxos as a service.

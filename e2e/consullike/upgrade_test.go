@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-var upgrade = flag.Bool("upgrade", false, "run the upgrade tests, which need the released commit in git")
+var upgrade = flag.Bool("upgrade", false, "run the upgrade tests, which need the released commits in git")
 
 const (
 	upgradeSize = 3
@@ -36,14 +36,25 @@ type service interface {
 	lost(node int, keys []string) []string
 }
 
-// builds returns the released and the current program of a sample.
-func builds(t *testing.T, sample string) (released, current string) {
+// fromEachRelease runs a subtest for each release.
+func fromEachRelease(t *testing.T, test func(t *testing.T, from release)) {
 	t.Helper()
 	if !*upgrade {
 		t.Skip("run make upgrade")
 	}
 	t.Parallel()
-	return buildReleased(t, sample), buildCurrent(t, sample)
+	for _, from := range releases(t) {
+		t.Run(string(from[:7]), func(t *testing.T) {
+			t.Parallel()
+			test(t, from)
+		})
+	}
+}
+
+// builds returns the released and the current program of a sample.
+func (r release) builds(t *testing.T, sample string) (released, current string) {
+	t.Helper()
+	return r.build(t, sample), buildCurrent(t, sample)
 }
 
 // startWrites writes through every node. Those to a node that is down fail.
