@@ -2,8 +2,10 @@ package scenario
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -126,12 +128,37 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 		NeedsFullRun(t)
 		Trials(t, 2, options{}, func(s *Sim) {
 			s.Steady()
-			for _, loss := range []float64{0.05, 0.15, 0.25} {
-				s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: loss})
-				time.Sleep(20 * time.Second)
+			// TCP sends a segment again after 0.2, 0.6, 1.4 and 3 s. Each stall loses one copy
+			// more, on all of the leader's streams at once.
+			for _, step := range []struct {
+				percent int
+				stall   time.Duration
+			}{{5, 500 * ms}, {15, 1300 * ms}, {25, 2900 * ms}} {
+				s.loseDatagrams(step.percent)
+				for range 2 {
+					time.Sleep(10*time.Second - step.stall)
+					s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
+					time.Sleep(step.stall)
+					s.Net.HealAll()
+				}
 			}
+			time.Sleep(5 * time.Second)
 			s.WantNoElection()
 		})
+	})
+}
+
+// loseDatagrams drops a share of the datagrams in each direction, evenly spaced.
+func (s *Sim) loseDatagrams(percent int) {
+	var mu sync.Mutex
+	owed := map[[2]netip.AddrPort]int{}
+	s.Net.Tap(func(d simnet.Datagram) bool {
+		mu.Lock()
+		defer mu.Unlock()
+		way := [2]netip.AddrPort{d.From, d.To}
+		sum := owed[way] + percent
+		owed[way] = sum % 100
+		return sum < 100
 	})
 }
 
@@ -188,6 +215,42 @@ func TestFault08OneLinkFlaps(t *testing.T) {
 	}
 }
 
+// loseInBursts loses bursts that no timing can turn into an election. Random bursts on
+// every link could hide the leader from a quorum for Et, and an election would then be right.
+func (s *Sim) loseInBursts() {
+	s.Helper()
+	burst := func(length time.Duration, followers ...*node) {
+		for _, outbound := range []bool{true, false} {
+			for _, f := range followers {
+				if outbound {
+					s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
+				} else {
+					s.Net.Cut(f.Host, s.Incumbent.Host, simnet.Both)
+				}
+			}
+			time.Sleep(length)
+			s.Net.HealAll()
+			time.Sleep(400 * ms)
+		}
+	}
+	// The first Et covers two lost heartbeats. A longer burst teaches each follower in turn.
+	followers := s.Without(s.Incumbent)
+	burst(25*ms, followers...)
+	for _, f := range followers {
+		burst(100*ms, f)
+	}
+	// Such bursts may now hit all at once, and one follower may lose anything besides.
+	unlucky := s.Follower()
+	bursty := simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}
+	for _, n := range s.Without(unlucky) {
+		s.Net.SetLink(n.Host, unlucky.Host, bursty)
+		s.Net.SetLink(unlucky.Host, n.Host, bursty)
+	}
+	for length := 10 * ms; length <= 100*ms; length += 10 * ms {
+		burst(length, followers...)
+	}
+}
+
 func TestFault18NetworkWorsens(t *testing.T) {
 	t.Parallel()
 	NeedsFullRun(t)
@@ -195,7 +258,7 @@ func TestFault18NetworkWorsens(t *testing.T) {
 		"RTT steps from 1 to 200 ms": func(s *Sim) { s.SetRTT(200 * ms) },
 		"RTT steps from 1 to 400 ms": func(s *Sim) { s.SetRTT(400 * ms) },
 		"jitter of 15 ms on 10 ms":   func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
-		"loss in bursts":             func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}) },
+		"loss in bursts":             (*Sim).loseInBursts,
 		"reordering and duplicates":  func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
 	} {
 		for rule, cfg := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {

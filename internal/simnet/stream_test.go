@@ -130,7 +130,8 @@ func TestStreamSurvivesABadLink(t *testing.T) {
 	for seed := range uint64(30) {
 		simulateSeed(t, seed, func(w *world) {
 			client, server := w.connect()
-			w.net.SetLinks(Link{Delay: delay, Jitter: rtt, Loss: 0.3, Burst: int(seed % 4)})
+			bad := Link{Delay: delay, Jitter: rtt, Loss: 0.3, Burst: int(seed % 4)}
+			w.net.SetLinks(bad)
 			want := make([]byte, 3*maxSegment)
 			_, _ = rand.NewChaCha8([32]byte{byte(seed)}).Read(want)
 			go func() {
@@ -148,7 +149,15 @@ func TestStreamSurvivesABadLink(t *testing.T) {
 			if !bytes.Equal(got, want) {
 				w.Errorf("seed %d: the echo differs", seed)
 			}
-			if time.Since(w.mark) <= 2*time.Second+4*rtt {
+
+			// Chance may have spared the last segments so far, so the next one is lost for certain.
+			lossy, sent := bad, time.Now()
+			lossy.Loss = 1
+			w.net.SetLinks(lossy)
+			w.write(client, "lost once")
+			w.net.SetLinks(bad)
+			w.read(client, "lost once")
+			if time.Since(sent) <= 4*rtt {
 				w.Errorf("seed %d: loss cost no time", seed)
 			}
 		})
