@@ -34,6 +34,9 @@ type Options struct {
 	SnapshotSize int
 	// Won, if set, is called at each election, before the winner acts as leader.
 	Won func(Election)
+	// Committed, if set, is called when a leader applies a write that it took itself,
+	// which is when the client gets its answer.
+	Committed func(leader *Node)
 	// Stock runs every node without the plugin.
 	Stock bool
 	// Prepare, if set, may change a node before its first start.

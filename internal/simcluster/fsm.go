@@ -21,6 +21,7 @@ type FSM struct {
 	stall       atomic.Int64
 	applyTime   atomic.Int64
 	padding     int // of each snapshot, in bytes
+	applied     func(term uint64)
 }
 
 type snapshot struct {
@@ -61,6 +62,9 @@ func (f *FSM) SetApplyTime(d time.Duration) { f.applyTime.Store(int64(d)) }
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
 	time.Sleep(time.Duration(f.stall.Swap(0) + f.applyTime.Load()))
+	if f.applied != nil {
+		defer f.applied(log.Term)
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	key, value, _ := strings.Cut(string(log.Data), "=")

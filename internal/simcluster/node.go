@@ -107,6 +107,13 @@ func (n *Node) config() *raft.Config {
 func (n *Node) Start() {
 	opts, conf, p := n.c.opts, n.config(), &process{fsm: newFSM()}
 	p.fsm.padding = opts.SnapshotSize
+	if opts.Committed != nil {
+		p.fsm.applied = func(term uint64) {
+			if n.latest() == p && !p.halted.Load() && p.raft.State() == raft.Leader && p.raft.CurrentTerm() == term {
+				opts.Committed(n)
+			}
+		}
+	}
 	n.Disk.remount()
 	listener, err := n.Host.Listen(Port)
 	must(err)
@@ -149,7 +156,9 @@ func (n *Node) Start() {
 	n.process.Store(p)
 	p.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		// Raft names itself leader last, when the plugin too has seen it win.
-		if leader, ok := o.Data.(raft.LeaderObservation); ok && leader.LeaderID == n.ID && !p.halted.Load() {
+		// One that sits at a follower's address does so again as its own follower.
+		leader, ok := o.Data.(raft.LeaderObservation)
+		if ok && leader.LeaderID == n.ID && p.raft.State() == raft.Leader && !p.halted.Load() {
 			n.c.won(n, p.raft.CurrentTerm())
 		}
 		return false
