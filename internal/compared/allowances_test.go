@@ -1,0 +1,95 @@
+package compared
+
+import "time"
+
+// An allowance is a cost that docs/guarantees.md lists under "Weaker or slower than
+// stock". Each is granted by the fault that it is documented for, up to its bound there.
+type allowance string
+
+const (
+	firstStall       allowance = "the first stall of a leader causes an election"
+	blockedTCP       allowance = "a leader whose TCP alone is blocked is replaced late"
+	heldVote         allowance = "a restarted voter holds its vote"
+	rttStep          allowance = "a step of the round trip holds up commits"
+	failedTransfer   allowance = "a transfer that fails holds up commits"
+	warmConnections  allowance = "voters keep connections open to each other"
+	spareConnections allowance = "the leader opens more connections under loss"
+	probing          allowance = "an overdue leader is probed"
+)
+
+const (
+	warmPerPeer      = 3
+	sparePerFollower = 24
+	probesInARow     = 10
+	probesPerSecond  = 2
+	// learnedStall is the least that a group allows for, once it has seen a stall.
+	learnedStall = 500 * ms
+)
+
+// A grant counts for each span that begins by the time that it runs out.
+type grant struct {
+	allowance allowance
+	figure    figure
+	amount    float64
+	until     time.Time
+}
+
+func (s *stage) allow(a allowance, f figure, amount int) {
+	s.grants = append(s.grants, grant{a, f, float64(amount), time.Now()})
+}
+
+// allowWait grants a time without commits. Waits of one kind that overlap count once.
+func (s *stage) allowWait(a allowance, wait time.Duration) {
+	until := time.Now().Add(wait)
+	for _, g := range s.grants {
+		if g.allowance == a {
+			wait = min(wait, max(0, until.Sub(g.until)))
+		}
+	}
+	s.grants = append(s.grants, grant{a, outage, wait.Seconds(), until})
+}
+
+func (s *stage) allowStall(how kind, length time.Duration) {
+	if !s.stalled[how] || length > learnedStall {
+		s.allow(firstStall, elections, 1)
+	}
+	s.stalled[how] = s.stalled[how] || length > 0
+}
+
+// allowBlockedTCP grants the time until the leader steps down: a lease, and 0.4 more
+// for each percent of loss.
+func (s *stage) allowBlockedTCP() {
+	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
+}
+
+// allowRewarming grants the dials that replace the warm connections from and to some voters.
+func (s *stage) allowRewarming(voters int) {
+	s.allow(warmConnections, dials, voters*2*warmPerPeer*(s.shape.voters-1))
+}
+
+func (s *stage) allowSpareConnections() {
+	s.allow(spareConnections, connections, sparePerFollower*(s.shape.voters-1))
+	s.allow(spareConnections, dials, sparePerFollower*(s.shape.voters-1))
+}
+
+// allowSteadyTraffic grants the warm connections, and the probes that were in fact made.
+func (s *stage) allowSteadyTraffic(from mark) {
+	peers := s.shape.voters - 1
+	s.allow(warmConnections, connections, 2*warmPerPeer*peers)
+	ration := probesInARow + int(probesPerSecond*time.Since(from.at).Seconds())
+	s.allow(probing, dials, min(s.mark().probes-from.probes, ration*peers))
+}
+
+// allowed returns what is granted for a figure, from a mark until now.
+func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
+	amounts := make(map[allowance]float64)
+	for _, g := range s.grants {
+		if g.figure == f && !g.until.Before(from.at) {
+			amounts[g.allowance] += g.amount
+		}
+	}
+	if s.mark().elections == from.elections { // nobody needed a vote
+		delete(amounts, heldVote)
+	}
+	return amounts
+}

@@ -1,0 +1,149 @@
+package compared
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/raftdynatune/raft-dynatune/internal/scenario"
+)
+
+var (
+	schedules = flag.Uint64("schedules", 0, "how many schedules to compare (default 12, or 2 with -race or -short)")
+	first     = flag.Uint64("first", 0, "the seed of the first schedule")
+	timeline  = flag.Bool("timeline", false, "log all figures, and the timeline of a run on each side; the plugin's is its worst")
+	raftLog   = flag.Bool("raftlog", false, "add raft's own log to the timelines")
+	control   = flag.Bool("control", false, "run stock raft on both sides, with no allowances, to count false alarms")
+)
+
+// So many schedules are sure to draw every kind of fault and of cluster.
+const longRun = 200
+
+// tally adds up what the schedules did, to show that they did something.
+type tally struct {
+	mu     sync.Mutex
+	counts map[string]float64
+}
+
+func (t *tally) add(what string, n float64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.counts[what] += n
+}
+
+func TestCompared(t *testing.T) {
+	if *schedules == 0 {
+		if *schedules = 12; scenario.Quick() {
+			*schedules = 2
+		}
+	}
+	// Each of raft's connections allocates half a megabyte.
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	totals := &tally{counts: map[string]float64{"uses of the backstop": 0, "schedules that failed": 0}}
+	t.Run("seed", func(t *testing.T) {
+		for seed := *first; seed < *first+*schedules; seed++ {
+			t.Run(fmt.Sprint(seed), func(t *testing.T) {
+				t.Parallel()
+				compareSchedule(t, drawSchedule(seed), totals)
+			})
+		}
+	})
+	for _, what := range slices.Sorted(maps.Keys(totals.counts)) {
+		t.Logf("%8.0f %s", totals.counts[what], what)
+	}
+	if *schedules < longRun {
+		return
+	}
+	wanted := slices.Collect(maps.Keys(shape{}.traits()))
+	for _, k := range kinds {
+		wanted = append(wanted, k.String())
+	}
+	for _, what := range wanted {
+		if totals.counts[what] == 0 {
+			t.Errorf("the schedules never got as far as: %s", what)
+		}
+	}
+}
+
+func compareSchedule(t *testing.T, sch schedule, totals *tally) {
+	c := compare(func(stock bool, trial int) run {
+		r := sch.perform(t, stock || *control, trial)
+		if *control {
+			for _, each := range r.readings {
+				clear(each.allowed)
+			}
+		}
+		return r
+	})
+	totals.count(sch, c)
+
+	shown := c.plugin[0]
+	for _, topic := range c.worse {
+		t.Errorf("worse than stock in %s", c.describe(topic))
+	}
+	if len(c.worse) > 0 {
+		shown = worstRun(c.plugin, c.worse[0])
+	}
+	for _, r := range c.plugin {
+		faults := slices.Concat(r.violations, r.backstops)
+		// Stock is no excuse for a group that has the plugin throughout.
+		if span, is := r.stuckIn(); is && len(sch.shape.stock) == 0 && !*control {
+			faults = append(faults, "stuck though a quorum could work, in "+c.describe(topic{span, stuck}))
+		}
+		if len(faults) > 0 {
+			t.Error(strings.Join(faults, "\n"))
+			shown = r
+			break
+		}
+	}
+	if t.Failed() {
+		totals.add("schedules that failed", 1)
+	}
+	if t.Failed() || *timeline {
+		t.Log(sch)
+	}
+	if *timeline {
+		for _, topic := range c.topics() {
+			t.Log(c.describe(topic))
+		}
+		t.Logf("stock:\n%s", strings.Join(c.stock[0].timeline, "\n"))
+		t.Logf("plugin:\n%s", strings.Join(shown.timeline, "\n"))
+	}
+}
+
+// count takes its figures from the first run on each side, so that each schedule weighs the same.
+func (t *tally) count(sch schedule, c comparison) {
+	t.add("schedules", 1)
+	t.add("runs a side", float64(len(c.plugin)))
+	if len(c.plugin) > 1 {
+		t.add("schedules that were run again", 1)
+	}
+	for trait, has := range sch.shape.traits() {
+		if has {
+			t.add(trait, 1)
+		}
+	}
+	for _, k := range c.plugin[0].done {
+		if k != "" {
+			t.add(k.String(), 1)
+		}
+	}
+	for a := range c.excused() {
+		t.add("as documented: "+string(a), 1)
+	}
+	for _, r := range c.plugin {
+		t.add("uses of the backstop", float64(len(r.backstops)))
+	}
+	for side, r := range map[string]run{"plugin": c.plugin[0], "stock": c.stock[0]} {
+		for _, each := range r.readings {
+			if each.figure != connections && !each.overlaps {
+				t.add(fmt.Sprintf("total: %s, %s", each.figure, side), each.value)
+			}
+		}
+	}
+}

@@ -1,0 +1,154 @@
+package compared
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A direction is that of a cut, as its victim sees it.
+type direction string
+
+const (
+	outward  direction = "from"
+	inward   direction = "to"
+	bothWays direction = "from and to"
+)
+
+// A cut is kept so that healing one leaves those that overlap it.
+type cut struct {
+	victim *simnet.Host
+	others []*node
+	proto  simnet.Proto
+	way    direction
+}
+
+func (s *stage) cut(victim *node, others []*node, proto simnet.Proto, way direction) (heal func()) {
+	c := &cut{victim.Host, others, proto, way}
+	s.cuts = append(s.cuts, c)
+	s.applyCuts()
+	return func() {
+		s.cuts = slices.DeleteFunc(s.cuts, func(other *cut) bool { return other == c })
+		s.applyCuts()
+	}
+}
+
+func (s *stage) applyCuts() {
+	s.Net.HealAll()
+	for _, c := range s.cuts {
+		for _, other := range c.others {
+			if c.way != inward {
+				s.Net.Cut(c.victim, other.Host, c.proto)
+			}
+			if c.way != outward {
+				s.Net.Cut(other.Host, c.victim, c.proto)
+			}
+		}
+	}
+}
+
+func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way direction) {
+	p.harm(k, who, fmt.Sprintf("cut %s %s %v", what, way, who), func(s *stage, n *node) func() {
+		switch {
+		case who == theLeader && proto == simnet.TCP:
+			s.allowBlockedTCP()
+		case who == theLeader && proto == simnet.Both:
+			s.allowStall(frozen, 0)
+		}
+		return s.cut(n, s.Without(n), proto, way)
+	})
+}
+
+func (p *planner) partition() { p.isolate(p.anyone()) }
+
+func (p *planner) isolate(who role) { p.cutOff(partitioned, who, "everything", simnet.Both, bothWays) }
+
+func (p *planner) cutPartly() {
+	if p.rand.IntN(3) == 0 {
+		p.cutOff(tcpCut, p.anyone(), "TCP", simnet.TCP, oneOf(p.rand, outward, inward, bothWays))
+	} else {
+		p.cutOff(cutOneWay, p.anyone(), "everything", simnet.Both, oneOf(p.rand, outward, inward))
+	}
+}
+
+func (p *planner) cutDials() {
+	p.cutOff(dialsCut, p.anyone(), "dials", simnet.Dials, oneOf(p.rand, outward, inward, bothWays))
+}
+
+func (p *planner) cutLink() {
+	who, way := p.anyone(), oneOf(p.rand, outward, inward, bothWays)
+	p.harm(linkCut, who, fmt.Sprintf("cut everything %s %v, on its link to the next follower", way, who), func(s *stage, n *node) func() {
+		others := slices.DeleteFunc(s.followers(), func(other *node) bool { return other == n })
+		return s.cut(n, others[:1], simnet.Both, way)
+	})
+}
+
+func (p *planner) blink() {
+	length := oneOf(p.rand, 100*ms, 400*ms, 2*time.Second)
+	p.add(blinked, nobody, fmt.Sprint("cut the whole network for ", length), func(s *stage, _ *node) {
+		for _, n := range s.Nodes {
+			s.Net.Isolate(n.Host, simnet.Both)
+		}
+		time.Sleep(length)
+		s.applyCuts()
+	})
+}
+
+func (p *planner) blockUDP() {
+	who := oneOf(p.rand, nobody, p.anyone())
+	p.add(udpBlocked, who, "block UDP of "+orEveryNode(who), func(s *stage, target *node) {
+		for _, n := range s.orEveryNode(target) {
+			s.cut(n, s.Without(n), simnet.UDP, bothWays)
+		}
+	})
+}
+
+func (p *planner) dropStreams() {
+	who := oneOf(p.rand, nobody, p.anyone(), p.anyone())
+	p.add(streamsDropped, who, "drop the streams of "+orEveryNode(who), func(s *stage, target *node) {
+		victims := s.orEveryNode(target)
+		for _, n := range victims {
+			for _, other := range s.Without(n) {
+				s.Net.DropStreams(n.Host, other.Host)
+			}
+		}
+		s.allowRewarming(len(victims))
+		if who == nobody || who == theLeader {
+			s.allowBlockedTCP()
+		}
+	})
+}
+
+func orEveryNode(who role) string {
+	if who == nobody {
+		return "every node"
+	}
+	return who.String()
+}
+
+func (s *stage) orEveryNode(target *node) []*node {
+	if target == nil {
+		return s.Nodes
+	}
+	return []*node{target}
+}
+
+func (p *planner) losePackets() {
+	loss, burst := oneOf(p.rand, 0.01, 0.03, 0.1), oneOf(p.rand, 1, 4)
+	p.add(lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
+		s.link.Loss, s.link.Burst = loss, burst
+		s.Net.SetLinks(s.link)
+		s.allowSpareConnections()
+	})
+}
+
+func (p *planner) stepRTT() {
+	rtt := p.shape.rtt + oneOf(p.rand, 40*ms, 150*ms, 300*ms)
+	p.add(rttStepped, nobody, fmt.Sprint("the round trip steps to ", rtt), func(s *stage, _ *node) {
+		s.link.Delay = rtt / 2
+		s.Net.SetLinks(s.link)
+		s.allowWait(rttStep, rtt)
+	})
+}

@@ -1,0 +1,124 @@
+package compared
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+var endings = map[kind]string{killed: "kill", powerLost: "cut the power of", stopped: "stop"}
+
+func (p *planner) takeDown() { p.end(p.anyone()) }
+
+func (p *planner) end(who role) {
+	how := oneOf(p.rand, killed, powerLost, stopped)
+	p.harm(how, who, fmt.Sprint(endings[how], " ", who), func(s *stage, n *node) func() {
+		s.end(n, how)
+		return func() { s.revive(n) }
+	})
+}
+
+func (p *planner) bounce() { p.restart(p.anyone()) }
+
+func (p *planner) restart(who role) {
+	how, down := oneOf(p.rand, killed, powerLost, stopped), oneOf(p.rand, 0, 20*ms, 200*ms, time.Second)
+	p.add(bounced, who, fmt.Sprintf("%s %v, and restart it after %v", endings[how], who, down), func(s *stage, n *node) {
+		s.end(n, how)
+		time.Sleep(down)
+		s.revive(n)
+	})
+}
+
+// roll is a step of a rolling restart: the quorum comes to rest on a node that has just returned.
+func (p *planner) roll() {
+	p.makeRoom(p.shape.spare())
+	p.restart(oneOf(p.rand, theLeader, p.anyone()))
+	for i := range p.shape.spare() {
+		p.atOnce = i > 0
+		p.end(nextFollower)
+	}
+}
+
+func (p *planner) stall() {
+	how, who := oneOf(p.rand, paused, frozen), oneOf(p.rand, theLeader, p.anyone())
+	length := oneOf(p.rand, 40*ms, 150*ms, 400*ms, 1200*ms, 3*time.Second)
+	verb := map[kind]string{paused: "pause", frozen: "freeze"}[how]
+	p.add(how, who, fmt.Sprintf("%s %v for %v", verb, who, length), func(s *stage, n *node) {
+		if how == paused {
+			n.Host.Pause()
+		} else {
+			n.Host.Freeze()
+		}
+		time.AfterFunc(length, n.Host.Resume)
+		if who == theLeader {
+			s.allowStall(how, length)
+		}
+	})
+}
+
+// reseat comes with no harm standing, since a cut would stay with the address.
+func (p *planner) reseat() {
+	if p.reseated {
+		p.bounce()
+		return
+	}
+	p.reseated = true
+	p.makeRoom(p.shape.spare())
+	count := oneOf(p.rand, 2, 2+p.rand.IntN(p.shape.voters-1))
+	withLeader := count == p.shape.voters || p.rand.IntN(3) == 0
+	text := fmt.Sprintf("restart %d nodes at each other's addresses (the leader too: %v)", count, withLeader)
+	p.add(reseated, theLeader, text, func(s *stage, leader *node) {
+		nodes := s.Without(leader)
+		if withLeader {
+			nodes = slices.Insert(nodes, 0, leader)
+		}
+		nodes = nodes[:count]
+		s.reseat(nodes)
+		s.cleanups = append(s.cleanups, func() {
+			slices.Reverse(nodes)
+			s.reseat(nodes)
+		})
+	})
+}
+
+func (s *stage) reseat(nodes []*node) {
+	s.miscounted = s.miscounted || slices.ContainsFunc(s.Nodes, func(n *node) bool { return n.Stock })
+	for _, n := range nodes {
+		s.end(n, killed)
+	}
+	s.Reseat(nodes...)
+	for range nodes {
+		s.allowRestart()
+	}
+}
+
+func (s *stage) end(n *node, how kind) {
+	switch how {
+	case powerLost:
+		n.Crash()
+	case stopped:
+		// A supervisor's patience keeps the two sides in step.
+		_ = s.Within(time.Second, func() error { n.Stop(); return nil })
+		n.Kill()
+	default:
+		n.Kill()
+	}
+	// What is left of the process must not hold up the next one.
+	n.FSM().SetApplyTime(0)
+	n.Unwedge()
+}
+
+func (s *stage) revive(n *node) {
+	if !n.Running() {
+		n.Restart()
+		s.note("%s restarts", n.ID)
+		s.allowRestart()
+	}
+}
+
+func (s *stage) allowRestart() {
+	s.allowWait(heldVote, min(s.shape.timeout(), heartbeat.MaxPromise))
+	s.allowRewarming(1)
+}

@@ -1,0 +1,152 @@
+package compared
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+const (
+	writeEvery = 50 * ms
+	// A gap between commits counts as far as it is longer than usualGap.
+	usualGap = 2 * writeEvery
+)
+
+// A recorder keeps what a client and an operator can see of one run.
+type recorder struct {
+	began  time.Time
+	hosts  []*simnet.Host
+	probes atomic.Int64
+	next   chan struct{} // signals a commit
+
+	mu        sync.Mutex
+	commits   []commit
+	elections int
+	peak      int // of any host's connections, since takePeak
+	timeline  []string
+	backstops []string
+}
+
+type commit struct {
+	at     time.Time
+	leader *node
+}
+
+// A mark is the recorder's counters at one time.
+type mark struct {
+	at                       time.Time
+	elections, dials, probes int
+}
+
+func (r *recorder) note(format string, args ...any) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.timeline = append(r.timeline, fmt.Sprintf("%8.3fs ", time.Since(r.began).Seconds())+fmt.Sprintf(format, args...))
+}
+
+func (r *recorder) committed(leader *node) {
+	if last := r.lastCommit(); last.leader != nil && time.Since(last.at) > 2*usualGap {
+		r.note("COMMIT on %s, after a gap of %v", leader.ID, time.Since(last.at).Round(ms))
+	}
+	r.mu.Lock()
+	r.commits = append(r.commits, commit{time.Now(), leader})
+	r.mu.Unlock()
+	select {
+	case r.next <- struct{}{}:
+	default:
+	}
+}
+
+func (r *recorder) elected(winner *node, term uint64) {
+	r.note("ELECTED %s in term %d", winner.ID, term)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.elections++
+}
+
+func (r *recorder) lastCommit() commit {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.commits) == 0 {
+		return commit{}
+	}
+	return r.commits[len(r.commits)-1]
+}
+
+func (r *recorder) awaitCommit(limit time.Duration) bool {
+	select {
+	case <-r.next: // an earlier one
+	default:
+	}
+	select {
+	case <-r.next:
+		return true
+	case <-time.After(limit):
+		return false
+	}
+}
+
+func (r *recorder) sampleConnections() {
+	for _, h := range r.hosts {
+		open := h.Connections()
+		r.mu.Lock()
+		r.peak = max(r.peak, open)
+		r.mu.Unlock()
+	}
+}
+
+func (r *recorder) takePeak() (peak int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	peak, r.peak = r.peak, 0
+	return peak
+}
+
+func (r *recorder) mark() mark {
+	m := mark{at: time.Now(), probes: int(r.probes.Load())}
+	for _, h := range r.hosts {
+		m.dials += int(h.Traffic().Dials)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	m.elections = r.elections
+	return m
+}
+
+// outage returns the time without a commit from then until now.
+func (r *recorder) outage(then, now time.Time) (total time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	end := now
+	for _, c := range slices.Backward(r.commits) {
+		if !c.at.After(then) {
+			break
+		}
+		total += max(0, end.Sub(c.at)-usualGap)
+		end = c.at
+	}
+	return total + max(0, end.Sub(then)-usualGap)
+}
+
+func (r *recorder) logger(n *node) hclog.Logger {
+	return hclog.New(&hclog.LoggerOptions{Name: string(n.ID), Output: r, DisableTime: true})
+}
+
+// Write takes one line of a node's log.
+func (r *recorder) Write(p []byte) (int, error) {
+	line := strings.TrimSpace(string(p))
+	r.note("  %s", line)
+	if strings.Contains(line, "backstop") && !strings.HasPrefix(line, "[INFO]") {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.backstops = append(r.backstops, line)
+	}
+	return len(p), nil
+}

@@ -1,0 +1,170 @@
+package compared
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+const trailingLogs = 5
+
+// A run is what became of a schedule on one side.
+type run struct {
+	readings   []reading
+	done       []kind
+	violations []string
+	backstops  []string
+	timeline   []string
+}
+
+func (r run) stuckIn() (span string, is bool) {
+	for _, each := range r.readings {
+		if each.figure == stuck && each.value > 0 {
+			return each.span, true
+		}
+	}
+	return "", false
+}
+
+// perform runs the schedule once. The trial varies the fate of the packets.
+func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
+	synctest.Test(t, func(*testing.T) {
+		s := sch.newStage(stock, trial)
+		for i, e := range sch.episodes {
+			if !s.play(fmt.Sprint("episode ", i+1), e, &r) {
+				break
+			}
+		}
+		if !s.miscounted {
+			r.violations = s.Violations()
+		}
+		s.mu.Lock()
+		r.timeline, r.backstops = slices.Clone(s.timeline), slices.Clone(s.backstops)
+		s.mu.Unlock()
+		s.Close()
+	})
+	return r
+}
+
+func (sch schedule) newStage(stock bool, trial int) *stage {
+	shape, rec := sch.shape, &recorder{began: time.Now(), next: make(chan struct{}, 1)}
+	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool)}
+	s.Cluster = simcluster.New(simcluster.Options{
+		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize,
+		Committed: rec.committed,
+		Won:       func(e simcluster.Election) { rec.elected(e.Node, e.Term) },
+		Prepare:   func(n *node) { n.Stock = stock || slices.Contains(shape.stock, n.Index) },
+		Raft: func(n *node, conf *raft.Config) {
+			simcluster.Multiply(float64(shape.multiplier))(n, conf)
+			if conf.TrailingLogs = trailingLogs; *raftLog {
+				conf.Logger = rec.logger(n).Named("raft")
+			}
+		},
+		Network: func(_ *node, conf *raft.NetworkTransportConfig) {
+			if shape.noPipelines {
+				conf.MaxRPCsInFlight = 1
+			}
+		},
+		Plugin: func(n *node, cfg *dynatune.Config) {
+			if cfg.Raft.Logger = rec.logger(n); shape.agreedKeys {
+				cfg.Keys = nil
+			}
+			dial := cfg.Dial
+			cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
+				rec.probes.Add(1)
+				return dial(ctx, network, addr)
+			}
+		},
+	})
+	s.Net.SetSilentEnds(shape.silentEnds)
+	s.line = slices.Clone(s.Nodes)
+	for _, n := range s.Nodes {
+		s.homes, s.hosts = append(s.homes, n.Addr), append(s.hosts, n.Host)
+	}
+	s.Settle(2 * time.Second)
+	s.WriteEvery(writeEvery)
+	s.Go(usualGap, func(int) { s.sampleConnections() })
+	s.awaitLeader()
+	return s
+}
+
+// play adds an episode's readings to r, and reports whether the group is fit for another.
+func (s *stage) play(name string, e episode, r *run) bool {
+	time.Sleep(time.Second)
+	s.takePeak()
+	var marks []mark
+	for _, m := range e.moves {
+		if marks = append(marks, s.strike(m)); s.unplanned {
+			r.readings = append(r.readings, readStuck(name, true))
+			return false
+		}
+		r.done = append(r.done, m.kind)
+	}
+	time.Sleep(e.hold)
+	// Traffic is read now, when both sides have been watched for as long.
+	r.readings = append(r.readings, s.readTraffic(name, marks[0])...)
+	r.readings = append(r.readings, readStuck(name, !s.awaitCalm()), s.readElections(name, marks[0]))
+	// A gain at one move must not hide a loss at a later one.
+	for i, from := range marks {
+		since := s.readOutage(fmt.Sprintf("%s, from move %d", name, i+1), from)
+		since.overlaps = i > 0
+		r.readings = append(r.readings, since)
+	}
+
+	name += ", repair"
+	from := s.mark()
+	s.repair()
+	whole := !s.unplanned && s.awaitWhole()
+	r.readings = append(r.readings, readStuck(name, !whole), s.readElections(name, from), s.readOutage(name, from))
+	s.grants = nil
+	return whole
+}
+
+// awaitCalm waits until commits follow each other, and reports whether there was any at all.
+func (s *stage) awaitCalm() bool {
+	began := time.Now()
+	for time.Since(began) < s.patience() {
+		if s.awaitCommit(time.Second) && s.awaitCommit(time.Second) {
+			return true
+		}
+	}
+	return s.lastCommit().at.After(began)
+}
+
+func readStuck(span string, is bool) reading {
+	r := reading{topic: topic{span, stuck}}
+	if is {
+		r.value = 1
+	}
+	return r
+}
+
+func (s *stage) read(span string, f figure, from mark, value float64) reading {
+	return reading{topic: topic{span, f}, value: value, allowed: s.allowed(f, from)}
+}
+
+func (s *stage) readOutage(span string, from mark) reading {
+	return s.read(span, outage, from, s.outage(from.at, time.Now()).Seconds())
+}
+
+func (s *stage) readElections(span string, from mark) reading {
+	return s.read(span, elections, from, float64(s.mark().elections-from.elections))
+}
+
+func (s *stage) readTraffic(span string, from mark) []reading {
+	s.allowSteadyTraffic(from)
+	return []reading{
+		s.read(span, connections, from, float64(s.takePeak())),
+		s.read(span, dials, from, float64(s.mark().dials-from.dials)),
+	}
+}

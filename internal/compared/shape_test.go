@@ -1,0 +1,77 @@
+package compared
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
+
+const (
+	ms = time.Millisecond
+	// consul is Consul's raft_multiplier.
+	consul = 5
+)
+
+type node = simcluster.Node
+
+// A shape is a schedule's cluster. It is the same on both sides, but for the plugin.
+type shape struct {
+	voters, multiplier int
+	rtt                time.Duration
+	agreedKeys         bool
+	noPipelines        bool
+	silentEnds         bool
+	// stock has the nodes that lack the plugin on the plugin's side too.
+	stock        []int
+	snapshotSize int
+}
+
+func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func drawShape(r *rand.Rand) shape {
+	s := shape{
+		voters: oneOf(r, 3, 3, 3, 5, 5), multiplier: oneOf(r, 1, 1, 1, 1, 1, consul), rtt: oneOf(r, ms, ms, ms, 20*ms, 100*ms),
+		agreedKeys: r.IntN(2) == 0, noPipelines: r.IntN(5) == 0, silentEnds: r.IntN(4) == 0,
+	}
+	if r.IntN(5) == 0 {
+		s.stock = r.Perm(s.voters)[:1+r.IntN(s.voters-1)]
+		slices.Sort(s.stock)
+	}
+	return s
+}
+
+func (s shape) String() string {
+	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v",
+		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock)
+}
+
+// timeout returns raft's HeartbeatTimeout.
+func (s shape) timeout() time.Duration {
+	return time.Duration(s.multiplier) * raft.DefaultConfig().HeartbeatTimeout
+}
+
+func (s shape) lease() time.Duration {
+	return time.Duration(s.multiplier) * raft.DefaultConfig().LeaderLeaseTimeout
+}
+
+// spare returns how many voters a quorum can do without.
+func (s shape) spare() int { return s.voters / 2 }
+
+// traits says which of the settings that a long run must cover the cluster has.
+func (s shape) traits() map[string]bool {
+	return map[string]bool{
+		"clusters of three":                 s.voters == 3,
+		"clusters of five":                  s.voters == 5,
+		"clusters with Consul's multiplier": s.multiplier == consul,
+		"clusters that agree their keys":    s.agreedKeys,
+		"clusters that are given keys":      !s.agreedKeys,
+		"clusters without pipelines":        s.noPipelines,
+		"clusters with silent ends":         s.silentEnds,
+		"clusters with stock nodes":         len(s.stock) > 0,
+	}
+}

@@ -1,0 +1,137 @@
+package compared
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A stage is one side's cluster, with the faults that stand on it.
+type stage struct {
+	*simcluster.Cluster
+	*recorder
+	shape shape
+	homes []raft.ServerAddress // as raft's configuration has them, by node
+
+	// line has the nodes by when they were last struck, and at first by ID.
+	line     []*node
+	harms    []harm
+	cuts     []*cut
+	link     simnet.Link
+	cleanups []func()
+	grants   []grant
+	stalled  map[kind]bool
+
+	// miscounted is set once a stock node may have taken one member's answer for another's.
+	miscounted bool
+	// unplanned is set if a change of membership did not go through, so that the
+	// moves that follow might leave no quorum.
+	unplanned bool
+}
+
+type harm struct {
+	move int
+	node *node
+	undo func()
+}
+
+// patience is how long a group may go without a commit before it counts as stuck. Raft
+// backs off for up to 10 s, and each of three dead connections costs as much.
+func (s *stage) patience() time.Duration { return 4*simcluster.IOTimeout + 10*s.shape.timeout() }
+
+// awaitLeader returns the next node to commit. One side may be in an election that the
+// other has finished, and a fault that is aimed at the leader must hit one on both.
+func (s *stage) awaitLeader() *node {
+	s.awaitCommit(s.patience())
+	return s.lastCommit().leader
+}
+
+// followers returns the unharmed ones. Those that have been left alone for longest
+// come first, and among them the first in the plugin's line of succession.
+func (s *stage) followers() []*node {
+	leader := s.Leader()
+	if leader == nil {
+		leader = s.lastCommit().leader
+	}
+	return slices.DeleteFunc(slices.Clone(s.line), func(n *node) bool {
+		return n == leader || slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == n })
+	})
+}
+
+func (s *stage) cast(r role) *node {
+	switch r {
+	case nobody:
+		return nil
+	case theLeader:
+		return s.awaitLeader()
+	}
+	followers := s.followers()
+	return followers[min(int(r), len(followers)-1)]
+}
+
+// strike makes a move, and returns when it began.
+func (s *stage) strike(m move) mark {
+	time.Sleep(m.after)
+	target := s.cast(m.aim)
+	if target == nil {
+		s.note("MOVE %s", m.text)
+	} else {
+		s.note("MOVE %s [%s]", m.text, target.ID)
+		s.line = append(slices.DeleteFunc(s.line, func(n *node) bool { return n == target }), target)
+	}
+	began := s.mark()
+	m.do(s, target)
+	return began
+}
+
+func (s *stage) mend(move int) {
+	i := slices.IndexFunc(s.harms, func(h harm) bool { return h.move == move })
+	undo := s.harms[i].undo
+	s.harms = slices.Delete(s.harms, i, i+1)
+	undo()
+}
+
+// repair undoes every fault. The network comes first, since some mends need commits.
+func (s *stage) repair() {
+	s.note("REPAIR")
+	s.cuts, s.link = nil, simnet.Link{Delay: s.shape.rtt / 2}
+	s.applyCuts()
+	s.Net.SetLinks(s.link)
+	for _, n := range s.Nodes {
+		n.Host.SetBandwidth(0)
+		n.Disk.Repair()
+	}
+	for _, cleanup := range s.cleanups {
+		cleanup()
+	}
+	for len(s.harms) > 0 {
+		s.mend(s.harms[len(s.harms)-1].move)
+	}
+	s.cleanups, s.line = nil, slices.Clone(s.Nodes)
+}
+
+// awaitWhole waits until every node has caught up, so that the next episode starts
+// alike on both sides.
+func (s *stage) awaitWhole() bool {
+	began := time.Now()
+	for unwedged := false; time.Since(began) < 2*s.patience(); time.Sleep(200 * ms) {
+		leader := s.awaitLeader()
+		index := leader.Raft().AppliedIndex()
+		time.Sleep(200*ms + s.shape.rtt)
+		for _, n := range s.Nodes {
+			s.revive(n) // one that was dismissed may learn it late
+		}
+		if s.Leader() == leader && !slices.ContainsFunc(s.Nodes, func(n *node) bool { return n.Raft().AppliedIndex() < index }) {
+			return true
+		}
+		if !unwedged && time.Since(began) > s.patience()/2 {
+			unwedged = true
+			leader.Unwedge()
+		}
+	}
+	return false
+}
