@@ -6,7 +6,8 @@ import "slices"
 type figure string
 
 const (
-	stuck       figure = "stuck" // 1 or 0
+	stuck       figure = "stuck"                     // 1 or 0
+	behind      figure = "a member never catches up" // 1 or 0
 	outage      figure = "seconds without a commit"
 	elections   figure = "elections"
 	connections figure = "peak connections of a host"

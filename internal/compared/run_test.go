@@ -16,7 +16,11 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
-const trailingLogs = 5
+const (
+	trailingLogs = 5
+	// Raft can send a follower one snapshot again and again, as fast as it is restored.
+	restoreTime = 50 * ms
+)
 
 // A run is what became of a schedule on one side.
 type run struct {
@@ -60,10 +64,11 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 	shape, rec := sch.shape, &recorder{began: time.Now(), next: make(chan struct{}, 1)}
 	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool)}
 	s.Cluster = simcluster.New(simcluster.Options{
-		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize,
-		Committed: rec.committed,
-		Won:       func(e simcluster.Election) { rec.elected(e.Node, e.Term) },
-		Prepare:   func(n *node) { n.Stock = stock || slices.Contains(shape.stock, n.Index) },
+		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize(),
+		RestoreTime: restoreTime,
+		Committed:   rec.committed,
+		Won:         func(e simcluster.Election) { rec.elected(e.Node, e.Term) },
+		Prepare:     func(n *node) { n.Stock = stock || slices.Contains(shape.stock, n.Index) },
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(shape.multiplier))(n, conf)
 			if conf.TrailingLogs = trailingLogs; *raftLog {
@@ -89,6 +94,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 	s.Net.SetSilentEnds(shape.silentEnds)
 	s.line = slices.Clone(s.Nodes)
 	for _, n := range s.Nodes {
+		n.Host.SetBandwidth(shape.uplink << 20)
 		s.homes, s.hosts = append(s.homes, n.Addr), append(s.hosts, n.Host)
 	}
 	s.Settle(2 * time.Second)
@@ -105,7 +111,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	var marks []mark
 	for _, m := range e.moves {
 		if marks = append(marks, s.strike(m)); s.unplanned {
-			r.readings = append(r.readings, readStuck(name, true))
+			r.readings = append(r.readings, readFlag(name, stuck, true))
 			return false
 		}
 		r.done = append(r.done, m.kind)
@@ -113,7 +119,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	time.Sleep(e.hold)
 	// Traffic is read now, when both sides have been watched for as long.
 	r.readings = append(r.readings, s.readTraffic(name, marks[0])...)
-	r.readings = append(r.readings, readStuck(name, !s.awaitCalm()), s.readElections(name, marks[0]))
+	r.readings = append(r.readings, readFlag(name, stuck, !s.awaitCalm()), s.readElections(name, marks[0]))
 	// A gain at one move must not hide a loss at a later one.
 	for i, from := range marks {
 		since := s.readOutage(fmt.Sprintf("%s, from move %d", name, i+1), from)
@@ -125,7 +131,8 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	from := s.mark()
 	s.repair()
 	whole := !s.unplanned && s.awaitWhole()
-	r.readings = append(r.readings, readStuck(name, !whole), s.readElections(name, from), s.readOutage(name, from))
+	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole))
+	r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))
 	s.grants = nil
 	return whole
 }
@@ -141,8 +148,8 @@ func (s *stage) awaitCalm() bool {
 	return s.lastCommit().at.After(began)
 }
 
-func readStuck(span string, is bool) reading {
-	r := reading{topic: topic{span, stuck}}
+func readFlag(span string, f figure, is bool) reading {
+	r := reading{topic: topic{span, f}}
 	if is {
 		r.value = 1
 	}

@@ -68,7 +68,7 @@ func drawSchedule(seed uint64) schedule {
 	r := rand.New(rand.NewPCG(seed, 1))
 	s := schedule{seed: seed, shape: drawShape(r)}
 	for range episodes {
-		p := &planner{rand: r, shape: &s.shape}
+		p := &planner{rand: r, shape: s.shape}
 		for range oneOf(r, 1, 2, 2, 3) {
 			oneOf(r, repertoire...)(p)
 			if len(p.standing) > 0 && r.IntN(4) == 0 {
@@ -87,7 +87,7 @@ func drawSchedule(seed uint64) schedule {
 // A planner draws one episode, and keeps count of the voters that it has harmed.
 type planner struct {
 	rand     *rand.Rand
-	shape    *shape
+	shape    shape
 	moves    []move
 	standing []int // the moves whose harm has not been mended
 	atOnce   bool  // the next move follows the last with no gap

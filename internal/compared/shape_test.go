@@ -27,8 +27,9 @@ type shape struct {
 	noPipelines        bool
 	silentEnds         bool
 	// stock has the nodes that lack the plugin on the plugin's side too.
-	stock        []int
-	snapshotSize int
+	stock []int
+	// uplink, in MiB/s, is limited only where snapshots are large.
+	uplink int
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -42,12 +43,13 @@ func drawShape(r *rand.Rand) shape {
 		s.stock = r.Perm(s.voters)[:1+r.IntN(s.voters-1)]
 		slices.Sort(s.stock)
 	}
+	s.uplink = oneOf(r, 0, 0, 1, 4)
 	return s
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v",
-		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock)
+	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit)",
+		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink)
 }
 
 // timeout returns raft's HeartbeatTimeout.
@@ -57,6 +59,13 @@ func (s shape) timeout() time.Duration {
 
 func (s shape) lease() time.Duration {
 	return time.Duration(s.multiplier) * raft.DefaultConfig().LeaderLeaseTimeout
+}
+
+func (s shape) snapshotSize() int {
+	if s.uplink == 0 {
+		return 0
+	}
+	return 3 << 20
 }
 
 // spare returns how many voters a quorum can do without.

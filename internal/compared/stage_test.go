@@ -102,7 +102,6 @@ func (s *stage) repair() {
 	s.applyCuts()
 	s.Net.SetLinks(s.link)
 	for _, n := range s.Nodes {
-		n.Host.SetBandwidth(0)
 		n.Disk.Repair()
 	}
 	for _, cleanup := range s.cleanups {

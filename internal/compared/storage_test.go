@@ -47,18 +47,15 @@ func (p *planner) lag() {
 
 // catchUp keeps a follower away until only a snapshot can bring it up to date.
 func (p *planner) catchUp() {
-	const slowSize = 3 << 20
-	k, text, bandwidth := snapshotted, "take snapshots", 0
-	if p.rand.IntN(2) == 0 {
-		k, bandwidth, p.shape.snapshotSize = slowSnapshot, oneOf(p.rand, 1<<20, 4<<20), slowSize
-		text += fmt.Sprintf(", and limit each uplink to %d MiB/s", bandwidth>>20)
+	k, text := snapshotted, "take snapshots"
+	if size := p.shape.snapshotSize(); size > 0 {
+		k, text = slowSnapshot, fmt.Sprintf("take snapshots of %d MiB", size>>20)
 	}
 	p.makeRoom(p.shape.spare())
 	oneOf(p.rand, p.end, p.isolate)(p.follower())
 	p.add(k, nobody, text, func(s *stage, _ *node) {
 		time.Sleep(3 * trailingLogs * writeEvery)
 		for _, n := range s.Nodes {
-			n.Host.SetBandwidth(bandwidth)
 			go n.Raft().Snapshot()
 		}
 	})

@@ -32,6 +32,8 @@ type Options struct {
 	Term uint64
 	// SnapshotSize pads every snapshot by so many bytes.
 	SnapshotSize int
+	// RestoreTime is every state machine's [FSM.RestoreTime].
+	RestoreTime time.Duration
 	// Won, if set, is called at each election, before the winner acts as leader.
 	Won func(Election)
 	// Committed, if set, is called when a leader applies a write that it took itself,

@@ -106,7 +106,7 @@ func (n *Node) config() *raft.Config {
 // Start runs a process on the node's disk.
 func (n *Node) Start() {
 	opts, conf, p := n.c.opts, n.config(), &process{fsm: newFSM()}
-	p.fsm.padding = opts.SnapshotSize
+	p.fsm.padding, p.fsm.RestoreTime = opts.SnapshotSize, opts.RestoreTime
 	if opts.Committed != nil {
 		p.fsm.applied = func(term uint64) {
 			if n.latest() == p && !p.halted.Load() && p.raft.State() == raft.Leader && p.raft.CurrentTerm() == term {
