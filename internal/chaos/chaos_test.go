@@ -104,6 +104,7 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()
 		defer n.count()
+		n.Net.SetSilentEnds(n.shape.silentEnds)
 		leader := n.Settle(2 * time.Second)
 		c.start(n.Cluster)
 		h, anew := c.newHistory(n.began), r.IntN(6) == 0

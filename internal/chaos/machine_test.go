@@ -53,6 +53,12 @@ func (n *nemesis) hangDisk(victim *node) {
 	n.did(diskHung, "disk of %s hangs", victim.ID)
 }
 
+// fillDisk lasts through restarts, until all is repaired.
+func (n *nemesis) fillDisk(victim *node) {
+	victim.Disk.Fill()
+	n.did(diskFailed, "disk of %s fails log writes", victim.ID)
+}
+
 func (n *nemesis) lateTimers() {
 	victims, lateness := oneOf(n.rand, n.Nodes, []*node{n.victim()}), oneOf(n.rand, 3*ms, 20*ms, 150*ms)
 	for _, each := range victims {

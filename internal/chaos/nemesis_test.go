@@ -38,6 +38,9 @@ const (
 	writesLost     fault = "kills with a slow or hung disk"
 	diskSlowed     fault = "slow disks"
 	diskHung       fault = "hung disks"
+	diskFailed     fault = "disks that fail writes"
+	dialsCut       fault = "cuts of dials alone"
+	streamsDropped fault = "streams that die with no word"
 	timersLate     fault = "late timers"
 	usurped        fault = "strangers with the plugin"
 	stockUsurped   fault = "stock strangers"
@@ -56,7 +59,7 @@ var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
 	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
 	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
-	udpBlocked, rekeyed,
+	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }
@@ -158,7 +161,7 @@ func (n *nemesis) move() {
 		n.heal, n.heal, n.heal, n.heal, n.reshapeLinks,
 		n.onVictim(n.pause), n.onVictim(n.pause), n.onVictim(n.crash), n.onVictim(n.bounce), n.onVictim(n.bounce), n.restart, n.restart,
 		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp), n.mislead, n.mislead,
-		n.blockUDP, n.blockUDP, n.rekey,
+		n.blockUDP, n.blockUDP, n.rekey, n.onVictim(n.fillDisk), n.onVictim(n.cutDials), n.onVictim(n.dropStreams),
 		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
 	)()
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/simnet"
 )
 
-var protocols = map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both}
+var protocols = map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both, "dials": simnet.Dials}
 
 func (n *nemesis) protocol() string { return oneOf(n.rand, "UDP", "TCP", "both", "both", "both") }
 
@@ -40,6 +40,19 @@ func (n *nemesis) cut(side []*node, name, direction string) {
 }
 
 func (n *nemesis) isolate(side ...*node) { n.cut(side, "both", "from and to") }
+
+func (n *nemesis) cutDials(victim *node) {
+	n.totals.add(dialsCut.String(), 1)
+	n.cut([]*node{victim}, "dials", oneOf(n.rand, "from", "to", "from and to"))
+}
+
+func (n *nemesis) dropStreams(victim *node) {
+	others := oneOf(n.rand, n.Without(victim), n.shuffled(n.Without(victim))[:1])
+	for _, other := range others {
+		n.Net.DropStreams(victim.Host, other.Host)
+	}
+	n.did(streamsDropped, "drop the streams between %s and %v", victim.ID, ids(others))
+}
 
 func (n *nemesis) cutLinks() {
 	for range 1 + n.rand.IntN(3) {

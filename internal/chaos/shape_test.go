@@ -23,6 +23,8 @@ type shape struct {
 	tolerance          time.Duration
 	keyless, noCarrier bool
 	jitterOnly         bool
+	noPipelines        bool
+	silentEnds         bool
 	term               uint64
 	mode               dynatune.Mode
 	multipliers        []int
@@ -46,12 +48,13 @@ func drawShape(r *rand.Rand) shape {
 	}
 	s.tolerance = oneOf(r, 0, 0, 0, 450*ms)
 	s.keyless, s.noCarrier = r.IntN(2) == 0, r.IntN(4) == 0
+	s.noPipelines, s.silentEnds = r.IntN(5) == 0, r.IntN(6) == 0
 	return s
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.term, s.mode, s.multipliers, s.stock)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock)
 }
 
 // options leaves what changes from start to start to the caller.
@@ -62,6 +65,11 @@ func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simclu
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(s.multipliers[n.Index]))(n, conf)
 			conf.TrailingLogs = 5
+		},
+		Network: func(_ *node, conf *raft.NetworkTransportConfig) {
+			if s.noPipelines {
+				conf.MaxRPCsInFlight = 1
+			}
 		},
 		Plugin: func(n *node, cfg *dynatune.Config) {
 			if s.jitterOnly {
@@ -93,6 +101,8 @@ func (s shape) traits() map[string]bool {
 		"clusters with mixed multipliers":   least != most,
 		"clusters with a raised floor":      s.floor > 0,
 		"clusters that agree their keys":    s.keyless,
+		"clusters without pipelines":        s.noPipelines,
+		"clusters with silent ends":         s.silentEnds,
 		"clusters with stock nodes":         slices.Contains(s.stock, true),
 		"clusters that start observing":     s.mode == dynatune.ModeObserve,
 		"clusters that start off":           s.mode == dynatune.ModeOff,
