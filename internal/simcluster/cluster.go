@@ -115,7 +115,7 @@ func New(opts Options) *Cluster {
 // Add makes a node that is neither started nor a member.
 func (c *Cluster) Add() *Node {
 	i := len(c.Nodes)
-	n := &Node{Index: i, ID: raft.ServerID(fmt.Sprintf("n%02d", i)), Stock: c.opts.Stock, c: c, snapshots: raft.NewInmemSnapshotStore()}
+	n := &Node{Index: i, ID: raft.ServerID(fmt.Sprintf("n%02d", i)), Stock: c.opts.Stock, c: c, snapshots: new(snapshotStore)}
 	n.Move(fmt.Sprintf("10.0.0.%d", i+1))
 	n.Disk = newDisk(n)
 	if c.opts.Prepare != nil {
@@ -132,7 +132,7 @@ func (c *Cluster) Usurp(n *Node, stock bool) *Node {
 	n.Stop()
 	n.Host.Boot()
 	stranger := &Node{
-		Index: n.Index, ID: "not-" + n.ID, Addr: n.Addr, Host: n.Host, Stock: stock, c: c, snapshots: raft.NewInmemSnapshotStore(),
+		Index: n.Index, ID: "not-" + n.ID, Addr: n.Addr, Host: n.Host, Stock: stock, c: c, snapshots: new(snapshotStore),
 	}
 	stranger.Disk = newDisk(stranger)
 	stranger.Start()

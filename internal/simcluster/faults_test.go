@@ -74,3 +74,16 @@ func TestSlowApplyDelaysEachAnswerOfTheLeader(t *testing.T) {
 		}
 	})
 }
+
+func TestSnapshotThatIsCutShortLeavesTheLastOne(t *testing.T) {
+	onStock(t, Options{}, func(t *testing.T, _ *Cluster, leader *Node) {
+		must(leader.Write("k", "v", time.Second))
+		must(leader.Raft().Snapshot().Error())
+		_, err := leader.snapshots.Create(raft.SnapshotVersionMax, 1000, 1000, raft.Configuration{}, 1, leader.Inner())
+		must(err)
+		leader.Restart()
+		if value, _ := leader.FSM().Get("k"); value != "v" {
+			t.Errorf("restored %q", value)
+		}
+	})
+}

@@ -213,7 +213,7 @@ func (n *Node) Rebuild() {
 	n.Host.Kill()
 	n.Host.Boot()
 	n.Disk.wipe()
-	n.snapshots = raft.NewInmemSnapshotStore()
+	n.snapshots = new(snapshotStore)
 	n.bootstrap()
 	n.Start()
 }

@@ -1,0 +1,74 @@
+package simcluster
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/hashicorp/raft"
+)
+
+// retained is how many snapshots a node keeps, as Consul does.
+const retained = 2
+
+// snapshotStore shows a snapshot only once it is whole, as a store of files does. Raft's
+// own store in memory loses the last snapshot as soon as the next one begins.
+type snapshotStore struct {
+	mu    sync.Mutex
+	whole []*snapshotSink // the latest first
+}
+
+type snapshotSink struct {
+	raft.SnapshotSink
+	store *snapshotStore
+	alone *raft.InmemSnapshotStore
+	meta  *raft.SnapshotMeta // set once it is whole
+}
+
+func (s *snapshotStore) Create(
+	version raft.SnapshotVersion, index, term uint64, members raft.Configuration, membersIndex uint64, trans raft.Transport,
+) (raft.SnapshotSink, error) {
+	alone := raft.NewInmemSnapshotStore()
+	sink, err := alone.Create(version, index, term, members, membersIndex, trans)
+	return &snapshotSink{SnapshotSink: sink, store: s, alone: alone}, err
+}
+
+func (s *snapshotStore) List() (list []*raft.SnapshotMeta, _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, each := range s.whole {
+		list = append(list, each.meta)
+	}
+	return list, nil
+}
+
+func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, each := range s.whole {
+		if each.meta.ID == id {
+			return each.alone.Open(id)
+		}
+	}
+	return nil, nil, fmt.Errorf("no snapshot %s", id)
+}
+
+// Close may be called twice: by the state machine, and by raft.
+func (k *snapshotSink) Close() error {
+	s := k.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if k.meta != nil {
+		return nil
+	}
+	list, err := k.alone.List()
+	if err != nil {
+		return err
+	}
+	k.meta, s.whole = list[0], slices.Insert(s.whole, 0, k)
+	slices.SortStableFunc(s.whole, func(a, b *snapshotSink) int { return cmp.Compare(b.meta.Index, a.meta.Index) })
+	s.whole = slices.Delete(s.whole, min(retained, len(s.whole)), len(s.whole))
+	return nil
+}
