@@ -35,7 +35,11 @@ type grant struct {
 }
 
 func (s *stage) allow(a allowance, f figure, amount int) {
-	s.grants = append(s.grants, grant{a, f, float64(amount), time.Now()})
+	g := grant{a, f, float64(amount), time.Now()}
+	if f == dials {
+		g.amount /= float64(s.shape.voters)
+	}
+	s.grants = append(s.grants, g)
 }
 
 // allowWait grants a time without commits. Waits of one kind that overlap count once.
@@ -67,9 +71,16 @@ func (s *stage) allowRewarming(voters int) {
 	s.allow(warmConnections, dials, voters*2*warmPerPeer*(s.shape.voters-1))
 }
 
-func (s *stage) allowSpareConnections() {
-	s.allow(spareConnections, connections, sparePerFollower*(s.shape.voters-1))
-	s.allow(spareConnections, dials, sparePerFollower*(s.shape.voters-1))
+// allowSpareConnections is for a role whose streams lose packets, some or all. It grants
+// each follower's share once an episode.
+func (s *stage) allowSpareConnections(who role) {
+	followers := s.shape.voters - 1 - s.spared
+	if who >= nextFollower {
+		followers = min(followers, 1)
+	}
+	s.spared += followers
+	s.allow(spareConnections, connections, sparePerFollower*followers)
+	s.allow(spareConnections, dials, sparePerFollower*followers)
 }
 
 // allowSteadyTraffic grants the warm connections, and the probes that were in fact made.

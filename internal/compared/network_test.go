@@ -51,6 +51,9 @@ func (s *stage) applyCuts() {
 
 func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way direction) {
 	p.harm(k, who, fmt.Sprintf("cut %s %s %v", what, way, who), func(s *stage, n *node) func() {
+		if proto&simnet.TCP != 0 {
+			s.allowSpareConnections(who)
+		}
 		switch {
 		case who == theLeader && proto == simnet.TCP:
 			s.allowBlockedTCP()
@@ -81,6 +84,9 @@ func (p *planner) cutLink() {
 	who, way := p.anyone(), oneOf(p.rand, outward, inward, bothWays)
 	p.harm(linkCut, who, fmt.Sprintf("cut everything %s %v, on its link to the next follower", way, who), func(s *stage, n *node) func() {
 		others := slices.DeleteFunc(s.followers(), func(other *node) bool { return other == n })
+		if who == theLeader {
+			s.allowSpareConnections(nextFollower)
+		}
 		return s.cut(n, others[:1], simnet.Both, way)
 	})
 }
@@ -91,6 +97,7 @@ func (p *planner) blink() {
 		for _, n := range s.Nodes {
 			s.Net.Isolate(n.Host, simnet.Both)
 		}
+		s.allowSpareConnections(nobody)
 		time.Sleep(length)
 		s.applyCuts()
 	})
@@ -115,6 +122,7 @@ func (p *planner) dropStreams() {
 			}
 		}
 		s.allowRewarming(len(victims))
+		s.allowSpareConnections(who)
 		if who == nobody || who == theLeader {
 			s.allowBlockedTCP()
 		}
@@ -140,7 +148,7 @@ func (p *planner) losePackets() {
 	p.add(lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
 		s.link.Loss, s.link.Burst = loss, burst
 		s.Net.SetLinks(s.link)
-		s.allowSpareConnections()
+		s.allowSpareConnections(nobody)
 	})
 }
 

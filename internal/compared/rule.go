@@ -11,7 +11,7 @@ const (
 	outage      figure = "seconds without a commit"
 	elections   figure = "elections"
 	connections figure = "peak connections of a host"
-	dials       figure = "dials"
+	dials       figure = "dials a voter"
 )
 
 // bar returns the most that is not clearly worse than a value of stock's.

@@ -133,7 +133,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	whole := !s.unplanned && s.awaitWhole()
 	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole))
 	r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))
-	s.grants = nil
+	s.grants, s.spared = nil, 0
 	return whole
 }
 
@@ -172,6 +172,6 @@ func (s *stage) readTraffic(span string, from mark) []reading {
 	s.allowSteadyTraffic(from)
 	return []reading{
 		s.read(span, connections, from, float64(s.takePeak())),
-		s.read(span, dials, from, float64(s.mark().dials-from.dials)),
+		s.read(span, dials, from, float64(s.mark().dials-from.dials)/float64(s.shape.voters)),
 	}
 }

@@ -25,6 +25,7 @@ type stage struct {
 	cleanups []func()
 	grants   []grant
 	stalled  map[kind]bool
+	spared   int // followers: see allowSpareConnections
 
 	// miscounted is set once a stock node may have taken one member's answer for another's.
 	miscounted bool
