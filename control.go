@@ -17,7 +17,7 @@ import (
 // follower, and a direct call of ReloadConfig.
 const choreInterval = 200 * time.Millisecond
 
-// state is all of a Transport that changes. Only this file changes it.
+// state is all of a Transport that changes. Only this file and backstop.go change it.
 type state struct {
 	watcher *Watcher        // nil until Watch
 	raft    *raftfacts.Raft // likewise
@@ -27,6 +27,7 @@ type state struct {
 	mode    Mode  // in force
 	unfit   error // why this group is beyond the plugin's limits, if it is
 	alien   error // how raft differs from what the plugin relies on, if it does
+	blamed  error // why the backstop keeps the plugin off, if it does
 }
 
 func (t *Transport) current() state {
@@ -49,7 +50,7 @@ func (t *Transport) SetMode(mode Mode) error {
 }
 
 // impossible returns why the plugin cannot run, if it cannot.
-func (t *Transport) impossible(s state) error { return cmp.Or(t.noUDP, s.unfit, s.alien) }
+func (t *Transport) impossible(s state) error { return cmp.Or(t.noUDP, s.unfit, s.alien, s.blamed) }
 
 // applyMode puts the wanted mode in force, if it can be. The lock is held.
 func (t *Transport) applyMode() {
@@ -154,15 +155,16 @@ func (t *Transport) syncRole() {
 
 // syncServers adopts raft's latest membership.
 func (t *Transport) syncServers() {
-	if s := t.current(); slices.Equal(s.servers, s.raft.Servers()) {
+	if s := t.current(); !t.moved.Swap(false) && slices.Equal(s.servers, s.raft.Servers()) {
 		return
 	}
 	t.mu.Lock()
 	s := &t.state
 	s.servers = s.raft.Servers() // again under the lock, so that an older list never replaces a newer
+	t.calls.SetMembers(s.servers)
 	peers := make([]heartbeat.Peer, len(s.servers))
 	for i, server := range s.servers {
-		peers[i] = heartbeat.Peer{ID: string(server.ID), Addr: string(server.Address), NonVoter: server.Suffrage != raft.Voter}
+		peers[i] = heartbeat.Peer{ID: string(server.ID), Addr: string(t.calls.Seat(server).Address), NonVoter: server.Suffrage != raft.Voter}
 	}
 	err := t.layer.SetPeers(peers)
 	if err == nil {
@@ -204,6 +206,19 @@ func (t *Transport) meet(s state, status heartbeat.Status) {
 	}
 }
 
+// With more voters than warmAllUpTo, only the first warmRanks in line keep connections
+// warm, which cost half a megabyte each.
+const warmAllUpTo, warmRanks = 9, 3
+
+// warmTerm returns the term for whose end this node keeps connections warm, or 0 if it will not stand.
+func (t *Transport) warmTerm(s state, line heartbeat.Suspicion) uint64 {
+	near := 2*line.Quorum-1 <= warmAllUpTo || line.Rank < warmRanks
+	if s.mode != ModeOn || t.cfg.DisableSuccession || !near || line.Suspected || line.Leader == "" {
+		return 0
+	}
+	return line.Term
+}
+
 // control is the one goroutine that stands for election and reloads raft's
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
@@ -237,7 +252,8 @@ func (t *Transport) control(w *Watcher) {
 			}
 			t.meet(s, status)
 			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
-			t.warmer.Tend(s.mode == ModeOn && !t.cfg.DisableSuccession, status, line, now)
+			t.calls.Tend(status.Peers, t.warmTerm(s, line))
+			t.tendBackstop(s, now)
 			chores = now.Add(choreInterval)
 		}
 		if next.IsZero() || next.After(chores) {

@@ -7,12 +7,15 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/backstop"
+	"github.com/raftdynatune/raft-dynatune/internal/calls"
 	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
@@ -23,8 +26,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
-// closeWait bounds how long Close waits for calls that the inner transport does
-// not abort. It is above the 10 s time-out that most hosts give that transport.
+// closeWait bounds how long Close waits for the plugin's goroutines. Unless the plugin is on,
+// one may be in a call that the inner transport does not abort, and most hosts give that 10 s.
 const closeWait = 15 * time.Second
 
 // Transport is a [raft.Transport] that sends heartbeats over UDP and everything
@@ -42,13 +45,15 @@ type Transport struct {
 	inbox     *inbox.Inbox
 	courier   *courier.Courier
 	driver    *succession.Driver
-	warmer    *succession.Warmer
+	calls     *calls.Board
+	backstop  backstop.Backstop
 	pipelines leader.Pipelines
 	monitor   *telemetry.Monitor
 
 	work      *work.Group // stops when raft shuts down or the transport closes
 	cpu       sched.CPU
 	changed   chan struct{} // wakes the control loop
+	moved     atomic.Bool   // a member has changed seats since the layer was last told
 	falsified chan error    // tells it of a fact about raft that has proved false
 	closeOnce sync.Once
 
@@ -135,6 +140,13 @@ func (t *Transport) SetKeys(keys [][]byte) error {
 	return nil
 }
 
+// IsPluginRequest reports whether req is a message from one plugin to another, which is no
+// request of a leader's and never reaches raft. A host whose inner transport reads each
+// request, say for the leader's commit index, should skip these and still pass them on.
+func IsPluginRequest(req *raft.AppendEntriesRequest) bool {
+	return raftfacts.IsParcel(req) || raftfacts.IsWarmUp(req)
+}
+
 // Inner returns the wrapped transport.
 func (t *Transport) Inner() raft.Transport { return t.inner }
 
@@ -173,7 +185,7 @@ func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, a
 
 // AppendEntriesPipeline implements [raft.Transport].
 func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
-	inner, err := t.inner.AppendEntriesPipeline(id, target)
+	inner, err := t.calls.Pipeline(id, target)
 	if err != nil {
 		return nil, err
 	}
@@ -182,15 +194,10 @@ func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAd
 
 // InstallSnapshot implements [raft.Transport].
 func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	g := t.reignOf(args.Term)
-	if g == nil {
-		return t.inner.InstallSnapshot(id, target, args, resp, data)
+	if g := t.reignOf(args.Term); g != nil {
+		return g.InstallSnapshot(id, target, args, resp, data)
 	}
-	g.Load(args.Size)
-	if err := t.inner.InstallSnapshot(id, target, args, resp, data); err != nil {
-		return err
-	}
-	return g.Installed(id, resp)
+	return t.inner.InstallSnapshot(id, target, args, resp, data)
 }
 
 // RequestVote implements [raft.Transport].
@@ -203,10 +210,7 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		if err := inner.RequestPreVote(id, target, args, resp); err != nil || !t.on() {
-			return err
-		}
-		return raftfacts.CheckSender(id, resp.RPCHeader)
+		return t.calls.RequestPreVote(inner, id, target, args, resp)
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil
@@ -214,7 +218,7 @@ func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, 
 
 // TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.
 func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	send := func() error { return t.inner.TimeoutNow(id, target, args, resp) }
+	send := func() error { return t.calls.TimeoutNow(id, target, args, resp) }
 	if g := t.current().reign; g != nil {
 		return g.Transfer(send)
 	}
@@ -226,7 +230,7 @@ func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args
 func (t *Transport) CloseStreams() {
 	if inner, ok := t.inner.(interface{ CloseStreams() }); ok {
 		inner.CloseStreams()
-		t.warmer.Invalidate()
+		t.calls.StreamsClosed()
 	}
 }
 

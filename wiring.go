@@ -6,11 +6,13 @@ import (
 	"net"
 	"runtime/debug"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/calls"
 	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
@@ -21,12 +23,15 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
+// transferProbe is how long a held append waits for raft to say whether it is handing over.
+const transferProbe = 5 * time.Millisecond
+
 // wire builds the parts, and gives each what it needs of the others. The layer
 // starts silent, so it calls none of them before Watch.
 func (t *Transport) wire(conn net.PacketConn) (err error) {
 	cfg, conf := &t.cfg, t.cfg.Raft
 	var carry func(heartbeat.Peer, []byte)
-	if !cfg.DisableCarrier && !cfg.DisableSuccession {
+	if !cfg.DisableCarrier {
 		carry = func(to heartbeat.Peer, datagram []byte) { t.courier.Carry(to, datagram) }
 	}
 	agrees := len(cfg.Keys) == 0 && !cfg.InsecureNoKeys
@@ -39,6 +44,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		Resolve:   resolver(cfg, t.inner, conn),
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
 		OnBeat:    func(beat heartbeat.Beat) { t.inbox.OnBeat(beat) },
+		OnReturn:  func(r heartbeat.Return) { t.calls.Returned(r.From, r.RTT, r.Restarted) },
 		Testimony: func() []byte { return t.driver.Testimony() },
 		OnAck: func(ack heartbeat.Ack) {
 			if g := t.current().reign; g != nil {
@@ -49,8 +55,14 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return err
 	}
+	t.calls = calls.New(calls.Config{
+		Inner: t.inner, Work: t.work, On: t.on, Knock: t.knock,
+		Transferring: func() bool { return t.current().raft.Transferring(transferProbe) },
+		Moved:        func() { t.moved.Store(true); wake.Poke(t.changed) },
+		Assented:     func(id raft.ServerID) { t.backstop.Assented(string(id)) },
+	})
 	t.courier, err = courier.New(courier.Config{
-		ID: string(conf.LocalID), Agrees: agrees, Layer: t.layer, Inner: t.inner, Work: t.work,
+		ID: string(conf.LocalID), Agrees: agrees, Layer: t.layer, LocalAddr: t.inner.LocalAddr, Call: t.calls.Own, Work: t.work,
 		Open: func() bool { return t.current().mode != ModeOff },
 	})
 	if err != nil {
@@ -63,14 +75,10 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.courier.Serve, Changed: func() { wake.Poke(t.changed) },
 	})
 	t.driver = succession.NewDriver(succession.Config{
-		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.inner, Log: t.log,
+		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.calls, Log: t.log,
 		Running: t.running, Led: t.led, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
 	})
-	warmUp := raftfacts.WarmUp(t.header())
-	t.warmer = &succession.Warmer{Work: t.work, Call: func(peer heartbeat.Peer) error {
-		return t.inner.AppendEntries(raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr), warmUp, new(raft.AppendEntriesResponse))
-	}}
-	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, Loop: t.loop, Work: t.work}
+	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, ShutDown: t.shutDown, Loop: t.loop, Work: t.work}
 	t.monitor = telemetry.New(cfg.Metrics, cfg.Labels, t.log)
 	return nil
 }
@@ -80,11 +88,25 @@ func (t *Transport) beginReign(term uint64, header raft.RPCHeader) *leader.Reign
 	s := &t.state
 	g := leader.Begin(leader.Config{
 		Lease: t.cfg.Raft.LeaderLeaseTimeout, Timeouts: s.watcher.timeouts,
-		Layer: t.layer, Inner: t.inner, Work: t.work, On: t.on, Refresh: t.syncServers,
+		Layer: t.layer, Calls: t.calls, Work: t.work, On: t.on, Refresh: t.syncServers, ShutDown: t.shutDown,
 	}, term, header, s.servers, s.mode == ModeOn)
 	watchdog := leader.Watchdog{Limit: t.cfg.StallTimeout, Raft: s.raft, Loop: t.loop, Restoring: s.watcher.restoring, Log: t.log}
 	t.work.Go(func() { watchdog.Watch(g) })
 	return g
+}
+
+// knock returns a request that a peer's plugin answers at once, whatever its disk does. The
+// first release takes it for a heartbeat of term 1, so it is sent only once that term is past.
+func (t *Transport) knock() *raft.AppendEntriesRequest {
+	if t.current().raft.CurrentTerm() <= 1 {
+		return raftfacts.Parcel(t.cfg.Raft.LocalID, nil)
+	}
+	return raftfacts.Express(t.cfg.Raft.LocalID, t.inner.LocalAddr(), nil)
+}
+
+func (t *Transport) shutDown() bool {
+	r := t.current().raft
+	return r != nil && r.State() == raft.Shutdown
 }
 
 func (t *Transport) on() bool { return t.current().mode == ModeOn }

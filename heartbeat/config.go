@@ -132,9 +132,21 @@ type Config struct {
 	OnBeat func(Beat)
 	// OnAck, if set, is given each new answer to this leader's heartbeats.
 	OnAck func(Ack)
+	// OnReturn, if set, is called when a member answers after a silence, or is heard as a new
+	// run. Connections to it may then be dead, and calls that have failed may succeed.
+	OnReturn func(Return)
 	// Testimony, if set, returns the payload of this node's suspicion reports.
 	// It is asked again for each repeat.
 	Testimony func() []byte
+}
+
+// A Return is news of a member that is back.
+type Return struct {
+	From string
+	// RTT is the latest round trip to it, or 0 if none has been measured.
+	RTT time.Duration
+	// Restarted says that an earlier run of it has been heard, and is over.
+	Restarted bool
 }
 
 // A Mark is a point in one node's order of events. It orders a heartbeat

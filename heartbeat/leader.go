@@ -34,8 +34,9 @@ type leadership struct {
 	order    []*link // the other voters, likeliest successor first
 	live     int     // how many of them answer
 	nextRank time.Time
-	braced   time.Time // until then
-	lease    ledger.Lease
+	// The followers on the carrier are braced until the one time, and all until the other.
+	braced, allBraced time.Time
+	lease             ledger.Lease
 }
 
 // pace is the leader's state for one follower.
@@ -180,7 +181,7 @@ func (n *Node) postBeat(l *link, now time.Time) {
 	}
 	p.sample = 0
 	to := n.way(l, now)
-	if to.carried && now.Before(n.lead.braced) {
+	if to.carried && now.Before(n.lead.braced) || now.Before(n.lead.allBraced) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
 	n.post(l, to, &m, now)

@@ -147,6 +147,34 @@ func (l *link) answering(now time.Time, helloInterval time.Duration) bool {
 	return !l.answered.IsZero() && now.Sub(l.answered) < 3*helloInterval+l.rtt
 }
 
+// A presence is whether a member answers, and as which run.
+type presence struct {
+	id      string
+	session uint64
+	rtt     time.Duration
+	answers bool
+}
+
+func (n *Node) presence(id []byte, now time.Time) presence {
+	l := n.links[string(id)]
+	if l == nil || !l.member {
+		return presence{}
+	}
+	answers := l.answering(now, n.helloInterval())
+	if n.leading && l.lead.acked > 0 {
+		answers = l.live(now) // heartbeats show a shorter silence than hellos do
+	}
+	return presence{l.ID, l.session, l.rtt, answers}
+}
+
+// change returns the news between two presences of a member, or the zero value.
+func (p presence) change(next presence) Return {
+	if next.session == p.session && (p.answers || !next.answers) {
+		return Return{}
+	}
+	return Return{From: next.id, RTT: next.rtt, Restarted: p.session != 0 && next.session != p.session}
+}
+
 type verdict uint8
 
 const (

@@ -33,12 +33,17 @@ func (n *Node) receive(b []byte, from endpoint) {
 
 	n.mu.Lock()
 	now := time.Now()
+	before := n.presence(m.From, now)
 	beat, ack := n.handle(&m, from, now)
+	back := before.change(n.presence(m.From, now))
 	if beat.From != "" {
 		n.putOff(now)
 	}
 	n.mu.Unlock()
 
+	if back.From != "" && n.cfg.OnReturn != nil {
+		n.cfg.OnReturn(back)
+	}
 	switch {
 	case beat.From != "" && n.cfg.OnBeat != nil:
 		n.cfg.OnBeat(beat)

@@ -143,6 +143,17 @@ func (n *Node) Brace(d time.Duration) bool {
 	return news && slices.ContainsFunc(n.members, func(l *link) bool { return n.way(l, now).carried })
 }
 
+// BraceAll is [Node.Brace] for the followers on UDP too, for a transfer so large that datagrams
+// will queue behind it on the link itself. Meanwhile a failover takes half a second.
+func (n *Node) BraceAll(d time.Duration) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := time.Now()
+	news := n.leading && !now.Before(n.lead.allBraced)
+	n.lead.allBraced = instant.Max(n.lead.allBraced, now.Add(d))
+	return news
+}
+
 // SetPeerKey sets the key for the datagrams to and from one peer, which must have the
 // same for this node, or with nil forgets it. It needs [Config.PeerKeys], and has no
 // effect while there are Keys. There is room for twice [MaxPeers].

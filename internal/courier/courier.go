@@ -6,7 +6,7 @@
 //   - A peer gets nothing but a rare greeting until it has shown that it runs a
 //     courier, and again after any call to it has failed.
 //   - Greetings may be lost, repeated or cross: the last public key heard counts.
-//   - Peers and calls in flight are bounded, and no key leaves but to the Layer.
+//   - Peers are bounded, and no key leaves but to the Layer.
 //
 // Any goroutine may call anything, and nothing waits for the network.
 package courier
@@ -24,14 +24,9 @@ import (
 )
 
 const (
-	// maxCalls bounds the datagrams in flight to one peer. Each ties up a connection
-	// until the inner transport gives up on it; further ones are lost.
-	maxCalls = 12
-	// A greeting that hangs on a dead connection is joined by another after retryEvery,
-	// up to maxGreetings. One that fails is repeated at once, to use up the pool's.
-	retryEvery   = 500 * time.Millisecond
-	maxGreetings = 6
-	attempts     = 4
+	// A peer that answers greetings and sends no datagram may have another key by now,
+	// and is greeted again this often. How soon a failed call is repeated is up to Call.
+	greetEvery = 500 * time.Millisecond
 	// A peer that declines is asked this rarely. It greets by itself when that changes.
 	declinedFor = time.Minute
 	// A peer that has not been called for this long may have become stock raft.
@@ -48,20 +43,17 @@ type Layer interface {
 	SetPeerKey(id string, key []byte) error
 }
 
-// Inner is the part of the wrapped transport that carries parcels.
-type Inner interface {
-	LocalAddr() raft.ServerAddress
-	AppendEntries(raft.ServerID, raft.ServerAddress, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
-}
-
 // Config is what a Courier needs.
 type Config struct {
 	ID string
 	// Agrees says that keys are to be agreed. Without it none is ever given to the Layer.
 	Agrees bool
 	Layer  Layer
-	Inner  Inner
-	Work   *work.Group
+	// LocalAddr returns this node's address on the inner transport. Call makes a request
+	// there, or fails at once if the peer has had too many.
+	LocalAddr func() raft.ServerAddress
+	Call      func(raft.Server, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
+	Work      *work.Group
 	// Open reports whether parcels are taken just now.
 	Open func() bool
 }
@@ -86,8 +78,8 @@ type peer struct {
 	run    run       // as last greeted
 	known  bool      // it runs a courier, as far as the calls since then show
 
-	calls, greetings int // in flight
-	nextGreeting     time.Time
+	greeting     bool // one is in flight
+	nextGreeting time.Time
 }
 
 // New returns a courier with a new key pair.
@@ -138,7 +130,7 @@ func (c *Courier) forget(ids ...string) {
 func (c *Courier) Meet(id string, heard bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if p := c.peers[id]; c.cfg.Agrees && p != nil && (!p.known || !heard && time.Since(p.met) > retryEvery) {
+	if p := c.peers[id]; c.cfg.Agrees && p != nil && (!p.known || !heard && time.Since(p.met) > greetEvery) {
 		c.greet(id, p)
 	}
 }
@@ -149,18 +141,17 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 	defer c.mu.Unlock()
 	p := c.peers[to.ID]
 	switch {
-	case p == nil || p.calls == maxCalls:
+	case p == nil:
 		return
 	case !p.known || time.Since(p.met) > trustFor:
 		c.greet(to.ID, p)
 		return
 	}
-	p.calls++
 	known, content := p.run, parcel{datagram, c.run, to.ID, b}.encode()
 	c.cfg.Work.Go(func() {
-		receipt, err := c.call(to.ID, to.Addr, raftfacts.Express(raft.ServerID(c.cfg.ID), c.cfg.Inner.LocalAddr(), content))
+		receipt, err := c.call(to.ID, to.Addr, raftfacts.Express(raft.ServerID(c.cfg.ID), c.cfg.LocalAddr(), content))
 		c.mu.Lock()
-		if p.calls--; (err != nil || receipt.run != known) && p.run == known {
+		if (err != nil && !errors.Is(err, raftfacts.ErrNotSent) || err == nil && receipt.run != known) && p.run == known {
 			p.known = false
 			c.greet(to.ID, p)
 		} else if err == nil {
@@ -176,22 +167,19 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 // greet sends a member this run's public key, if it is time to. The lock is held.
 func (c *Courier) greet(id string, p *peer) {
 	now, addr := time.Now(), p.addr
-	if !p.member || p.greetings == maxGreetings || now.Before(p.nextGreeting) {
+	if !p.member || p.greeting || now.Before(p.nextGreeting) {
 		return
 	}
-	p.greetings, p.nextGreeting = p.greetings+1, now.Add(retryEvery)
+	p.greeting = true
 	c.cfg.Work.Go(func() {
 		req := raftfacts.Parcel(raft.ServerID(c.cfg.ID), parcel{greeting, c.run, id, c.self.public}.encode())
 		receipt, err := c.call(id, addr, req)
-		for i := 1; i < attempts && err != nil && !errors.Is(err, errDeclined) && time.Since(now) < retryEvery; i++ {
-			receipt, err = c.call(id, addr, req)
-		}
-		if err == nil {
-			c.learn(id, receipt)
+		if err == nil && !c.learn(id, receipt) {
+			err = errDeclined
 		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if p.greetings--; errors.Is(err, errDeclined) && p.met.Before(now) {
+		if p.greeting = false; errors.Is(err, errDeclined) && p.met.Before(now) {
 			p.known, p.nextGreeting = false, time.Now().Add(declinedFor)
 		}
 	})
@@ -199,7 +187,7 @@ func (c *Courier) greet(id string, p *peer) {
 
 func (c *Courier) call(id, addr string, req *raft.AppendEntriesRequest) (parcel, error) {
 	var resp raft.AppendEntriesResponse
-	content, err := raftfacts.OpenReceipt(&resp, c.cfg.Inner.AppendEntries(raft.ServerID(id), raft.ServerAddress(addr), req, &resp))
+	content, err := raftfacts.OpenReceipt(&resp, c.cfg.Call(raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(addr)}, req, &resp))
 	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
 		return parcel{}, err
 	}

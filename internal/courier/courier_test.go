@@ -30,7 +30,7 @@ func newEnd(tb testing.TB, id, peer string, agrees bool) *end {
 	e, group := &end{keys: map[string][]byte{}}, work.New()
 	tb.Cleanup(func() { group.Stop(); group.Wait(time.Minute) })
 	var err error
-	if e.Courier, err = New(Config{ID: id, Agrees: agrees, Layer: e, Inner: e, Work: group, Open: func() bool { return true }}); err != nil {
+	if e.Courier, err = New(Config{ID: id, Agrees: agrees, Layer: e, LocalAddr: e.LocalAddr, Call: e.call, Work: group, Open: func() bool { return true }}); err != nil {
 		tb.Fatal(err)
 	}
 	e.SetMembers([]heartbeat.Peer{{ID: peer}})
@@ -55,14 +55,14 @@ func (e *end) SetPeerKey(id string, key []byte) error {
 	return nil
 }
 
-func (e *end) AppendEntries(_ raft.ServerID, _ raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+func (e *end) call(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	from, content, _ := raftfacts.OpenParcel(raft.RPC{Command: req})
 	e.mu.Lock()
 	e.wire = append(e.wire, content...)
 	e.mu.Unlock()
 	time.Sleep(time.Millisecond)
 	if e.other != nil { // else it answers as the last release does
-		*resp = *raftfacts.Receipt(e.other.Serve(from, content))
+		*resp = *raftfacts.Receipt(to.ID, e.other.Serve(from, content))
 	}
 	return nil
 }

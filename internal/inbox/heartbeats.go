@@ -70,11 +70,19 @@ func (b *Inbox) Consumed() bool { return b.beats.fastPath(^uint64(0)) != nil }
 
 func (b *Inbox) noteLeader(leader []byte, term uint64) {
 	b.cfg.Layer.Heard(string(leader), term)
+	b.arrivals.supersede(term)
 	if term >= b.term() {
 		b.beats.mu.Lock()
 		defer b.beats.mu.Unlock()
 		b.beats.innerHeard = time.Now()
 	}
+}
+
+// leaderIsSilent reports whether raft would have given up on its leader, if its main loop were free.
+func (b *Inbox) leaderIsSilent() bool {
+	b.beats.mu.Lock()
+	defer b.beats.mu.Unlock()
+	return time.Since(b.beats.innerHeard) > b.cfg.Timeout
 }
 
 // innerWorks reports whether the leader has been heard on the inner transport as

@@ -13,6 +13,7 @@
 package inbox
 
 import (
+	"bytes"
 	"context"
 	"sync/atomic"
 	"time"
@@ -60,9 +61,10 @@ type Inbox struct {
 	// path. It is a channel because its holder waits for raft.
 	turn chan struct{}
 
-	intake  intake
-	beats   beats
-	ballots ballots
+	intake   intake
+	beats    beats
+	ballots  ballots
+	arrivals arrivals
 }
 
 // New returns an inbox that passes everything on, until it is attached.
@@ -101,11 +103,14 @@ func (b *Inbox) Pump(rpcs <-chan raft.RPC) {
 // but heartbeats. Whatever may be held gets a goroutine of its own.
 func (b *Inbox) Route(rpc raft.RPC) {
 	if from, content, ok := raftfacts.OpenParcel(rpc); ok {
-		rpc.Respond(raftfacts.Receipt(b.cfg.Parcel(from, content)), nil)
+		rpc.Respond(raftfacts.Receipt(b.self(), b.cfg.Parcel(from, content)), nil)
 		return
 	}
 	if req, ok := rpc.Command.(raft.WithRPCHeader); ok && !raftfacts.Speaks(b.cfg.Header.ProtocolVersion, req.GetRPCHeader().ProtocolVersion) {
 		rpc.Respond(nil, raft.ErrUnsupportedProtocol)
+		return
+	}
+	if b.bounce(rpc) {
 		return
 	}
 	switch req := rpc.Command.(type) {
@@ -114,6 +119,9 @@ func (b *Inbox) Route(rpc raft.RPC) {
 	case *raft.InstallSnapshotRequest:
 		b.routeSnapshot(rpc, req)
 	case *raft.RequestPreVoteRequest:
+		if b.leaderIsSilent() {
+			b.arrivals.supersede(req.Term)
+		}
 		b.forgetLostLeader()
 		b.cfg.Loop.Pass(rpc)
 	case *raft.RequestVoteRequest:
@@ -123,6 +131,27 @@ func (b *Inbox) Route(rpc raft.RPC) {
 	default:
 		b.cfg.Loop.Pass(rpc)
 	}
+}
+
+// bounce answers a request of this node's own, which has come back because the node now has
+// another member's address. Raft would step down at its own append. The answer names this
+// node, so the caller looks for the member elsewhere.
+func (b *Inbox) bounce(rpc raft.RPC) bool {
+	req, ok := rpc.Command.(raft.WithRPCHeader)
+	if !ok || !bytes.Equal(req.GetRPCHeader().ID, b.cfg.Header.ID) || !b.cfg.On() {
+		return false
+	}
+	switch req.(type) {
+	case *raft.AppendEntriesRequest:
+		rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: b.cfg.Header}, nil)
+	case *raft.RequestPreVoteRequest:
+		rpc.Respond(&raft.RequestPreVoteResponse{RPCHeader: b.cfg.Header}, nil)
+	case *raft.RequestVoteRequest:
+		rpc.Respond(&raft.RequestVoteResponse{RPCHeader: b.cfg.Header}, nil)
+	default:
+		return false
+	}
+	return true
 }
 
 func (b *Inbox) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
@@ -145,6 +174,9 @@ func (b *Inbox) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 func (b *Inbox) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	if req.SnapshotVersion >= raft.SnapshotVersionMin && req.SnapshotVersion <= raft.SnapshotVersionMax {
 		b.heard(req.ID, req.Term)
+		if b.cfg.On() {
+			rpc = b.receive(rpc, req.Term)
+		}
 		if b.extend(rpc, extension{term: req.Term, bars: raftfacts.Bars(req.Configuration, b.self())}) {
 			return
 		}

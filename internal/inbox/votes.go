@@ -85,6 +85,7 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 		flagged.LeadershipTransfer = true
 		req = &flagged
 	}
+	b.arrivals.supersede(req.Term)
 	resp := b.exclusively(req)
 	term := b.term()
 	if answer, ok := resp.Response.(*raft.RequestVoteResponse); ok {
@@ -108,6 +109,7 @@ func (b *Inbox) Stand(wanted func() bool, p raftfacts.Patience) bool {
 	}
 	b.ballots.transfer.Store(false)
 	term := b.term()
+	b.arrivals.supersede(term + 1)
 	if b.cfg.Loop.Call(&raft.TimeoutNowRequest{RPCHeader: b.cfg.Header}, p).Error != nil {
 		return false
 	}

@@ -1,6 +1,8 @@
 package leader
 
 import (
+	"errors"
+	"io"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -9,80 +11,81 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
+// mainLoopExit is the time that raft's main loop gets to notice a shutdown.
+const mainLoopExit = time.Millisecond
+
 // AppendEntries carries one of raft's requests of this term, and its answer.
 func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	if raftfacts.IsHeartbeat(req) {
-		if err := g.heartbeat(id, target, req, resp); err != nil {
-			return err
+		err := g.heartbeat(id, target, req, resp)
+		if err == nil {
+			err = g.release(id, heartbeatAnswer, resp, nil)
 		}
-		return g.release(id, heartbeatAnswer, resp, nil)
+		// Raft would log the failure as an error. It says nothing of a refusal, once its main loop has ended.
+		if errors.Is(err, raftfacts.ErrClosed) && g.cfg.ShutDown() {
+			time.Sleep(mainLoopExit)
+			*resp, err = raft.AppendEntriesResponse{Term: req.Term}, nil
+		}
+		return err
 	}
 	if err := g.sending(id, req); err != nil {
 		return err
 	}
-	if err := g.cfg.Inner.AppendEntries(id, target, req, resp); err != nil {
+	g.mu.Lock()
+	if f := g.followers[id]; f != nil && g.gate.guarded {
+		req = raftfacts.Resume(req, f.stored)
+	}
+	g.mu.Unlock()
+	if err := g.cfg.Calls.Append(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp); err != nil {
 		return err
 	}
 	return g.appended(id, req, resp, nil)
 }
 
-// Installed returns once the answer to a snapshot may reach raft.
-func (g *Reign) Installed(id raft.ServerID, resp *raft.InstallSnapshotResponse) error {
-	g.answered(id, resp.Term)
+// InstallSnapshot carries one of raft's snapshots of this term, and its answer.
+func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	g.load(req.Size)
+	if req.Size >= filling {
+		data = &bulk{data, g}
+	}
+	g.owe(id)
+	if err := g.cfg.Calls.InstallSnapshot(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp, data); err != nil {
+		return err
+	}
+	g.answered(id, resp.Term, resp.Success, raftfacts.Position{})
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
-}
-
-// A request of heavy bytes may hold up the datagrams behind it for longer than Et.
-const (
-	heavy    = 16 << 10
-	braceFor = 10 * time.Second
-)
-
-// Load is called before a request of that size is sent. The first heavy one waits, for
-// a round trip, until a quorum has been told to expect delay on the carrier.
-func (g *Reign) Load(size int64) {
-	if size < heavy {
-		return
-	}
-	g.mu.Lock()
-	if !g.over && g.cfg.Layer.Brace(braceFor) {
-		g.braced = g.rounds.join(g.cfg.Layer.Mark())
-		g.tendRounds(time.Now())
-	}
-	braced := g.braced
-	g.mu.Unlock()
-	if braced == nil {
-		return
-	}
-	select {
-	case <-braced:
-	case <-time.After(g.cfg.Lease / 4):
-	case <-g.ctx.Done():
-	}
 }
 
 // sending notes an append to a follower, unless it must not be sent.
 func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error {
-	var size int64
-	for _, entry := range req.Entries {
-		size += int64(len(entry.Data))
-	}
-	g.Load(size)
+	g.load(raftfacts.Size(req))
+	return g.owe(id)
+}
+
+func (g *Reign) owe(id raft.ServerID) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
+		g.call(f)
+		if f.owedSince.IsZero() {
+			f.owedSince = f.appendSent
+		}
 	}
 	return g.refusal
 }
 
-// answered notes an answer on the inner transport.
-func (g *Reign) answered(id raft.ServerID, term uint64) {
+// answered notes an answer on the inner transport. end is where the follower's log is
+// known to agree with the leader's, if the request has succeeded.
+func (g *Reign) answered(id raft.ServerID, term uint64, success bool, end raftfacts.Position) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.overtaken = g.overtaken || term > g.Term()
 	if f := g.followers[id]; f != nil {
-		f.innerHeard = time.Now()
+		f.innerHeard, f.stored = time.Now(), raftfacts.Position{}
+		if success {
+			f.stored, f.owedSince = end, time.Time{}
+		}
 		f.news.Broadcast()
 	}
 }
@@ -92,7 +95,7 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	if err := g.checkSender(id, resp.RPCHeader); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term)
+	g.answered(id, resp.Term, resp.Success, raftfacts.End(req))
 	// Raft announces no promotion or demotion, but cannot commit one without
 	// coming through here.
 	if raftfacts.CarriesConfiguration(req) {

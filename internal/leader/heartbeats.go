@@ -28,12 +28,13 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 	f := g.followers[id]
 	if f == nil && g.refusal == nil { // raft has just removed it
 		g.mu.Unlock()
-		return g.cfg.Inner.AppendEntries(id, target, req, resp)
+		return g.cfg.Calls.Heartbeat(raft.Server{ID: id, Address: target}, req, resp)
 	}
 	defer g.mu.Unlock()
 	if g.refusal != nil {
 		return g.refusal
 	}
+	g.call(f)
 	known, mark := f.ack.Mark, g.cfg.Layer.Mark()
 	if udp {
 		g.cfg.Layer.Ping(string(id))
@@ -92,9 +93,13 @@ func (g *Reign) callInner(f *follower, sent time.Time, result chan<- innerResult
 	server, mark := f.server, g.cfg.Layer.Mark()
 	f.asked = mark
 	f.innerBegan(sent)
+	send := g.cfg.Calls.Heartbeat
+	if result == nil {
+		send = g.cfg.Calls.Own
+	}
 	g.cfg.Work.Go(func() {
 		var r innerResult
-		r.err = g.cfg.Inner.AppendEntries(server.ID, server.Address, g.request, &r.resp)
+		r.err = send(server, g.request, &r.resp)
 		g.innerAnswered(f, sent, mark, &r)
 		if result != nil {
 			result <- r
@@ -176,7 +181,7 @@ func (g *Reign) confirm(f *follower, mark heartbeat.Mark, now time.Time) {
 	g.gateNews.Broadcast()
 	g.tendRounds(now)
 	// A round may have begun while there was no room for one more call to f.
-	if !g.over && !f.udpFresh(now) && f.server.Suffrage == raft.Voter && f.mayCall(now) && g.rounds.startedAfter(f.asked) {
+	if !g.over && !f.udpFresh(now) && f.server.Suffrage == raft.Voter && f.mayCall() && g.rounds.startedAfter(f.asked) {
 		g.callInner(f, now, nil)
 	}
 }
@@ -191,9 +196,18 @@ func (g *Reign) tendRounds(now time.Time) {
 	for _, f := range g.voters {
 		if f.udpFresh(now) {
 			g.cfg.Layer.Ping(string(f.server.ID))
-		} else if f.mayCall(now) {
+		} else if f.mayCall() {
 			g.callInner(f, now, nil)
 		}
+	}
+}
+
+// call notes that raft has called a follower. Until then a follower that datagrams do not
+// reach gets no heartbeat, as with stock raft: raft may never get as far.
+func (g *Reign) call(f *follower) {
+	if !f.called {
+		f.called = true
+		wake.Poke(g.kicked)
 	}
 }
 
@@ -240,6 +254,9 @@ func (g *Reign) cover() {
 		return
 	}
 	for _, f := range g.followers {
+		if !f.called && f.udpSent.IsZero() {
+			continue
+		}
 		if !f.innerDue(now).After(now) {
 			g.callInner(f, now, nil)
 		}

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// maxInnerCalls bounds the plugin's own heartbeats in flight to one peer.
-	// Each ties up a connection until the inner transport gives up on it.
-	maxInnerCalls = 24
+	// Heartbeats on the inner transport keep at most this many calls in flight, however
+	// long the path. That leaves half of the peer's budget to the carrier.
+	maxInnerCalls = 12
 	// An append or a heartbeat must leave within this share of the follower's
 	// patience; the rest is for jitter.
 	coverPercent = 70
@@ -41,8 +41,7 @@ type path struct {
 	innerSent  time.Time // of the last heartbeat on the inner transport
 	innerHeard time.Time // the last answer of any kind on it
 	inFlight   int
-	failures   int // in a row
-	retryAt    time.Time
+	failing    bool // the last heartbeat on it
 }
 
 // newPath starts a path. If the peer has lately answered on UDP, in about rtt,
@@ -79,12 +78,10 @@ func (p *path) innerBegan(now time.Time) {
 
 func (p *path) innerEnded(sent, now time.Time, answered bool) {
 	p.inFlight--
-	if !answered {
-		p.failures++
-		p.retryAt = now.Add(min(time.Millisecond<<min(p.failures, 20), p.lease))
+	if p.failing = !answered; p.failing {
 		return
 	}
-	p.failures, p.retryAt, p.innerHeard = 0, time.Time{}, now
+	p.innerHeard = now
 	if !p.udpFresh(now) {
 		p.rtt = now.Sub(sent)
 		p.distance.add(p.rtt, sent)
@@ -103,9 +100,9 @@ func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.inner
 // mayCall reports whether there is room for one more heartbeat on the inner
 // transport. A peer that has stopped answering fills the room and gets no more. Nor
 // does one that is busy, since each further call would cost it a new connection.
-func (p *path) mayCall(now time.Time) bool {
-	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.patience), maxInnerCalls/2)
-	return p.inFlight < room && !now.Before(p.retryAt)
+func (p *path) mayCall() bool {
+	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.patience), maxInnerCalls)
+	return p.inFlight < room
 }
 
 // untilSlot returns how long a heartbeat of raft's should wait, to take the place
@@ -113,7 +110,7 @@ func (p *path) mayCall(now time.Time) bool {
 // and the handshake would leave a gap. Once calls fail, a wait would only put off
 // raft's report of a dead peer.
 func (p *path) untilSlot(now time.Time) time.Duration {
-	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && p.failures == 0 && wait < 50*time.Millisecond {
+	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && !p.failing && wait < 50*time.Millisecond {
 		return wait
 	}
 	return 0
@@ -127,7 +124,7 @@ func (p *path) untilSlot(now time.Time) time.Duration {
 // gaps between appends, in case UDP has just been cut.
 func (p *path) innerDue(now time.Time) time.Time {
 	due, fresh := now.Add(p.lease/4), p.udpFresh(now) // else just look again
-	if p.mayCall(instant.Max(now, p.retryAt)) && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
+	if p.mayCall() && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.patience * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
 		if fresh && p.rtt <= ledger.FarRTT {
@@ -135,10 +132,10 @@ func (p *path) innerDue(now time.Time) time.Time {
 			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
 		}
 	}
-	if fresh && p.inFlight < maxInnerCalls {
+	if fresh {
 		// Tell a busy or idle inner transport from a blocked one.
 		spacing := min(max(p.innerSent.Sub(p.innerHeard)/2, p.trust()/4), 2*time.Second)
 		due = instant.Min(due, instant.Max(p.innerHeard.Add(p.trust()/2), p.innerSent.Add(spacing)))
 	}
-	return instant.Max(due, p.retryAt)
+	return due
 }

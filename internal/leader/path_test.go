@@ -39,7 +39,7 @@ func TestRoomForCallsFollowsTheDistanceAndNotTheLoad(t *testing.T) {
 		for end := now.Add(length); now.Before(end); now = now.Add(10 * ms) {
 			p.acked(heartbeat.Ack{OK: true, Sent: now, RTT: rtt, Promise: rtt + 50*ms, Timeout: 50 * ms})
 		}
-		for q := p; q.mayCall(now); q.innerBegan(now) {
+		for q := p; q.mayCall(); q.innerBegan(now) {
 			room++
 		}
 		return room

@@ -16,15 +16,23 @@ type Pipelines struct {
 	ReignOf func(term uint64) *Reign
 	// Lease is raft's LeaderLeaseTimeout.
 	Lease time.Duration
-	Loop  *raftfacts.MainLoop
-	Work  *work.Group
+	// ShutDown reports whether raft has.
+	ShutDown func() bool
+	Loop     *raftfacts.MainLoop
+	Work     *work.Group
+}
+
+// An InnerPipeline is one that must be told of each answer that is read from it.
+type InnerPipeline interface {
+	raft.AppendPipeline
+	Answered(raft.AppendFuture)
 }
 
 // A pipeline passes the inner one's answers through the gate.
 type pipeline struct {
 	Pipelines
 	id      raft.ServerID
-	inner   raft.AppendPipeline
+	inner   InnerPipeline
 	answers chan raft.AppendFuture
 
 	broken    chan struct{} // closed once no more answers will be passed on
@@ -34,7 +42,7 @@ type pipeline struct {
 }
 
 // Wrap returns a pipeline to the given follower whose answers pass the gate.
-func (ps Pipelines) Wrap(id raft.ServerID, inner raft.AppendPipeline) raft.AppendPipeline {
+func (ps Pipelines) Wrap(id raft.ServerID, inner InnerPipeline) raft.AppendPipeline {
 	p := &pipeline{
 		Pipelines: ps, id: id, inner: inner, answers: make(chan raft.AppendFuture),
 		broken: make(chan struct{}), closed: make(chan struct{}),
@@ -94,6 +102,7 @@ func (p *pipeline) forward() {
 		if raftfacts.Failed(future) {
 			return
 		}
+		p.inner.Answered(future)
 		req := future.Request()
 		if latest := p.ReignOf(req.Term); latest != g {
 			if g, refuse = latest, nil; g != nil {
@@ -144,6 +153,10 @@ func (p *pipeline) hand(g *Reign, future raft.AppendFuture) bool {
 
 func (p *pipeline) AppendEntries(args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	future, err := p.send(args, resp)
+	// Raft is about to close the pipeline, and would only log an error.
+	if err != nil && p.ShutDown() {
+		return &refusal{time.Now(), *args, *resp}, nil
+	}
 	// Raft logs the failure with the follower's address, without a lock, and its
 	// main loop changes that address just after sending off the configuration
 	// (hashicorp/raft#681). A broken pipeline would fail at that very moment.

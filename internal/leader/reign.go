@@ -16,6 +16,7 @@ package leader
 import (
 	"context"
 	"errors"
+	"io"
 	"slices"
 	"sync"
 	"time"
@@ -41,14 +42,19 @@ type Layer interface {
 	Resign(handover bool)
 	Waive()
 	Brace(d time.Duration) bool
+	BraceAll(d time.Duration) bool
 	Ping(id string)
 	Mark() heartbeat.Mark
 	Status() heartbeat.Status
 }
 
-// Inner is the part of the wrapped transport that a leader uses for single calls.
-type Inner interface {
-	AppendEntries(raft.ServerID, raft.ServerAddress, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
+// Calls makes a leader's single calls on the inner transport.
+type Calls interface {
+	Append(term <-chan struct{}, to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
+	InstallSnapshot(term <-chan struct{}, to raft.Server, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error
+	// Heartbeat carries one that raft waits for, and Own one that is only the plugin's.
+	Heartbeat(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
+	Own(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
 }
 
 // Config is what a Reign needs.
@@ -58,12 +64,14 @@ type Config struct {
 	Timeouts func() timeouts.Pair
 
 	Layer Layer
-	Inner Inner
+	Calls Calls
 	Work  *work.Group
 	// On reports whether the plugin is switched on. Refresh has SetServers called if
 	// the membership has changed. Neither is called under the Reign's lock.
 	On      func() bool
 	Refresh func()
+	// ShutDown reports whether raft has.
+	ShutDown func() bool
 }
 
 // A Reign is one term of office.
@@ -103,6 +111,12 @@ type follower struct {
 	retracted heartbeat.Mark // the newest whose answer took back promises
 	news      wake.Signal    // of either
 	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
+
+	called bool // by raft, in this term
+	// stored is where its log agreed with the leader's in its last answer, or zero if it did not.
+	stored raftfacts.Position
+	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
+	owedSince time.Time
 }
 
 // Begin starts heartbeats at once; raft's first is a tenth of its time-out away.
@@ -228,6 +242,8 @@ type Stream struct {
 	// Heard is when it last answered. Blocked says that this is longer ago than loss explains.
 	Heard   time.Time
 	Blocked bool
+	// Behind says that it has stored nothing of what it was sent, for as long as raft's lease lasts.
+	Behind bool
 }
 
 // Stream returns it, or the zero value for a server that is no follower.
@@ -238,18 +254,25 @@ func (g *Reign) Stream(id raft.ServerID) Stream {
 	if f == nil {
 		return Stream{}
 	}
-	return Stream{f.innerHeard, !g.over && g.gate.guarded && !f.innerWorks(time.Now())}
+	now, guarded := time.Now(), !g.over && g.gate.guarded
+	return Stream{f.innerHeard, guarded && !f.innerWorks(now), guarded && !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.trust()+f.lease/2}
 }
 
-// quorums reports whether raft would find that its lease has run out, if it looked,
-// and whether the other voters could elect a leader without this one.
-func (g *Reign) quorums() (cutOff, replaceable bool) {
+// A standing is how the leader stands with the other voters.
+type standing struct {
+	cutOff      bool // raft would find that its lease has run out, if it looked
+	replaceable bool // they could elect a leader without this one
+	mute        bool // raft has yet to call a quorum of them
+}
+
+func (g *Reign) standing() standing {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now, needed := time.Now(), g.gate.promises.Needed()
 	heard := g.count(func(f *follower) bool { return now.Sub(f.innerHeard) < f.trust()+f.lease })
 	alive := g.count(func(f *follower) bool { return now.Before(g.gate.promises.End(string(f.server.ID))) })
-	return heard < needed, alive > needed
+	called := g.count(func(f *follower) bool { return f.called })
+	return standing{cutOff: heard < needed, replaceable: alive > needed, mute: called < needed}
 }
 
 func (g *Reign) answeredSince(mark heartbeat.Mark) bool {

@@ -21,7 +21,7 @@ func TestProbeLeavesNoTrace(t *testing.T) {
 				r.Error("an idle loop did not take the probe")
 			}
 		}
-		r.call(WarmUp(peer))
+		r.call(Parcel("b", nil))
 		if r.log.String() != logged || r.raft.LastContact() != contact {
 			r.Errorf("raft noticed: %s", strings.TrimPrefix(r.log.String(), logged))
 		}
@@ -31,7 +31,7 @@ func TestProbeLeavesNoTrace(t *testing.T) {
 func TestSpeaksAgreesWithRaft(t *testing.T) {
 	follow(t, func(r *rig) {
 		for v := raft.ProtocolVersion(-1); v <= raft.ProtocolVersionMax+1; v++ {
-			err := r.call(WarmUp(raft.RPCHeader{ProtocolVersion: v})).Error
+			err := r.call(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: v}}).Error
 			if Speaks(raft.ProtocolVersionMax, v) == errors.Is(err, raft.ErrUnsupportedProtocol) {
 				r.Errorf("version %d: raft says %v", v, err)
 			}

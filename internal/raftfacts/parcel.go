@@ -14,6 +14,9 @@ const parcelVersion raft.ProtocolVersion = -2
 // ErrNoPlugin says that the peer runs stock raft, or a release without parcels.
 var ErrNoPlugin = errors.New("the peer takes no parcels")
 
+// ErrNotSent says that a request of the plugin's own never left this node.
+var ErrNotSent = errors.New("dynatune: the peer has left too many calls unanswered")
+
 // Parcel returns a request that any raft refuses without effect or log line. It waits
 // behind whatever else waits for the peer's main loop.
 func Parcel(from raft.ServerID, content []byte) *raft.AppendEntriesRequest {
@@ -29,25 +32,33 @@ func Express(from raft.ServerID, addr raft.ServerAddress, content []byte) *raft.
 	return req
 }
 
+// IsParcel reports whether req is one.
+func IsParcel(req *raft.AppendEntriesRequest) bool { return req.ProtocolVersion == parcelVersion }
+
 // OpenParcel returns the sender and content of a request, if it is a parcel.
 func OpenParcel(rpc raft.RPC) (from string, content []byte, ok bool) {
 	req, ok := rpc.Command.(*raft.AppendEntriesRequest)
-	if !ok || req.ProtocolVersion != parcelVersion {
+	if !ok || !IsParcel(req) {
 		return "", nil, false
 	}
 	return string(req.ID), req.Leader, true //nolint:staticcheck // borrowed
 }
 
 // Receipt returns the answer to a parcel.
-func Receipt(content []byte) *raft.AppendEntriesResponse {
-	return &raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: parcelVersion, Addr: content}}
+func Receipt(from raft.ServerID, content []byte) *raft.AppendEntriesResponse {
+	return &raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ProtocolVersion: parcelVersion, ID: []byte(from), Addr: content}}
 }
 
-// OpenReceipt returns the content of an answer, given the call's error. Transports
-// keep only the text of the peer's.
+// RefusedVersion reports whether err is a peer's refusal of a request's protocol version.
+// Transports keep only the text of the peer's error.
+func RefusedVersion(err error) bool {
+	return err != nil && strings.Contains(err.Error(), raft.ErrUnsupportedProtocol.Error())
+}
+
+// OpenReceipt returns the content of an answer, given the call's error.
 func OpenReceipt(resp *raft.AppendEntriesResponse, err error) ([]byte, error) {
 	switch {
-	case err != nil && !strings.Contains(err.Error(), raft.ErrUnsupportedProtocol.Error()):
+	case err != nil && !RefusedVersion(err):
 		return nil, err
 	case err != nil || resp.ProtocolVersion != parcelVersion:
 		return nil, ErrNoPlugin

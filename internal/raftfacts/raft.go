@@ -1,7 +1,9 @@
 package raftfacts
 
 import (
+	"errors"
 	"fmt"
+	"math"
 	"strconv"
 	"time"
 
@@ -11,7 +13,7 @@ import (
 // fsmQueue is the size of raft's queue to the state machine.
 const fsmQueue = 128
 
-// Engine is the part of [raft.Raft] that is read. None of it waits for the main loop.
+// Engine is the part of [raft.Raft] that is read. Only RemoveServer waits for the main loop.
 type Engine interface {
 	State() raft.RaftState
 	CurrentTerm() uint64
@@ -23,6 +25,7 @@ type Engine interface {
 	GetConfiguration() raft.ConfigurationFuture
 	ReloadableConfig() raft.ReloadableConfig
 	Stats() map[string]string
+	RemoveServer(id raft.ServerID, prevIndex uint64, timeout time.Duration) raft.IndexFuture
 }
 
 // Raft reads a running raft.
@@ -71,6 +74,13 @@ func (r *Raft) FSMBusy() bool {
 		r.broken(fmt.Errorf("its queue to the state machine holds more than %d", fsmQueue))
 	}
 	return pending >= fsmQueue
+}
+
+// Transferring reports whether a leader is handing over. Only a refused change shows that, so
+// this asks for one that raft refuses in any case: to remove nobody from a configuration that
+// never was. It reports false if the main loop takes no change within wait.
+func (r *Raft) Transferring(wait time.Duration) bool {
+	return errors.Is(r.RemoveServer("", math.MaxUint64, wait).Error(), raft.ErrLeadershipTransferInProgress)
 }
 
 // Progress is all that shows of the main loop's work.

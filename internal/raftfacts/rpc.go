@@ -2,6 +2,7 @@ package raftfacts
 
 import (
 	"fmt"
+	"reflect"
 	"slices"
 	"time"
 
@@ -47,13 +48,8 @@ func UnpackHeader(id string, payload []byte) (raft.RPCHeader, bool) {
 	return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersion(payload[0]), ID: []byte(id), Addr: slices.Clone(payload[1:])}, true
 }
 
-// WarmUp returns a request that only opens a connection. No leader has term 0, so
-// even stock raft would turn it away unread.
-func WarmUp(header raft.RPCHeader) *raft.AppendEntriesRequest {
-	return &raft.AppendEntriesRequest{RPCHeader: header}
-}
-
-// IsWarmUp reports whether req is one of those.
+// IsWarmUp reports whether req only opens a connection, as earlier releases of the plugin
+// do with a request of term 0.
 func IsWarmUp(req *raft.AppendEntriesRequest) bool { return req.Term == 0 }
 
 // The answer to a heartbeat on the inner transport carries its promise in
@@ -91,6 +87,49 @@ func CheckSender(asked raft.ServerID, answer raft.RPCHeader) error {
 		return fmt.Errorf("dynatune: %q answers at the address of %q; remove the one from the group, or correct its address", answer.ID, asked)
 	}
 	return nil
+}
+
+// Size returns how many bytes of commands req carries.
+func Size(req *raft.AppendEntriesRequest) (size int64) {
+	for _, entry := range req.Entries {
+		size += int64(len(entry.Data))
+	}
+	return size
+}
+
+// End returns up to where a follower's log agrees with the leader's, once it has accepted req.
+func End(req *raft.AppendEntriesRequest) Position {
+	if n := len(req.Entries); n > 0 {
+		return Position{req.Entries[n-1].Term, req.Entries[n-1].Index}
+	}
+	return Position{req.PrevLogTerm, req.PrevLogEntry}
+}
+
+// Endorses reports whether an answer shows that the follower has an entry which a quorum of
+// such answers would commit.
+func Endorses(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) bool {
+	end := End(req)
+	return resp.Success && end.Term == req.Term && end.Index > req.LeaderCommitIndex
+}
+
+// Resume returns req without the entries up to known, or req itself if it has none of them.
+//
+// Raft follows any refusal with a request that starts one entry earlier. A follower that has
+// caught up by snapshot lacks that entry, and raft would walk back through its whole log.
+func Resume(req *raft.AppendEntriesRequest, known Position) *raft.AppendEntriesRequest {
+	if known.Index <= req.PrevLogEntry {
+		return req
+	}
+	rest := *req
+	rest.PrevLogTerm, rest.PrevLogEntry = known.Term, known.Index
+	rest.Entries = req.Entries[min(known.Index-req.PrevLogEntry, uint64(len(req.Entries))):]
+	return &rest
+}
+
+// ClosesBesideSend reports whether a pipeline is known to bear a Close during a send, which then fails.
+func ClosesBesideSend(p raft.AppendPipeline) bool {
+	t := reflect.TypeOf(p)
+	return t.Kind() == reflect.Pointer && t.Elem().PkgPath() == module && t.Elem().Name() == "netPipeline"
 }
 
 // CarriesConfiguration reports whether req changes the membership.

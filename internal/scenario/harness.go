@@ -23,7 +23,10 @@ import (
 
 const ms = time.Millisecond
 
-var scale = flag.Int("scale", 1, "multiply the number of trials in simulated tests")
+var (
+	scale  = flag.Int("scale", 1, "multiply the number of trials in simulated tests")
+	beside = flag.Bool("stock", false, "also log stock raft's outage, in the tests that have a target for one")
+)
 
 type (
 	node    = simcluster.Node
@@ -108,6 +111,27 @@ func Versus(t *testing.T, n int, opts options, f func(*Sim) time.Duration) (plug
 	Trials(t, n, opts, func(s *Sim) { stock = append(stock, f(s)) })
 	t.Logf("plugin: %v; stock: %v", plugin, stock)
 	return plugin, stock
+}
+
+// WantOutages fails unless, under light writes, the mean time from the fault to the next commit is within limit.
+func WantOutages(t *testing.T, n int, opts options, limit time.Duration, fault func(*Sim)) {
+	t.Helper()
+	measure := func(side string) (outages Durations) {
+		Trials(t, n, opts, func(s *Sim) {
+			s.Steady()
+			fault(s)
+			took, _ := s.AwaitWrite(time.Minute)
+			outages = append(outages, took)
+		})
+		t.Logf("%s: %v", side, outages)
+		return outages
+	}
+	if mean := measure("plugin").Mean(); mean > limit {
+		t.Errorf("the mean outage is %v, want at most %v", mean, limit)
+	}
+	if opts.Stock = *beside; opts.Stock {
+		measure("stock")
+	}
 }
 
 // Resettle waits for a steady leader, and makes it the incumbent.

@@ -13,12 +13,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
-const (
-	// An offer to stand is withdrawn after this long, and thought over.
-	offerTimeout = 25 * time.Millisecond
-	// A peer's restart leaves a dead connection in each slot of the pool.
-	voteAttempts = 6
-)
+// An offer to stand is withdrawn after this long, and thought over.
+const offerTimeout = 25 * time.Millisecond
 
 // Layer is the candidate's side of [heartbeat.Node].
 type Layer interface {
@@ -218,14 +214,7 @@ func (d *Driver) RequestVote(ctx context.Context, id raft.ServerID, target raft.
 	req := *args
 	req.LeadershipTransfer = args.LeadershipTransfer && d.cfg.Inbox.Transferring()
 
-	began := time.Now()
 	err := d.cfg.Voters.RequestVote(id, target, &req, resp)
-	for range voteAttempts - 1 {
-		if r := d.cfg.Running(); err == nil || r == nil || r.State() != raft.Candidate || time.Since(began) > d.cfg.Raft.HeartbeatTimeout {
-			break
-		}
-		err = d.cfg.Voters.RequestVote(id, target, &req, resp)
-	}
 	if err == nil && d.cfg.Running() != nil {
 		err = raftfacts.CheckSender(id, resp.RPCHeader)
 	}

@@ -1,0 +1,104 @@
+package calls
+
+import (
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// A knock is an express call of no effect, to a peer that is present. Knocks end a doubt,
+// by using up dead connections until one is answered. They also keep live connections in
+// the pool, so that a successor's vote requests pay for no handshake.
+const (
+	// One connection is for the vote and the pipeline, and the rest are for heartbeats.
+	// Most hosts pool no more.
+	warmConnections = 3
+	// warmEvery is often enough to find a connection that a firewall has dropped.
+	warmEvery = 10 * time.Second
+	// A peer that answers such a knock sooner than this is only busy, and more would add to its load.
+	warmLateness = time.Second
+)
+
+// Tend tells the board whom the heartbeat layer hears. Call it several times a second.
+// Unless term is 0, connections to the voters are kept warm. A new term has used them up.
+func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now := time.Now()
+	for _, status := range peers {
+		l := b.lines[raft.ServerID(status.ID)]
+		if l == nil {
+			continue
+		}
+		if l.present = status.Reachable; l.present {
+			l.rtt = status.Params.RTT
+		}
+		b.knockIfDoubted(l)
+		if term == 0 || status.NonVoter || !l.present || l.inDoubt() || l.warmedTerm == term && now.Before(l.warmAgain) {
+			continue
+		}
+		knocks := 1 // a routine check leaves the other connections for a vote
+		if l.warmedTerm != term {
+			knocks = warmConnections
+		}
+		l.warmedTerm, l.warmAgain = term, now.Add(warmEvery)
+		for to := l.server; knocks > 0; knocks-- {
+			b.cfg.Work.Go(func() { _ = b.appendEntries(l, warmCall, nil, to, b.cfg.Knock(), new(raft.AppendEntriesResponse)) })
+		}
+	}
+}
+
+// StreamsClosed notes that the inner transport has closed its connections.
+func (b *Board) StreamsClosed() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, l := range b.lines {
+		l.warmedTerm = 0
+	}
+}
+
+// knockIfDoubted makes sure that a peer which is present and in doubt is knocked at. The lock is held.
+func (b *Board) knockIfDoubted(l *line) {
+	if l.present && l.inDoubt() && !l.knocking {
+		l.knocking = b.cfg.Work.Go(func() { b.knockUntilAnswered(l) })
+	}
+}
+
+// knockUntilAnswered starts with a knock for each connection in the pool, and then backs off.
+// It does not heed the budget, which calls on dead connections may have used up.
+func (b *Board) knockUntilAnswered(l *line) {
+	var doubted time.Time
+	for {
+		on, send := b.cfg.On(), b.sendAppend(*b.cfg.Knock())
+		b.mu.Lock()
+		now := time.Now()
+		if l.knocking = on && l.present && l.inDoubt() && !l.gone; !l.knocking {
+			b.mu.Unlock()
+			return
+		}
+		knocks := 0
+		if !doubted.Equal(l.doubted) && !l.retries.failing() {
+			knocks, doubted = l.knocks(), l.doubted
+		} else if !now.Before(l.nextKnock()) {
+			knocks = 1
+		}
+		for to := l.seat; knocks > 0 && l.running < maxRunning; knocks-- {
+			l.start(express, now)
+			go func() {
+				o := send(to)
+				_ = b.settle(l, heartbeatCall, to, now, o.sender, o.err)
+			}()
+		}
+		news, wait := l.news.Wait(), max(l.nextKnock().Sub(now), l.grace())
+		b.mu.Unlock()
+
+		select {
+		case <-news:
+		case <-time.After(wait):
+		case <-b.cfg.Work.Done():
+			return
+		}
+	}
+}

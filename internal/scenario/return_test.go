@@ -1,0 +1,201 @@
+package scenario
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+func noPipelines(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxRPCsInFlight = 1 }
+
+// foreignPipelines hides the type of raft's pipelines, as a host's own transport does.
+type foreignPipelines struct{ *raft.NetworkTransport }
+
+func (f foreignPipelines) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
+	inner, err := f.NetworkTransport.AppendEntriesPipeline(id, target)
+	if err != nil {
+		return nil, err
+	}
+	return struct{ raft.AppendPipeline }{inner}, nil
+}
+
+// hosts are the ways of running the plugin in which calls must follow the peer alike.
+var hosts = map[string]options{
+	"given keys":         {},
+	"agreed keys":        {Plugin: keyless},
+	"no pipelines":       {Network: noPipelines},
+	"Consul's time-outs": {Raft: simcluster.Multiply(5)},
+	"a pool of five":     {Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxPool = 5 }},
+	"other pipelines":    {Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return foreignPipelines{inner} }},
+}
+
+func TestRestartedFollowerCountsAtOnce(t *testing.T) {
+	for host, opts := range hosts {
+		for how, fail := range map[string]func(*node){"killed": (*node).Kill, "unpowered": (*node).Crash} {
+			for _, down := range []time.Duration{time.Second, 30 * time.Second} {
+				t.Run(fmt.Sprint(host, "/", how, "/", down), func(t *testing.T) {
+					t.Parallel()
+					QuickOnlyIf(t, how == "unpowered" && down == time.Second)
+					WantOutages(t, 2, opts, 50*ms, func(s *Sim) { s.restartOneAndLoseTheOther(fail, down) })
+				})
+			}
+		}
+	}
+}
+
+// Raft's back-off is at its longest after a minute, whatever the transport's time-out.
+func TestFollowerThatWasDownForLongCountsAtOnce(t *testing.T) {
+	t.Parallel()
+	NeedsFullRun(t)
+	Simulate(t, options{}, func(s *Sim) {
+		s.restartOneAndLoseTheOther((*node).Kill, 5*time.Minute)
+		if took := s.Outage(); took > 50*ms {
+			s.Errorf("the outage is %v", took)
+		}
+	})
+}
+
+func (s *Sim) restartOneAndLoseTheOther(fail func(*node), down time.Duration) {
+	first := s.Follower()
+	fail(first)
+	time.Sleep(down + s.Between(0, down/3))
+	first.Restart()
+	time.Sleep(200 * ms)
+	s.Without(s.Incumbent, first)[0].Crash()
+}
+
+func TestReconnectedFollowerCountsAtOnce(t *testing.T) {
+	for host, opts := range hosts {
+		for _, cut := range []time.Duration{3500 * ms, 30 * time.Second} {
+			t.Run(fmt.Sprint(host, "/", cut), func(t *testing.T) {
+				t.Parallel()
+				QuickOnlyIf(t, host == "given keys" && cut < 5*time.Second)
+				WantOutages(t, 2, opts, 100*ms, func(s *Sim) {
+					first := s.Follower()
+					s.Net.Isolate(first.Host, simnet.Both)
+					time.Sleep(cut + s.Between(0, cut/3))
+					s.Net.HealAll()
+					time.Sleep(500 * ms)
+					s.Without(s.Incumbent, first)[0].Crash()
+				})
+			})
+		}
+	}
+}
+
+func TestNoCallWaitsOnAConnectionToAFormerRun(t *testing.T) {
+	for host, opts := range hosts {
+		t.Run(host, func(t *testing.T) {
+			t.Parallel()
+			QuickOnlyIf(t, host == "agreed keys")
+			WantOutages(t, 3, opts, 50*ms, func(s *Sim) {
+				s.Net.SetSilentEnds(true)
+				s.Incumbent.Kill()
+				time.Sleep(time.Second)
+				s.Incumbent.Restart()
+				time.Sleep(time.Second)
+				s.Without(s.Incumbent, s.Settle(0))[0].Stop()
+			})
+		})
+	}
+}
+
+// Stock raft loses its leader, and takes two or three seconds.
+func TestConnectionsThatDieInSilenceAreReplaced(t *testing.T) {
+	for host, opts := range hosts {
+		for name, leaderToo := range map[string]bool{"under a leader": false, "before an election": true} {
+			t.Run(host+"/"+name, func(t *testing.T) {
+				t.Parallel()
+				QuickOnlyIf(t, host == "other pipelines")
+				WantOutages(t, 2, opts, 1200*ms, func(s *Sim) {
+					for i, a := range s.Nodes {
+						for _, b := range s.Nodes[:i] {
+							s.Net.DropStreams(a.Host, b.Host)
+						}
+					}
+					if leaderToo {
+						s.Incumbent.Crash()
+					}
+				})
+			})
+		}
+	}
+}
+
+// Raft's transfer queues its request for the goroutine that waits in an append, and refuses writes until that is taken.
+func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
+	t.Parallel()
+	Trials(t, 3, options{}, func(s *Sim) {
+		s.Steady()
+		absent := s.Follower()
+		absent.Kill()
+		time.Sleep(30 * time.Second)
+		for range 3 {
+			if s.Incumbent.Raft().LeadershipTransferToServer(absent.ID, absent.Addr).Error() == nil {
+				s.Fatal("a transfer to a dead server succeeded")
+			}
+			time.Sleep(10 * ms)
+		}
+		s.Eventually(time.Second, "a write commits", func() bool { return s.Incumbent.Write("k", "v", time.Second) == nil })
+	})
+}
+
+func TestWritesResumeAfterAnyShuffleOfAddresses(t *testing.T) {
+	for name, c := range map[string]struct {
+		opts       options
+		followers  int
+		withLeader bool
+		limit      time.Duration
+	}{
+		"two followers":              {options{}, 2, false, 700 * ms},
+		"two followers, agreed keys": {options{Plugin: keyless}, 2, false, 700 * ms},
+		"four followers of five":     {options{Voters: 5, Plugin: keyless}, 4, false, 700 * ms},
+		"a follower and the leader":  {options{}, 1, true, 2500 * ms},
+		"all three":                  {options{Plugin: keyless}, 2, true, 2500 * ms},
+		"all five":                   {options{Voters: 5}, 4, true, 2500 * ms},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var outages Durations
+			Trials(t, 10, c.opts, func(s *Sim) {
+				s.Steady()
+				moved := s.Followers()[:c.followers]
+				if c.withLeader {
+					moved = append(moved, s.Incumbent)
+				}
+				s.Rand.Shuffle(len(moved), func(i, j int) { moved[i], moved[j] = moved[j], moved[i] })
+				s.Reseat(moved...)
+				outages = append(outages, s.Outage())
+
+				time.Sleep(3 * time.Second)
+				s.Resettle()
+				s.WantFailoverWithin(200 * ms)
+			})
+			// Where the leader moves too, raft's own timers elect the next, and may split a vote.
+			if t.Log(outages); outages.Min() > c.limit || !c.withLeader && outages.Max() > c.limit {
+				t.Errorf("the outages are %v, want at most %v", outages, c.limit)
+			}
+		})
+	}
+}
+
+func TestMemberAtAnothersAddressCountsOnce(t *testing.T) {
+	t.Parallel()
+	Trials(t, 3, options{Voters: 5}, func(s *Sim) {
+		s.Steady()
+		followers := s.Followers()
+		s.Reseat(followers[0], followers[1])
+		for _, f := range followers[1:] {
+			f.Kill()
+		}
+		time.Sleep(100 * ms)
+		if took, ok := s.AwaitWrite(20 * time.Second); ok {
+			s.Errorf("two servers of five committed a write after %v", took)
+		}
+	})
+}

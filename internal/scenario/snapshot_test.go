@@ -1,0 +1,197 @@
+package scenario
+
+import (
+	"fmt"
+	"io"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A stream has 256 KiB in flight, which at this rate is a queue of 150 ms.
+const slowLink = 256 << 10 * 20 / 3
+
+func trailing(logs uint64) func(*node, *raft.Config) {
+	return func(_ *node, conf *raft.Config) { conf.TrailingLogs = logs }
+}
+
+// leaveBehind stops a follower until the others have compacted away what it lacks.
+func (s *Sim) leaveBehind(entries int) *node {
+	f := s.Follower()
+	f.Stop()
+	for i := range entries {
+		s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
+	}
+	time.Sleep(200 * ms)
+	for _, n := range s.Without(f) {
+		s.Must(n.Raft().Snapshot().Error())
+	}
+	return f
+}
+
+// beginSnapshot has a follower take in a snapshot, which every other server would need 6 s to send.
+func (s *Sim) beginSnapshot(rate int) *node {
+	f := s.leaveBehind(20)
+	for _, n := range s.Without(f) {
+		n.Host.SetBandwidth(rate)
+	}
+	before := f.Host.Traffic().StreamBytesReceived
+	f.Start()
+	s.Eventually(time.Minute, "the snapshot begins", func() bool { return f.Host.Traffic().StreamBytesReceived > before+64<<10 })
+	return f
+}
+
+func (s *Sim) awaitCaughtUp(f *node, limit time.Duration) {
+	s.Helper()
+	want := s.Incumbent.Raft().LastIndex()
+	s.Eventually(limit, "the follower has caught up", func() bool { return f.Raft().LastIndex() >= want })
+}
+
+func TestSnapshotOfALostLeaderDoesNotBlockItsReplacement(t *testing.T) {
+	for name, rate := range map[string]int{"slow link": slowLink, "fast link": 4 * slowLink} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			QuickOnlyIf(t, rate == slowLink)
+			WantOutages(t, 2, options{Raft: trailing(5), SnapshotSize: 6 * rate}, 10*time.Second, func(s *Sim) {
+				s.beginSnapshot(rate)
+				time.Sleep(s.Between(0, 5*time.Second))
+				s.Incumbent.Crash()
+			})
+		})
+	}
+}
+
+func TestSnapshotThatStillArrivesOutlivesItsLeader(t *testing.T) {
+	t.Parallel()
+	NeedsFullRun(t)
+	Simulate(t, options{Voters: 5, Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
+		f := s.beginSnapshot(slowLink)
+		time.Sleep(2 * time.Second)
+		heir := s.Without(s.Incumbent, f)[0]
+		s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
+		s.Eventually(4500*ms, "the first snapshot is installed", func() bool { return f.Raft().AppliedIndex() > 20 })
+	})
+}
+
+func TestSnapshotStartsAgainAsSoonAsItsFollowerHas(t *testing.T) {
+	t.Parallel()
+	NeedsFullRun(t)
+	for _, down := range []time.Duration{0, 30 * time.Second} {
+		Simulate(t, options{Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
+			s.Net.SetSilentEnds(true)
+			f := s.beginSnapshot(slowLink)
+			f.Crash()
+			time.Sleep(down)
+			f.Restart()
+			s.awaitCaughtUp(f, 15*time.Second)
+		})
+	}
+}
+
+// A queueing transport lengthens the delay from its node once it begins a snapshot.
+type queueing struct {
+	*raft.NetworkTransport
+	begin func()
+}
+
+func (q queueing) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	q.begin()
+	return q.NetworkTransport.InstallSnapshot(id, target, req, resp, data)
+}
+
+func TestSnapshotThatDelaysAllElseCausesNoElection(t *testing.T) {
+	for _, voters := range []int{3, 5} {
+		for _, delay := range []time.Duration{100 * ms, 300 * ms} {
+			t.Run(fmt.Sprint(voters, "/", delay), func(t *testing.T) {
+				t.Parallel()
+				var sim atomic.Pointer[Sim]
+				setDelay := func(from *node, d time.Duration) {
+					for _, to := range sim.Load().Without(from) {
+						sim.Load().Net.SetLink(from.Host, to.Host, simnet.Link{Delay: d})
+					}
+				}
+				opts := options{Voters: voters, Raft: trailing(5), SnapshotSize: 1 << 20, Wrap: func(n *node, inner *raft.NetworkTransport) raft.Transport {
+					return queueing{inner, func() { setDelay(n, delay) }}
+				}}
+				Trials(t, 5, opts, func(s *Sim) {
+					sim.Store(s)
+					s.Steady()
+					s.leaveBehind(20).Start()
+					time.Sleep(4 * time.Second)
+					setDelay(s.Incumbent, ms/2)
+					time.Sleep(4 * time.Second)
+					s.WantNoElection()
+				})
+			})
+		}
+	}
+}
+
+func TestFillingTheLinkCausesNoElection(t *testing.T) {
+	for name, fill := range map[string]func(*Sim){
+		"a snapshot": func(s *Sim) { s.awaitCaughtUp(s.beginSnapshot(slowLink), time.Minute) },
+		"a large write": func(s *Sim) {
+			s.Incumbent.Host.SetBandwidth(slowLink * (len(s.Nodes) - 1))
+			s.Must(s.Incumbent.Write("k", string(make([]byte, 1<<20)), time.Minute))
+		},
+	} {
+		for _, voters := range []int{3, 5} {
+			t.Run(fmt.Sprint(name, "/", voters), func(t *testing.T) {
+				t.Parallel()
+				QuickOnlyIf(t, voters == 3)
+				Trials(t, 3, options{Voters: voters, Raft: trailing(5), SnapshotSize: 3 * slowLink}, func(s *Sim) {
+					s.Steady()
+					fill(s)
+					time.Sleep(5 * time.Second)
+					s.WantNoElection()
+				})
+			})
+		}
+	}
+}
+
+// The gate keeps raft's lease alive with a refusal, after which raft starts one entry earlier.
+// A follower that has caught up by snapshot does not have that entry.
+func TestRefusalAtTheGateCostsOneRoundTrip(t *testing.T) {
+	for name, delay := range map[string]func(*Sim, *node){
+		"a step in the delay": func(s *Sim, f *node) {
+			s.Net.SetLink(f.Host, s.Incumbent.Host, simnet.Link{Delay: s.Between(300*ms, 440*ms)})
+			time.Sleep(time.Second)
+		},
+		"a pause": func(s *Sim, f *node) {
+			s.Pause(s.Between(340*ms, 420*ms), f)
+			s.Net.SetLink(f.Host, s.Incumbent.Host, simnet.Link{Delay: 100 * ms})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var outages Durations
+			Trials(t, 12, options{Raft: trailing(300), Network: noPipelines}, func(s *Sim) {
+				f := s.leaveBehind(400)
+				f.Start()
+				s.awaitCaughtUp(f, time.Minute)
+				time.Sleep(3 * time.Second)
+				s.Without(s.Incumbent, f)[0].Kill()
+				s.Dither()
+				delay(s, f)
+				took, _ := s.AwaitWrite(3 * time.Minute)
+				// Stock raft too loses its lease to such a step now and then, and its timers elect the next leader.
+				if s.Undisturbed() {
+					outages = append(outages, took)
+				}
+			})
+			if len(outages) > 0 {
+				// A write waits for the append before it, and for its own.
+				if t.Logf("%d trials kept their leader: %v", len(outages), outages); outages.Max() > 3*441*ms {
+					t.Fail()
+				}
+			} else if !Quick() {
+				t.Error("no trial kept its leader")
+			}
+		})
+	}
+}
