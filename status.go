@@ -128,7 +128,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		}
 		if s.State == raft.Leader && cur.reign != nil {
 			stream := cur.reign.Stream(p.ID)
-			streams[i] = telemetry.Stream{Answers: stream.Heard.After(recently), Blocked: stream.Blocked}
+			streams[i] = telemetry.Stream{Heard: stream.Heard, Answers: stream.Heard.After(recently), Blocked: stream.Blocked}
 		} else if p.ID == s.Leader {
 			streams[i].Answers = cur.raft.LastContact().After(recently)
 		}

@@ -1,7 +1,8 @@
 // Package telemetry turns a node's status into metrics and warnings. It reads
 // nothing else and changes nothing. Metric names and labels are released: add only.
 //
-// One goroutine calls [Monitor.Report], about once a second. Any may call Fallbacks.
+// One goroutine calls [Monitor.Report] and the other methods that log, about once a
+// second. Any may call Fallbacks.
 package telemetry
 
 import (
@@ -41,7 +42,12 @@ type Status struct {
 }
 
 // Stream describes the inner transport to a peer.
-type Stream struct{ Answers, Blocked bool }
+type Stream struct {
+	// Heard is when a follower last answered. Answers says that the peer has done so
+	// within HeartbeatTimeout, and Blocked that an answer is overdue.
+	Heard            time.Time
+	Answers, Blocked bool
+}
 
 // A Monitor remembers what it has reported.
 type Monitor struct {
@@ -52,6 +58,8 @@ type Monitor struct {
 	counted          map[string]uint64
 	offUDP, offInner streaks
 	fallbacks        atomic.Uint64
+	// heardOffUDP holds Stream.Heard, as of the last report, for each follower that was not on UDP.
+	heardOffUDP map[string]time.Time
 }
 
 // New returns a monitor. A nil sink means the global one of armon/go-metrics.

@@ -3,6 +3,7 @@ package telemetry
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -17,18 +18,25 @@ func (t totals) IncrCounter(key []string, delta float32, _ []Label) { t[key[2]] 
 
 func TestAFaultThatLastsIsLoggedOnceAndCountedOnce(t *testing.T) {
 	// One letter for each report: the peer answers on both, on the inner transport, on UDP, or on none.
+	// With "s" its last answer on the inner transport is recent, but was in the last report too.
 	for reports, want := range map[string]string{
 		"iibiinib":   "",
+		"isssssiib":  "",
+		"isisisisb":  "not answer on UDP, on UDP again",
 		"iiiiiniiib": "not answer on UDP, on UDP again",
 		"uuuunuuub":  "not on raft's transport, on raft's transport again",
 	} {
 		var log logbuf.Buffer
 		sink := totals{}
 		m := New(sink, nil, hclog.New(&hclog.LoggerOptions{Output: &log}))
+		var heard time.Time
 		for _, r := range reports {
-			udp, inner := r == 'b' || r == 'u', r == 'b' || r == 'i'
+			udp, inner := r == 'b' || r == 'u', r == 'b' || r == 'i' || r == 's'
+			if inner && r != 's' {
+				heard = heard.Add(Every)
+			}
 			m.Report(Status{
-				Leads: true, Successions: 2, Streams: []Stream{{Answers: inner, Blocked: !inner}},
+				Leads: true, Successions: 2, Streams: []Stream{{Heard: heard, Answers: inner, Blocked: !inner}},
 				Layer: heartbeat.Status{Peers: []heartbeat.PeerStatus{{Reachable: udp}}},
 			})
 		}
