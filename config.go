@@ -19,7 +19,8 @@ import (
 var ErrConfig = heartbeat.ErrConfig
 
 // Config configures a [Transport]. Raft is required; the zero value of every
-// other field is its default.
+// other field is its default. A field that is valid but can have no effect is
+// warned of once, and listed in [Status.Ineffective].
 type Config struct {
 	// Raft is the configuration that is also given to [raft.NewRaft]. It
 	// supplies the ID, the logger and the configured time-outs, and is only read.
@@ -55,7 +56,7 @@ type Config struct {
 	// PauseTolerance is the least time for which a paused leader is waited for, for hosts
 	// where an election is dear. It is at most HeartbeatTimeout, needs a Dial, and does not
 	// slow the replacement of a dead leader. By default only pauses that the group has
-	// seen are allowed for.
+	// seen are allowed for. [Status.Ineffective] says if it cannot work.
 	PauseTolerance time.Duration
 
 	// Mode is the mode to start in. See [Transport.SetMode].

@@ -65,6 +65,16 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 	check(t, trans.Close())
 }
 
+func TestSettingsWithoutASocketAreReportedAtOnce(t *testing.T) {
+	_, inner := raft.NewInmemTransport("")
+	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: raftConfig("a"), Priority: 1})
+	check(t, err)
+	defer trans.Close()
+	if got := trans.Status().Ineffective; len(got) != 1 || got[0].Setting != "Priority" || !strings.Contains(got[0].Reason, "BindAddr") {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestWatchRefusesMisuse(t *testing.T) {
 	h := newHosts("a")[0]
 	h.start(t, tcpTransport(t, freeAddr(t), nil), dynatune.Config{})

@@ -28,7 +28,13 @@ type Status struct {
 	// Peers are the other servers, sorted by ID.
 	Peers    []PeerStatus
 	Counters Counters
+	// Ineffective lists the settings that are set on this node and have no effect.
+	Ineffective []IneffectiveSetting
 }
+
+// An IneffectiveSetting is a field of [Config] that is set but has no effect. Its Setting
+// is the field's name, such as "Tuning.Floor", and its Reason says why.
+type IneffectiveSetting = telemetry.IneffectiveSetting
 
 // Path names the way by which heartbeats pass between two nodes.
 type Path string
@@ -90,21 +96,6 @@ func (t *Transport) Status() Status {
 	return s
 }
 
-// report has a goroutine of its own, so that a slow sink or log delays no failover.
-func (t *Transport) report() {
-	ticker := time.NewTicker(telemetry.Every)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-t.work.Done():
-			return
-		case <-ticker.C:
-			_, report := t.status()
-			t.monitor.Report(report)
-		}
-	}
-}
-
 func (t *Transport) status() (Status, telemetry.Status) {
 	cur, layer := t.current(), t.layer.Status()
 	s := Status{Mode: cur.mode, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: make([]PeerStatus, len(layer.Peers))}
@@ -112,6 +103,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
 		Fallbacks: t.monitor.Fallbacks(), Dropped: layer.Drops.Total(),
 	}
+	s.Ineffective = append(t.cfg.ineffective(t.noUDP == nil), t.monitor.Ineffective()...)
 	var recently time.Time
 	if cur.raft != nil {
 		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()

@@ -2,7 +2,7 @@
 // nothing else and changes nothing. Metric names and labels are released: add only.
 //
 // One goroutine calls [Monitor.Report] and the other methods that log, about once a
-// second. Any may call Fallbacks.
+// second. Any may call Fallbacks and Ineffective.
 package telemetry
 
 import (
@@ -60,6 +60,10 @@ type Monitor struct {
 	fallbacks        atomic.Uint64
 	// heardOffUDP holds Stream.Heard, as of the last report, for each follower that was not on UDP.
 	heardOffUDP map[string]time.Time
+
+	carried      streaks
+	warnedOfPool bool
+	undialled    atomic.Pointer[IneffectiveSetting]
 }
 
 // New returns a monitor. A nil sink means the global one of armon/go-metrics.
