@@ -63,7 +63,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         parts-that-do-not-import-each-other:
           list-mode: strict
-          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "!$test"]
+          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$
@@ -72,6 +72,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/ledger
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/timeouts
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/work
@@ -85,7 +86,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/heartbeat$
         leaves:
           list-mode: strict
-          files: ["**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

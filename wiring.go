@@ -55,8 +55,9 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return err
 	}
+	t.cpu = sched.Of(conn)
 	t.calls = calls.New(calls.Config{
-		Inner: t.inner, Work: t.work, On: t.on, Knock: t.knock,
+		Inner: t.inner, Work: t.work, CPU: t.cpu, On: t.on, Knock: t.knock,
 		Transferring: func() bool { return t.current().raft.Transferring(transferProbe) },
 		Moved:        func() { t.moved.Store(true); wake.Poke(t.changed) },
 		Assented:     func(id raft.ServerID) { t.backstop.Assented(string(id)) },
@@ -68,7 +69,6 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return errors.Join(err, t.layer.Close())
 	}
-	t.cpu = sched.Of(conn)
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
 	t.inbox = inbox.New(inbox.Config{
 		Header: t.header(), Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,

@@ -20,6 +20,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
@@ -28,6 +29,7 @@ import (
 type Config struct {
 	Inner raft.Transport
 	Work  *work.Group
+	CPU   sched.CPU
 	// On reports whether the plugin is switched on.
 	On func() bool
 	// Knock returns an express request of no effect, for a peer that runs the plugin.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
@@ -46,7 +47,7 @@ func onRig(t *testing.T, f func(*testing.T, *rig)) {
 		r := &rig{at: map[raft.ServerAddress]raft.ServerID{"A": "a", "B": "b", "C": "c"}, takes: map[lane]time.Duration{}}
 		group := work.New()
 		r.Board = New(Config{
-			Inner: inner{rig: r}, Work: group, On: func() bool { return !r.off.Load() }, Transferring: r.transferring.Load,
+			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() }, Transferring: r.transferring.Load,
 			Knock: func() *raft.AppendEntriesRequest { return parcel }, Moved: func() {}, Assented: func(raft.ServerID) {},
 		})
 		r.SetMembers([]raft.Server{a, b, c})

@@ -71,6 +71,7 @@ func (b *Board) knockIfDoubted(l *line) {
 func (b *Board) knockUntilAnswered(l *line) {
 	var doubted time.Time
 	for {
+		b.cfg.CPU.AwaitSimulatedResume()
 		on, send := b.cfg.On(), b.sendAppend(*b.cfg.Knock())
 		b.mu.Lock()
 		now := time.Now()

@@ -1,6 +1,7 @@
 package calls
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -40,7 +41,7 @@ const (
 )
 
 // budgets bound the plugin's own calls in flight. A stream that loses segments needs many express calls.
-var budgets = [lanes]int{express: 24, queued: 1}
+var budgets = [lanes]int{express: 12, queued: 1}
 
 // A backoff spaces the attempts after a failure. The zero value is ready, and imposes no wait.
 type backoff struct{ since, next time.Time }
@@ -74,6 +75,7 @@ type peer struct {
 	answered  time.Time
 	doubted   time.Time // zero unless it is in doubt
 	resumed   time.Time
+	back      time.Time // when it last returned
 	restarted time.Time
 	// excused is when this node last found that it may have been cut off itself.
 	excused time.Time
@@ -103,7 +105,11 @@ func (p *peer) doubt(now time.Time) {
 
 // returned notes that the peer is heard after a silence, or as a new run.
 func (p *peer) returned(rtt time.Duration, restarted bool, now time.Time) {
-	p.present, p.rtt, p.took, p.retries, p.clog = true, rtt, 0, backoff{}, backoff{}
+	p.present, p.rtt = true, cmp.Or(rtt, p.rtt)
+	if !restarted && now.Sub(p.back) < p.overdue() {
+		return // a new run is heard first, and answers a round trip later
+	}
+	p.back, p.took, p.retries, p.clog = now, 0, backoff{}, backoff{}
 	if p.peak > 0 { // else there is no connection to doubt
 		p.doubted = now
 	}

@@ -12,7 +12,7 @@ import (
 
 const (
 	// Heartbeats on the inner transport keep at most this many calls in flight, however
-	// long the path. That leaves half of the peer's budget to the carrier.
+	// long the path. The peer has no budget for more.
 	maxInnerCalls = 12
 	// An append or a heartbeat must leave within this share of the follower's
 	// patience; the rest is for jitter.
