@@ -21,6 +21,9 @@ type Status struct {
 	// the leader if it failed now. If not, Reason says why.
 	Armed  bool
 	Reason string
+	// Backstop says that the plugin has switched itself off on this node, since a quorum
+	// answered and still nothing committed. It comes back once a leader has been steady.
+	Backstop bool
 	// LastCause says why this node last suspected a leader. It is empty if it never has.
 	LastCause heartbeat.Cause
 	// Allowances are how long a silent leader is now waited for, if Et is shorter.
@@ -86,6 +89,8 @@ type Counters struct {
 	Fallbacks uint64
 	// Reloads is how often the watcher has changed raft's time-outs.
 	Reloads uint64
+	// Backstops is how often the backstop has switched the plugin off.
+	Backstops uint64
 	// Dropped is how many datagrams it has discarded.
 	Dropped uint64
 }
@@ -98,10 +103,10 @@ func (t *Transport) Status() Status {
 
 func (t *Transport) status() (Status, telemetry.Status) {
 	cur, layer := t.current(), t.layer.Status()
-	s := Status{Mode: cur.mode, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: make([]PeerStatus, len(layer.Peers))}
+	s := Status{Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: make([]PeerStatus, len(layer.Peers))}
 	s.Counters = Counters{
 		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
-		Fallbacks: t.monitor.Fallbacks(), Dropped: layer.Drops.Total(),
+		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
 	}
 	s.Ineffective = append(t.cfg.ineffective(t.noUDP == nil), t.monitor.Ineffective()...)
 	var recently time.Time
@@ -120,7 +125,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		}
 		if s.State == raft.Leader && cur.reign != nil {
 			stream := cur.reign.Stream(p.ID)
-			streams[i] = telemetry.Stream{Heard: stream.Heard, Answers: stream.Heard.After(recently), Blocked: stream.Blocked}
+			streams[i] = telemetry.Stream{Heard: stream.Heard, Answers: stream.Heard.After(recently), Blocked: stream.Blocked, Behind: stream.Behind}
 		} else if p.ID == s.Leader {
 			streams[i].Answers = cur.raft.LastContact().After(recently)
 		}
@@ -137,7 +142,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 	s.Armed = s.Reason == ""
 	return s, telemetry.Status{
 		Layer: layer, Streams: streams, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
-		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads,
+		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads, Backstop: s.Backstop, Backstops: s.Counters.Backstops,
 	}
 }
 
@@ -174,7 +179,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, stre
 		switch {
 		case peer.ID == string(s.Leader) && !peer.Reachable:
 			return "the leader's heartbeats do not arrive on UDP or the carrier"
-		case streams[i].Blocked:
+		case streams[i].Blocked || streams[i].Behind:
 		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
 			ready++
 		}
@@ -185,7 +190,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, stre
 	case !leads && !layer.Armed:
 		return "the path from the leader is still being measured"
 	case ready < quorum:
-		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned and reachable, and there are %d", quorum, ready)
+		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned, reachable and storing its entries, and there are %d", quorum, ready)
 	}
 	return ""
 }

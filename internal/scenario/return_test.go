@@ -127,6 +127,26 @@ func TestConnectionsThatDieInSilenceAreReplaced(t *testing.T) {
 	}
 }
 
+func TestLeaderIsNotArmedWhileAFollowerStoresNothing(t *testing.T) {
+	t.Parallel()
+	for _, fail := range []func(*simcluster.Disk){(*simcluster.Disk).Hang, (*simcluster.Disk).Fail} {
+		Simulate(t, options{}, func(s *Sim) {
+			s.Steady()
+			armed, f := func() bool { return s.Incumbent.Transport().Status().Armed }, s.Follower()
+			s.Eventually(time.Second, "the leader is armed", armed)
+			fail(f.Disk)
+			time.Sleep(time.Second)
+			for range 100 {
+				if time.Sleep(20 * ms); armed() {
+					s.Fatal("the leader is armed, though the quorum that would remain lacks its entries")
+				}
+			}
+			f.Disk.Repair()
+			s.Eventually(5*time.Second, "the leader is armed again", armed)
+		})
+	}
+}
+
 // Raft's transfer queues its request for the goroutine that waits in an append, and refuses writes until that is taken.
 func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
 	t.Parallel()

@@ -39,6 +39,9 @@ type Status struct {
 	// Leads says that this node is the leader, and sends datagrams.
 	Leads                bool
 	Successions, Reloads uint64
+	// Backstop says that the backstop is in use, and Backstops how often it has been.
+	Backstop  bool
+	Backstops uint64
 }
 
 // Stream describes the inner transport to a peer.
@@ -47,6 +50,8 @@ type Stream struct {
 	// within HeartbeatTimeout, and Blocked that an answer is overdue.
 	Heard            time.Time
 	Answers, Blocked bool
+	// Behind says that the follower does not store the entries that it is sent.
+	Behind bool
 }
 
 // A Monitor remembers what it has reported.
@@ -95,6 +100,7 @@ func (m *Monitor) emit(s Status) {
 	ms := func(d time.Duration) float32 { return float32(d.Seconds() * 1000) }
 
 	m.sink.SetGauge(key("armed"), flag(s.Armed), labels())
+	m.sink.SetGauge(key("backstop"), flag(s.Backstop), labels())
 	m.sink.SetGauge(key("allowance"), ms(s.Layer.Allowances.Pause), labels(Label{"kind", "pause"}))
 	m.sink.SetGauge(key("allowance"), ms(s.Layer.Allowances.Freeze), labels(Label{"kind", "freeze"}))
 	for _, peer := range s.Layer.Peers {
@@ -130,6 +136,7 @@ func (m *Monitor) emit(s Status) {
 	count("needless", s.Layer.Needless)
 	count("successions", s.Successions)
 	count("fallbacks", m.Fallbacks())
+	count("backstops", s.Backstops)
 	count("reloads", s.Reloads)
 	count("dropped", drops.Malformed, Label{"reason", "malformed"})
 	count("dropped", drops.Version, Label{"reason", "version"})

@@ -183,10 +183,17 @@ func (n *Node) DialPeer(ctx context.Context, address string) (net.Conn, error) {
 	return n.port.peer.dial(ctx, address)
 }
 
+// lastCalls is how long raft's calls in flight may hold up Close.
+const lastCalls = 500 * time.Millisecond
+
 // Close stops the node, and the plugin with it.
 func (n *Node) Close() error {
-	stopped := n.raft.Shutdown()
-	// Raft waits for its calls to return, which one to a frozen peer would not.
-	n.port.close()
-	return errors.Join(stopped.Error(), n.disk.close())
+	// Raft waits for its calls to return, which one to a frozen peer would not. It also
+	// logs an error for each that is cut short, so those to live peers get their time.
+	cut := time.AfterFunc(lastCalls, n.port.close)
+	err := n.raft.Shutdown().Error()
+	if cut.Stop() {
+		n.port.close()
+	}
+	return errors.Join(err, n.disk.close())
 }
