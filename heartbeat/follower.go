@@ -1,6 +1,8 @@
 package heartbeat
 
 import (
+	"encoding/binary"
+	"math"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
@@ -100,6 +102,9 @@ func (n *Node) enter(term uint64, leader string, now time.Time) {
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
+	if handover && n.leading {
+		n.failure = failure{term, now.Add(demotionTimeouts * n.timeout)}
+	}
 	n.enter(term, n.cfg.ID, now)
 	n.detector.Abdicate()
 	if handover {
@@ -202,5 +207,8 @@ func (n *Node) postAck(l *link, b *Beat, m *wire.Message, now time.Time) {
 		m.Flags |= wire.AckPassive
 	}
 	m.Payload = n.priority
+	if age, demoted := n.demotion(now); demoted {
+		m.Payload = binary.AppendVarint(nil, math.MinInt64+int64(age))
+	}
 	n.post(l, l.back(endpoint{carried: b.via != nil, reply: b.via}), m, now)
 }

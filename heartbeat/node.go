@@ -64,6 +64,7 @@ type Node struct {
 	leading  bool   // in term
 	lead     leadership
 	follow   following
+	failure  failure
 	detector *detector.Detector
 	promise  ledger.Voter
 	untuned  time.Time // the end of the promises made or assumed before tuning

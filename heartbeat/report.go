@@ -27,6 +27,8 @@ type Report struct {
 	Term uint64
 	// Rank is the voter's place in the line of succession, from 0. The leader
 	// draws it up, quickest successor first and voters that do not answer last.
+	// A voter that has lately failed as leader names a rank behind the whole line,
+	// between half of [MaxPeers] and MaxPeers.
 	Rank int
 	// Payload is the voter's [Config.Testimony].
 	Payload []byte
@@ -63,7 +65,7 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 		every = slowReports
 	}
 	f.owesReport, f.nextReport = false, now.Add(every)
-	rank, _ := n.place()
+	rank, _ := n.place(now)
 	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(rank), TTL: reportLives * every, Payload: testimony}
 	if f.suspected {
 		m.Flags |= wire.ReportSuspect

@@ -10,6 +10,16 @@ import (
 // turnSlack is the part of a turn that covers scheduling and a disk write.
 const turnSlack = 50 * time.Millisecond
 
+// A node that has had to hand over goes last in line for this many of the configured
+// time-outs. That leaves time for several others to lead, hang and be replaced.
+const demotionTimeouts = 60
+
+// A failure is the last term that this node had to hand over.
+type failure struct {
+	term  uint64
+	until time.Time // the end of the demotion
+}
+
 // Suspicion is what a node believes about the leader of the current term.
 type Suspicion struct {
 	Term uint64
@@ -24,7 +34,7 @@ type Suspicion struct {
 	Allowances Allowances
 	// Resigned says that the leader has given up the term.
 	Resigned bool
-	// Rank is this node's place in the line of succession.
+	// Rank is this node's place in the line of succession. See [Report.Rank].
 	Rank int
 	// Reports are those of other voters, for this term or an earlier one, that
 	// still hold.
@@ -50,7 +60,7 @@ func (n *Node) Suspicion() Suspicion {
 	if s.Allowances = n.allowances(now); s.Suspected {
 		s.Cause = causes[n.detector.Cause()]
 	}
-	s.Rank, s.Live = n.place()
+	s.Rank, s.Live = n.place(now)
 	if n.leading {
 		s.Leader = n.cfg.ID
 	}
@@ -77,16 +87,39 @@ func (n *Node) StandAt() (at time.Time, ok bool) {
 	if !n.follow.suspected || !n.voter {
 		return time.Time{}, false
 	}
-	rank, _ := n.place()
+	now := time.Now()
+	rank, _ := n.line()
 	ahead := min(rank, len(n.members))
-	return n.detector.Since().Add(time.Duration(ahead) * n.turn(time.Now())), true
+	if _, demoted := n.demotion(now); demoted {
+		ahead += len(n.members)
+	}
+	return n.detector.Since().Add(time.Duration(ahead) * n.turn(now)), true
 }
 
 func (n *Node) turn(now time.Time) time.Duration { return 2*n.farthest(now) + turnSlack }
 
-// place returns the node's rank and the length of the line. Without word from
+// demotion reports whether this node has failed as leader in a recent earlier term,
+// and how many terms ago. Terms order such nodes with no common clock.
+func (n *Node) demotion(now time.Time) (age int, demoted bool) {
+	if f := n.failure; n.term > f.term && now.Before(f.until) {
+		return int(min(n.term-f.term, MaxPeers/2-1)), true
+	}
+	return 0, false
+}
+
+// place returns the rank that the node reports, and the length of the line. A demoted
+// node moves itself back, since a leader that fails at once draws up no line.
+func (n *Node) place(now time.Time) (rank, live int) {
+	rank, live = n.line()
+	if age, demoted := n.demotion(now); demoted && !n.detector.Abdicated() {
+		rank = MaxPeers - age
+	}
+	return rank, live
+}
+
+// line returns the node's rank and the length of the line. Without word from
 // the leader the line is in order of ID.
-func (n *Node) place() (rank, live int) {
+func (n *Node) line() (rank, live int) {
 	f := &n.follow
 	if f.live > 0 || n.detector.Abdicated() {
 		return f.rank, f.live

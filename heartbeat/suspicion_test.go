@@ -91,3 +91,20 @@ func TestVotersStandATurnApart(t *testing.T) {
 		}
 	})
 }
+
+func TestANodeThatHandedOverStandsLastForAWhile(t *testing.T) {
+	for after, last := range map[time.Duration]bool{time.Second: true, 61 * time.Second: false} {
+		led(t, 3, func(i int, cfg *Config) { cfg.Priority = -i }, func(g *group) {
+			g.nodes[0].Resign(true)
+			g.nodes[1].Lead(2, nil)
+			time.Sleep(after)
+			g.hosts[1].Crash()
+			time.Sleep(100 * ms)
+			resigned, ok := g.nodes[0].StandAt()
+			other, _ := g.nodes[2].StandAt()
+			if !ok || resigned.After(other) != last || (g.nodes[2].Suspicion().Rank == 0) != last {
+				g.Errorf("after %v, n0 stands %v after n2, which has %+v", after, resigned.Sub(other), g.nodes[2].Suspicion())
+			}
+		})
+	}
+}

@@ -14,6 +14,8 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
 // Position is the end of a voter's log.
@@ -51,6 +53,10 @@ type Voter struct {
 func (v Voter) precedes(w Voter) bool {
 	return cmp.Or(cmp.Compare(v.Rank, w.Rank), cmp.Compare(v.ID, w.ID)) < 0
 }
+
+// demoted reports whether the voter has moved itself from its place in the line to the
+// back, because it has lately failed as leader.
+func (v Voter) demoted() bool { return v.Rank > heartbeat.MaxPeers/2 && v.Rank < heartbeat.MaxPeers }
 
 // View is what one voter knows while it suspects the leader of Term.
 type View struct {
@@ -99,23 +105,35 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 		*m = Machine{term: v.Term, since: now}
 	}
 
-	silent := v.Live - 1
+	silent, vacated := v.Live-1, 0
+	if v.Self.demoted() {
+		vacated++
+	}
 	for _, w := range v.Others {
-		if w.Rank < v.Live {
+		if w.demoted() {
+			vacated++
+		}
+		if w.Rank < v.Live || w.demoted() {
 			silent--
 		}
 	}
 	turn := v.Turn
 	at = m.since.Add(v.Wait)
-	unheardAhead := min(v.Self.Rank, v.Live)
+	unheardAhead, fitAhead := min(v.Self.Rank, v.Live), false
 	for _, w := range v.Others {
 		if w.Rank < v.Self.Rank {
 			unheardAhead--
 		}
 		if w.Role == Ready && w.precedes(v.Self) && v.support(w)+max(silent, 0) >= v.Quorum {
-			at = at.Add(turn)
+			at, fitAhead = at.Add(turn), fitAhead || !w.demoted()
 		}
 		m.rival = m.rival || w.Role == Standing
+	}
+	switch {
+	case v.Self.demoted() && fitAhead:
+		unheardAhead = silent + vacated // a voter of an older release waits for vacated places
+	case vacated > 0:
+		unheardAhead = min(unheardAhead, silent)
 	}
 	if m.rival {
 		at = at.Add(turn + standingTurn)

@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/seeded"
 )
 
@@ -62,6 +63,14 @@ func TestWhoStandsAmongFive(t *testing.T) {
 			[]Voter{voter(1, 5, Ready), voter(2, 5, Ready), voter(3, 5, Ready)},
 			[]time.Duration{turn, 2 * turn, 3 * turn},
 		},
+		"the place of a demoted voter is not waited for": {
+			[]Voter{voter(255, 5, Ready), voter(1, 5, Ready), voter(254, 5, Ready), voter(3, 5, Ready)},
+			[]time.Duration{5 * turn, 0, 4 * turn, turn},
+		},
+		"demoted voters stand if no other can win": {
+			[]Voter{voter(255, 6, Ready), voter(1, 5, Ready), voter(254, 6, Ready), voter(3, 5, Ready)},
+			[]time.Duration{turn, never, 0, never},
+		},
 		"an election under way is left alone": {
 			[]Voter{voter(0, 5, Ready), voter(1, 5, Ready), voter(2, 5, Canvassing), voter(3, 5, Ready)},
 			[]time.Duration{never, never, never, never},
@@ -105,6 +114,9 @@ func TestVotersWithTheSameReportsNeverCollide(t *testing.T) {
 			if rapid.IntRange(0, 4).Draw(t, "heard") > 0 {
 				v := voter(rank, rapid.Uint64Max(2).Draw(t, "index"), rapid.SampledFrom([]Role{Ready, Ready, Ready, Votes, Abstains}).Draw(t, "role"))
 				v.Log.Term += rapid.Uint64Max(1).Draw(t, "term")
+				if rapid.IntRange(0, 3).Draw(t, "demoted") == 0 {
+					v.Rank = heartbeat.MaxPeers - 1 - rank
+				}
 				suspecting = append(suspecting, v)
 			}
 		}

@@ -1,0 +1,117 @@
+package scenario
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+)
+
+// A server whose log is full still stores terms and votes, so it can win an election.
+func TestServersWithFullDisksDoNotTradeTheLead(t *testing.T) {
+	t.Parallel()
+	byIndex := func(n *node, cfg *dynatune.Config) { cfg.Priority = -n.Index }
+	for name, tc := range map[string]struct {
+		opts  options
+		heirs int // how many of the first in line have full disks too
+		limit time.Duration
+	}{
+		"five voters":   {options{Voters: 5}, 1, 500 * ms},
+		"seven voters":  {options{Voters: 7}, 2, 500 * ms},
+		"far apart":     {options{Voters: 5, RTT: 40 * ms}, 1, time.Second},
+		"by priority":   {options{Voters: 5, Plugin: byIndex}, 1, 500 * ms},
+		"agreed keys":   {options{Voters: 5, Plugin: keyless}, 1, 500 * ms},
+		"only a leader": {options{}, 0, 100 * ms},
+	} {
+		for _, latency := range []time.Duration{0, 5 * ms} {
+			t.Run(fmt.Sprint(name, "/", latency), func(t *testing.T) {
+				QuickOnlyIf(t, name == "five voters")
+				t.Parallel()
+				var took Durations
+				Trials(t, 5, tc.opts, func(s *Sim) {
+					s.Steady()
+					for _, n := range append(s.Followers()[:tc.heirs], s.Incumbent) {
+						n.Disk.SetLatency(latency)
+						n.Disk.Fail()
+					}
+					outage, _ := s.AwaitWrite(10 * time.Second)
+					took = append(took, outage)
+					led := map[*node]bool{}
+					for _, e := range s.Elections() {
+						if e.Term >= s.IncumbentTerm && led[e.Node] {
+							s.Fatalf("%s led again in term %d; no write for %v", e.Node.ID, e.Term, outage)
+						}
+						led[e.Node] = e.Term >= s.IncumbentTerm
+					}
+				})
+				wantAtMost(t, took, tc.limit)
+			})
+		}
+	}
+}
+
+// failAsLeader has the leader's disk refuse one write, and waits for the next leader.
+func (s *Sim) failAsLeader() *node {
+	s.Helper()
+	failed := s.Incumbent
+	failed.Disk.Fail()
+	failed.Raft().Barrier(0)
+	s.Successor()
+	failed.Disk.Repair()
+	s.Resettle()
+	return failed
+}
+
+func TestAFailedLeaderGoesLastForAWhile(t *testing.T) {
+	t.Parallel()
+	byIndex := options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.Priority = -n.Index }}
+	// The favourite, which has the highest priority, is made to lead and to fail.
+	demote := func(s *Sim) (favourite, other *node) {
+		if favourite = s.Nodes[0]; s.Incumbent != favourite {
+			s.Must(s.Incumbent.Raft().LeadershipTransferToServer(favourite.ID, favourite.Addr).Error())
+			s.Resettle()
+		}
+		s.failAsLeader()
+		return favourite, s.Without(favourite, s.Incumbent)[0]
+	}
+	wantSuccessor := func(s *Sim, want *node) {
+		s.Helper()
+		s.Incumbent.Crash()
+		if election, took := s.Successor(); election.Node != want || took > 60*ms {
+			s.Errorf("%s won after %v, want %s", election.Node.ID, took, want.ID)
+		}
+	}
+	t.Run("it goes last, at no cost in time", func(t *testing.T) {
+		Trials(t, 3, byIndex, func(s *Sim) {
+			_, other := demote(s)
+			wantSuccessor(s, other)
+		})
+	})
+	t.Run("it stands at once if no other can win", func(t *testing.T) {
+		Trials(t, 3, byIndex, func(s *Sim) {
+			favourite, other := demote(s)
+			s.Net.Cut(s.Incumbent.Host, other.Host, simnet.TCP)
+			s.Must(s.Incumbent.Write("k", "v", time.Second))
+			wantSuccessor(s, favourite)
+		})
+	})
+	t.Run("it gets its place back", func(t *testing.T) {
+		NeedsFullRun(t)
+		Simulate(t, byIndex, func(s *Sim) {
+			favourite, _ := demote(s)
+			time.Sleep(time.Minute)
+			wantSuccessor(s, favourite)
+		})
+	})
+	t.Run("the one that failed longest ago goes first", func(t *testing.T) {
+		Trials(t, 3, byIndex, func(s *Sim) {
+			first, second := s.failAsLeader(), s.failAsLeader()
+			if s.failAsLeader(); s.Incumbent != first {
+				s.Fatalf("%s leads, want %s", s.Incumbent.ID, first.ID)
+			}
+			wantSuccessor(s, second)
+		})
+	})
+}
