@@ -87,7 +87,7 @@ func (n *Node) advance(term uint64, now time.Time) {
 		return
 	}
 	old := n.follow
-	succession := n.detector.Advance(n.farthest(now), n.leaderSession(), now)
+	succession := n.detector.Advance(n.farthest(now), now)
 	n.turnTo(term, "", now)
 	if succession { // the line still stands
 		n.follow.rank, n.follow.live = old.rank, old.live
@@ -96,7 +96,7 @@ func (n *Node) advance(term uint64, now time.Time) {
 
 // enter leaves whatever role the node had, and follows leader in term.
 func (n *Node) enter(term uint64, leader string, now time.Time) {
-	n.detector.Enter(leader != "", n.leaderSession(), now)
+	n.detector.Enter(leader != "", now)
 	n.turnTo(term, leader, now)
 }
 
@@ -121,13 +121,6 @@ func (n *Node) turnTo(term uint64, leader string, now time.Time) {
 	n.released.Broadcast()
 	n.kick()
 	n.notify()
-}
-
-func (n *Node) leaderSession() uint64 {
-	if l := n.links[n.follow.leader]; l != nil {
-		return l.session
-	}
-	return 0
 }
 
 // hear reports whether leader is alive and leads the current term. Nothing that
@@ -158,7 +151,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	n.detector.Beat(detector.Beat{ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member, Streamed: from.carried},
+	n.detector.Beat(detector.Beat{Session: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member, Streamed: from.carried},
 		func() []time.Duration { return n.roundTrips(l, now) }, now)
 	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
 	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss

@@ -16,7 +16,8 @@ import (
 type Cause string
 
 const (
-	// CauseRefused says that the kernel refused, so the process is gone. It is suspected at once.
+	// CauseRefused says that the process is gone. Either the kernel refused, and the leader
+	// is suspected at once, or a new run of the leader has been heard, and Et applies.
 	CauseRefused Cause = "refused"
 	// CausePaused says that the kernel accepted, and the allowance for pauses is over.
 	CausePaused Cause = "paused"
@@ -75,8 +76,12 @@ func refused(err error) bool {
 	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, windowsRefused)
 }
 
-// noteReturn counts an election as needless on the node that won it.
+// noteReturn tells the detector which run of a peer has been heard, and counts an
+// election as needless on the node that won it.
 func (n *Node) noteReturn(l *link, now time.Time) {
+	if l.ID == n.follow.leader {
+		n.detector.LeaderRuns(l.session)
+	}
 	switch {
 	case !n.detector.Return(l.session, now):
 	case n.leading:

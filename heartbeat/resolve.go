@@ -103,7 +103,7 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 			return
 		}
 		if to := endpointOf(addr); !to.equal(l.resolved) {
-			l.resolved, l.nextHello, l.lead.next = to, now, now
+			l.resolved, l.nextHello, l.lead.next, n.nextTend = to, now, now, now
 		}
 	})
 }

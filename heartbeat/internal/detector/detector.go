@@ -5,7 +5,8 @@
 // One time-out cannot suit a crash, a pause and a lost host. So when a heartbeat is
 // overdue the leader's kernel is probed. If it refuses, the leader is suspected at
 // once; if it accepts, after the allowance for pauses; if it says nothing, after Et or
-// the allowance for freezes. Et and promises follow the network alone.
+// the allowance for freezes. A leader that has restarted gets no allowance.
+// Et and promises follow the network alone.
 //
 // Invariants: a sign of life ends a suspicion, and a silence ends in one. No time-out
 // or allowance is above its limit, and excuses put it off only maxExcuses times. What a
@@ -54,7 +55,7 @@ type Detector struct {
 // A Cause says why a leader is suspected.
 type Cause uint8
 
-// The kernel refused a probe, accepted one, or said nothing; or the leader handed over.
+// The process is gone; the kernel accepted a probe, or said nothing; or the leader handed over.
 const (
 	Refused Cause = iota
 	Paused
@@ -109,11 +110,10 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 	d.Forget(now)
 }
 
-// Enter begins a term, which has a leader to watch or not. formerSession names the
-// run of the leader that it replaces, or is 0.
-func (d *Detector) Enter(led bool, formerSession uint64, now time.Time) {
-	if d.state == following && d.Suspected() && formerSession != 0 {
-		d.former = former{formerSession, d.silence}
+// Enter begins a term, which has a leader to watch or not.
+func (d *Detector) Enter(led bool, now time.Time) {
+	if d.state == following && d.Suspected() && d.session != 0 {
+		d.former = former{d.session, d.silence}
 	}
 	d.state, d.patience, d.failures = leaderless, 0, 0
 	d.restart(now)
@@ -134,9 +134,9 @@ func (d *Detector) restart(now time.Time) {
 // term. Past twice the configured time-out the field is left to the host's timers.
 // It reports whether the term is such a one. So it is after a suspicion that has only
 // just ended: the leader's last word came too late to stop the election, and may spoil it.
-func (d *Detector) Advance(farthest time.Duration, formerSession uint64, now time.Time) bool {
+func (d *Detector) Advance(farthest time.Duration, now time.Time) bool {
 	succession, failures := d.Suspected() || d.patience > 0 || now.Sub(d.lately) < d.configured/2, d.failures
-	d.Enter(false, formerSession, now)
+	d.Enter(false, now)
 	if !succession {
 		return false
 	}
@@ -253,7 +253,8 @@ func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
 func (d *Detector) deadline(now time.Time) time.Time {
 	s, et := &d.silence, d.Timeout()
 	began := s.began.Add(s.excused)
-	if d.state != following || !d.Sharp() {
+	// A second run may be a clone, so even then the first has Et in which to speak.
+	if d.state != following || !d.Sharp() || d.restarted {
 		return began.Add(et)
 	}
 	pause, freeze := d.Allowances(now)
@@ -278,6 +279,8 @@ func (d *Detector) Check(voting bool, now time.Time) {
 	case !d.watching() || now.Before(d.deadline(now)):
 	case d.state == leaderless && voting:
 		d.silence.began, d.silence.excused, d.silence.excuses = now, 0, 0
+	case d.restarted:
+		d.suspect(Refused, now)
 	case !d.silence.accepted.IsZero():
 		d.suspect(Paused, now)
 	default:

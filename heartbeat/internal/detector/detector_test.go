@@ -10,6 +10,8 @@ import (
 const (
 	ms = time.Millisecond
 	h  = 12500 * time.Microsecond
+
+	leaderRun = 7
 )
 
 // A rig is a detector with a clock of its own.
@@ -20,14 +22,16 @@ type rig struct {
 }
 
 // tuned returns a detector that has just heard its leader, 1 ms away.
-func tuned(t *testing.T) *rig {
+func tuned(t *testing.T) *rig { return tunedWith(t, Settings{}) }
+
+func tunedWith(t *testing.T, settings Settings) *rig {
 	tuner, err := tuning.New(tuning.Config{}, time.Second)
 	if err != nil {
 		t.Fatal(err)
 	}
 	r := &rig{now: time.Unix(1, 0)}
-	r.Detector = New(tuner, time.Second, Settings{}, true, r.now)
-	r.Enter(true, 0, r.now)
+	r.Detector = New(tuner, time.Second, settings, true, r.now)
+	r.Enter(true, r.now)
 	for range 200 {
 		r.now = r.now.Add(h)
 		r.beat()
@@ -38,7 +42,7 @@ func tuned(t *testing.T) *rig {
 func (r *rig) beat() {
 	r.id++
 	r.Hear(r.now)
-	r.Beat(Beat{ID: r.id, RTT: ms, Interval: h, Sent: r.now.Sub(time.Unix(1, 0)), Addressed: true}, func() []time.Duration { return nil }, r.now)
+	r.Beat(Beat{Session: leaderRun, ID: r.id, RTT: ms, Interval: h, Sent: r.now.Sub(time.Unix(1, 0)), Addressed: true}, func() []time.Duration { return nil }, r.now)
 }
 
 // suspectsAfter runs the timer loop of a node whose timers are late by so much.
@@ -69,7 +73,7 @@ func TestEachFailedSuccessorGetsLongerUntilTheHostsTimersRule(t *testing.T) {
 	r := tuned(t)
 	r.suspectsAfter(0)
 	for _, want := range []time.Duration{204 * ms, 408 * ms, 816 * ms, 1632 * ms, time.Minute} {
-		if r.Advance(ms, 0, r.now); r.suspectsAfter(0) != want {
+		if r.Advance(ms, r.now); r.suspectsAfter(0) != want {
 			t.Fatalf("want a suspicion after %v", want)
 		}
 	}

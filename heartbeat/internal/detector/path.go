@@ -17,6 +17,9 @@ type path struct {
 	streamed bool
 	passive  bool // the leader only measures
 
+	session   uint64 // the run of the leader that sends the heartbeats, or 0
+	restarted bool   // a later run has been heard since
+
 	beatID   uint64
 	beatAt   time.Time     // or else when the term was entered
 	interval time.Duration // the leader sends at least this often
@@ -33,7 +36,8 @@ type path struct {
 
 // A Beat is what a heartbeat says of its path.
 type Beat struct {
-	ID uint64
+	// Session names the run of the leader.
+	Session, ID uint64
 	// RTT is a new sample, or 0, and Interval the leader's pace.
 	RTT, Interval time.Duration
 	// Sent is the leader's clock.
@@ -93,6 +97,12 @@ func (p *path) Beating(now time.Time) bool {
 	return p.beatID > 0 && now.Sub(p.beatAt) < max(p.tuned, 2*p.interval)
 }
 
+// LeaderRuns records which run of the leader a datagram came from. A run other than
+// the one that has led the term proves a crash, whatever probes say: they may reach the new run.
+func (p *path) LeaderRuns(session uint64) {
+	p.restarted = p.restarted || p.session != 0 && session != p.session
+}
+
 // Overtaken records a heartbeat that came after a later one.
 func (p *path) Overtaken(id uint64) { p.tuner.AddID(id) }
 
@@ -102,8 +112,8 @@ func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 	switch {
 	case d.beatID == 0:
 		d.tuner.Prime(known())
-	case b.ID <= d.beatID:
-		d.tuner.Reset() // the leader has dropped this node and added it again
+	case b.ID <= d.beatID || b.Session != d.session:
+		d.tuner.Reset() // the leader has restarted, or has dropped this node and added it again
 	default:
 		d.learnSilence(b, now)
 	}
@@ -114,7 +124,7 @@ func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 	}
 	d.beatID, d.beatAt, d.interval, d.longest, d.bypassed = b.ID, now, min(b.Interval, d.configured), 0, 0
 	d.beatSent, d.overslept, d.passive, d.addressed = b.Sent, 0, b.Passive, b.Addressed
-	d.streamed = b.Streamed
+	d.streamed, d.session, d.restarted = b.Streamed, b.Session, false
 	d.retune(now)
 }
 
