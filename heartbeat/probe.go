@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // A Cause says why a leader was suspected. When a heartbeat is overdue, a follower
@@ -88,6 +89,11 @@ func (n *Node) noteReturn(l *link, now time.Time) {
 		n.needless++
 	default:
 		n.needlessTerm = n.term
+	}
+	// A leader that has been replaced may else say no more until its next hello.
+	if at, ok := n.detector.Unjudged(l.session); ok {
+		l.nextHello, n.nextTend = instant.Min(l.nextHello, at), instant.Min(n.nextTend, at)
+		n.wakeBy(at)
 	}
 }
 

@@ -207,7 +207,10 @@ func (d *Detector) Hear(now time.Time) {
 // Return notes a datagram from the given run of any peer. It reports whether that is
 // the former leader's, so soon that the configured time-out might have waited for it.
 func (d *Detector) Return(session uint64, now time.Time) (needless bool) {
-	if d.former.session != session {
+	if r := d.prober.refusal; r.session == session && d.outlived(r.at, now) {
+		d.prober.distrust, d.prober.refusal = now.Add(memoryLength), refusal{}
+	}
+	if d.former.session != session || !d.outlived(d.former.silence.refused, now) {
 		return false
 	}
 	stall := now.Sub(d.former.silence.began)

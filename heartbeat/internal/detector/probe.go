@@ -21,6 +21,7 @@ const (
 type Probe struct {
 	// Timeout is when to give up.
 	Timeout time.Duration
+	session uint64
 	silence uint64
 	sent    time.Time
 }
@@ -43,6 +44,15 @@ type prober struct {
 	slowest time.Duration
 	// Refusals count for nothing until then, since a live leader's was refused.
 	distrust time.Time
+	// refusal is the first that has not been judged. It outlasts the silence and the
+	// term, since the leader's first datagram may come too soon to prove it wrong.
+	refusal refusal
+}
+
+// A refusal says when the kernel refused a probe of one run of a leader.
+type refusal struct {
+	session uint64 // 0 if there is none
+	at      time.Time
 }
 
 // handshake returns how long a kernel that runs needs to answer.
@@ -73,11 +83,14 @@ func (d *Detector) Probe(now time.Time) (Probe, bool) {
 	if d.prober.spent = spent; s.first.IsZero() {
 		s.first = now
 	}
-	return Probe{max(4*d.handshake(), d.Timeout()), s.serial, now}, true
+	return Probe{max(4*d.handshake(), d.Timeout()), d.session, s.serial, now}, true
 }
 
 // Probed records that the kernel has accepted a probe, or refused it.
 func (d *Detector) Probed(p Probe, accepted bool, now time.Time) {
+	if !accepted && d.prober.refusal.session != p.session {
+		d.prober.refusal = refusal{p.session, now}
+	}
 	for _, s := range []*silence{&d.silence, &d.former.silence} {
 		switch {
 		case s.serial != p.silence:
@@ -92,13 +105,23 @@ func (d *Detector) Probed(p Probe, accepted bool, now time.Time) {
 	}
 }
 
+// outlived reports whether a datagram that arrives now was sent after a refusal at the
+// given time. One that comes sooner may be a dead leader's last.
+func (d *Detector) outlived(refused, now time.Time) bool { return now.Sub(refused) > d.handshake() }
+
+// Unjudged returns from when a datagram of the given run would prove a refusal wrong.
+// It reports false if no refusal of that run waits to be judged.
+func (d *Detector) Unjudged(session uint64) (time.Time, bool) {
+	r := d.prober.refusal
+	return r.at.Add(d.handshake() + TimerSlack), r.session == session
+}
+
 // blame returns the memory that a silence belongs in, now that the leader has proved
 // alive. It reports false if the kernel had no time to say.
 func (d *Detector) blame(s *silence, ended, now time.Time) (kind int, ok bool) {
 	handshake := d.handshake()
 	switch {
-	case !s.refused.IsZero() && now.Sub(s.refused) > handshake:
-		d.prober.distrust = now.Add(memoryLength)
+	case !s.refused.IsZero() && d.outlived(s.refused, now):
 		return freezes, true
 	// A frozen host accepts too as it thaws, but its process is then heard at once.
 	case !s.accepted.IsZero() && (s.took <= handshake || ended.Sub(s.accepted) > handshake):

@@ -45,3 +45,33 @@ func TestACloneDoesNotUnseatALeaderThatSpeaks(t *testing.T) {
 		t.Errorf("a pause is then waited out for %v", until)
 	}
 }
+
+func TestOnlyALeaderThatOutlivesARefusalDiscreditsIt(t *testing.T) {
+	for name, tc := range map[string]struct {
+		heard     []time.Duration // after the refusal
+		session   uint64
+		discredit bool
+	}{
+		"a dead leader's last datagram": {[]time.Duration{ms}, leaderRun, false},
+		"a new run":                     {[]time.Duration{ms, 20 * ms}, leaderRun + 1, false},
+		"a leader that wakes at once":   {[]time.Duration{ms, 20 * ms}, leaderRun, true},
+		"a leader that wakes later":     {[]time.Duration{20 * ms}, leaderRun, true},
+	} {
+		r := tunedWith(t, tolerant)
+		r.probe(false)
+		refused, needless := r.now, false
+		r.Advance(ms, r.now)
+		for _, after := range tc.heard {
+			r.now = refused.Add(after)
+			needless = r.Return(tc.session, r.now) || needless
+		}
+		r.Enter(true, r.now)
+		for range 200 {
+			r.now = r.now.Add(h)
+			r.beat()
+		}
+		if r.probe(false); r.Suspected() == tc.discredit || needless != tc.discredit {
+			t.Errorf("%s: needless is %v, and the next refusal counts %v", name, needless, r.Suspected())
+		}
+	}
+}
