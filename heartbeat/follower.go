@@ -115,6 +115,9 @@ func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
 
 func (n *Node) turnTo(term uint64, leader string, now time.Time) {
 	old := n.follow
+	if n.leading {
+		n.accounted = n.term + 1
+	}
 	// Left to run out, its last report could make the next in line stand too.
 	n.term, n.leading, n.follow = term, false, following{leader: leader, reach: old.reach, owesReport: old.owesReport || old.suspected}
 	n.react(now)
@@ -151,8 +154,10 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	n.detector.Beat(detector.Beat{Session: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Passive: b.Passive, Addressed: l.member, Streamed: from.carried},
-		func() []time.Duration { return n.roundTrips(l, now) }, now)
+	n.detector.Beat(detector.Beat{
+		Session: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.carried,
+		Passive: b.Passive, Leased: m.Flags&wire.BeatLease != 0, Waived: m.Flags&wire.BeatWaiver != 0,
+	}, func() []time.Duration { return n.roundTrips(l, now) }, now)
 	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
 	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
 	return b

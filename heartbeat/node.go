@@ -73,6 +73,8 @@ type Node struct {
 	probes     int // under way
 	lastCause  Cause
 	suspicions [detector.Causes]uint64
+	// accounted is a term for which no transfer is counted: one has been, or this node led the term before.
+	accounted uint64
 	// needless counts terms that this node has won from a leader that came back, and
 	// needlessTerm is one that it may yet win so.
 	needless, needlessTerm uint64

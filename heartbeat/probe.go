@@ -23,8 +23,10 @@ const (
 	// CausePaused says that the kernel accepted, and the allowance for pauses is over.
 	CausePaused Cause = "paused"
 	// CauseSilent says that nothing answered within Et, or the allowance for freezes.
+	// It is also the cause if the leader stepped down because no quorum answered it.
 	CauseSilent Cause = "silent"
-	// CauseResigned says that the leader handed over.
+	// CauseResigned says that the leader handed over: it shut down, gave up its term,
+	// or transferred leadership. Only voters count a transfer.
 	CauseResigned Cause = "resigned"
 )
 

@@ -35,6 +35,9 @@ type Vote struct {
 func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term uint64), err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if v.Transfer {
+		n.noteTransfer(v.Term)
+	}
 	err = n.await(ctx, func(now time.Time) time.Time {
 		f, until := &n.follow, n.promise.Bound(ledger.Vote(v))
 		lost = n.mode == Active && (n.detector.Gone() || f.suspected)
@@ -67,6 +70,9 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if transfer {
+		n.noteTransfer(term)
+	}
 	n.hostEntered(term, time.Now())
 	return n.await(ctx, func(time.Time) time.Time {
 		return n.promise.Bound(ledger.Vote{Candidate: n.cfg.ID, Term: term, Transfer: transfer})

@@ -22,7 +22,7 @@ type Status struct {
 	Passive bool
 	// Peers are the other members, sorted by ID.
 	Peers []PeerStatus
-	// Suspicions counts how often this node has begun to suspect a leader.
+	// Suspicions counts how often this node has begun to suspect a leader, or seen one transfer.
 	Suspicions uint64
 	// Causes splits them up, and LastCause is the latest one's.
 	Causes    Causes

@@ -154,16 +154,29 @@ func (n *Node) react(now time.Time) {
 	}
 	if f.suspected = !f.suspected; f.suspected {
 		f.nextReport, f.reported = now, false
-		if n.mode == Active {
-			n.suspicions[n.detector.Cause()]++
-			n.lastCause = causes[n.detector.Cause()]
-		}
+		n.count(n.detector.Cause())
 		n.released.Broadcast()
 	} else {
 		f.owesReport = true
 	}
 	n.kick()
 	n.notify()
+}
+
+func (n *Node) count(cause detector.Cause) {
+	if n.mode == Active {
+		n.suspicions[cause]++
+		n.lastCause = causes[cause]
+	}
+}
+
+// noteTransfer counts a transfer of leadership to a term as a resignation. No suspicion
+// does, since the leader is heard until the term begins.
+func (n *Node) noteTransfer(term uint64) {
+	if term >= n.term && term != n.accounted && !n.leading && !n.follow.suspected {
+		n.accounted = term
+		n.count(detector.Resigned)
+	}
 }
 
 func (n *Node) watch(now time.Time) {

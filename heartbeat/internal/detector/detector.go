@@ -173,7 +173,16 @@ func (d *Detector) Gone() bool { return d.state >= departed }
 func (d *Detector) Abdicated() bool { return d.state == abdicated }
 
 // HandOver begins a suspicion at the wish of the leader, this node or another.
-func (d *Detector) HandOver(now time.Time) { d.suspect(Resigned, now) }
+func (d *Detector) HandOver(now time.Time) { d.suspect(d.parting(), now) }
+
+// parting returns the cause for a leader that has given up its term. One that had lost
+// its quorum had no choice: the silence between it and the voters is to blame.
+func (d *Detector) parting() Cause {
+	if d.unsupported {
+		return Silent
+	}
+	return Resigned
+}
 
 func (d *Detector) suspect(cause Cause, now time.Time) {
 	if !d.Suspected() {
@@ -282,6 +291,8 @@ func (d *Detector) Check(voting bool, now time.Time) {
 	case !d.watching() || now.Before(d.deadline(now)):
 	case d.state == leaderless && voting:
 		d.silence.began, d.silence.excused, d.silence.excuses = now, 0, 0
+	case d.state == departed:
+		d.suspect(d.parting(), now)
 	case d.restarted:
 		d.suspect(Refused, now)
 	case !d.silence.accepted.IsZero():

@@ -19,6 +19,9 @@ type path struct {
 
 	session   uint64 // the run of the leader that sends the heartbeats, or 0
 	restarted bool   // a later run has been heard since
+	// leased is set once the leader has held the lease, and unsupported while it has
+	// lost the lease without waiving it.
+	leased, unsupported bool
 
 	beatID   uint64
 	beatAt   time.Time     // or else when the term was entered
@@ -43,6 +46,8 @@ type Beat struct {
 	// Sent is the leader's clock.
 	Sent    time.Duration
 	Passive bool
+	// Leased says that the leader holds the lease, and Waived that it claims none.
+	Leased, Waived bool
 	// Addressed says that the leader can be probed.
 	Addressed bool
 	// Streamed says that it came over a stream, which turns loss into delay.
@@ -125,6 +130,7 @@ func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 	d.beatID, d.beatAt, d.interval, d.longest, d.bypassed = b.ID, now, min(b.Interval, d.configured), 0, 0
 	d.beatSent, d.overslept, d.passive, d.addressed = b.Sent, 0, b.Passive, b.Addressed
 	d.streamed, d.session, d.restarted = b.Streamed, b.Session, false
+	d.leased, d.unsupported = d.leased || b.Leased, d.leased && !b.Leased && !b.Waived
 	d.retune(now)
 }
 
