@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
+	"slices"
+	"strconv"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -36,36 +39,95 @@ func listen(cfg *Config, local raft.ServerAddress) (net.PacketConn, error) {
 	return conn, nil
 }
 
-// resolver returns the heartbeat layer's peer look-up.
+// resolver returns the heartbeat layer's peer look-up. Where it can, it also works out
+// where to probe the peer, so that a probe waits for no name server or address provider.
 func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn) func(context.Context, heartbeat.Peer) (net.Addr, error) {
 	custom, byName := cfg.Resolve, heartbeat.NewResolver(conn.LocalAddr())
-	return func(ctx context.Context, peer heartbeat.Peer) (net.Addr, error) {
+	dial, plainDial := probeDial(cfg), cfg.Dial == nil
+	return func(ctx context.Context, peer heartbeat.Peer) (socket net.Addr, err error) {
 		id, addr := raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr)
-		if custom != nil {
-			return custom(ctx, id, addr)
+		if custom == nil || dial != nil {
+			peer.Addr = provided(inner, id, addr)
 		}
-		// EncodePeer is the only way to ask a ServerAddressProvider.
-		peer.Addr = string(inner.DecodePeer(inner.EncodePeer(id, addr)))
-		return byName(ctx, peer)
+		if custom != nil {
+			socket, err = custom(ctx, id, addr)
+		} else {
+			socket, err = byName(ctx, peer)
+		}
+		udp, ok := socket.(*net.UDPAddr)
+		if err != nil || !ok || udp == nil || dial == nil {
+			return socket, err
+		}
+		target, ok := onHostOf(ctx, udp.AddrPort(), peer.Addr, custom != nil && plainDial)
+		if !ok {
+			return socket, nil
+		}
+		return location{socket, func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", target.String()) }}, nil
 	}
+}
+
+// A location is a peer's socket, with a way to probe the peer that needs no look-up.
+type location struct {
+	net.Addr
+	probe func(context.Context) (net.Conn, error)
+}
+
+// Located gives the heartbeat layer both parts.
+func (l location) Located() (net.Addr, func(context.Context) (net.Conn, error)) {
+	return l.Addr, l.probe
+}
+
+// onHostOf returns a raft address in numbers, if it is on the host of the peer's socket.
+// Answers from the socket then show that the numbers are still right. A name is taken to
+// mean that host if the ports are equal, unless askDNS says that DNS is the judge.
+func onHostOf(ctx context.Context, socket netip.AddrPort, addr string, askDNS bool) (netip.AddrPort, bool) {
+	host, service, _ := net.SplitHostPort(addr)
+	port, err := strconv.ParseUint(service, 10, 16)
+	if err != nil {
+		return netip.AddrPort{}, false
+	}
+	target := netip.AddrPortFrom(socket.Addr().Unmap(), uint16(port))
+	same := func(ip netip.Addr) bool { return ip.Unmap() == target.Addr() }
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return target, same(ip)
+	}
+	if askDNS {
+		ips, _ := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+		return target, slices.ContainsFunc(ips, same)
+	}
+	return target, target.Port() == socket.Port()
+}
+
+// provided returns the address that the inner transport would use. EncodePeer is the
+// only way to ask a ServerAddressProvider.
+func provided(inner raft.Transport, id raft.ServerID, addr raft.ServerAddress) string {
+	return string(inner.DecodePeer(inner.EncodePeer(id, addr)))
 }
 
 type dialFunc = func(ctx context.Context, network, addr string) (net.Conn, error)
 
-// dialer returns the heartbeat layer's way to probe a leader, or nil. It goes where
-// the inner transport would.
-func dialer(cfg *Config, inner raft.Transport, servers func() []raft.Server) dialFunc {
-	dial := cfg.Dial
-	if dial == nil && cfg.PacketConn == nil {
-		dial = new(net.Dialer).DialContext
+// probeDial returns what opens a probe's connection, or nil if none is to be opened.
+func probeDial(cfg *Config) dialFunc {
+	switch {
+	case cfg.DisableDial || cfg.DisableSuccession:
+		return nil
+	case cfg.Dial == nil && cfg.PacketConn == nil:
+		return new(net.Dialer).DialContext
 	}
-	if dial == nil || cfg.DisableDial || cfg.DisableSuccession {
+	return cfg.Dial
+}
+
+// dialer returns the heartbeat layer's way to probe a leader that has no location, or
+// nil. It goes where the inner transport would.
+func dialer(cfg *Config, inner raft.Transport, servers func() []raft.Server) dialFunc {
+	dial := probeDial(cfg)
+	if dial == nil {
 		return nil
 	}
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
 		for _, server := range servers() {
 			if string(server.Address) == addr {
-				return dial(ctx, network, string(inner.DecodePeer(inner.EncodePeer(server.ID, server.Address))))
+				return dial(ctx, network, provided(inner, server.ID, server.Address))
 			}
 		}
 		return nil, fmt.Errorf("no server has the address %q", addr)

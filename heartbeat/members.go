@@ -38,6 +38,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		}
 		if l.Addr != p.Addr {
 			l.resolved, l.answered, l.nextResolve = endpoint{}, time.Time{}, now
+			delete(n.targets, l.ID)
 		}
 		l.Peer, l.member = p, true
 		n.members = append(n.members, l)
@@ -45,6 +46,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 	for _, l := range former {
 		if !l.member {
 			delete(n.links, l.ID)
+			delete(n.targets, l.ID)
 		}
 	}
 	n.quorum, n.nextTend = voters/2+1, now

@@ -70,7 +70,8 @@ type Node struct {
 	untuned  time.Time // the end of the promises made or assumed before tuning
 	// released wakes those who wait for a promise or a leader to go.
 	released   wake.Signal
-	probes     int // under way
+	probes     int               // under way
+	targets    map[string]target // by the ID of a member
 	lastCause  Cause
 	suspicions [detector.Causes]uint64
 	// accounted is a term for which no transfer is counted: one has been, or this node led the term before.
@@ -101,7 +102,7 @@ func New(cfg Config) (*Node, error) {
 		return nil, fmt.Errorf("%w: Tuning: %w", ErrConfig, err)
 	}
 	if cfg.Resolve == nil {
-		cfg.Resolve = NewResolver(cfg.Conn.LocalAddr())
+		cfg.Resolve = withProbes(NewResolver(cfg.Conn.LocalAddr()), cfg.Dial)
 	}
 	now := time.Now()
 	n := &Node{
@@ -109,7 +110,7 @@ func New(cfg Config) (*Node, error) {
 		kicked: make(chan struct{}, 1), changed: make(chan struct{}, 1),
 		posted: make(chan struct{}, 1), closed: make(chan struct{}),
 		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner,
-		links: make(map[string]*link), quorum: 1,
+		links: make(map[string]*link), targets: make(map[string]target), quorum: 1,
 	}
 	if len(cfg.Keys) > 0 || !cfg.PeerKeys || cfg.InsecureNoKeys {
 		if err := n.SetKeys(cfg.Keys); err != nil {

@@ -3,6 +3,7 @@ package heartbeat
 import (
 	"context"
 	"errors"
+	"net"
 	"syscall"
 	"time"
 
@@ -55,11 +56,11 @@ func (n *Node) probe(now time.Time) {
 		return
 	}
 	n.probes++
-	addr := l.Addr
+	dial := n.prober(l, now)
 	n.outsiders.Go(func() {
 		ctx, cancel := context.WithTimeout(n.ctx, p.Timeout)
 		defer cancel()
-		conn, err := n.cfg.Dial(ctx, "tcp", addr)
+		conn, err := dial(ctx)
 		if conn != nil && err == nil {
 			defer conn.Close()
 		}
@@ -72,6 +73,19 @@ func (n *Node) probe(now time.Time) {
 			n.react(now)
 		}
 	})
+}
+
+// prober returns how to probe a peer. A look-up would make a paused leader seem silent,
+// so the result of the last one is used, unless there is reason to doubt it. A probe
+// that went to the wrong host could be refused.
+func (n *Node) prober(l *link, now time.Time) probeFunc {
+	t, addr := n.targets[l.ID], l.Addr
+	answers := l.hellos.count > 0 && l.answered.After(t.since) && l.answering(now, n.helloInterval())
+	// An answer on the carrier says nothing of the address, but look-ups then go on.
+	if t.probe != nil && answers && (t.repeated || !l.route.carried(now)) {
+		return t.probe
+	}
+	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
 }
 
 func refused(err error) bool {

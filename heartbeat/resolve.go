@@ -74,6 +74,41 @@ func reaches(local net.Addr, ip netip.Addr) bool {
 	return ip.Is4() == (udp.IP.To4() != nil)
 }
 
+type probeFunc = func(context.Context) (net.Conn, error)
+
+// A located is a result of [Config.Resolve] that can also probe the peer with no look-up.
+type located interface {
+	Located() (socket net.Addr, probe probeFunc)
+}
+
+type location struct {
+	net.Addr
+	probe probeFunc
+}
+
+func (l location) Located() (net.Addr, probeFunc) { return l.Addr, l.probe }
+
+// withProbes makes a resolver's results located, for peers that use one host and port
+// for both protocols.
+func withProbes(
+	resolve func(context.Context, Peer) (net.Addr, error), dial func(context.Context, string, string) (net.Conn, error),
+) func(context.Context, Peer) (net.Addr, error) {
+	return func(ctx context.Context, peer Peer) (net.Addr, error) {
+		addr, err := resolve(ctx, peer)
+		if err != nil || dial == nil {
+			return addr, err
+		}
+		return location{addr, func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", addr.String()) }}, nil
+	}
+}
+
+// A target is what the last look-up of a member has left for probes.
+type target struct {
+	probe    probeFunc // nil if the result was not located
+	since    time.Time // when the address last changed
+	repeated bool      // a later look-up has given the same address
+}
+
 // resolveIfLost starts a look-up for a peer that does not answer. Each peer has
 // its own, so a slow one delays no other.
 func (n *Node) resolveIfLost(l *link, now time.Time) {
@@ -86,6 +121,10 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		ctx, cancel := context.WithTimeout(n.ctx, resolveTimeout)
 		defer cancel()
 		addr, err := n.cfg.Resolve(ctx, peer)
+		var probe probeFunc
+		if both, ok := addr.(located); ok {
+			addr, probe = both.Located()
+		}
 		if err == nil && addr == nil {
 			err = fmt.Errorf("no address for %q", peer.Addr)
 		}
@@ -94,7 +133,7 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		defer n.mu.Unlock()
 		l.resolving = false
 		n.kick()
-		if l.Addr != peer.Addr {
+		if l.Addr != peer.Addr || n.links[l.ID] != l {
 			return
 		}
 		now := time.Now()
@@ -102,7 +141,9 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		if err != nil {
 			return
 		}
+		n.targets[l.ID] = target{probe, n.targets[l.ID].since, true}
 		if to := endpointOf(addr); !to.equal(l.resolved) {
+			n.targets[l.ID] = target{probe: probe, since: now}
 			l.resolved, l.nextHello, l.lead.next, n.nextTend = to, now, now, now
 		}
 	})
