@@ -70,6 +70,7 @@ func (n *Node) probe(now time.Time) {
 		if now := time.Now(); err == nil || refused(err) {
 			n.excuseOversleep(now)
 			n.detector.Probed(p, err == nil, now)
+			n.testRefusal(l, now)
 			n.react(now)
 		}
 	})
@@ -86,6 +87,15 @@ func (n *Node) prober(l *link, now time.Time) probeFunc {
 		return t.probe
 	}
 	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
+}
+
+// testRefusal asks a leader whose kernel has refused for a sign of life. If it is
+// replaced meanwhile, it may otherwise say nothing to this node for a second.
+func (n *Node) testRefusal(l *link, now time.Time) {
+	if at, ok := n.detector.Unjudged(l.session); ok && at.After(now) {
+		l.nextHello, n.nextTend = instant.Min(l.nextHello, at), instant.Min(n.nextTend, at)
+		n.wakeBy(at)
+	}
 }
 
 func refused(err error) bool {
@@ -105,11 +115,6 @@ func (n *Node) noteReturn(l *link, now time.Time) {
 		n.needless++
 	default:
 		n.needlessTerm = n.term
-	}
-	// A leader that has been replaced may else say no more until its next hello.
-	if at, ok := n.detector.Unjudged(l.session); ok {
-		l.nextHello, n.nextTend = instant.Min(l.nextHello, at), instant.Min(n.nextTend, at)
-		n.wakeBy(at)
 	}
 }
 
