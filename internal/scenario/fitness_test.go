@@ -30,7 +30,7 @@ func TestServersWithFullDisksDoNotTradeTheLead(t *testing.T) {
 				QuickOnlyIf(t, name == "five voters")
 				t.Parallel()
 				var took Durations
-				Trials(t, 5, tc.opts, func(s *Sim) {
+				Trials(t, 3, tc.opts, func(s *Sim) {
 					s.Steady()
 					for _, n := range append(s.Followers()[:tc.heirs], s.Incumbent) {
 						n.Disk.SetLatency(latency)

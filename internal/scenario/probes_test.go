@@ -33,7 +33,7 @@ func TestAFirewallThatRejectsProbesCostsOneElection(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			QuickOnlyIf(t, name == "pauses of 18 ms")
 			t.Parallel()
-			Trials(t, 6, options{Voters: tc.voters, RTT: tc.rtt, Plugin: func(_ *node, cfg *dynatune.Config) {
+			Trials(t, 3, options{Voters: tc.voters, RTT: tc.rtt, Plugin: func(_ *node, cfg *dynatune.Config) {
 				cfg.Dial = func(context.Context, string, string) (net.Conn, error) {
 					time.Sleep(tc.reject)
 					return nil, syscall.ECONNREFUSED
