@@ -45,6 +45,12 @@ type mark struct {
 	elections, dials, probes int
 }
 
+func (r *recorder) restart() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.began, r.timeline = time.Now(), nil
+}
+
 func (r *recorder) note(format string, args ...any) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

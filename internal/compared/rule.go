@@ -1,7 +1,5 @@
 package compared
 
-import "slices"
-
 // A figure is something that is measured on both sides. Less is better.
 type figure string
 
@@ -47,13 +45,17 @@ var rounds = []struct {
 // beyondLuck leaves room for the tens of thousands of comparisons in a long run.
 const beyondLuck = 1e-5
 
+// stuckRuns is enough to tell the plugin's fault from a rare one of a stock node beside it.
+const stuckRuns = 5
+
 // judge compares the runs of both sides at the end of a round.
 func judge(f figure, round int, plugin, stock []float64) verdict {
 	luck := luck(f, plugin, stock)
-	// However rarely the plugin is stuck, it is a fault if stock never is.
-	aloneStuck := f == stuck && len(stock) > 0 && slices.Contains(plugin, 1) && !slices.Contains(stock, 1)
+	// Being stuck is so bad that it is followed up however rare, if stock never is.
+	aloneStuck := f == stuck && len(stock) > 0 && above(plugin, 0) > 0 && above(stock, 0) == 0
+	last := round == len(rounds)-1
 	switch {
-	case luck < beyondLuck, aloneStuck && round == len(rounds)-1:
+	case luck < beyondLuck, aloneStuck && last && above(plugin, 0) >= stuckRuns:
 		return worse
 	case luck < rounds[round].luck, aloneStuck:
 		return suspect

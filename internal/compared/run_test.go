@@ -60,10 +60,24 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 	return r
 }
 
+// boot starts clusters until the seed's node wins the first election. Who leads decides
+// much in a mixed group and in the line of succession, and reruns should face the same.
+func (sch schedule) boot(rec *recorder, opts simcluster.Options) *simcluster.Cluster {
+	for tries := 1; ; tries++ {
+		rec.restart()
+		c := simcluster.New(opts)
+		e, ok := c.AwaitElection(0, time.Minute)
+		if !ok || e.Node.Index == int(sch.seed)%opts.Voters || tries == 4*opts.Voters {
+			return c
+		}
+		c.Close()
+	}
+}
+
 func (sch schedule) newStage(stock bool, trial int) *stage {
-	shape, rec := sch.shape, &recorder{began: time.Now(), next: make(chan struct{}, 1)}
+	shape, rec := sch.shape, &recorder{next: make(chan struct{}, 1)}
 	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool)}
-	s.Cluster = simcluster.New(simcluster.Options{
+	s.Cluster = sch.boot(rec, simcluster.Options{
 		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize(),
 		RestoreTime: restoreTime,
 		Committed:   rec.committed,
