@@ -48,6 +48,7 @@ type Config struct {
 	// reach then gets stock heartbeats, and takes no part in fast failover.
 	DisableCarrier bool
 	// Dial opens a TCP connection to the leader's raft address when a heartbeat is overdue.
+	// It is usually given the IP address at which the leader answers, to save a look-up.
 	// It is closed at once: the kernel's answer tells a dead process from a paused one. The
 	// default is a [net.Dialer] if the transport opens its own UDP socket, and none with a
 	// PacketConn. With none, or with DisableDial, every silence is treated alike.

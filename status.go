@@ -75,7 +75,7 @@ type PeerStatus struct {
 
 // Counters count events since the Transport was created.
 type Counters struct {
-	// Suspicions is how often this node has begun to suspect a leader.
+	// Suspicions is how often this node has begun to suspect a leader, or seen one transfer.
 	Suspicions uint64
 	// Causes splits them up.
 	Causes heartbeat.Causes

@@ -101,8 +101,9 @@ type Config struct {
 	// host:port, with [NewResolver].
 	Resolve func(ctx context.Context, peer Peer) (net.Addr, error)
 	// Dial, if set, opens a TCP connection to a Peer.Addr on which the peer's process
-	// listens. A follower calls it when a heartbeat is overdue, and closes the connection
-	// at once: see [Cause]. Without it every silence is [CauseSilent].
+	// listens, or to the IP address that this was last resolved to. A follower calls it when
+	// a heartbeat is overdue, and closes the connection at once: see [Cause]. Without it
+	// a silence is [CauseSilent], unless a new run of the leader is heard.
 	Dial func(ctx context.Context, network, addr string) (net.Conn, error)
 	// PauseTolerance is the least time for which a leader that is only paused is waited
 	// for. It is at most Timeout, and has no effect without Dial.
