@@ -160,6 +160,9 @@ func (h *Host) queue(size int) time.Duration {
 	return h.busyUntil - now
 }
 
+// backlog returns how long the queue takes to empty.
+func (h *Host) backlog() time.Duration { return max(0, h.busyUntil-h.net.now()) }
+
 // Crash cuts the power: sockets close, unsent data is lost, and peers hear
 // nothing more. It ends a pause. Dial, Listen and ListenPacket fail until Boot.
 func (h *Host) Crash() {

@@ -95,7 +95,9 @@ func (c *conn) transmit(s *segment) {
 	from.sendSegment(to, len(s.data), func() { c.peer.receive(s, ack) })
 
 	if s.rto == 0 {
-		s.rto = from.pathTo(to).link.meanDelay() + to.pathTo(from).link.meanDelay() + rtoMargin
+		// TCP's estimate of the round trip includes the queues. Without them, a full
+		// uplink would send every segment twice, and collapse.
+		s.rto = from.pathTo(to).link.meanDelay() + to.pathTo(from).link.meanDelay() + from.backlog() + to.backlog() + rtoMargin
 	} else {
 		s.rto = min(2*s.rto, maxRTO)
 	}
