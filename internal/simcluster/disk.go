@@ -8,6 +8,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+var errFull = errors.New("disk full")
+
 // A Disk holds a node's log and stable store. It can be slow, hang or fail, and
 // freezes with its host. A write that is unfinished when the process is killed
 // is lost.
@@ -69,7 +71,7 @@ func (d *Disk) Fail() {
 	d.failing = true
 }
 
-// Fill is Fail, but outlasts restarts of the node, which end every other fault.
+// Fill is Fail for deletions too. It outlasts restarts, which end every other fault.
 func (d *Disk) Fill() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -144,7 +146,7 @@ func (v *volume) write(log bool, store func() error) error {
 	}
 	d.node.Host.AwaitResume()
 	if log && failing {
-		return errors.New("disk full")
+		return errFull
 	}
 	if log && hung != nil {
 		select {
@@ -174,6 +176,11 @@ func (v *volume) StoreLogs(logs []*raft.Log) error {
 func (v *volume) DeleteRange(first, last uint64) error {
 	v.disk.mu.Lock()
 	defer v.disk.mu.Unlock()
+	// If a truncation worked and the append after it failed, raft would believe in
+	// entries that it has deleted, and reject every append until it restarts.
+	if v.disk.full {
+		return errFull
+	}
 	return v.InmemStore.DeleteRange(first, last)
 }
 
