@@ -76,10 +76,8 @@ func (p *planner) reseat() {
 		}
 		nodes = nodes[:count]
 		s.reseat(nodes)
-		s.cleanups = append(s.cleanups, func() {
-			slices.Reverse(nodes)
-			s.reseat(nodes)
-		})
+		slices.Reverse(nodes)
+		s.reseated = nodes
 	})
 }
 

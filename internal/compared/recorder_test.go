@@ -99,6 +99,18 @@ func (r *recorder) awaitCommit(limit time.Duration) bool {
 	}
 }
 
+// awaitWrites waits until so many more writes have committed.
+func (r *recorder) awaitWrites(count int, limit time.Duration) {
+	committed := func() int {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return len(r.commits)
+	}
+	for want, deadline := committed()+count, time.Now().Add(limit); committed() < want && time.Now().Before(deadline); {
+		r.awaitCommit(time.Until(deadline))
+	}
+}
+
 func (r *recorder) sampleConnections() {
 	for _, h := range r.hosts {
 		open := h.Connections()

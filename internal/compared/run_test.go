@@ -133,6 +133,9 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	time.Sleep(e.hold)
 	// Traffic is read now, when both sides have been watched for as long.
 	r.readings = append(r.readings, s.readTraffic(name, marks[0])...)
+	if s.shape.uplink > 0 {
+		s.awaitSnapshots()
+	}
 	r.readings = append(r.readings, readFlag(name, stuck, !s.awaitCalm()), s.readElections(name, marks[0]))
 	// A gain at one move must not hide a loss at a later one.
 	for i, from := range marks {
@@ -142,11 +145,14 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	}
 
 	name += ", repair"
-	from := s.mark()
+	// Sending nodes home may restart the leader on one side only.
+	from, alike := s.mark(), s.reseated == nil
 	s.repair()
 	whole := !s.unplanned && s.awaitWhole()
 	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole))
-	r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))
+	if alike {
+		r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))
+	}
 	s.grants, s.spared = nil, 0
 	return whole
 }
@@ -184,8 +190,10 @@ func (s *stage) readElections(span string, from mark) reading {
 
 func (s *stage) readTraffic(span string, from mark) []reading {
 	s.allowSteadyTraffic(from)
-	return []reading{
-		s.read(span, connections, from, float64(s.takePeak())),
-		s.read(span, dials, from, float64(s.mark().dials-from.dials)/float64(s.shape.voters)),
+	readings := []reading{s.read(span, dials, from, float64(s.mark().dials-from.dials)/float64(s.shape.voters))}
+	// With silent ends a server keeps every connection that it ever had, so their number only repeats the dials.
+	if !s.shape.silentEnds {
+		readings = append(readings, s.read(span, connections, from, float64(s.takePeak())))
 	}
+	return readings
 }

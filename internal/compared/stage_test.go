@@ -22,7 +22,7 @@ type stage struct {
 	harms    []harm
 	cuts     []*cut
 	link     simnet.Link
-	cleanups []func()
+	reseated []*node // in the order that sends them home
 	grants   []grant
 	stalled  map[kind]bool
 	spared   int // followers: see allowSpareConnections
@@ -105,13 +105,23 @@ func (s *stage) repair() {
 	for _, n := range s.Nodes {
 		n.Disk.Repair()
 	}
-	for _, cleanup := range s.cleanups {
-		cleanup()
+	if s.reseated != nil {
+		s.reseat(s.reseated)
 	}
 	for len(s.harms) > 0 {
 		s.mend(s.harms[len(s.harms)-1].move)
 	}
-	s.cleanups, s.line = nil, slices.Clone(s.Nodes)
+	s.reseated, s.line = nil, slices.Clone(s.Nodes)
+}
+
+// awaitSnapshots lets the followers catch up. A slow snapshot holds up commits on both
+// sides, and the side that sends it later must be charged for it too.
+func (s *stage) awaitSnapshots() {
+	index := s.lastCommit().leader.Raft().AppliedIndex()
+	isBehind := func(n *node) bool { return n.Raft().AppliedIndex() < index }
+	for began := time.Now(); slices.ContainsFunc(s.followers(), isBehind) && time.Since(began) < 2*simcluster.IOTimeout; {
+		time.Sleep(usualGap)
+	}
 }
 
 // awaitWhole waits until every node has caught up, so that the next episode starts

@@ -54,7 +54,7 @@ func (p *planner) catchUp() {
 	p.makeRoom(p.shape.spare())
 	oneOf(p.rand, p.end, p.isolate)(p.follower())
 	p.add(k, nobody, text, func(s *stage, _ *node) {
-		time.Sleep(3 * trailingLogs * writeEvery)
+		s.awaitWrites(3*trailingLogs, s.patience())
 		for _, n := range s.Nodes {
 			go n.Raft().Snapshot()
 		}
