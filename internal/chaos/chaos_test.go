@@ -105,6 +105,9 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		defer n.Close()
 		defer n.count()
 		n.Net.SetSilentEnds(n.shape.silentEnds)
+		for _, each := range n.Nodes {
+			n.machines[each.Index].home = each.Socket()
+		}
 		leader := n.Settle(2 * time.Second)
 		c.start(n.Cluster)
 		h, anew := c.newHistory(n.began), r.IntN(6) == 0

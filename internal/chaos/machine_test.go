@@ -1,8 +1,11 @@
 package chaos
 
 import (
+	"net/netip"
 	"slices"
 	"time"
+
+	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
@@ -14,7 +17,8 @@ type machine struct {
 	leftOn               time.Time     // when it was last switched from on
 	rolledBack, upgraded time.Time     // when it first became stock, and last stopped being so
 	badDisk              bool
-	stranger             *node // at its address
+	stranger             *node          // at its address
+	home                 netip.AddrPort // its address in raft's configuration
 }
 
 // lastOn returns the latest time at which the plugin was on.
@@ -132,16 +136,54 @@ func (n *nemesis) keepPromises(victim *node) {
 	}
 }
 
-// usurp puts an empty server with another ID at a node's address, until the node
-// restarts. Stock raft counts a stranger's votes and answers, and can lose writes
-// by that, so every member must be on and stay so.
-func (n *nemesis) usurp(victim *node) {
+// keepOn switches every member on for good, if all have the plugin. Stock raft counts the votes
+// and answers of whoever is at a member's address, and can lose writes by that.
+func (n *nemesis) keepOn() bool {
 	if slices.ContainsFunc(n.Nodes, func(each *node) bool { return each.Stock }) {
-		return
+		return false
 	}
 	n.setModes(dynatune.ModeOn)
+	n.keptOn = true
+	return true
+}
+
+// reseat restarts two or three nodes at each other's addresses, until all is repaired.
+func (n *nemesis) reseat(victim *node) {
+	if !n.keepOn() {
+		return
+	}
+	nodes := append(n.shuffled(n.Without(victim))[:oneOf(n.rand, 1, 1, 2)], victim)
+	for _, each := range nodes {
+		n.clear(each)
+	}
+	n.Reseat(nodes...)
+	for _, each := range nodes {
+		n.noteRestart(each, time.Now())
+	}
+	n.did(reseated, "restart %v, each at the address of the next", ids(nodes))
+}
+
+// sendHome leaves each node that was reseated stopped, at its own address.
+func (n *nemesis) sendHome() {
+	for _, each := range n.Nodes {
+		if home := n.machines[each.Index].home; each.Socket() != home {
+			n.clear(each)
+			each.Move(home.Addr().String())
+		}
+	}
+}
+
+func (n *nemesis) address(of *node) raft.ServerAddress {
+	return raft.ServerAddress(n.machines[of.Index].home.String())
+}
+
+// usurp puts an empty server with another ID at a node's address, until the node restarts.
+func (n *nemesis) usurp(victim *node) {
+	if !n.keepOn() {
+		return
+	}
 	n.clear(victim)
 	kind := oneOf(n.rand, usurped, stockUsurped)
-	n.hadStranger, n.machines[victim.Index].stranger = true, n.Usurp(victim, kind == stockUsurped)
+	n.machines[victim.Index].stranger = n.Usurp(victim, kind == stockUsurped)
 	n.did(kind, "a stranger takes the address of %s (stock: %v)", victim.ID, kind == stockUsurped)
 }

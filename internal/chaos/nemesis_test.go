@@ -44,6 +44,7 @@ const (
 	timersLate     fault = "late timers"
 	usurped        fault = "strangers with the plugin"
 	stockUsurped   fault = "stock strangers"
+	reseated       fault = "swaps of addresses"
 	madeAnew       fault = "groups made anew"
 	reconfigured   fault = "changes of membership"
 	snapshotted    fault = "snapshots"
@@ -59,7 +60,7 @@ var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
 	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
 	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
-	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped,
+	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped, reseated,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }
@@ -78,11 +79,11 @@ type nemesis struct {
 	// marked is the node that was last struck. Faults compound, so it is a likely victim.
 	marked   *node
 	machines []machine // by node
-	// hadStranger keeps every node on from then on: see usurp.
-	hadStranger bool
-	lies        lies
-	lapses      []lapse
-	transfers   []transfer
+	// keptOn forbids other modes from then on: see keepOn.
+	keptOn    bool
+	lies      lies
+	lapses    []lapse
+	transfers []transfer
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -161,7 +162,7 @@ func (n *nemesis) move() {
 		n.heal, n.heal, n.heal, n.heal, n.reshapeLinks,
 		n.onVictim(n.pause), n.onVictim(n.pause), n.onVictim(n.crash), n.onVictim(n.bounce), n.onVictim(n.bounce), n.restart, n.restart,
 		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp), n.mislead, n.mislead,
-		n.blockUDP, n.blockUDP, n.rekey, n.onVictim(n.fillDisk), n.onVictim(n.cutDials), n.onVictim(n.dropStreams),
+		n.blockUDP, n.blockUDP, n.rekey, n.onVictim(n.fillDisk), n.onVictim(n.cutDials), n.onVictim(n.dropStreams), n.onVictim(n.reseat),
 		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
 	)()
 }
@@ -200,5 +201,6 @@ func (n *nemesis) repair() {
 		n.machines[each.Index].badDisk = false
 	}
 	n.note("repair all links, disks and timers")
+	n.sendHome()
 	n.restart()
 }

@@ -18,7 +18,7 @@ func (n *nemesis) changeMembers(leader *node) {
 	switch {
 	case !slices.Contains(voters, subject):
 		n.did(reconfigured, "%s: add voter %s", leader.ID, subject.ID)
-		go r.AddVoter(subject.ID, subject.Addr, 0, time.Second)
+		go r.AddVoter(subject.ID, n.address(subject), 0, time.Second)
 	case len(voters) <= 2:
 	case n.chance(0.5):
 		n.did(reconfigured, "%s: remove %s", leader.ID, subject.ID)
@@ -41,7 +41,7 @@ func (n *nemesis) transfer(leader *node) {
 		n.marked = voters[0]
 		n.transfers = append(n.transfers, transfer{at: time.Now(), term: r.CurrentTerm(), target: n.marked})
 		n.did(transferred, "%s: transfer leadership to %s", leader.ID, n.marked.ID)
-		go r.LeadershipTransferToServer(n.marked.ID, n.marked.Addr)
+		go r.LeadershipTransferToServer(n.marked.ID, n.address(n.marked))
 	}
 }
 
@@ -52,7 +52,7 @@ func (n *nemesis) switchMode(victim *node) {
 // setMode holds for later starts too.
 func (n *nemesis) setMode(victim *node, mode dynatune.Mode) {
 	m := &n.machines[victim.Index]
-	if victim.Stock || n.hadStranger || m.mode == mode {
+	if victim.Stock || n.keptOn || m.mode == mode {
 		return
 	}
 	if m.mode == dynatune.ModeOn {

@@ -96,7 +96,7 @@ func (n *nemesis) desertion(leader *node) {
 // on answers from before.
 func (n *nemesis) rollOut(leader *node) {
 	n.setModes(oneOf(n.rand, dynatune.ModeObserve, dynatune.ModeOff))
-	if !n.hadStranger && n.chance(0.35) {
+	if !n.keptOn && n.chance(0.35) {
 		n.rollBack(leader)
 	}
 	n.meddle(0, time.Second)
