@@ -1,9 +1,6 @@
 package compared
 
-import (
-	"fmt"
-	"time"
-)
+import "fmt"
 
 func (p *planner) slowDisk() {
 	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
