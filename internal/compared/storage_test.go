@@ -22,7 +22,9 @@ func (p *planner) hangDisk() {
 func (p *planner) fillDisks() {
 	victims := []role{p.anyone()}
 	if p.shape.spare() > 1 && p.rand.IntN(3) > 0 {
-		victims = []role{p.follower(), p.anyone()}
+		// Finding the leader takes a write, which would put a follower that had failed behind.
+		second := p.follower()
+		victims = []role{p.anyone(), second}
 	}
 	p.makeRoom(len(victims))
 	for i, who := range victims {
