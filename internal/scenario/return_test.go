@@ -99,7 +99,7 @@ func TestNoCallWaitsOnAConnectionToAFormerRun(t *testing.T) {
 				time.Sleep(time.Second)
 				s.Incumbent.Restart()
 				time.Sleep(time.Second)
-				s.Without(s.Incumbent, s.Settle(0))[0].Stop()
+				s.Without(s.Incumbent, s.Settle(0))[0].Kill()
 			})
 		})
 	}
