@@ -60,7 +60,7 @@ pauses:
 	go test ./internal/soak -run TestPauses -pauses 50 -timeout 30m -v
 
 kills:
-	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys)$$' -kill-rounds 8 -key-rounds 12 -timeout 30m -v
+	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys|AfterAReturn)$$' -kill-rounds 8 -key-rounds 12 -return-rounds 5 -timeout 30m -v
 
 bench:
 	go run -C bench .

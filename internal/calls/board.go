@@ -53,9 +53,9 @@ type Board struct {
 // A line is a peer, and what waits for news of it.
 type line struct {
 	peer
-	news        wake.Signal
-	pipelines   []*Pipeline
-	readdressed time.Time // when the configuration last changed its address
+	seats
+	news      wake.Signal
+	pipelines []*Pipeline
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
 
@@ -88,29 +88,25 @@ func (b *Board) SetMembers(servers []raft.Server) {
 	for _, s := range servers {
 		l := former[s.ID]
 		if l == nil {
-			l = &line{peer: peer{server: s, seat: s}}
-		} else if l.server.Address != s.Address {
+			l = new(line)
+		} else if l.home.Address != s.Address {
 			l.readdressed = now
-			l.reseat(s, now)
 		}
-		l.server, b.lines[s.ID] = s, l
+		b.lines[s.ID] = l
+		l.configure(s, servers)
 	}
 	for id, l := range former {
-		if host := b.lines[l.seat.ID]; b.lines[id] == nil {
-			l.gone = true
-			l.news.Broadcast()
-		} else if host == nil || host.server.Address != l.seat.Address {
-			l.reseat(l.server, now)
-		}
+		l.gone = b.lines[id] == nil
+		l.news.Broadcast()
 	}
 }
 
-// Seat returns the member at whose configured address the given one is called.
+// Seat returns the member at whose configured address the given one has last answered.
 func (b *Board) Seat(s raft.Server) raft.Server {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if l := b.lines[s.ID]; l != nil && l.displaced() {
-		return l.seat
+	if l := b.lines[s.ID]; l != nil && l.proven.ID != s.ID {
+		return l.proven
 	}
 	return s
 }
@@ -147,14 +143,6 @@ func (b *Board) member(id raft.ServerID) *line {
 	return b.lines[id]
 }
 
-// where returns where a call goes that raft addressed at the given time. The lock is held.
-func (l *line) where(target raft.ServerAddress, addressed time.Time) raft.Server {
-	if l.displaced() || l.readdressed.After(addressed) {
-		return l.seat
-	}
-	return raft.Server{ID: l.server.ID, Address: target}
-}
-
 func (l *line) losePipelines(dead bool) {
 	for _, p := range l.pipelines {
 		if dead {
@@ -172,23 +160,14 @@ func (l *line) announce() {
 	}
 }
 
-// found notes that a call to a seat was answered by another server than the one that was
-// asked, and reports whether seats have changed. If that server is a member, the two trade
-// seats, which sorts out any shuffle in as many steps as there are members. The lock is held.
-func (b *Board) found(asked *line, seat raft.Server, answerer raft.ServerID, now time.Time) bool {
-	other := b.lines[answerer]
-	if other == nil || other == asked || asked.gone || asked.seat.Address != seat.Address || other.settled(now) {
-		return false
+// missed notes that a call to a seat has failed, or was answered by another server. The lock is held.
+func (b *Board) missed(asked *line, seat raft.Server, answerer raft.ServerID, now time.Time) {
+	var occupant raft.Server
+	if other := b.lines[answerer]; other != nil && other != asked {
+		occupant = other.home
+		other.sight(seat, other.missing(now))
+		other.news.Broadcast()
 	}
-	mine, theirs := asked.seat, other.seat
-	other.reseat(mine, now)
-	asked.reseat(theirs, now)
-	return true
-}
-
-// reseat has all calls to l made again, at another address. The lock is held.
-func (l *line) reseat(seat raft.Server, now time.Time) {
-	l.seat, l.restarted = seat, now
-	l.resume(now)
-	l.announce()
+	asked.miss(seat, occupant)
+	asked.news.Broadcast()
 }

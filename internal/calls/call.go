@@ -2,6 +2,7 @@ package calls
 
 import (
 	"errors"
+	"slices"
 	"syscall"
 	"time"
 
@@ -70,7 +71,8 @@ type call[R any] struct {
 	began    time.Time
 
 	attempts int
-	sent     time.Time  // the latest attempt
+	sent     time.Time // the latest attempt
+	tried    []raft.ServerAddress
 	failure  outcome[R] // its outcome, if it has failed
 	retries  int        // how many more failures are followed by an attempt at once
 }
@@ -154,7 +156,10 @@ func (c *call[R]) end() {
 // The lock is held.
 func (c *call[R]) step(now time.Time) (time.Time, error) {
 	l, stopped := c.line, c.board.cfg.Work.Stopped()
-	if c.failure.err != nil {
+	elsewhere := !slices.Contains(c.tried, l.where(c.target, c.began).Address)
+	if elsewhere && !c.own && !stopped && !l.gone && l.running < maxRunning {
+		c.attempt(now)
+	} else if c.failure.err != nil {
 		at, ok := c.retryAt(now)
 		if !ok || stopped {
 			return now, c.failure.err
@@ -212,6 +217,9 @@ func (c *call[R]) retryAt(now time.Time) (at time.Time, ok bool) {
 func (c *call[R]) attempt(now time.Time) {
 	b, l, to := c.board, c.line, c.line.where(c.target, c.began)
 	c.attempts, c.sent, c.failure = c.attempts+1, now, outcome[R]{}
+	if !slices.Contains(c.tried, to.Address) {
+		c.tried = append(c.tried, to.Address)
+	}
 	l.start(c.lane, now)
 	// Nothing waits for this goroutine, since the inner transport may not end a call when it closes.
 	go func(attempt int) {
@@ -230,15 +238,16 @@ func (b *Board) settle(l *line, k kind, to raft.Server, began time.Time, sender 
 	now, moved := time.Now(), false
 	l.running--
 	if err == nil {
-		err = raftfacts.CheckSender(l.server.ID, raft.RPCHeader{ID: []byte(sender)})
+		err = raftfacts.CheckSender(l.home.ID, raft.RPCHeader{ID: []byte(sender)})
 	}
 	if err == nil || raftfacts.RefusedVersion(err) {
 		if l.answer(k.lane, began, now) {
 			l.announce()
 		}
+		moved = l.prove(to)
 	} else {
 		l.fail(k, began, now)
-		moved = b.found(l, to, sender, now)
+		b.missed(l, to, sender, now)
 		b.knockIfDoubted(l)
 	}
 	b.mu.Unlock()

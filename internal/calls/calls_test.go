@@ -2,6 +2,7 @@ package calls
 
 import (
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -282,4 +283,24 @@ func TestNeitherAStrangerNorACloneMovesAMember(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestMemberIsFoundAfterAnyShuffleOfAnyShuffle(t *testing.T) {
+	servers := []raft.Server{a, b, c, {ID: "d", Address: "D"}, {ID: "e", Address: "E"}}
+	random := rand.New(rand.NewPCG(1, 1))
+	onRig(t, func(t *testing.T, r *rig) {
+		r.SetMembers(servers)
+		for range 300 {
+			r.change(func() {
+				for i, j := range random.Perm(len(servers)) {
+					r.at[servers[i].Address] = servers[j].ID
+				}
+			})
+			sought, before := servers[1+random.IntN(4)], r.calls(queued)
+			p := r.append(nil, sought)
+			if ended, err := p.endsWithin(time.Second); !ended || err != nil || string(p.resp.ID) != string(sought.ID) || r.calls(queued)-before > 2*len(servers) {
+				t.Fatalf("in %v the append to %s ended: %v, with %v, after %d calls", r.at, sought.ID, ended, err, r.calls(queued)-before)
+			}
+		}
+	})
 }

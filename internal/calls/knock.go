@@ -44,7 +44,7 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 			knocks = warmConnections
 		}
 		l.warmedTerm, l.warmAgain = term, now.Add(warmEvery)
-		for to := l.server; knocks > 0; knocks-- {
+		for to := l.home; knocks > 0; knocks-- {
 			b.cfg.Work.Go(func() { _ = b.appendEntries(l, warmCall, nil, to, b.cfg.Knock(), new(raft.AppendEntriesResponse)) })
 		}
 	}

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
@@ -17,8 +15,8 @@ const (
 	// lateness is how much longer a prompt call may take before its connection is doubted.
 	// It outlasts one retransmission by TCP, and most spells on a starved machine.
 	lateness = 250 * time.Millisecond
-	// perByte allows a large request a link of 1 MB/s, so that it is not sent twice for being slow.
-	perByte = time.Microsecond
+	// perByte allows a large request a link of 100 kB/s, so that it is not sent twice for being slow.
+	perByte = 10 * time.Microsecond
 
 	// The back-off is as long as the trouble has lasted, within these bounds. The pace
 	// can be slow because a peer that returns is heard, and ends the wait.
@@ -63,9 +61,7 @@ func (b *backoff) failing() bool { return !b.since.IsZero() }
 // peer has then resumed. A pool dials only when it is empty, so that answer also shows
 // that no dead connection is left for the next call.
 type peer struct {
-	server raft.Server // as configured
-	seat   raft.Server // the member at whose configured address it answers: as a rule, itself
-	gone   bool        // from the membership
+	gone bool // from the membership
 
 	present bool // the heartbeat layer hears it
 	rtt     time.Duration
@@ -101,6 +97,11 @@ func (p *peer) doubt(now time.Time) {
 	if !p.inDoubt() {
 		p.doubted = now
 	}
+}
+
+// missing reports whether the peer's calls fail, or have long had no answer.
+func (p *peer) missing(now time.Time) bool {
+	return p.retries.failing() || p.inDoubt() && now.Sub(p.doubted) > p.grace()
 }
 
 // returned notes that the peer is heard after a silence, or as a new run.
@@ -197,13 +198,4 @@ func (p *peer) lostAt(began time.Time, size int64) time.Time {
 // admits reports whether the plugin may make a call of its own.
 func (p *peer) admits(l lane, now time.Time) bool {
 	return p.own[l] < budgets[l] && p.running < maxRunning && !now.Before(p.retries.next) && (l == express || !now.Before(p.clog.next))
-}
-
-// displaced reports whether the peer is called at another member's address.
-func (p *peer) displaced() bool { return p.seat.ID != p.server.ID }
-
-// settled reports whether the peer is answering where it is called, so that
-// whoever bears its name elsewhere is a clone.
-func (p *peer) settled(now time.Time) bool {
-	return !p.inDoubt() && now.Sub(p.answered) < p.overdue()
 }

@@ -37,7 +37,7 @@ func (b *Board) Pipeline(id raft.ServerID, target raft.ServerAddress) (*Pipeline
 	if l != nil && b.takeBehind(l) {
 		return nil, raft.ErrPipelineReplicationNotSupported
 	}
-	to := b.destination(l, id, target)
+	to := b.destination(id, target)
 	inner, err := b.cfg.Inner.AppendEntriesPipeline(to.ID, to.Address)
 	if err != nil {
 		return nil, err
@@ -100,7 +100,7 @@ func (p *Pipeline) Answered(future raft.AppendFuture) {
 	b.signed(resp.RPCHeader, raftfacts.Endorses(req, resp))
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if raftfacts.CheckSender(p.line.server.ID, resp.RPCHeader) == nil {
+	if raftfacts.CheckSender(p.line.home.ID, resp.RPCHeader) == nil {
 		p.line.answered = time.Now() // it ends no doubt, since it says nothing of the pool
 	}
 	p.owed, p.owedBytes = p.owed-1, p.owedBytes-raftfacts.Size(req)

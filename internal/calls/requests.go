@@ -1,8 +1,6 @@
 package calls
 
 import (
-	"time"
-
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -97,16 +95,15 @@ func (b *Board) RequestPreVote(inner raft.WithPreVote, id raft.ServerID, target 
 
 // TimeoutNow is that of [raft.Transport]. It is sent once only: a late copy would depose the next leader.
 func (b *Board) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	to := b.destination(b.line(id), id, target)
+	to := b.destination(id, target)
 	return b.cfg.Inner.TimeoutNow(to.ID, to.Address, args, resp)
 }
 
-// destination returns where a call goes that raft makes now.
-func (b *Board) destination(l *line, id raft.ServerID, target raft.ServerAddress) raft.Server {
-	if l == nil {
-		return raft.Server{ID: id, Address: target}
+// destination returns where a call goes whose answer does not show who got it. It takes no part in a search.
+func (b *Board) destination(id raft.ServerID, target raft.ServerAddress) raft.Server {
+	to := raft.Server{ID: id, Address: target}
+	if !b.cfg.On() {
+		return to
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return l.where(target, time.Now())
+	return b.Seat(to)
 }

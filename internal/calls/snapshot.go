@@ -24,7 +24,7 @@ func (b *Board) InstallSnapshot(term <-chan struct{}, to raft.Server, args *raft
 	}
 	began, req, loan := time.Now(), *args, &loan{data: data}
 	defer loan.end()
-	to = b.destination(l, to.ID, to.Address)
+	to = b.destination(to.ID, to.Address)
 	result := make(chan outcome[raft.InstallSnapshotResponse], 1)
 	go func() {
 		var o outcome[raft.InstallSnapshotResponse]

@@ -15,6 +15,8 @@ package inbox
 import (
 	"bytes"
 	"context"
+	"errors"
+	"io"
 	"sync/atomic"
 	"time"
 
@@ -122,8 +124,11 @@ func (b *Inbox) Route(rpc raft.RPC) {
 		if b.leaderIsSilent() {
 			b.arrivals.supersede(req.Term)
 		}
-		b.forgetLostLeader()
-		b.cfg.Loop.Pass(rpc)
+		// While this one waits for the main loop, a later request may have to free that.
+		b.cfg.Work.Go(func() {
+			b.forgetLostLeader()
+			b.cfg.Loop.Pass(rpc)
+		})
 	case *raft.RequestVoteRequest:
 		b.routeVote(rpc, req)
 	case *raft.TimeoutNowRequest:
@@ -133,9 +138,11 @@ func (b *Inbox) Route(rpc raft.RPC) {
 	}
 }
 
+var errOwnRequest = errors.New("dynatune: the address of a member leads back to this server")
+
 // bounce answers a request of this node's own, which has come back because the node now has
-// another member's address. Raft would step down at its own append. The answer names this
-// node, so the caller looks for the member elsewhere.
+// another member's address. Raft would step down at its own append, and roll back to its own
+// snapshot. Where it can, the answer names this node, so the caller looks for the member elsewhere.
 func (b *Inbox) bounce(rpc raft.RPC) bool {
 	req, ok := rpc.Command.(raft.WithRPCHeader)
 	if !ok || !bytes.Equal(req.GetRPCHeader().ID, b.cfg.Header.ID) || !b.cfg.On() {
@@ -149,7 +156,12 @@ func (b *Inbox) bounce(rpc raft.RPC) bool {
 	case *raft.RequestVoteRequest:
 		rpc.Respond(&raft.RequestVoteResponse{RPCHeader: b.cfg.Header}, nil)
 	default:
-		return false
+		b.cfg.Work.Go(func() {
+			if rpc.Reader != nil {
+				_, _ = io.Copy(io.Discard, rpc.Reader)
+			}
+			b.respond(rpc, raft.RPCResponse{Error: errOwnRequest})
+		})
 	}
 	return true
 }
