@@ -39,18 +39,22 @@ func (s *stage) transfer(leader, to *node) {
 
 // dismiss counts as harm, since a smaller group can spare fewer voters.
 func (p *planner) dismiss() {
+	if p.reseated { // another member may sit at the address that would be struck off
+		p.takeDown()
+		return
+	}
 	who, verb := p.anyone(), oneOf(p.rand, "remove", "demote")
 	p.harm(reconfigured, who, fmt.Sprint(verb, " ", who), func(s *stage, n *node) func() {
 		s.reconfigure(n, false, func(r *raft.Raft) {
 			if verb == "remove" {
-				r.RemoveServer(n.ID, 0, writeEvery)
+				r.RemoveServer(n.ID, 0, time.Second)
 			} else {
-				r.DemoteVoter(n.ID, 0, writeEvery)
+				r.DemoteVoter(n.ID, 0, time.Second)
 			}
 		})
 		return func() {
 			s.revive(n) // a leader that is dismissed shuts down
-			s.reconfigure(n, true, func(r *raft.Raft) { r.AddVoter(n.ID, s.homes[n.Index], 0, writeEvery) })
+			s.reconfigure(n, true, func(r *raft.Raft) { r.AddVoter(n.ID, s.homes[n.Index], 0, time.Second) })
 			s.allowRewarming(1)
 		}
 	})

@@ -122,6 +122,8 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 func (s *stage) play(name string, e episode, r *run) bool {
 	time.Sleep(time.Second)
 	s.takePeak()
+	s.sampleConnections()
+	s.wasStuck = false
 	var marks []mark
 	for _, m := range e.moves {
 		if marks = append(marks, s.strike(m)); s.unplanned {
@@ -136,7 +138,11 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	if s.shape.uplink > 0 {
 		s.awaitSnapshots()
 	}
-	r.readings = append(r.readings, readFlag(name, stuck, !s.awaitCalm()), s.readElections(name, marks[0]))
+	calm := s.awaitCalm()
+	r.readings = append(r.readings, readFlag(name, stuck, !calm))
+	if calm && !s.wasStuck { // it is no merit to hold no election while nothing commits
+		r.readings = append(r.readings, s.readElections(name, marks[0]))
+	}
 	// A gain at one move must not hide a loss at a later one.
 	for i, from := range marks {
 		since := s.readOutage(fmt.Sprintf("%s, from move %d", name, i+1), from)

@@ -27,6 +27,8 @@ type stage struct {
 	stalled  map[kind]bool
 	spared   int // followers: see allowSpareConnections
 
+	// wasStuck is set once a move of this episode has waited in vain for a leader.
+	wasStuck bool
 	// miscounted is set once a stock node may have taken one member's answer for another's.
 	miscounted bool
 	// unplanned is set if a change of membership did not go through, so that the
@@ -47,7 +49,9 @@ func (s *stage) patience() time.Duration { return 4*simcluster.IOTimeout + 10*s.
 // awaitLeader returns the next node to commit. One side may be in an election that the
 // other has finished, and a fault that is aimed at the leader must hit one on both.
 func (s *stage) awaitLeader() *node {
-	s.awaitCommit(s.patience())
+	if !s.awaitCommit(s.patience()) {
+		s.wasStuck = true
+	}
 	return s.lastCommit().leader
 }
 
