@@ -218,11 +218,13 @@ func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, 
 
 // TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.
 func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	send := func() error { return t.calls.TimeoutNow(id, target, args, resp) }
-	if g := t.current().reign; g != nil {
-		return g.Transfer(send)
+	s := t.current()
+	if s.reign == nil {
+		return t.inner.TimeoutNow(id, target, args, resp)
 	}
-	return send()
+	return s.reign.Transfer(func() error {
+		return t.calls.TimeoutNow(raft.Server{ID: id, Address: target}, args, resp, s.watcher.timeouts().Election)
+	})
 }
 
 // CloseStreams closes the inner transport's connections, as

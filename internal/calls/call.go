@@ -72,6 +72,7 @@ type call[R any] struct {
 
 	attempts int
 	sent     time.Time // the latest attempt
+	wasLate  bool      // the latest attempt has cast doubt on the peer
 	tried    []raft.ServerAddress
 	failure  outcome[R] // its outcome, if it has failed
 	retries  int        // how many more failures are followed by an attempt at once
@@ -169,7 +170,11 @@ func (c *call[R]) step(now time.Time) (time.Time, error) {
 		c.attempt(now)
 	}
 	overdue, doubtful := c.sent.Add(l.overdue()), c.sent.Add(l.grace()+c.late)
-	switch lost := l.lostAt(c.sent, c.size); {
+	lost := l.lostAt(c.sent, c.size)
+	if c.wasLate {
+		lost = l.resumed // a later call has overtaken it
+	}
+	switch {
 	// Raft logs a call that fails, so its last ones get the time that a live peer needs.
 	case stopped && (c.own || l.inDoubt() || !now.Before(overdue)):
 		return now, raftfacts.ErrClosed
@@ -181,11 +186,11 @@ func (c *call[R]) step(now time.Time) (time.Time, error) {
 		return instant.Min(lost, now.Add(holdCheck)), nil
 	case l.stale(c.sent) && l.running < maxRunning:
 		c.attempt(now)
-	case c.late == 0 || c.attempts > 1 || l.stale(c.sent):
+	case c.late == 0 || c.wasLate || c.attempts > 1 || l.stale(c.sent):
 	case now.Before(doubtful):
 		return doubtful, nil
 	default:
-		c.late = 0
+		c.wasLate = true
 		l.doubt(now)
 		c.board.knockIfDoubted(l)
 	}
@@ -216,7 +221,7 @@ func (c *call[R]) retryAt(now time.Time) (at time.Time, ok bool) {
 // The lock is held.
 func (c *call[R]) attempt(now time.Time) {
 	b, l, to := c.board, c.line, c.line.where(c.target, c.began)
-	c.attempts, c.sent, c.failure = c.attempts+1, now, outcome[R]{}
+	c.attempts, c.sent, c.wasLate, c.failure = c.attempts+1, now, false, outcome[R]{}
 	if !slices.Contains(c.tried, to.Address) {
 		c.tried = append(c.tried, to.Address)
 	}

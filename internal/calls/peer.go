@@ -171,8 +171,9 @@ func (p *peer) fail(k kind, began, now time.Time) {
 	}
 }
 
-// knocks returns how many knocks begin a doubt: one for each connection that may be left in the pool.
-func (p *peer) knocks() int { return min(max(p.peak-p.running, 1), warmConnections) }
+// knocks returns how many knocks begin a doubt: one for each connection that may be left in the
+// pool, and one that dials.
+func (p *peer) knocks() int { return max(min(p.peak, warmConnections)-p.running, 0) + 1 }
 
 // nextKnock returns when a doubt calls for one more. Any express call serves as a knock.
 func (p *peer) nextKnock() time.Time {

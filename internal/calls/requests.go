@@ -1,6 +1,8 @@
 package calls
 
 import (
+	"time"
+
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -93,10 +95,26 @@ func (b *Board) RequestPreVote(inner raft.WithPreVote, id raft.ServerID, target 
 	return err
 }
 
-// TimeoutNow is that of [raft.Transport]. It is sent once only: a late copy would depose the next leader.
-func (b *Board) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	to := b.destination(id, target)
-	return b.cfg.Inner.TimeoutNow(to.ID, to.Address, args, resp)
+// TimeoutNow carries the request of a transfer. It is sent once only, since a late copy would
+// depose the next leader. Raft refuses writes until the call returns, even past its own limit
+// for the transfer, so the call is given up then.
+func (b *Board) TimeoutNow(to raft.Server, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse, limit time.Duration) error {
+	if !b.cfg.On() {
+		return b.cfg.Inner.TimeoutNow(to.ID, to.Address, args, resp)
+	}
+	to, req, result := b.Seat(to), *args, make(chan outcome[raft.TimeoutNowResponse], 1)
+	go func() {
+		var o outcome[raft.TimeoutNowResponse]
+		o.err = b.cfg.Inner.TimeoutNow(to.ID, to.Address, &req, &o.resp)
+		result <- o
+	}()
+	select {
+	case o := <-result:
+		*resp = o.resp
+		return o.err
+	case <-time.After(limit):
+		return errLost
+	}
 }
 
 // destination returns where a call goes whose answer does not show who got it. It takes no part in a search.

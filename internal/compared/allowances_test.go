@@ -13,13 +13,13 @@ const (
 	rttStep          allowance = "a step of the round trip holds up commits"
 	failedTransfer   allowance = "a transfer that fails holds up commits"
 	warmConnections  allowance = "voters keep connections open to each other"
-	spareConnections allowance = "the leader opens more connections under loss"
+	spareConnections allowance = "more calls are in flight while streams are slow, or carry datagrams"
 	probing          allowance = "an overdue leader is probed"
 )
 
 const (
 	warmPerPeer      = 3
-	sparePerFollower = 24
+	sparePerFollower = 2 * 12 // to it and from it
 	probesInARow     = 10
 	probesPerSecond  = 2
 	// learnedStall is the least that a group allows for, once it has seen a stall.
@@ -71,7 +71,7 @@ func (s *stage) allowRewarming(voters int) {
 	s.allow(warmConnections, dials, voters*2*warmPerPeer*(s.shape.voters-1))
 }
 
-// allowSpareConnections is for a role whose streams lose packets, some or all. It grants
+// allowSpareConnections is for a role whose streams stall or carry datagrams. It grants
 // each follower's share once an episode.
 func (s *stage) allowSpareConnections(who role) {
 	followers := s.shape.voters - 1 - s.spared

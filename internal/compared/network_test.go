@@ -109,6 +109,7 @@ func (p *planner) blockUDP() {
 		for _, n := range s.orEveryNode(target) {
 			s.cut(n, s.Without(n), simnet.UDP, bothWays)
 		}
+		s.allowSpareConnections(nobody)
 	})
 }
 
@@ -158,5 +159,6 @@ func (p *planner) stepRTT() {
 		s.link.Delay = rtt / 2
 		s.Net.SetLinks(s.link)
 		s.allowWait(rttStep, rtt)
+		s.allowSpareConnections(nobody)
 	})
 }

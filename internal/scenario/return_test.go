@@ -165,6 +165,17 @@ func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
 	})
 }
 
+func TestTransferToAServerWithoutPowerStopsWritesOnlyForItsTimeOut(t *testing.T) {
+	t.Parallel()
+	Simulate(t, options{}, func(s *Sim) {
+		lost := s.Follower()
+		lost.Crash()
+		s.Incumbent.Raft().LeadershipTransferToServer(lost.ID, lost.Addr)
+		time.Sleep(raft.DefaultConfig().ElectionTimeout + 10*ms)
+		s.Must(s.Incumbent.Write("k", "v", 100*ms))
+	})
+}
+
 func TestWritesResumeAfterAnyShuffleOfAddresses(t *testing.T) {
 	for name, c := range map[string]struct {
 		opts       options
