@@ -10,7 +10,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
 test:
 	go test $(RACE)
-	nice go test . ./internal/scenario ./internal/chaos ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
+	nice go test . ./internal/scenario ./internal/chaos ./internal/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
 	go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
 
 demo:
@@ -44,8 +44,10 @@ upgrade:
 mutants:
 	scripts/check-mutants.sh
 
+QUIET := grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
 chaos:
-	go test ./internal/chaos -run TestChaos -schedules 5000 -timeout 1h -v | grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
+	go test ./internal/compared -run TestCompared -schedules 2000 -timeout 1h -v | $(QUIET)
+	go test ./internal/chaos -run TestChaos -schedules 5000 -timeout 1h -v | $(QUIET)
 
 fuzz:
 	go test ./heartbeat/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s

@@ -38,7 +38,8 @@ func TestKillAfterAReturn(t *testing.T) {
 					write(up)
 					began := time.Now()
 					followers[1].kill()
-					leader.put("after", "v")
+					// With stock raft the request can time out first.
+					eventually(t, "a write", func() bool { return leader.do("PUT", "/v1/kv/after", "v").body == "true" })
 					outages = append(outages, time.Since(began).Round(100*time.Microsecond))
 				})
 			}

@@ -1,6 +1,12 @@
 package compared
 
-import "time"
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
 
 // An allowance is a cost that docs/guarantees.md lists under "Weaker or slower than
 // stock". Each is granted by the fault that it is documented for, up to its bound there.
@@ -8,6 +14,7 @@ type allowance string
 
 const (
 	firstStall       allowance = "the first stall of a leader causes an election"
+	stallElection    allowance = "that election holds up commits"
 	blockedTCP       allowance = "a leader whose TCP alone is blocked is replaced late"
 	heldVote         allowance = "a restarted voter holds its vote"
 	rttStep          allowance = "a step of the round trip holds up commits"
@@ -20,6 +27,7 @@ const (
 const (
 	warmPerPeer      = 3
 	sparePerFollower = 2 * 12 // to it and from it
+	failoverTrips    = 4
 	probesInARow     = 10
 	probesPerSecond  = 2
 	// learnedStall is the least that a group allows for, once it has seen a stall.
@@ -32,10 +40,11 @@ type grant struct {
 	figure    figure
 	amount    float64
 	until     time.Time
+	void      func() bool // if set, says that the grant does not apply after all
 }
 
 func (s *stage) allow(a allowance, f figure, amount int) {
-	g := grant{a, f, float64(amount), time.Now()}
+	g := grant{allowance: a, figure: f, amount: float64(amount), until: time.Now()}
 	if f == dials {
 		g.amount /= float64(s.shape.voters)
 	}
@@ -50,14 +59,35 @@ func (s *stage) allowWait(a allowance, wait time.Duration) {
 			wait = min(wait, max(0, until.Sub(g.until)))
 		}
 	}
-	s.grants = append(s.grants, grant{a, outage, wait.Seconds(), until})
+	s.grants = append(s.grants, grant{allowance: a, figure: outage, amount: wait.Seconds(), until: until})
 }
 
 func (s *stage) allowStall(how kind, length time.Duration) {
 	if !s.stalled[how] || length > learnedStall {
 		s.allow(firstStall, elections, 1)
+		s.allowStallElection(length)
 	}
 	s.stalled[how] = s.stalled[how] || length > 0
+}
+
+// allowStallElection grants a failover's time if a voter stands during a stall. If that voter
+// does not win, raft's own timers may have to elect the next leader.
+func (s *stage) allowStallElection(stall time.Duration) {
+	if stall == 0 {
+		return
+	}
+	began, term, rtt := time.Now(), s.Term(), 2*s.link.Delay
+	var stood atomic.Bool
+	time.AfterFunc(stall+rtt, func() { stood.Store(s.Term() > term) })
+	won := func() bool {
+		return slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool { return e.Term == term+1 && e.At.Sub(began) < stall+failoverTrips*rtt })
+	}
+	for wait, void := range map[time.Duration]func() bool{
+		failoverTrips * rtt:   func() bool { return !stood.Load() },
+		4 * s.shape.timeout(): func() bool { return !stood.Load() || won() },
+	} {
+		s.grants = append(s.grants, grant{stallElection, outage, wait.Seconds(), began.Add(stall + wait), void})
+	}
 }
 
 // allowBlockedTCP grants the time until the leader steps down: a lease, and 0.4 more
@@ -95,7 +125,7 @@ func (s *stage) allowSteadyTraffic(from mark) {
 func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
 	amounts := make(map[allowance]float64)
 	for _, g := range s.grants {
-		if g.figure == f && !g.until.Before(from.at) {
+		if g.figure == f && !g.until.Before(from.at) && (g.void == nil || !g.void()) {
 			amounts[g.allowance] += g.amount
 		}
 	}

@@ -52,6 +52,7 @@ func (p *planner) stall() {
 			n.Host.Freeze()
 		}
 		time.AfterFunc(length, n.Host.Resume)
+		s.allowSpareConnections(who)
 		if who == theLeader {
 			s.allowStall(how, length)
 		}
@@ -95,6 +96,7 @@ func (s *stage) reseat(nodes []*node) {
 func (s *stage) end(n *node, how kind) {
 	switch how {
 	case powerLost:
+		s.allowSpareConnections(nextFollower)
 		n.Crash()
 	case stopped:
 		// A supervisor's patience keeps the two sides in step.

@@ -1,6 +1,11 @@
 package compared
 
-import "fmt"
+import (
+	"fmt"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+)
 
 func (p *planner) slowDisk() {
 	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
@@ -59,4 +64,26 @@ func (p *planner) catchUp() {
 		}
 	})
 	p.mend()
+	if k == slowSnapshot {
+		p.atOnce = true
+		p.add("", nobody, "wait for the snapshot to begin", func(s *stage, _ *node) { s.awaitBulk() })
+	}
+}
+
+// awaitBulk waits until some host takes in a snapshot. Stock raft begins one up to 20 s later
+// than the plugin, and the moves that follow must meet it on both sides.
+func (s *stage) awaitBulk() {
+	const bulk = 32 << 10
+	received := func() (sum uint64) {
+		for _, n := range s.Nodes {
+			sum += n.Host.Traffic().StreamBytesReceived
+		}
+		return sum
+	}
+	for began := time.Now(); time.Since(began) < 2*simcluster.IOTimeout; {
+		before := received()
+		if time.Sleep(20 * ms); received()-before > bulk {
+			return
+		}
+	}
 }
