@@ -151,12 +151,21 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 			if p.first--; p.first == 0 && !p.params.Tuned {
 				p.interval = n.tuner.IdleInterval()
 			}
-			p.last, p.next = now, now.Add(max(p.interval, fastestPace))
+			p.last, p.next = now, now.Add(n.interval(l, now))
 			n.postBeat(l, now)
 		}
 		next = instant.Min(next, p.next)
 	}
 	return next
+}
+
+// interval returns the pace of heartbeats to a follower. On a full carrier it is the one that
+// the follower is braced for, since each heartbeat in flight there takes a connection.
+func (n *Node) interval(l *link, now time.Time) time.Duration {
+	if now.Before(n.lead.braced) && n.way(l, now).carried {
+		return max(l.lead.interval, bracedPace)
+	}
+	return max(l.lead.interval, fastestPace)
 }
 
 func (n *Node) postBeat(l *link, now time.Time) {
@@ -206,7 +215,7 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 		if m.Flags&wire.AckTuned != 0 || p.first <= 0 {
 			p.interval, p.first = max(n.tuner.BoundInterval(m.Interval), fastestPace), 0
 		}
-		p.next = instant.Min(p.next, p.last.Add(p.interval))
+		p.next = instant.Min(p.next, p.last.Add(n.interval(l, now)))
 		n.wakeBy(p.next)
 
 		ack.Promise, ack.Retracts = ledger.Worth(m.Promise, 0), m.Flags&wire.AckRetracts != 0 && n.cfg.Retractions
@@ -224,7 +233,7 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 			Loss: float64(min(m.Loss, wire.LossUnit)) / wire.LossUnit,
 		}
 	}
-	ack.Interval, ack.Loss = p.interval, p.missed
+	ack.Interval, ack.Loss = n.interval(l, now), p.missed
 	return ack
 }
 

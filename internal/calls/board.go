@@ -56,6 +56,8 @@ type line struct {
 	seats
 	news      wake.Signal
 	pipelines []*Pipeline
+	holding   int       // appends and snapshots of raft's that may wait for the peer
+	released  time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
 
@@ -170,4 +172,20 @@ func (b *Board) missed(asked *line, seat raft.Server, answerer raft.ServerID, no
 	}
 	asked.miss(seat, occupant)
 	asked.news.Broadcast()
+}
+
+// release ends the waits for missing peers, if the plugin is off or raft has begun a transfer.
+// A transfer needs the goroutine that waits here, and raft refuses writes while one lasts.
+func (b *Board) release(missing []*line) {
+	on := b.cfg.On()
+	if on && !b.cfg.Transferring() {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, l := range missing {
+		l.released = time.Now()
+		l.losePipelines(on)
+		l.news.Broadcast()
+	}
 }

@@ -1,6 +1,7 @@
 package calls
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"syscall"
@@ -17,8 +18,8 @@ var errLost = errors.New("dynatune: the call was given up, since its connection 
 const (
 	// A restart leaves a dead connection in each slot of the pool, and hosts keep up to five.
 	poolAttempts = 6
-	// A call that waits looks this often for what nobody announces: a transfer, a change of mode, a quicker peer.
-	holdCheck = 250 * time.Millisecond
+	// A stale call looks this often whether the peer has become quicker, which nobody announces.
+	recheck = 250 * time.Millisecond
 )
 
 // A kind says how hard a call tries.
@@ -111,9 +112,6 @@ func (c *call[R]) run(b *Board, l *line) (R, error) {
 				c.failure = o
 			}
 		case <-timer.C:
-			if c.failure.err != nil && b.mustLetGo() {
-				return c.failure.resp, c.failure.err
-			}
 		case <-term:
 			return c.failure.resp, c.failure.err
 		case <-news:
@@ -122,10 +120,6 @@ func (c *call[R]) run(b *Board, l *line) (R, error) {
 		}
 	}
 }
-
-// mustLetGo reports whether a call that is held must fail now. A transfer to its peer would
-// wait for raft's goroutine that is held here, and raft refuses writes while a transfer lasts.
-func (b *Board) mustLetGo() bool { return !b.cfg.On() || b.cfg.Transferring() }
 
 func (c *call[R]) begin() error {
 	c.board.mu.Lock()
@@ -137,6 +131,9 @@ func (c *call[R]) begin() error {
 		}
 		l.own[c.lane]++
 	}
+	if c.holds {
+		l.holding++
+	}
 	if c.persists && (l.present || !l.inDoubt()) {
 		c.retries = poolAttempts - 1
 	}
@@ -146,10 +143,13 @@ func (c *call[R]) begin() error {
 
 func (c *call[R]) end() {
 	close(c.over)
+	c.board.mu.Lock()
+	defer c.board.mu.Unlock()
 	if c.own {
-		c.board.mu.Lock()
-		defer c.board.mu.Unlock()
 		c.line.own[c.lane]--
+	}
+	if c.holds {
+		c.line.holding--
 	}
 }
 
@@ -157,6 +157,9 @@ func (c *call[R]) end() {
 // The lock is held.
 func (c *call[R]) step(now time.Time) (time.Time, error) {
 	l, stopped := c.line, c.board.cfg.Work.Stopped()
+	if c.holds && c.began.Before(l.released) {
+		return now, cmp.Or(c.failure.err, errLost)
+	}
 	elsewhere := !slices.Contains(c.tried, l.where(c.target, c.began).Address)
 	if elsewhere && !c.own && !stopped && !l.gone && l.running < maxRunning {
 		c.attempt(now)
@@ -165,7 +168,7 @@ func (c *call[R]) step(now time.Time) (time.Time, error) {
 		if !ok || stopped {
 			return now, c.failure.err
 		} else if now.Before(at) {
-			return instant.Min(at, now.Add(holdCheck)), nil
+			return at, nil
 		}
 		c.attempt(now)
 	}
@@ -183,7 +186,7 @@ func (c *call[R]) step(now time.Time) (time.Time, error) {
 	case c.own && (l.stale(c.sent) && !now.Before(lost) || c.lane == queued && c.sent.Before(l.excused)):
 		return now, errLost
 	case l.stale(c.sent) && now.Before(lost):
-		return instant.Min(lost, now.Add(holdCheck)), nil
+		return instant.Min(lost, now.Add(recheck)), nil
 	case l.stale(c.sent) && l.running < maxRunning:
 		c.attempt(now)
 	case c.late == 0 || c.wasLate || c.attempts > 1 || l.stale(c.sent):

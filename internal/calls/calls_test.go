@@ -139,14 +139,16 @@ func TestAppendWaitsForAnAbsentPeerUntilThereIsNoPointInIt(t *testing.T) {
 		"it is removed":              {func(r *rig, _ chan struct{}) { r.SetMembers([]raft.Server{a, c}) }, false, ms},
 		"the term ends":              {func(_ *rig, term chan struct{}) { close(term) }, false, ms},
 		"the node stops":             {func(r *rig, _ chan struct{}) { r.cfg.Work.Stop() }, false, ms},
-		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.off.Store(true) }, false, holdCheck + ms},
-		"a transfer begins":          {func(r *rig, _ chan struct{}) { r.transferring.Store(true) }, false, holdCheck + ms},
+		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.off.Store(true); r.Tend(nil, 0) }, false, ms},
+		"a transfer begins":          {func(r *rig, _ chan struct{}) { r.transferring.Store(true); r.Tend(nil, 0) }, false, ms},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onRig(t, func(t *testing.T, r *rig) {
 				r.change(func() { delete(r.at, "B") })
 				term := make(chan struct{})
 				p := r.append(term, b)
+				time.Sleep(time.Second)
+				r.Tend(nil, 0)
 				if ended, err := p.endsWithin(10 * time.Minute); ended || r.calls(queued) > 25 {
 					t.Fatalf("the append ended (%v, %v), or made too many attempts: %d", ended, err, r.calls(queued))
 				}

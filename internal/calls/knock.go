@@ -27,6 +27,15 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()
+	var missing []*line
+	for _, l := range b.lines {
+		if l.missing(now) && l.holding+len(l.pipelines) > 0 {
+			missing = append(missing, l)
+		}
+	}
+	if len(missing) > 0 {
+		b.cfg.Work.Go(func() { b.release(missing) })
+	}
 	for _, status := range peers {
 		l := b.lines[raft.ServerID(status.ID)]
 		if l == nil {

@@ -24,6 +24,8 @@ func (b *Board) InstallSnapshot(term <-chan struct{}, to raft.Server, args *raft
 	}
 	began, req, loan := time.Now(), *args, &loan{data: data}
 	defer loan.end()
+	b.hold(l, 1)
+	defer b.hold(l, -1)
 	to = b.destination(to.ID, to.Address)
 	result := make(chan outcome[raft.InstallSnapshotResponse], 1)
 	go func() {
@@ -59,6 +61,12 @@ func (b *Board) InstallSnapshot(term <-chan struct{}, to raft.Server, args *raft
 	}
 }
 
+func (b *Board) hold(l *line, n int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	l.holding += n
+}
+
 // awaitReturn waits until the peer answers some call, unless it has since one began that has now failed.
 func (b *Board) awaitReturn(l *line, began time.Time, term <-chan struct{}) {
 	b.mu.Lock()
@@ -70,17 +78,13 @@ func (b *Board) awaitReturn(l *line, began time.Time, term <-chan struct{}) {
 	b.mu.Unlock()
 	for limit := time.After(snapshotHold); ; {
 		b.mu.Lock()
-		absent, news := l.inDoubt() && !l.gone, l.news.Wait()
+		absent, news := l.inDoubt() && !l.gone && !l.released.After(now), l.news.Wait()
 		b.mu.Unlock()
 		if !absent {
 			return
 		}
 		select {
 		case <-news:
-		case <-time.After(holdCheck):
-			if b.mustLetGo() {
-				return
-			}
 		case <-limit:
 			return
 		case <-term:

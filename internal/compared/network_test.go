@@ -159,6 +159,9 @@ func (p *planner) stepRTT() {
 		s.link.Delay = rtt / 2
 		s.Net.SetLinks(s.link)
 		s.allowWait(rttStep, rtt)
+		if len(s.cuts) > 0 {
+			s.allowStall(rttStepped, rtt/2)
+		}
 		s.allowSpareConnections(nobody)
 	})
 }

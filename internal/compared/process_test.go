@@ -8,6 +8,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
+const stopTime = 200 * ms
+
 var endings = map[kind]string{killed: "kill", powerLost: "cut the power of", stopped: "stop"}
 
 func (p *planner) takeDown() { p.end(p.anyone()) }
@@ -99,8 +101,10 @@ func (s *stage) end(n *node, how kind) {
 		s.allowSpareConnections(nextFollower)
 		n.Crash()
 	case stopped:
-		// A supervisor's patience keeps the two sides in step.
-		_ = s.Within(time.Second, func() error { n.Stop(); return nil })
+		// A supervisor that always takes as long keeps the two sides in step.
+		began := time.Now()
+		_ = s.Within(stopTime, func() error { n.Stop(); return nil })
+		time.Sleep(stopTime - time.Since(began))
 		n.Kill()
 	default:
 		n.Kill()

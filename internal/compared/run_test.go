@@ -156,10 +156,18 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	s.repair()
 	whole := !s.unplanned && s.awaitWhole()
 	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole))
-	if alike {
+	// A side that leaves a member behind has saved itself the snapshot.
+	if alike && whole {
 		r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))
 	}
-	s.grants, s.spared = nil, 0
+	// A call to a peer that said nothing keeps its connection until it times out.
+	s.grants = slices.DeleteFunc(s.grants, func(g grant) bool {
+		return g.allowance != spareConnections || g.figure != connections || g.until.Before(marks[0].at)
+	})
+	for i := range s.grants {
+		s.grants[i].until = from.at.Add(simcluster.IOTimeout)
+	}
+	s.spared = 0
 	return whole
 }
 

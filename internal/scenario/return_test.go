@@ -150,11 +150,17 @@ func TestLeaderIsNotArmedWhileAFollowerStoresNothing(t *testing.T) {
 // Raft's transfer queues its request for the goroutine that waits in an append, and refuses writes until that is taken.
 func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
 	t.Parallel()
+	for down, fail := range map[time.Duration]func(*node){30 * time.Second: (*node).Kill, time.Second: (*node).Crash} {
+		wantWritesAfterTransfers(t, fail, down)
+	}
+}
+
+func wantWritesAfterTransfers(t *testing.T, fail func(*node), down time.Duration) {
 	Trials(t, 3, options{}, func(s *Sim) {
 		s.Steady()
 		absent := s.Follower()
-		absent.Kill()
-		time.Sleep(30 * time.Second)
+		fail(absent)
+		time.Sleep(down)
 		for range 3 {
 			if s.Incumbent.Raft().LeadershipTransferToServer(absent.ID, absent.Addr).Error() == nil {
 				s.Fatal("a transfer to a dead server succeeded")
