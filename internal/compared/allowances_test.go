@@ -13,23 +13,25 @@ import (
 type allowance string
 
 const (
-	firstStall       allowance = "the first stall of a leader causes an election"
-	stallElection    allowance = "that election holds up commits"
-	blockedTCP       allowance = "a leader whose TCP alone is blocked is replaced late"
-	heldVote         allowance = "a restarted voter holds its vote"
-	rttStep          allowance = "a step of the round trip holds up commits"
-	failedTransfer   allowance = "a transfer that fails holds up commits"
-	warmConnections  allowance = "voters keep connections open to each other"
-	spareConnections allowance = "more calls are in flight while streams are slow, or carry datagrams"
-	probing          allowance = "an overdue leader is probed"
+	firstStall        allowance = "the first stall of a leader causes an election"
+	stallElection     allowance = "that election holds up commits"
+	defeatedSuccessor allowance = "a second fault defeats or slows the successor"
+	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
+	heldVote          allowance = "a restarted voter holds its vote"
+	rttStep           allowance = "a step of the round trip holds up commits"
+	failedTransfer    allowance = "a transfer that fails holds up commits"
+	warmConnections   allowance = "voters keep connections open to each other"
+	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
+	probing           allowance = "an overdue leader is probed"
 )
 
 const (
-	warmPerPeer      = 3
-	sparePerFollower = 2 * 12 // to it and from it
-	failoverTrips    = 4
-	probesInARow     = 10
-	probesPerSecond  = 2
+	warmPerPeer         = 3
+	sparePerFollower    = 2 * 12 // to it and from it
+	failoverTrips       = 4
+	spareDialsPerSecond = 10 // for each follower
+	probesInARow        = 10
+	probesPerSecond     = 2
 	// learnedStall is the least that a group allows for, once it has seen a stall.
 	learnedStall = 500 * ms
 )
@@ -67,7 +69,7 @@ func (s *stage) allowStall(how kind, length time.Duration) {
 		s.allow(firstStall, elections, 1)
 		s.allowStallElection(length)
 	}
-	s.stalled[how] = s.stalled[how] || length > 0
+	s.stalled[how] = s.stalled[how] || length > 0 && length < 2*s.shape.lease() // a longer one teaches nothing
 }
 
 // allowStallElection grants a failover's time if a voter stands during a stall. If that voter
@@ -80,15 +82,20 @@ func (s *stage) allowStallElection(stall time.Duration) {
 	var stood atomic.Bool
 	time.AfterFunc(stall+rtt, func() { stood.Store(s.Term() > term) })
 	won := func() bool {
-		return slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool { return e.Term == term+1 && e.At.Sub(began) < stall+failoverTrips*rtt })
+		return slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
+			harmed := slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == e.Node })
+			return e.Term == term+1 && e.At.Sub(began) < stall+failoverTrips*rtt && !harmed
+		})
 	}
-	for wait, void := range map[time.Duration]func() bool{
-		failoverTrips * rtt:   func() bool { return !stood.Load() },
-		4 * s.shape.timeout(): func() bool { return !stood.Load() || won() },
-	} {
-		s.grants = append(s.grants, grant{stallElection, outage, wait.Seconds(), began.Add(stall + wait), void})
+	add := func(a allowance, wait time.Duration, void func() bool) {
+		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(stall + wait), void})
 	}
+	add(stallElection, failoverTrips*rtt, func() bool { return !stood.Load() })
+	add(defeatedSuccessor, s.stockElection(), func() bool { return !stood.Load() || won() })
 }
+
+// stockElection is twice HeartbeatTimeout and twice ElectionTimeout.
+func (s *stage) stockElection() time.Duration { return 4 * s.shape.timeout() }
 
 // allowBlockedTCP grants the time until the leader steps down: a lease, and 0.4 more
 // for each percent of loss.
@@ -117,6 +124,7 @@ func (s *stage) allowSpareConnections(who role) {
 func (s *stage) allowSteadyTraffic(from mark) {
 	peers := s.shape.voters - 1
 	s.allow(warmConnections, connections, 2*warmPerPeer*peers)
+	s.allow(spareConnections, dials, int(spareDialsPerSecond*time.Since(from.at).Seconds())*s.spared)
 	ration := probesInARow + int(probesPerSecond*time.Since(from.at).Seconds())
 	s.allow(probing, dials, min(s.mark().probes-from.probes, ration*peers))
 }

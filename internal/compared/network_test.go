@@ -148,7 +148,7 @@ func (p *planner) losePackets() {
 	loss, burst := oneOf(p.rand, 0.01, 0.03, 0.1), oneOf(p.rand, 1, 4)
 	p.add(lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
 		s.link.Loss, s.link.Burst = loss, burst
-		s.Net.SetLinks(s.link)
+		s.applyLink()
 		s.allowSpareConnections(nobody)
 	})
 }
@@ -157,7 +157,7 @@ func (p *planner) stepRTT() {
 	rtt := p.shape.rtt + oneOf(p.rand, 40*ms, 150*ms, 300*ms)
 	p.add(rttStepped, nobody, fmt.Sprint("the round trip steps to ", rtt), func(s *stage, _ *node) {
 		s.link.Delay = rtt / 2
-		s.Net.SetLinks(s.link)
+		s.applyLink()
 		s.allowWait(rttStep, rtt)
 		if len(s.cuts) > 0 {
 			s.allowStall(rttStepped, rtt/2)

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
@@ -54,6 +56,7 @@ func (p *planner) stall() {
 			n.Host.Freeze()
 		}
 		time.AfterFunc(length, n.Host.Resume)
+		s.resumes[n] = time.Now().Add(length)
 		s.allowSpareConnections(who)
 		if who == theLeader {
 			s.allowStall(how, length)
@@ -96,6 +99,9 @@ func (s *stage) reseat(nodes []*node) {
 }
 
 func (s *stage) end(n *node, how kind) {
+	if n.Running() && n.Raft().State() == raft.Candidate {
+		s.allowWait(defeatedSuccessor, s.stockElection())
+	}
 	switch how {
 	case powerLost:
 		s.allowSpareConnections(nextFollower)

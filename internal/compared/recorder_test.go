@@ -15,7 +15,7 @@ import (
 
 const (
 	writeEvery = 50 * ms
-	// A gap between commits counts as far as it is longer than usualGap.
+	// A gap between commits counts as far as it is longer than usualGap and the path's round trip.
 	usualGap = 2 * writeEvery
 )
 
@@ -24,7 +24,10 @@ type recorder struct {
 	began  time.Time
 	hosts  []*simnet.Host
 	probes atomic.Int64
-	next   chan struct{} // signals a commit
+	// trip is the round trip, with the queue of a full uplink. Whether pipelined writes are
+	// bunched within one trip or spread over it is a matter of phase, and no outage.
+	trip atomic.Int64
+	next chan struct{} // signals a commit
 
 	mu        sync.Mutex
 	commits   []commit
@@ -37,6 +40,7 @@ type recorder struct {
 type commit struct {
 	at     time.Time
 	leader *node
+	usual  time.Duration // the longest gap after it that is no outage
 }
 
 // A mark is the recorder's counters at one time.
@@ -62,7 +66,7 @@ func (r *recorder) committed(leader *node) {
 		r.note("COMMIT on %s, after a gap of %v", leader.ID, time.Since(last.at).Round(ms))
 	}
 	r.mu.Lock()
-	r.commits = append(r.commits, commit{time.Now(), leader})
+	r.commits = append(r.commits, commit{time.Now(), leader, usualGap + time.Duration(r.trip.Load())})
 	r.mu.Unlock()
 	select {
 	case r.next <- struct{}{}:
@@ -142,15 +146,15 @@ func (r *recorder) mark() mark {
 func (r *recorder) outage(then, now time.Time) (total time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	end := now
+	end, usual := now, usualGap
 	for _, c := range slices.Backward(r.commits) {
-		if !c.at.After(then) {
+		if usual = c.usual; !c.at.After(then) {
 			break
 		}
-		total += max(0, end.Sub(c.at)-usualGap)
+		total += max(0, end.Sub(c.at)-c.usual)
 		end = c.at
 	}
-	return total + max(0, end.Sub(then)-usualGap)
+	return total + max(0, end.Sub(then)-usual)
 }
 
 func (r *recorder) logger(n *node) hclog.Logger {

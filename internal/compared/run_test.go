@@ -76,7 +76,7 @@ func (sch schedule) boot(rec *recorder, opts simcluster.Options) *simcluster.Clu
 
 func (sch schedule) newStage(stock bool, trial int) *stage {
 	shape, rec := sch.shape, &recorder{next: make(chan struct{}, 1)}
-	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool)}
+	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool), resumes: make(map[*node]time.Time)}
 	s.Cluster = sch.boot(rec, simcluster.Options{
 		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize(),
 		RestoreTime: restoreTime,
@@ -105,6 +105,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 			}
 		},
 	})
+	s.applyLink()
 	s.Net.SetSilentEnds(shape.silentEnds)
 	s.line = slices.Clone(s.Nodes)
 	for _, n := range s.Nodes {

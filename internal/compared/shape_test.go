@@ -65,7 +65,16 @@ func (s shape) snapshotSize() int {
 	if s.uplink == 0 {
 		return 0
 	}
-	return 3 << 20
+	return 5 << 19 // at no uplink does it end just as a move is due
+}
+
+// queue returns how long a stream's window takes to leave.
+func (s shape) queue() time.Duration {
+	const window = 256 << 10
+	if s.uplink == 0 {
+		return 0
+	}
+	return time.Second * window / time.Duration(s.uplink<<20)
 }
 
 // spare returns how many voters a quorum can do without.

@@ -25,7 +25,8 @@ type stage struct {
 	reseated []*node // in the order that sends them home
 	grants   []grant
 	stalled  map[kind]bool
-	spared   int // followers: see allowSpareConnections
+	resumes  map[*node]time.Time // of nodes that have stalled
+	spared   int                 // followers: see allowSpareConnections
 
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
 	wasStuck bool
@@ -74,7 +75,11 @@ func (s *stage) cast(r role) *node {
 	case theLeader:
 		return s.awaitLeader()
 	}
+	// The side that elects sooner would else aim more moves at a node that is still stalled.
 	followers := s.followers()
+	if awake := slices.DeleteFunc(slices.Clone(followers), func(n *node) bool { return time.Now().Before(s.resumes[n]) }); len(awake) > 0 {
+		followers = awake
+	}
 	return followers[min(int(r), len(followers)-1)]
 }
 
@@ -100,12 +105,17 @@ func (s *stage) mend(move int) {
 	undo()
 }
 
+func (s *stage) applyLink() {
+	s.Net.SetLinks(s.link)
+	s.trip.Store(int64(2*s.link.Delay + s.shape.queue()))
+}
+
 // repair undoes every fault. The network comes first, since some mends need commits.
 func (s *stage) repair() {
 	s.note("REPAIR")
 	s.cuts, s.link = nil, simnet.Link{Delay: s.shape.rtt / 2}
 	s.applyCuts()
-	s.Net.SetLinks(s.link)
+	s.applyLink()
 	for _, n := range s.Nodes {
 		n.Disk.Repair()
 	}

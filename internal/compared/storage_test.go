@@ -53,7 +53,7 @@ func (p *planner) lag() {
 func (p *planner) catchUp() {
 	k, text := snapshotted, "take snapshots"
 	if size := p.shape.snapshotSize(); size > 0 {
-		k, text = slowSnapshot, fmt.Sprintf("take snapshots of %d MiB", size>>20)
+		k, text = slowSnapshot, fmt.Sprintf("take snapshots of %d KiB", size>>10)
 	}
 	p.makeRoom(p.shape.spare())
 	oneOf(p.rand, p.end, p.isolate)(p.follower())
