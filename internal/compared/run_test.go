@@ -137,7 +137,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	// Traffic is read now, when both sides have been watched for as long.
 	r.readings = append(r.readings, s.readTraffic(name, marks[0])...)
 	if s.shape.uplink > 0 {
-		s.awaitSnapshots()
+		s.awaitFollowers()
 	}
 	calm := s.awaitCalm()
 	r.readings = append(r.readings, readFlag(name, stuck, !calm))

@@ -128,9 +128,9 @@ func (s *stage) repair() {
 	s.reseated, s.line = nil, slices.Clone(s.Nodes)
 }
 
-// awaitSnapshots lets the followers catch up. A slow snapshot holds up commits on both
+// awaitFollowers lets the followers catch up. A slow snapshot holds up commits on both
 // sides, and the side that sends it later must be charged for it too.
-func (s *stage) awaitSnapshots() {
+func (s *stage) awaitFollowers() {
 	index := s.lastCommit().leader.Raft().AppliedIndex()
 	isBehind := func(n *node) bool { return n.Raft().AppliedIndex() < index }
 	for began := time.Now(); slices.ContainsFunc(s.followers(), isBehind) && time.Since(began) < 2*simcluster.IOTimeout; {

@@ -34,9 +34,13 @@ func (p *planner) fillDisks() {
 	p.makeRoom(len(victims))
 	for i, who := range victims {
 		p.atOnce = i > 0
-		p.harm(diskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(_ *stage, n *node) func() {
+		p.harm(diskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(s *stage, n *node) func() {
 			n.Disk.Fill()
-			return n.Disk.Repair
+			return func() {
+				n.Disk.Repair()
+				// Raft backs off from a follower that refuses entries, by how long ago its leader was elected.
+				s.awaitFollowers()
+			}
 		})
 	}
 }
