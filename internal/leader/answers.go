@@ -52,7 +52,7 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if err := g.cfg.Calls.InstallSnapshot(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp, data); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term, resp.Success, raftfacts.Position{})
+	g.answered(id, resp.Term, resp.Success, func(*raftfacts.Position) {})
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
 }
 
@@ -75,17 +75,16 @@ func (g *Reign) owe(id raft.ServerID) error {
 	return g.refusal
 }
 
-// answered notes an answer on the inner transport. end is where the follower's log is
-// known to agree with the leader's, if the request has succeeded.
-func (g *Reign) answered(id raft.ServerID, term uint64, success bool, end raftfacts.Position) {
+// answered notes an answer on the inner transport, and has note update what is known of the follower's log.
+func (g *Reign) answered(id raft.ServerID, term uint64, success bool, note func(stored *raftfacts.Position)) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.overtaken = g.overtaken || term > g.Term()
 	if f := g.followers[id]; f != nil {
-		f.innerHeard, f.stored = time.Now(), raftfacts.Position{}
-		if success {
-			f.stored, f.owedSince = end, time.Time{}
+		if f.innerHeard = time.Now(); success {
+			f.owedSince = time.Time{}
 		}
+		note(&f.stored)
 		f.news.Broadcast()
 	}
 }
@@ -95,7 +94,7 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	if err := g.checkSender(id, resp.RPCHeader); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term, resp.Success, raftfacts.End(req))
+	g.answered(id, resp.Term, resp.Success, func(stored *raftfacts.Position) { *stored = raftfacts.Agreed(req, resp) })
 	// Raft announces no promotion or demotion, but cannot commit one without
 	// coming through here.
 	if raftfacts.CarriesConfiguration(req) {

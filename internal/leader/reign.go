@@ -113,7 +113,7 @@ type follower struct {
 	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
 
 	called bool // by raft, in this term
-	// stored is where its log agreed with the leader's in its last answer, or zero if it did not.
+	// stored is where its log agreed with the leader's in its last answer to an append, or zero if it did not.
 	stored raftfacts.Position
 	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
 	owedSince time.Time

@@ -105,6 +105,18 @@ func End(req *raft.AppendEntriesRequest) Position {
 	return Position{req.PrevLogTerm, req.PrevLogEntry}
 }
 
+// Agreed returns up to where an answer shows the follower's log to agree with the leader's, or zero.
+// A follower that fails only to store the entries asks for no quick retry, and agrees up to their start.
+func Agreed(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) Position {
+	switch {
+	case resp.Success:
+		return End(req)
+	case !resp.NoRetryBackoff && resp.LastLog == req.PrevLogEntry:
+		return Position{req.PrevLogTerm, req.PrevLogEntry}
+	}
+	return Position{}
+}
+
 // Endorses reports whether an answer shows that the follower has an entry which a quorum of
 // such answers would commit.
 func Endorses(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) bool {

@@ -195,3 +195,19 @@ func TestRefusalAtTheGateCostsOneRoundTrip(t *testing.T) {
 		})
 	}
 }
+
+// Raft starts one entry earlier after each failure, and so comes to send a snapshot that ends before
+// the follower's log does. The follower then refuses what follows that snapshot, and gets it again for ever.
+func TestFollowerWhoseDiskWasFullCatchesUp(t *testing.T) {
+	t.Parallel()
+	Simulate(t, options{Raft: trailing(2), RestoreTime: 50 * ms}, func(s *Sim) {
+		s.Steady()
+		f := s.Follower()
+		s.Must(s.Incumbent.Raft().Snapshot().Error())
+		time.Sleep(100 * ms)
+		f.Disk.Fill()
+		time.Sleep(3 * time.Second)
+		f.Disk.Repair()
+		s.awaitCaughtUp(f, 30*time.Second)
+	})
+}
