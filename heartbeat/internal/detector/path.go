@@ -115,6 +115,7 @@ func (p *path) Overtaken(id uint64) { p.tuner.AddID(id) }
 // from the round trips that known gives.
 func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) {
 	switch {
+	case d.beatID == 0 && d.session != 0 && b.Streamed: // the path has changed, so earlier round trips may be wrong
 	case d.beatID == 0:
 		d.tuner.Prime(known())
 	case b.ID <= d.beatID || b.Session != d.session:
