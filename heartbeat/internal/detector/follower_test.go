@@ -12,6 +12,8 @@ import (
 const (
 	ms = time.Millisecond
 	h  = 12500 * time.Microsecond
+
+	otherRun = 99
 )
 
 var epoch = time.Unix(1e6, 0)
@@ -22,7 +24,7 @@ type follower struct {
 	now       time.Time
 	heard     time.Time // times are told from here
 	decisions []string
-	suspects  bool
+	blames    bool
 
 	run, id  uint64 // of the leader, and of its last heartbeat
 	streamed bool
@@ -47,7 +49,7 @@ func newFollower(t *testing.T, args arguments) *follower {
 	f := &follower{now: epoch, run: 1, streamed: args.has("streamed"), kernel: "silent"}
 	settings := Settings{Probes: !args.has("no-probes"), Tolerance: args.duration("tolerance", 0), Limit: 500 * ms}
 	f.Detector = New(tuner, time.Second, settings, !args.has("passive"), f.now)
-	f.Enter(true, f.now)
+	f.Follow(f.now)
 	f.beats(args.count("beats", 200))
 	f.decisions = nil
 	return f
@@ -61,52 +63,41 @@ func (f *follower) do(command string, args arguments) {
 		f.wait(args.duration("for", 0), args.duration("timers-late", 0))
 	case "oversleep":
 		f.now = f.now.Add(args.duration("for", 0))
-		f.Overslept(args.duration("for", 0), f.now)
+		f.act(f.Overslept(args.duration("for", 0), f.now))
 	case "beats":
 		f.beats(args.count("n", 1))
 	case "beat":
 		f.beat(args)
 	case "message":
-		f.Hear(f.now)
-		if f.Bypass(f.now) {
-			f.decide("drops the tuned values")
-		}
+		f.act(f.Message(f.now))
 		f.heard = f.now
 	case "datagram":
-		session := f.run
+		g := Datagram{Run: f.run, Leader: true}
 		if args.has("new-run") {
-			session++
+			g.Run++
 		}
-		f.LeaderRuns(session)
-		if f.Return(session, f.now) {
-			f.decide("the election was needless")
-		}
+		f.act(f.Datagram(g, f.now))
 	case "held-up":
-		if f.Backlog(args.duration("by", 0), f.now) {
-			f.decide("distrusts the datagram")
-		}
+		f.act(f.Datagram(Datagram{Run: otherRun, Delay: args.duration("by", 0)}, f.now))
 	case "farewell":
-		f.Hear(f.now)
-		f.Depart()
-		if f.heard = f.now; args.has("handover") {
-			f.HandOver(f.now)
-		}
-	case "abdicate":
-		f.Enter(true, f.now)
-		f.Abdicate()
-		if f.heard = f.now; args.has("handover") {
-			f.HandOver(f.now)
-		}
-	case "election":
-		f.Advance(ms, f.now)
 		f.heard = f.now
+		f.act(f.Farewell(args.has("handover"), f.now))
+	case "abdicate":
+		f.heard = f.now
+		f.act(f.Abdicate(args.has("handover"), f.now))
+	case "election":
+		if f.heard = f.now; f.Contested(f.now) {
+			f.act(f.Elect(args.duration("trial", 204*ms), f.now))
+		} else {
+			f.act(f.Vacate(f.now))
+		}
 	case "voting":
 		f.voting = true
 	case "voted":
-		f.Voted(args.duration("took", 0), args.has("transfer"), f.now)
 		f.voting, f.heard = false, f.now
+		f.act(f.Voted(args.duration("took", 0), args.has("transfer"), f.now))
 	case "new-leader":
-		f.Enter(true, f.now)
+		f.act(f.Follow(f.now))
 		f.run, f.id = f.run+2, 0
 		f.beats(200)
 	case "show":
@@ -115,21 +106,35 @@ func (f *follower) do(command string, args arguments) {
 	default:
 		args.Fatalf("no command %q", command)
 	}
-	f.notice()
 }
 
 func (f *follower) decide(what string) {
 	f.decisions = append(f.decisions, fmt.Sprintf("%v: %s", f.now.Sub(f.heard), what))
 }
 
-func (f *follower) notice() {
-	if f.suspects == f.Suspected() {
-		return
+// act tells a decision in words, and sends its probe.
+func (f *follower) act(d Decision) {
+	if d.Probe != (Probe{}) {
+		if f.decide("probes"); f.kernel != "silent" {
+			f.answers = append(f.answers, answer{d.Probe, f.now.Add(f.takes), f.kernel == "accepts"})
+		}
 	}
-	if f.suspects = !f.suspects; f.suspects {
-		f.decide("suspects, " + [...]string{Refused: "refused", Paused: "paused", Silent: "silent", Resigned: "resigned"}[f.Cause()])
-	} else {
+	if _, cause := f.Suspicion(); d.To == Suspected && d.From != Suspected {
+		f.decide("suspects, " + [...]string{Refused: "refused", Paused: "paused", Silent: "silent", Resigned: "resigned"}[cause])
+	} else if d.From == Suspected && d.To != Suspected {
 		f.decide("stops suspecting")
+	}
+	if d.Blame != Nobody && f.blames {
+		f.decide("blames " + [...]string{Network: "the network", ThisNode: "this node", Pause: "a pause", Freeze: "a freeze", Unknown: "a stall of unknown kind"}[d.Blame])
+	}
+	if d.Needless {
+		f.decide("the election was needless")
+	}
+	if d.HeldUp {
+		f.decide("distrusts the datagram")
+	}
+	if d.Untuned {
+		f.decide("drops the tuned values")
 	}
 }
 
@@ -142,36 +147,27 @@ func (f *follower) beats(n int) {
 
 func (f *follower) beat(args arguments) {
 	f.id += 1 + uint64(args.count("lost", 0))
-	f.LeaderRuns(f.run)
-	f.Return(f.run, f.now)
-	f.Hear(f.now)
-	f.Beat(Beat{
-		Session: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
+	f.act(f.Datagram(Datagram{Run: f.run, Leader: true}, f.now))
+	f.act(f.Beat(Beat{
+		Run: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
 		Addressed: true, Streamed: f.streamed, Leased: !args.has("no-lease"),
-	}, func() []time.Duration { return nil }, f.now)
-	f.notice()
+	}, func() []time.Duration { return nil }, f.now))
 	f.heard = f.now
 }
 
 // wait runs the node's timer, which may fire late, and delivers the answers to its probes.
 func (f *follower) wait(length, late time.Duration) {
-	for end := f.now.Add(length); f.now.Before(end); f.notice() {
-		next := f.NextCheck(f.now, end)
+	for end := f.now.Add(length); f.now.Before(end); {
+		next := f.Next(f.now, end)
 		if i := slices.IndexFunc(f.answers, func(a answer) bool { return !a.at.After(next) }); i >= 0 {
 			a := f.answers[i]
 			f.now, f.answers = a.at, slices.Delete(f.answers, i, i+1)
-			f.Probed(a.Probe, a.accepted, f.now)
+			f.act(f.Probed(a.Probe, a.accepted, f.now))
 			continue
 		}
 		if f.now = next.Add(late); late > 0 {
-			f.Overslept(late, f.now)
+			f.act(f.Overslept(late, f.now))
 		}
-		p, due := f.Probe(f.now)
-		if f.Check(f.voting, f.now); !due {
-			continue
-		}
-		if f.decide("probes"); f.kernel != "silent" {
-			f.answers = append(f.answers, answer{p, f.now.Add(f.takes), f.kernel == "accepts"})
-		}
+		f.act(f.Tick(f.voting, f.now))
 	}
 }

@@ -5,8 +5,35 @@ import (
 	"time"
 )
 
-// memoryLength is how long a stall is remembered. Backups and compactions come daily.
-const memoryLength = 24 * time.Hour
+const (
+	// memoryLength is how long a stall is remembered. Backups and compactions come daily.
+	memoryLength = 24 * time.Hour
+	// A stall that was harmless calls for an allowance of this many times its length.
+	harmlessFactor = 3
+	// One that could have cost an election calls for harmfulFactor times its length, and at least
+	// generous. The next may be far longer, and one election a day is enough.
+	harmfulFactor, generous = 2, 500 * time.Millisecond
+	// This node's own stall counts as harmful from this length on, which is the default floor of Et.
+	longOwnStall = 50 * time.Millisecond
+	// After this many times the limit a failover is the better cure, so nothing is learned.
+	hopelessFactor = 2
+)
+
+func (d *Detector) remember(kind int, stall time.Duration, harmful bool, now time.Time) {
+	switch {
+	case stall > hopelessFactor*d.Limit:
+	case harmful:
+		d.memories[kind].add(max(harmfulFactor*stall, generous), now)
+	default:
+		d.memories[kind].add(harmlessFactor*stall, now)
+	}
+}
+
+// AppendMemories appends what the other members should know of stalls.
+func (d *Detector) AppendMemories(b []byte, now time.Time) []byte { return d.memories.appendTo(b, now) }
+
+// MergeMemories takes what another member knows. Servers are alike, so it all counts.
+func (d *Detector) MergeMemories(b []byte, now time.Time) { d.memories.merge(b, now) }
 
 // An allowance is remembered as the next rung up of a ladder, from 32 ms to 24 s.
 const rungs = 20

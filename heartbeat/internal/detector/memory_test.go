@@ -7,22 +7,22 @@ import (
 
 func TestAStallIsRememberedForADayHoweverOftenItIsEchoed(t *testing.T) {
 	now := time.Unix(1, 0)
-	a, b := stalls{Settings: Settings{Probes: true, Limit: time.Second}}, stalls{Settings: Settings{Probes: true, Limit: 300 * ms}}
-	a.learn(pauses, 150*ms, 50*ms, now)
-	a.learn(freezes, 20*ms, 50*ms, now)
-	a.learn(freezes, 3*time.Second, 50*ms, now) // an outage
+	a, b := &Detector{Settings: Settings{Probes: true, Limit: time.Second}}, &Detector{Settings: Settings{Probes: true, Limit: 300 * ms}}
+	a.remember(pauses, 150*ms, true, now)
+	a.remember(freezes, 20*ms, false, now)
+	a.remember(freezes, 3*time.Second, true, now) // an outage
 	for end := now.Add(memoryLength); now.Before(end); now = now.Add(time.Second) {
 		b.MergeMemories(a.AppendMemories(nil, now), now.Add(400*ms))
 		a.MergeMemories(b.AppendMemories(nil, now), now.Add(400*ms))
-		if pause, freeze := a.allowances(now); pause != 512*ms || freeze != 64*ms {
+		if pause, freeze := a.Allowances(now); pause != 512*ms || freeze != 64*ms {
 			t.Fatalf("with %v to go: %v and %v", end.Sub(now), pause, freeze)
 		}
-		if pause, _ := b.allowances(now); pause != 300*ms && end.Sub(now) > 2*time.Minute {
+		if pause, _ := b.Allowances(now); pause != 300*ms && end.Sub(now) > 2*time.Minute {
 			t.Fatalf("with %v to go the peer allows %v", end.Sub(now), pause)
 		}
 	}
-	for _, s := range []*stalls{&a, &b} {
-		if pause, freeze := s.allowances(now); pause+freeze > 0 {
+	for _, s := range []*Detector{a, b} {
+		if pause, freeze := s.Allowances(now); pause+freeze > 0 {
 			t.Errorf("after a day: %v and %v", pause, freeze)
 		}
 	}

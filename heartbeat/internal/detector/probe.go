@@ -8,127 +8,101 @@ import (
 )
 
 const (
+	// A heartbeat is overdue after Et divided by overdueShare, and no sooner than overdueBeats intervals.
+	overdueShare, overdueBeats = 2, 2
 	// A node sends at most probeBurst probes in a row, and then one in each probeEvery.
 	// Each costs the leader a buffer, and a leader is often late for want of processor time.
-	probeBurst = 10
-	probeEvery = 500 * time.Millisecond
-	// handshakeSlack covers the scheduling of a probe at both ends.
-	handshakeSlack = 5 * time.Millisecond
+	probeBurst, probeEvery = 10, 500 * time.Millisecond
+	// A handshake gets this share of the round trip and this many deviations, and a slack for scheduling.
+	handshakePercent, handshakeDeviations, handshakeSlack = 125, 2, 5 * time.Millisecond
+	// A probe is given up after this many handshakes, or after Et.
+	probeHandshakes = 4
 )
 
 // A Probe is a connection to be opened to the leader, and closed at once. The kernel
-// answers that whether or not the process runs.
+// answers it whether or not the process runs.
 type Probe struct {
 	// Timeout is when to give up.
 	Timeout time.Duration
-	session uint64
-	silence uint64
+	run     uint64
+	silence time.Time // when that began
 	sent    time.Time
-}
-
-// probing is what the probes of one silence have shown.
-type probing struct {
-	first, next time.Time
-	accepted    time.Time
-	took        time.Duration // by the one that was accepted
-	refused     time.Time
-	// unasked says that the ration ran out. That takes many stalls, so this is
-	// taken for one more.
-	unasked bool
 }
 
 // A prober is what outlasts a silence.
 type prober struct {
-	spent time.Time // the ration is full again then
-	// slowest is how long a handshake with a paused leader has lately taken.
+	spent   time.Time // the limit on probes is whole again then
 	slowest time.Duration
-	// Refusals count for nothing until then, since a live leader's was refused.
+	// distrust is until when refusals count for nothing, since a live leader's probe was refused.
 	distrust time.Time
-	// refusal is the first that has not been judged. It outlasts the silence and the
-	// term, since the leader's first datagram may come too soon to prove it wrong.
-	refusal refusal
+	// refusedRun was refused at refusedAt, and has not been heard well after that. It is 0 if none was.
+	refusedRun uint64
+	refusedAt  time.Time
 }
 
-// A refusal says when the kernel refused a probe of one run of a leader.
-type refusal struct {
-	session uint64 // 0 if there is none
-	at      time.Time
+// heard notes a datagram of a run. One that comes within a handshake of a refusal may be a dead leader's last.
+func (p *prober) heard(run uint64, handshake time.Duration, now time.Time) {
+	if run == p.refusedRun && now.Sub(p.refusedAt) > handshake {
+		p.distrust, p.refusedRun = now.Add(memoryLength), 0
+	}
+}
+
+// Unjudged returns from when a datagram of a run would prove its refusal wrong, if one waits to be judged.
+func (d *Detector) Unjudged(run uint64) (time.Time, bool) {
+	return d.prober.refusedAt.Add(d.handshake() + TimerSlack), run == d.prober.refusedRun
 }
 
 // handshake returns how long a kernel that runs needs to answer.
 func (d *Detector) handshake() time.Duration {
-	return max(d.RTT()*5/4+2*d.params.Deviation+handshakeSlack, min(2*d.prober.slowest, d.Timeout()))
+	return max(d.RTT()*handshakePercent/100+handshakeDeviations*d.params.Deviation+handshakeSlack, min(2*d.prober.slowest, d.Timeout()))
 }
 
-// probeAt returns when the next probe of this silence is due, if any is.
-func (d *Detector) probeAt() (time.Time, bool) {
-	s := &d.silence
-	overdue := s.began.Add(s.excused + max(d.base/2, 2*d.interval))
-	return instant.Max(overdue, s.next), d.Probes && d.addressed && d.state == following && d.Sharp() && !d.Suspected()
+func (d *Detector) probing() bool {
+	return d.Probes && d.addressed && d.phase == Following && d.Sharp()
 }
 
-// Probe returns a probe if one is due. Its outcome goes to Probed, unless there is none.
-func (d *Detector) Probe(now time.Time) (Probe, bool) {
+func (d *Detector) probeAt() time.Time {
 	s := &d.silence
-	if at, ok := d.probeAt(); !ok || now.Before(at) {
-		return Probe{}, false
+	return instant.Max(s.began.Add(s.excused+max(d.base/overdueShare, overdueBeats*d.interval)), s.nextProbe)
+}
+
+// probe returns the probe that is due, or zero.
+func (d *Detector) probe(now time.Time) Probe {
+	s := &d.silence
+	if !d.probing() || now.Before(d.probeAt()) {
+		return Probe{}
 	}
 	// The longer a silence has lasted, the less a little delay adds to it.
-	s.next = now.Add(max(d.base, d.handshake(), now.Sub(cmp.Or(s.first, now))))
+	s.nextProbe = now.Add(max(d.base, d.handshake(), now.Sub(cmp.Or(s.probed, now))))
 	spent := instant.Max(d.prober.spent, now).Add(probeEvery)
 	if spent.Sub(now) > probeBurst*probeEvery {
-		s.unasked = s.unasked || s.first.IsZero()
-		return Probe{}, false
+		if s.probed.IsZero() {
+			s.note(rateLimited)
+		}
+		return Probe{}
 	}
-	if d.prober.spent = spent; s.first.IsZero() {
-		s.first = now
-	}
-	return Probe{max(4*d.handshake(), d.Timeout()), d.session, s.serial, now}, true
+	d.prober.spent, s.probed = spent, cmp.Or(s.probed, now)
+	return Probe{max(probeHandshakes*d.handshake(), d.Timeout()), d.run, s.began, now}
 }
 
-// Probed records that the kernel has accepted a probe, or refused it.
-func (d *Detector) Probed(p Probe, accepted bool, now time.Time) {
-	if !accepted && d.prober.refusal.session != p.session {
-		d.prober.refusal = refusal{p.session, now}
+// Probed is the kernel's answer to a probe: it has accepted, or else refused.
+func (d *Detector) Probed(p Probe, accepts bool, now time.Time) Decision {
+	if !accepts && d.prober.refusedRun != p.run {
+		d.prober.refusedRun, d.prober.refusedAt = p.run, now
 	}
-	for _, s := range []*silence{&d.silence, &d.former.silence} {
+	for _, s := range []*silence{&d.silence, &d.replaced} {
 		switch {
-		case s.serial != p.silence:
-		case accepted && s.accepted.IsZero():
-			s.accepted, s.took = now, now.Sub(p.sent)
-		case !accepted && now.After(d.prober.distrust):
+		case s.run != p.run || !s.began.Equal(p.silence):
+		case accepts && s.accepted.IsZero():
+			s.accepted, s.handshake = now, now.Sub(p.sent)
+			s.note(accepted)
+		case !accepts && now.After(d.prober.distrust):
 			s.refused = now
+			s.note(refused)
 		}
 	}
-	if !d.silence.refused.IsZero() {
-		d.suspect(Refused, now)
+	if d.silence.evidence != refused {
+		return d.move(d.phase)
 	}
-}
-
-// outlived reports whether a datagram that arrives now was sent after a refusal at the
-// given time. One that comes sooner may be a dead leader's last.
-func (d *Detector) outlived(refused, now time.Time) bool { return now.Sub(refused) > d.handshake() }
-
-// Unjudged returns from when a datagram of the given run would prove a refusal wrong.
-// It reports false if no refusal of that run waits to be judged.
-func (d *Detector) Unjudged(session uint64) (time.Time, bool) {
-	r := d.prober.refusal
-	return r.at.Add(d.handshake() + TimerSlack), r.session == session
-}
-
-// blame returns the memory that a silence belongs in, now that the leader has proved
-// alive. It reports false if the kernel had no time to say.
-func (d *Detector) blame(s *silence, ended, now time.Time) (kind int, ok bool) {
-	handshake := d.handshake()
-	switch {
-	case !s.refused.IsZero() && d.outlived(s.refused, now):
-		return freezes, true
-	// A frozen host accepts too as it thaws, but its process is then heard at once.
-	case !s.accepted.IsZero() && (s.took <= handshake || ended.Sub(s.accepted) > handshake):
-		d.prober.slowest = max(s.took, d.prober.slowest*3/4)
-		return pauses, true
-	case !d.Probes || !s.first.IsZero() && ended.Sub(s.first) > handshake && s.excuses == 0:
-		return freezes, true
-	}
-	return pauses, false
+	return d.judge(now)
 }

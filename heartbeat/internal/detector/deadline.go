@@ -1,0 +1,114 @@
+package detector
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+// deadline returns when a silence becomes a suspicion, and why.
+func deadline(s silence, w waits) (time.Time, Cause) {
+	from := s.began.Add(s.excused)
+	switch s.evidence {
+	case refused:
+		return s.began, Refused
+	case restarted: // the new run may be a clone, so the old one keeps Et in which to speak
+		return from.Add(w.timeout), Refused
+	case resigned:
+		return from.Add(w.timeout), Resigned
+	case steppedDown:
+		return from.Add(w.timeout), Silent
+	case accepted:
+		return from.Add(w.pause), Paused
+	case rateLimited: // only frequent pauses use up the limit, so this is taken for one more
+		return from.Add(w.pause), Silent
+	}
+	// The kernel has said nothing so far. Its answer is waited for only as long as it could matter.
+	return instant.Max(from.Add(w.freeze), instant.Min(w.answerDue, from.Add(w.pause))), Silent
+}
+
+// A Cause says why a leader is suspected.
+type Cause uint8
+
+// The process is gone; it is paused; nothing answers; or the leader has handed over.
+const (
+	Refused Cause = iota
+	Paused
+	Silent
+	Resigned
+	Causes // how many there are
+)
+
+// evidence is what is known of a silent leader. A later kind outweighs an earlier one.
+type evidence uint8
+
+const (
+	nothing     evidence = iota
+	rateLimited          // no probe could be sent
+	accepted             // its kernel has accepted a probe
+	restarted            // a new run of it has been heard
+	refused              // its kernel has refused a probe
+	steppedDown          // it has given up the term, since no quorum answered it
+	resigned             // it has given up the term of its own accord
+)
+
+// lasting returns what a sign of life leaves of e. Nothing revives a leader that has given up its term.
+func (e evidence) lasting() evidence {
+	if e < steppedDown {
+		return nothing
+	}
+	return e
+}
+
+// A silence is the time from one sign of life to the next.
+type silence struct {
+	run          uint64 // of the leader, or 0 if no heartbeat has named it
+	began, ended time.Time
+	evidence     evidence
+
+	// excused is this node's own lost time.
+	excused   time.Duration
+	excuses   int
+	excusedAt time.Time
+
+	probed, nextProbe time.Time     // the first probe, and the next
+	accepted, refused time.Time     // the kernel's answers
+	handshake         time.Duration // of the probe that was accepted
+}
+
+func (s *silence) note(e evidence) { s.evidence = max(s.evidence, e) }
+
+func (s *silence) length() time.Duration { return s.ended.Sub(s.began) }
+
+const (
+	// TimerSlack is how late timers fire on a healthy machine.
+	TimerSlack = 2 * time.Millisecond
+	// The timer runs this often in Et, so that a stall of this node's that could pass for the leader's shows.
+	ticksPerTimeout = 2
+	// A node that wakes is excused this many times its lateness, since its stall began before the timer was due.
+	wakingFactor = 2
+	// A datagram was held up if it took longer than the one before by Et divided by this.
+	heldUpShare = 2
+	// One silence is excused at most this often, or a node that is always late would never suspect anyone.
+	maxExcuses = 3
+)
+
+// excuse takes time that this node has lost off the silence, and ends a suspicion that rests on
+// that time. It reports false if the excuses are used up. Those of one moment count as one.
+func (d *Detector) excuse(lost time.Duration, now time.Time) bool {
+	s := &d.silence
+	if d.watched != Following && d.watched != Electing {
+		return true
+	}
+	if s.excuses == 0 || now.Sub(s.excusedAt) > TimerSlack {
+		if s.excuses == maxExcuses {
+			return false
+		}
+		s.excuses, s.excusedAt = s.excuses+1, now
+	}
+	s.excused = min(s.excused+lost, now.Sub(s.began))
+	if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
+		d.move(d.watched)
+	}
+	return true
+}
