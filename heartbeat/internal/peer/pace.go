@@ -1,0 +1,119 @@
+package peer
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/tuning"
+)
+
+const (
+	// No setting and no peer can ask for a faster pace.
+	fastestPace = time.Millisecond
+	// A follower that has not answered for lostAfter gets heartbeats only at LostPace.
+	lostAfter, LostPace = 2 * time.Second, 250 * time.Millisecond
+	// A follower that is not tuned gets about this many heartbeats at the first pace.
+	firstBeats = 32
+	// A heartbeat may leave early by its interval divided by this, so that followers share one wake-up.
+	earlyShare = 8
+	// A follower is live if it has answered within so many of its time-outs, or of its intervals.
+	liveTimeouts, liveBeats = 2, 8
+	// A follower that wakes has emptied its socket within backlogTime. After a silence of
+	// backlogBeats intervals, a round trip of backlogFactor times the mean has timed that backlog.
+	backlogTime, backlogBeats, backlogFactor = 20 * time.Millisecond, 2, 2
+	// The share of missed heartbeats moves by lossWeight with each. A run of more than
+	// longestRun is an outage, and says little about the loss afterwards.
+	lossWeight, longestRun = 1.0 / 64, 4
+)
+
+// A Pace is the leader's schedule of heartbeats to one follower, and what their answers have shown.
+type Pace struct {
+	// Params are the follower's own, as it reports them.
+	Params tuning.Params
+
+	id         uint64 // of the last heartbeat sent
+	last, next time.Time
+	interval   time.Duration
+	first      int // how many more leave at the first pace
+
+	acked   uint64        // the newest ID answered
+	ackedAt time.Time     // when, or else when the pace started
+	sample  time.Duration // a round trip that the follower has not been told yet
+	backlog time.Time     // until then answers may be to heartbeats that were queued
+	missed  float64
+}
+
+// Start begins heartbeats to a new follower, or a new run of one.
+func (p *Pace) Start(interval time.Duration, now time.Time) {
+	p.next, p.ackedAt, p.first, p.interval = now, now, firstBeats, interval
+}
+
+// Hurry makes the next heartbeat due at once.
+func (p *Pace) Hurry(now time.Time) { p.next = now }
+
+// Next returns when the next heartbeat is due.
+func (p *Pace) Next() time.Time { return p.next }
+
+// Interval returns the pace, given the least that is wanted just now.
+func (p *Pace) Interval(least time.Duration) time.Duration {
+	return max(p.interval, least, fastestPace)
+}
+
+// Loss returns the recent share of heartbeats that got no answer.
+func (p *Pace) Loss() float64 { return p.missed }
+
+// Answered reports whether the follower ever has in this term.
+func (p *Pace) Answered() bool { return p.acked > 0 }
+
+// Live reports whether it has lately.
+func (p *Pace) Live(now time.Time) bool {
+	return p.Answered() && now.Sub(p.ackedAt) < max(liveTimeouts*p.Params.Timeout, liveBeats*p.interval)
+}
+
+// Step schedules the heartbeat after the one that is due, and reports whether any is. idle is
+// the pace for a follower that does not get tuned.
+func (p *Pace) Step(least, idle, rtt time.Duration, now time.Time) (due bool) {
+	if now.Sub(p.ackedAt) > lostAfter+rtt {
+		p.interval = max(p.interval, LostPace)
+	}
+	if p.next.Sub(now) > p.interval/earlyShare {
+		return false
+	}
+	if p.first--; p.first == 0 && !p.Params.Tuned {
+		p.interval = idle
+	}
+	p.last, p.next = now, now.Add(p.Interval(least))
+	return true
+}
+
+// Send returns the next heartbeat's ID, the round trip that it tells, and the pace that it names.
+func (p *Pace) Send() (id uint64, sample, interval time.Duration) {
+	p.id, p.sample, sample = p.id+1, 0, p.sample
+	return p.id, sample, max(p.interval, p.next.Sub(p.last))
+}
+
+// Acked takes an answer and the follower's values in it, unless it is overtaken or answers nothing.
+func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, least time.Duration, now time.Time) bool {
+	if id <= p.acked || id > p.id {
+		return false
+	}
+	// If the path has grown longer, the answers after the backlog show that too.
+	if now.Sub(p.ackedAt) > max(p.Params.Timeout, backlogBeats*p.Params.Interval) && rtt > backlogFactor*p.Params.RTT+backlogTime {
+		p.backlog = now.Add(backlogTime)
+	}
+	if !now.Before(p.backlog) {
+		p.sample = max(rtt, 1)
+	}
+	if p.Answered() {
+		for range min(id-p.acked-1, longestRun) {
+			p.missed += lossWeight * (1 - p.missed)
+		}
+	}
+	p.missed -= lossWeight * p.missed
+	if params.Tuned || p.first <= 0 {
+		p.interval, p.first = max(params.Interval, fastestPace), 0
+	}
+	params.Interval = p.interval
+	p.acked, p.ackedAt, p.Params, p.next = id, now, params, instant.Min(p.next, p.last.Add(p.Interval(least)))
+	return true
+}
