@@ -17,6 +17,14 @@ linters:
     depguard:
       # Imports run one way. docs/design.md has the picture.
       rules:
+        no-test-kit-in-the-library:
+          list-mode: lax
+          files: ["$all", "!$test", "!**/internal/testkit/**", "!**/bench/*.go", "!**/bench/internal/**"]
+          deny:
+            - pkg: github.com/raftdynatune/raft-dynatune/internal/testkit
+              desc: only tests and the benchmarks may link the test kit
+            - pkg: github.com/raftdynatune/raft-dynatune/internal/suites
+              desc: the suites are tests
         tuning:
           list-mode: strict
           files: ["**/tuning/*.go", "!$test"]

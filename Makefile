@@ -10,7 +10,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
 test:
 	go test $(RACE)
-	nice go test . ./internal/scenario ./internal/chaos ./internal/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
+	nice go test . ./internal/suites/failover ./internal/suites/loopback ./internal/suites/scenario ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
 	go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
 
 demo:
@@ -46,8 +46,8 @@ mutants:
 
 QUIET := grep -Ev '^=== |--- PASS' | awk '{print} /^ok/ {ok = 1} END {exit !ok}'
 chaos:
-	go test ./internal/compared -run TestCompared -schedules 2000 -timeout 1h -v | $(QUIET)
-	go test ./internal/chaos -run TestChaos -schedules 5000 -timeout 1h -v | $(QUIET)
+	go test ./internal/suites/compared -run TestCompared -schedules 2000 -timeout 1h -v | $(QUIET)
+	go test ./internal/suites/chaos -run TestChaos -schedules 5000 -timeout 1h -v | $(QUIET)
 
 fuzz:
 	go test ./heartbeat/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
@@ -56,10 +56,10 @@ fuzz:
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:
-	go test ./internal/soak -run TestSoak -soak 10m -timeout 15m -v
+	go test ./internal/suites/soak -run TestSoak -soak 10m -timeout 15m -v
 
 pauses:
-	go test ./internal/soak -run TestPauses -pauses 50 -timeout 30m -v
+	go test ./internal/suites/soak -run TestPauses -pauses 50 -timeout 30m -v
 
 kills:
 	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys|AfterAReturn)$$' -kill-rounds 8 -key-rounds 12 -return-rounds 5 -timeout 30m -v

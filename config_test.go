@@ -11,6 +11,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -25,8 +26,8 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 	taken, err := net.ListenPacket("udp", "127.0.0.1:0")
 	check(t, err)
 	defer taken.Close()
-	addr := freeAddr(t)
-	inner := tcpTransport(t, addr, nil)
+	addr := realhost.FreeAddr(t)
+	inner := realhost.TCPTransport(t, addr, nil)
 	for _, tc := range []struct {
 		field, cure string
 		spoil       func(*dynatune.Config)
@@ -37,7 +38,7 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 		{"both Dial and DisableDial", "keep one", func(c *dynatune.Config) { c.Dial, c.DisableDial = new(net.Dialer).DialContext, true }},
 		{"without a Dial", "set Dial", func(c *dynatune.Config) { c.PauseTolerance, c.DisableDial = ms, true }},
 		{"PauseTolerance is 2s", "use 0 to", func(c *dynatune.Config) { c.PauseTolerance = 2 * time.Second }},
-		{"Keys[1] has 5 bytes", "16 to 64", func(c *dynatune.Config) { c.Keys = [][]byte{testKeys[0], []byte("short")} }},
+		{"Keys[1] has 5 bytes", "16 to 64", func(c *dynatune.Config) { c.Keys = [][]byte{realhost.Keys[0], []byte("short")} }},
 		{"Keys[0] has 65 bytes", "16 to 64", func(c *dynatune.Config) { c.Keys = [][]byte{make([]byte, 65)} }},
 		{"Keys has 9 keys", "remove retired", func(c *dynatune.Config) { c.Keys = make([][]byte, 9) }},
 		{"UDP at BindAddr", "free that port", func(c *dynatune.Config) { c.BindAddr = taken.LocalAddr().String() }},
@@ -49,7 +50,7 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 		{"StallTimeout", "raise it", func(c *dynatune.Config) { c.StallTimeout = ms }},
 		{"Mode is 9", "use ModeOn", func(c *dynatune.Config) { c.Mode = 9 }},
 	} {
-		cfg := dynatune.Config{Raft: raftConfig("a"), Keys: testKeys}
+		cfg := dynatune.Config{Raft: realhost.RaftConfig("a"), Keys: realhost.Keys}
 		tc.spoil(&cfg)
 		_, err := dynatune.NewTransport(inner, cfg)
 		if !errors.Is(err, dynatune.ErrConfig) || !strings.Contains(err.Error(), tc.field) || !strings.Contains(err.Error(), tc.cure) {
@@ -60,14 +61,14 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 	if inner.IsShutdown() {
 		t.Error("the inner transport was closed")
 	}
-	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: raftConfig("a"), InsecureNoKeys: true})
+	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: realhost.RaftConfig("a"), InsecureNoKeys: true})
 	check(t, err)
 	check(t, trans.Close())
 }
 
 func TestSettingsWithoutASocketAreReportedAtOnce(t *testing.T) {
 	_, inner := raft.NewInmemTransport("")
-	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: raftConfig("a"), Priority: 1})
+	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: realhost.RaftConfig("a"), Priority: 1})
 	check(t, err)
 	defer trans.Close()
 	if got := trans.Status().Ineffective; len(got) != 1 || got[0].Setting != "Priority" || !strings.Contains(got[0].Reason, "BindAddr") {
@@ -76,13 +77,13 @@ func TestSettingsWithoutASocketAreReportedAtOnce(t *testing.T) {
 }
 
 func TestWatchRefusesMisuse(t *testing.T) {
-	h := newHosts("a")[0]
-	h.start(t, tcpTransport(t, freeAddr(t), nil), dynatune.Config{})
-	unused, err := dynatune.NewTransport(tcpTransport(t, freeAddr(t), nil), dynatune.Config{Raft: raftConfig("b"), Keys: testKeys})
+	h := realhost.New("a")[0]
+	h.Start(t, realhost.TCPTransport(t, realhost.FreeAddr(t), nil), dynatune.Config{})
+	unused, err := dynatune.NewTransport(realhost.TCPTransport(t, realhost.FreeAddr(t), nil), dynatune.Config{Raft: realhost.RaftConfig("b"), Keys: realhost.Keys})
 	check(t, err)
 	defer unused.Close()
-	for want, trans := range map[string]*dynatune.Transport{"given nil": nil, "call Watch once": h.trans, "not the inner one": unused} {
-		if _, err := dynatune.Watch(h.raft, trans); !errors.Is(err, dynatune.ErrConfig) || !strings.Contains(err.Error(), want) {
+	for want, trans := range map[string]*dynatune.Transport{"given nil": nil, "call Watch once": h.Trans, "not the inner one": unused} {
+		if _, err := dynatune.Watch(h.Raft, trans); !errors.Is(err, dynatune.ErrConfig) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)
 		}
 	}
@@ -92,11 +93,11 @@ func TestWatchRefusesMisuse(t *testing.T) {
 }
 
 func TestCloseInAnyOrderFreesThePort(t *testing.T) {
-	addr := freeAddr(t)
+	addr := realhost.FreeAddr(t)
 	for i := range 20 {
-		h := newHosts("a")[0]
-		h.start(t, tcpTransport(t, addr, nil), dynatune.Config{})
-		steps := []func() error{h.trans.Close, func() error { return h.raft.Shutdown().Error() }, h.trans.Close}
+		h := realhost.New("a")[0]
+		h.Start(t, realhost.TCPTransport(t, addr, nil), dynatune.Config{})
+		steps := []func() error{h.Trans.Close, func() error { return h.Raft.Shutdown().Error() }, h.Trans.Close}
 		for _, step := range steps[i%2:] {
 			check(t, step())
 			wantPortFree(t, addr)

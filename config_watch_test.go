@@ -8,11 +8,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
-func wantTimeouts(s *scenario.Sim, what string, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
+func wantTimeouts(s *harness.Sim, what string, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
 	s.Helper()
 	if (rc.HeartbeatTimeout-heartbeat).Abs() > 2*ms || (rc.ElectionTimeout-election).Abs() > 4*ms {
 		s.Errorf("%s: time-outs are %v and %v, want %v and %v", what, rc.HeartbeatTimeout, rc.ElectionTimeout, heartbeat, election)
@@ -21,7 +21,7 @@ func wantTimeouts(s *scenario.Sim, what string, rc raft.ReloadableConfig, heartb
 
 func TestWatcherTunesFollowersAndRestores(t *testing.T) {
 	t.Parallel()
-	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+	harness.Simulate(t, options{}, func(s *harness.Sim) {
 		time.Sleep(time.Second)
 		wantTimeouts(s, "leader", s.Incumbent.Raft().ReloadableConfig(), time.Second, time.Second)
 		for _, f := range s.Followers() {
@@ -37,13 +37,13 @@ func TestWatcherTunesFollowersAndRestores(t *testing.T) {
 
 func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
 	t.Parallel()
-	scenario.NeedsFullRun(t)
-	scenario.Simulate(t, options{
+	harness.NeedsFullRun(t)
+	harness.Simulate(t, options{
 		Raft: func(_ *node, conf *raft.Config) {
 			conf.ElectionTimeout, conf.LeaderLeaseTimeout = 2*time.Second, 300*ms
 		},
 		Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession, cfg.Tuning.Deviations = true, 20 },
-	}, func(s *scenario.Sim) {
+	}, func(s *harness.Sim) {
 		f := s.Follower()
 		time.Sleep(time.Second)
 		wantTimeouts(s, "floored at the lease", f.Raft().ReloadableConfig(), 300*ms, 600*ms)
@@ -53,7 +53,7 @@ func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
 		}
 		s.WantNoElection()
 		before := f.Transport().Status().Counters.Reloads
-		if lines := scenario.Warnings(f); before < 3 || len(lines) > 0 {
+		if lines := harness.Warnings(f); before < 3 || len(lines) > 0 {
 			s.Errorf("%d reloads; warnings: %q", before, lines)
 		}
 		time.Sleep(20 * time.Second)
@@ -72,7 +72,7 @@ func TestHostReloads(t *testing.T) {
 		"directly":            func(n *node, rc raft.ReloadableConfig) error { return n.Raft().ReloadConfig(rc) },
 	} {
 		// check reloads a follower, and looks once the watcher has had its say.
-		check := func(s *scenario.Sim, f *node, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
+		check := func(s *harness.Sim, f *node, rc raft.ReloadableConfig, heartbeat, election time.Duration) {
 			s.Helper()
 			rc.TrailingLogs, rc.SnapshotThreshold, rc.SnapshotInterval = 77, 88, 99*time.Second
 			s.Must(reload(f, rc))
@@ -90,7 +90,7 @@ func TestHostReloads(t *testing.T) {
 			s.WantNoElection()
 		}
 		t.Run(name+"/Consul sets new time-outs", func(t *testing.T) {
-			scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+			harness.Simulate(t, options{}, func(s *harness.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: 2 * time.Second, ElectionTimeout: 3 * time.Second}
 				check(s, s.Follower(), rc, 2*time.Second, 3*time.Second)
 			})
@@ -100,14 +100,14 @@ func TestHostReloads(t *testing.T) {
 				simcluster.Multiply(3)(n, conf)
 				conf.LeaderLeaseTimeout /= 3
 			}
-			scenario.Simulate(t, options{Raft: tripled}, func(s *scenario.Sim) {
+			harness.Simulate(t, options{Raft: tripled}, func(s *harness.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: time.Second, ElectionTimeout: time.Second}
 				check(s, s.Follower(), rc, time.Second, time.Second)
 			})
 		})
 		t.Run(name+"/rqlite writes back an old copy", func(t *testing.T) {
-			scenario.NeedsFullRun(t)
-			scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+			harness.NeedsFullRun(t)
+			harness.Simulate(t, options{}, func(s *harness.Sim) {
 				f := s.Follower()
 				s.SetRTT(130 * ms)
 				time.Sleep(15 * time.Second)
@@ -127,7 +127,7 @@ func TestHostReloads(t *testing.T) {
 
 func TestWatcherReloadIsNeverUndone(t *testing.T) {
 	t.Parallel()
-	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+	harness.Simulate(t, options{}, func(s *harness.Sim) {
 		f := s.Follower()
 		rc := f.Raft().ReloadableConfig()
 		for i := range uint64(300) {
@@ -151,7 +151,7 @@ func TestWatcherReloadIsNeverUndone(t *testing.T) {
 
 func TestRejectedReloadChangesNothing(t *testing.T) {
 	t.Parallel()
-	scenario.Simulate(t, options{}, func(s *scenario.Sim) {
+	harness.Simulate(t, options{}, func(s *harness.Sim) {
 		w := s.Follower().Watcher()
 		before := w.ReloadableConfig()
 		bad := before
@@ -168,7 +168,7 @@ func TestWithoutPreVoteRaftKeepsItsTimer(t *testing.T) {
 		{Raft: func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }},
 		{Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return struct{ raft.Transport }{inner} }},
 	} {
-		scenario.Simulate(t, opts, func(s *scenario.Sim) {
+		harness.Simulate(t, opts, func(s *harness.Sim) {
 			time.Sleep(time.Second)
 			wantTimeouts(s, "follower", s.Follower().Raft().ReloadableConfig(), time.Second, time.Second)
 		})

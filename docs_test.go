@@ -21,7 +21,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -121,9 +122,9 @@ func TestGoInTheDocsCompiles(t *testing.T) {
 }
 
 // adopt holds the README's first block of Go, with its errors checked.
-func (h *host) adopt(t *testing.T) {
-	tcp, conf := tcpTransport(t, freeAddr(t), nil), raftConfig(h.id)
-	fsm, logs, stable, snaps := &raft.MockFSM{}, h.store, h.store, raft.NewInmemSnapshotStore()
+func adopt(t *testing.T, h *realhost.Host) {
+	tcp, conf := realhost.TCPTransport(t, realhost.FreeAddr(t), nil), realhost.RaftConfig(h.ID)
+	fsm, logs, stable, snaps := &raft.MockFSM{}, h.Store, h.Store, raft.NewInmemSnapshotStore()
 
 	// README begins
 	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
@@ -138,7 +139,7 @@ func (h *host) adopt(t *testing.T) {
 	if got := watcher.ReloadableConfig().HeartbeatTimeout; got != conf.HeartbeatTimeout {
 		t.Errorf("the watcher has a time-out of %v, want %v", got, conf.HeartbeatTimeout)
 	}
-	h.trans, h.raft = trans, r
+	h.Trans, h.Raft = trans, r
 }
 
 func TestReadmeSnippetFailsOver(t *testing.T) {
@@ -156,15 +157,15 @@ func TestReadmeSnippetFailsOver(t *testing.T) {
 		return lines
 	}
 	if shown := goBlock.FindStringSubmatch(pages(t)["README.md"]); shown == nil || !slices.Equal(statements(shown[1]), statements(run)) {
-		t.Fatalf("the first block of Go in README.md is not what host.adopt runs:\n%s", run)
+		t.Fatalf("the first block of Go in README.md is not what adopt runs:\n%s", run)
 	}
 
-	hosts := newHosts("a", "b", "c")
+	hosts := realhost.New("a", "b", "c")
 	for _, h := range hosts {
-		h.adopt(t)
+		adopt(t, h)
 	}
-	bootstrap(t, hosts)
-	wantSuccession(t, hosts)
+	realhost.Bootstrap(t, hosts)
+	realhost.WantSuccession(t, hosts)
 }
 
 func TestDocsLinkToFilesThatExist(t *testing.T) {
@@ -187,7 +188,7 @@ func TestDocsNameEverySettingAndMetric(t *testing.T) {
 		}
 	}
 	metrics := &sink{values: map[string]float32{}}
-	scenario.Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Metrics = metrics }}, func(*scenario.Sim) {})
+	harness.Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Metrics = metrics }}, func(*harness.Sim) {})
 	for series := range metrics.values {
 		if name, _, _ := strings.Cut(series, ";"); !strings.Contains(texts["docs/metrics.md"], "`"+name+"`") {
 			t.Errorf("docs/metrics.md lacks %s", name)

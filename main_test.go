@@ -7,7 +7,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 const ms = time.Millisecond
@@ -17,8 +19,18 @@ type (
 	options = simcluster.Options
 )
 
+var check = realhost.Check
+
 func TestMain(m *testing.M) {
 	// Each raft connection allocates half a megabyte, and the tests open many.
 	debug.SetGCPercent(800)
 	goleak.VerifyTestMain(m)
+}
+
+func exampleAddr() string {
+	addr, err := demo.FreeAddr()
+	if err != nil {
+		panic(err)
+	}
+	return addr
 }

@@ -9,9 +9,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // sink keeps metrics under keys such as "raft.dynatune.armed;group=a".
@@ -53,16 +53,16 @@ func (s *sink) want(t *testing.T, values map[string]float32) {
 
 func TestStatusAndMetrics(t *testing.T) {
 	metrics := &sink{values: map[string]float32{}}
-	scenario.Simulate(t, options{RTT: 100 * ms, Plugin: func(n *node, cfg *dynatune.Config) {
+	harness.Simulate(t, options{RTT: 100 * ms, Plugin: func(n *node, cfg *dynatune.Config) {
 		cfg.Metrics, cfg.Labels = metrics, []dynatune.Label{{Name: "node", Value: string(n.ID)}}
-	}}, func(s *scenario.Sim) {
+	}}, func(s *harness.Sim) {
 		time.Sleep(5 * time.Second)
 		heir := s.Heir()
 		want := dynatune.PeerStatus{
 			ID: heir.ID, Address: heir.Addr, Voter: true, Path: dynatune.PathUDP, Tuned: true,
 			RTT: 100 * ms, K: 3, Interval: 25 * ms, Timeout: 100 * ms,
 		}
-		if got := scenario.View(s.Incumbent, heir); got != want {
+		if got := harness.View(s.Incumbent, heir); got != want {
 			s.Errorf("got %+v, want %+v", got, want)
 		}
 		for _, n := range s.Nodes {
@@ -97,21 +97,21 @@ func TestStatusAndMetrics(t *testing.T) {
 func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 	for want, tc := range map[string]struct {
 		opts  options
-		cause func(*scenario.Sim) *node
+		cause func(*harness.Sim) *node
 	}{
-		"needs 2 voters besides the leader": {options{}, func(s *scenario.Sim) *node { s.Follower().Crash(); return s.Incumbent }},
-		"heartbeats do not arrive on UDP":   {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }}, func(s *scenario.Sim) *node { s.Net.Isolate(s.Incumbent.Host, simnet.UDP); return s.Follower() }},
-		"not a voter":                       {options{NonVoters: 1}, func(s *scenario.Sim) *node { return s.Nodes[3] }},
-		"there is no leader":                {options{}, func(s *scenario.Sim) *node { s.Split(s.Incumbent); return s.Incumbent }},
-		"has shut down":                     {options{}, func(s *scenario.Sim) *node { s.Incumbent.Stop(); return s.Incumbent }},
-		"the leader only observes": {options{}, func(s *scenario.Sim) *node {
+		"needs 2 voters besides the leader": {options{}, func(s *harness.Sim) *node { s.Follower().Crash(); return s.Incumbent }},
+		"heartbeats do not arrive on UDP":   {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }}, func(s *harness.Sim) *node { s.Net.Isolate(s.Incumbent.Host, simnet.UDP); return s.Follower() }},
+		"not a voter":                       {options{NonVoters: 1}, func(s *harness.Sim) *node { return s.Nodes[3] }},
+		"there is no leader":                {options{}, func(s *harness.Sim) *node { s.Split(s.Incumbent); return s.Incumbent }},
+		"has shut down":                     {options{}, func(s *harness.Sim) *node { s.Incumbent.Stop(); return s.Incumbent }},
+		"the leader only observes": {options{}, func(s *harness.Sim) *node {
 			s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeObserve))
 			return s.Follower()
 		}},
-		"DisableSuccession is set":           {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}, (*scenario.Sim).Follower},
-		"the leader is still being measured": {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }}, (*scenario.Sim).Follower},
+		"DisableSuccession is set":           {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}, (*harness.Sim).Follower},
+		"the leader is still being measured": {options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }}, (*harness.Sim).Follower},
 	} {
-		scenario.Simulate(t, tc.opts, func(s *scenario.Sim) {
+		harness.Simulate(t, tc.opts, func(s *harness.Sim) {
 			n := tc.cause(s)
 			time.Sleep(3 * time.Second)
 			if status := n.Transport().Status(); status.Armed || !strings.Contains(status.Reason, want) {
@@ -124,7 +124,7 @@ func TestStatusSaysWhyItIsNotArmed(t *testing.T) {
 // The stall probe and the warmer's must never show in raft's own log.
 func TestRaftLogsNothingWhileAllIsWell(t *testing.T) {
 	var log logbuf.Buffer
-	scenario.Simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = scenario.LoggerTo(&log) }}, func(s *scenario.Sim) {
+	harness.Simulate(t, options{Raft: func(_ *node, conf *raft.Config) { conf.Logger = harness.LoggerTo(&log) }}, func(s *harness.Sim) {
 		before := log.String()
 		time.Sleep(30 * time.Second)
 		if since := strings.TrimPrefix(log.String(), before); since != "" || before == "" {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 )
 
 func TestOnlyAnUntestedRaftIsWarnedOf(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestEachPeerHasItsOwnPace(t *testing.T) {

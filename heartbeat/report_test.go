@@ -7,7 +7,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func (g *group) wantReports(node, want int) {

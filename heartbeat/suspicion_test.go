@@ -5,7 +5,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestFollowSuspectsALeaderThatNeverSpeaks(t *testing.T) {

@@ -68,7 +68,7 @@ compare() {
 	echo "check-api: ok, ${#kept[@]} packages"
 }
 
-go build -o "$work/apistub" ./internal/apistub
+go build -o "$work/apistub" ./internal/testkit/apistub
 case $* in
 '') compare ;;
 -record) record ;;

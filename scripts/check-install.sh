@@ -62,7 +62,7 @@ extras() {
 	go list -deps -f "$list" github.com/hashicorp/raft >"$work/raft-deps"
 	go list -deps -f "$list" "$@" | awk -v ours="$module" '
 		NR == FNR { known[$1]; next }
-		$1 == ours ? $2 ~ /\/(example|internal\/sim)/ : !($1 in known) { print $2 }
+		$1 == ours ? $2 ~ /\/(example|internal\/(testkit|suites))/ : !($1 in known) { print $2 }
 	' "$work/raft-deps" -
 }
 

@@ -28,7 +28,7 @@ mutant() {
 			exit 1
 		fi
 	fi
-	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/chaos
+	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/suites/chaos
 	for ((first = 0; first < 400; first += 10)); do
 		"$work/chaos.test" -test.run TestChaos -first "$first" -schedules 10 -test.timeout 5m >"$work/out" 2>&1 || true
 		if grep -m1 -o -E "(not linearizable|lease outlived its term): $guard.*" "$work/out"; then

@@ -8,7 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/raftdynatune/raft-dynatune/internal/seeded"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/seeded"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

@@ -10,8 +10,8 @@ import (
 	autopilot "github.com/hashicorp/raft-autopilot"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // These tests run in virtual time, so autopilot keeps its real intervals and

@@ -10,7 +10,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 )
 
 const ms = time.Millisecond

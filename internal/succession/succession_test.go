@@ -9,7 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/seeded"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/seeded"
 )
 
 const (

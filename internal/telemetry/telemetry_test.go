@@ -8,7 +8,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 )
 
 type totals map[string]float32

@@ -6,7 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/raftdynatune/raft-dynatune/internal/seeded"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/seeded"
 )
 
 func TestTunedPairIsValidAndIsNeverTakenForTheHosts(t *testing.T) {

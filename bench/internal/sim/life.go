@@ -9,8 +9,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // overtime is how long after the end of a life a write is still waited for.

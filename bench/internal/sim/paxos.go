@@ -8,8 +8,8 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func bootPaxos(sys system.System, nodes int, seed uint64) (*cluster, error) {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

@@ -12,7 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

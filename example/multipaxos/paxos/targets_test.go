@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

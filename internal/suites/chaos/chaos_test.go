@@ -13,8 +13,8 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 var (
@@ -42,7 +42,7 @@ func (t *tally) add(what string, n int) {
 
 func TestChaos(t *testing.T) {
 	if *schedules == 0 {
-		if *schedules = 12; scenario.Quick() {
+		if *schedules = 12; harness.Quick() {
 			*schedules = 4
 		}
 	}

@@ -6,7 +6,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // A lapse is a time in which a restarted voter may vote although the gate counts on it.

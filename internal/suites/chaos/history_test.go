@@ -14,7 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 const (

@@ -3,8 +3,8 @@ package chaos
 import (
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // blockUDP lasts until datagrams have taken the carrier, or are about to. A strike at

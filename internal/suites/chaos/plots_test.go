@@ -8,7 +8,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // plot chains moves so that each builds on the last, which chance alone would

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // An allowance is a cost that docs/guarantees.md lists under "Weaker or slower than

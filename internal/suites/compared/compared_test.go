@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 var (
@@ -38,7 +38,7 @@ func (t *tally) add(what string, n float64) {
 
 func TestCompared(t *testing.T) {
 	if *schedules == 0 {
-		if *schedules = 12; scenario.Quick() {
+		if *schedules = 12; harness.Quick() {
 			*schedules = 2
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A direction is that of a cut, as its victim sees it.

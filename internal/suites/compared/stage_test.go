@@ -6,8 +6,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A stage is one side's cluster, with the faults that stand on it.

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 func (p *planner) slowDisk() {

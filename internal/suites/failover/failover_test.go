@@ -1,13 +1,13 @@
-package dynatune_test
+package failover
 
 import (
 	"testing"
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -31,9 +31,9 @@ func TestFailover(t *testing.T) {
 		{name: "a follower dead, under writes", opts: wan, dead: true, busy: true, mean: 360 * ms},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
-			scenario.QuickOnlyIf(t, tc.busy && !tc.dead)
+			harness.QuickOnlyIf(t, tc.busy && !tc.dead)
 			t.Parallel()
-			plugin, stock := scenario.Versus(t, 100, tc.opts, func(s *scenario.Sim) time.Duration {
+			plugin, stock := harness.Versus(t, 100, tc.opts, func(s *harness.Sim) time.Duration {
 				if tc.busy {
 					s.Busy()
 				}
@@ -59,7 +59,7 @@ func TestFailover(t *testing.T) {
 			if plugin.Mean() > tc.mean {
 				t.Errorf("mean failover is %v, want at most %v", plugin.Mean(), tc.mean)
 			}
-			if !scenario.Quick() && stock.Mean() < 6*plugin.Mean() {
+			if !harness.Quick() && stock.Mean() < 6*plugin.Mean() {
 				t.Errorf("stock takes %v, which is not even six times %v", stock.Mean(), plugin.Mean())
 			}
 		})
@@ -67,9 +67,9 @@ func TestFailover(t *testing.T) {
 }
 
 func TestFailoversInARow(t *testing.T) {
-	scenario.NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
-	scenario.Trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *scenario.Sim) {
+	harness.Trials(t, 5, options{Voters: 5, RTT: 100 * ms}, func(s *harness.Sim) {
 		s.Steady()
 		for range 5 {
 			s.WantFailoverWithin(320 * ms)
@@ -84,7 +84,7 @@ func TestFailoversInARow(t *testing.T) {
 func TestCleanShutdownHandsOver(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []options{{Voters: 3, RTT: 100 * ms}, {Voters: 5, RTT: 100 * ms}, {Voters: 3, RTT: ms}} {
-		scenario.Trials(t, 10, opts, func(s *scenario.Sim) {
+		harness.Trials(t, 10, opts, func(s *harness.Sim) {
 			if s.Rand.IntN(2) == 0 {
 				s.Busy()
 			}
@@ -98,9 +98,9 @@ func TestCleanShutdownHandsOver(t *testing.T) {
 
 func TestWatcherAlone(t *testing.T) {
 	t.Parallel()
-	scenario.NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
-	plugin, stock := scenario.Versus(t, 40, opts, func(s *scenario.Sim) time.Duration {
+	plugin, stock := harness.Versus(t, 40, opts, func(s *harness.Sim) time.Duration {
 		took := s.Failover()
 		for _, n := range s.Without(s.Incumbent) {
 			if s.Plugin() && n.Transport().Status().Counters.Successions > 0 {
@@ -118,7 +118,7 @@ func TestWatcherAlone(t *testing.T) {
 // The preset, with four times the heartbeats, gets a quarter; bench/ runs it whole.
 func TestPaperSchedules(t *testing.T) {
 	t.Parallel()
-	scenario.NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		plugin := func(_ *node, cfg *dynatune.Config) { cfg.Tuning = rule }
 		minute := time.Minute
@@ -127,13 +127,13 @@ func TestPaperSchedules(t *testing.T) {
 		}
 		t.Run(name+"/gradual RTT", func(t *testing.T) {
 			t.Parallel()
-			scenario.Trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *scenario.Sim) {
+			harness.Trials(t, 1, options{Voters: 5, RTT: 50 * ms, Plugin: plugin}, func(s *harness.Sim) {
 				for step := -15; step <= 15; step++ {
 					rtt := time.Duration(200-10*max(step, -step)) * ms
 					s.SetRTT(rtt)
 					time.Sleep(minute)
 					s.WantNoElection()
-					if got := scenario.View(s.Follower(), s.Incumbent); got.RTT != rtt || name == "default" && got.Timeout != rtt {
+					if got := harness.View(s.Follower(), s.Incumbent); got.RTT != rtt || name == "default" && got.Timeout != rtt {
 						s.Errorf("at RTT %v: %+v", rtt, got)
 					}
 				}
@@ -141,14 +141,14 @@ func TestPaperSchedules(t *testing.T) {
 		})
 		t.Run(name+"/radical RTT", func(t *testing.T) {
 			t.Parallel()
-			scenario.Trials(t, 5, options{Voters: 5, RTT: 50 * ms, Raft: scenario.LeaseOf(time.Second), Plugin: plugin}, func(s *scenario.Sim) {
+			harness.Trials(t, 5, options{Voters: 5, RTT: 50 * ms, Raft: harness.LeaseOf(time.Second), Plugin: plugin}, func(s *harness.Sim) {
 				for _, rtt := range []time.Duration{500 * ms, 50 * ms} {
 					s.SetRTT(rtt)
 					time.Sleep(10 * time.Second)
-					early := scenario.View(s.Followers()[0], s.Incumbent).Timeout
+					early := harness.View(s.Followers()[0], s.Incumbent).Timeout
 					time.Sleep(50 * time.Second)
 					s.WantNoElection()
-					if final := scenario.View(s.Followers()[0], s.Incumbent).Timeout; (early-final).Abs() > final/5 || final > rtt {
+					if final := harness.View(s.Followers()[0], s.Incumbent).Timeout; (early-final).Abs() > final/5 || final > rtt {
 						s.Errorf("at RTT %v, Et was %v after 10 s and %v in the end", rtt, early, final)
 					}
 				}
@@ -156,13 +156,13 @@ func TestPaperSchedules(t *testing.T) {
 		})
 		t.Run(name+"/loss", func(t *testing.T) {
 			t.Parallel()
-			scenario.Trials(t, 1, options{Voters: 5, RTT: 200 * ms, Plugin: plugin}, func(s *scenario.Sim) {
+			harness.Trials(t, 1, options{Voters: 5, RTT: 200 * ms, Plugin: plugin}, func(s *harness.Sim) {
 				for step := -6; step <= 6; step++ {
 					percent := 30 - 5*max(step, -step)
 					s.Net.SetLinks(simnet.Link{Delay: 100 * ms, Loss: float64(percent) / 100})
 					time.Sleep(3 * minute)
 					s.WantNoElection()
-					if k := scenario.View(s.Follower(), s.Incumbent).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
+					if k := harness.View(s.Follower(), s.Incumbent).K; percent == 0 && k != 3 || percent == 30 && k < 5 {
 						s.Errorf("K is %d at %d%% loss", k, percent)
 					}
 				}

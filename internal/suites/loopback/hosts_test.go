@@ -1,4 +1,4 @@
-package dynatune_test
+package loopback
 
 import (
 	"context"
@@ -22,15 +22,16 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 )
 
-func tcpGroup(t *testing.T, cfg dynatune.Config) []*host {
-	hosts := newHosts("a", "b", "c")
+func tcpGroup(t *testing.T, cfg dynatune.Config) []*realhost.Host {
+	hosts := realhost.New("a", "b", "c")
 	for _, h := range hosts {
-		h.start(t, tcpTransport(t, freeAddr(t), nil), cfg)
+		h.Start(t, realhost.TCPTransport(t, realhost.FreeAddr(t), nil), cfg)
 	}
-	bootstrap(t, hosts)
+	realhost.Bootstrap(t, hosts)
 	return hosts
 }
 
@@ -85,22 +86,22 @@ func mutualTLS(t *testing.T) *tls.Config {
 
 func TestHostWithTLSOnAMultiplexedWildcardPort(t *testing.T) {
 	t.Parallel()
-	hosts, config := newHosts("a", "b", "c"), mutualTLS(t)
+	hosts, config := realhost.New("a", "b", "c"), mutualTLS(t)
 	for _, h := range hosts {
-		advertise := netip.MustParseAddrPort(freeAddr(t))
+		advertise := netip.MustParseAddrPort(realhost.FreeAddr(t))
 		bind := fmt.Sprint(":", advertise.Port())
 		listener, err := net.Listen("tcp", bind)
 		check(t, err)
 		inner := raft.NewNetworkTransportWithLogger(muxLayer{listener, net.TCPAddrFromAddrPort(advertise), config}, 3, 2*time.Second, hclog.NewNullLogger())
 		t.Cleanup(inner.CloseStreams)
-		h.start(t, inner, dynatune.Config{BindAddr: bind})
+		h.Start(t, inner, dynatune.Config{BindAddr: bind})
 	}
-	bootstrap(t, hosts)
-	awaitArmed(t, hosts)
+	realhost.Bootstrap(t, hosts)
+	realhost.AwaitArmed(t, hosts)
 	for _, h := range hosts {
-		h.trans.CloseStreams()
+		h.Trans.CloseStreams()
 	}
-	wantSuccession(t, hosts)
+	realhost.WantSuccession(t, hosts)
 }
 
 // swallowUDP returns a Config.Resolve that sends every datagram to a socket that nobody reads.
@@ -128,10 +129,10 @@ func loggedTransport(t *testing.T, config *tls.Config, log hclog.Logger) (inner 
 	const pool, timeout = 3, 10 * time.Second
 	if config == nil {
 		var err error
-		inner, err = raft.NewTCPTransportWithLogger(freeAddr(t), nil, pool, timeout, log)
+		inner, err = raft.NewTCPTransportWithLogger(realhost.FreeAddr(t), nil, pool, timeout, log)
 		check(t, err)
 	} else {
-		listener, err := tls.Listen("tcp", freeAddr(t), config)
+		listener, err := tls.Listen("tcp", realhost.FreeAddr(t), config)
 		check(t, err)
 		inner = raft.NewNetworkTransportWithLogger(tlsLayer{listener, config}, pool, timeout, log)
 	}
@@ -150,32 +151,32 @@ func TestAgreedKeysOnRealSockets(t *testing.T) {
 					cfg.Resolve = swallowUDP(t)
 				}
 				var raftLog, transportLog logbuf.Buffer
-				hosts := newHosts("a", "b", "c")
+				hosts := realhost.New("a", "b", "c")
 				for _, h := range hosts {
-					conf := raftConfig(h.id)
+					conf := realhost.RaftConfig(h.ID)
 					conf.Logger = hclog.New(&hclog.LoggerOptions{Output: &raftLog, Level: hclog.Debug})
 					// At Debug the transport notes each connection, with or without the plugin.
 					log := hclog.New(&hclog.LoggerOptions{Output: &transportLog, Level: hclog.Info})
-					h.startWith(t, conf, loggedTransport(t, config, log), cfg)
+					h.StartWith(t, conf, loggedTransport(t, config, log), cfg)
 				}
-				bootstrap(t, hosts)
+				realhost.Bootstrap(t, hosts)
 				awaitPath(t, hosts, path)
 				// Raft logs its first election, but what follows must be as quiet as its transport.
 				wantQuietTerm(t, hosts, &raftLog)
 				if text := transportLog.String(); text != "" {
 					t.Errorf("the transport logged:\n%s", text)
 				}
-				wantSuccession(t, hosts)
+				realhost.WantSuccession(t, hosts)
 			})
 		}
 	}
 }
 
-func awaitPath(t *testing.T, hosts []*host, path dynatune.Path) {
+func awaitPath(t *testing.T, hosts []*realhost.Host, path dynatune.Path) {
 	t.Helper()
-	await(t, fmt.Sprint("all are armed, on the path ", path), func() bool {
-		return !slices.ContainsFunc(hosts, func(h *host) bool {
-			s := h.trans.Status()
+	realhost.Await(t, fmt.Sprint("all are armed, on the path ", path), func() bool {
+		return !slices.ContainsFunc(hosts, func(h *realhost.Host) bool {
+			s := h.Trans.Status()
 			return !s.Armed || slices.ContainsFunc(s.Peers, func(p dynatune.PeerStatus) bool { return p.Path != path })
 		})
 	})
@@ -183,19 +184,19 @@ func awaitPath(t *testing.T, hosts []*host, path dynatune.Path) {
 
 // wantQuietTerm sees that nothing is logged over many heartbeats. A busy machine can
 // depose a leader, so it waits for a stretch in which none is suspected.
-func wantQuietTerm(t *testing.T, hosts []*host, log *logbuf.Buffer) {
+func wantQuietTerm(t *testing.T, hosts []*realhost.Host, log *logbuf.Buffer) {
 	t.Helper()
 	events := func() (n uint64) {
 		for _, h := range hosts {
-			s := h.trans.Status()
+			s := h.Trans.Status()
 			n += s.Term + s.Counters.Suspicions
 		}
 		return n
 	}
 	var text string
-	await(t, "a stretch without a suspicion", func() bool {
+	realhost.Await(t, "a stretch without a suspicion", func() bool {
 		before := events()
-		awaitArmed(t, hosts)
+		realhost.AwaitArmed(t, hosts)
 		start := len(log.String())
 		time.Sleep(500 * ms)
 		text = log.String()[start:]
@@ -209,46 +210,46 @@ func wantQuietTerm(t *testing.T, hosts []*host, log *logbuf.Buffer) {
 // Vault and rqlite keep names as addresses, and Vault reopens its port at each unseal.
 func TestHostWithNamesThatSealsAndUnseals(t *testing.T) {
 	t.Parallel()
-	hosts, binds := newHosts("a", "b", "c"), map[*host]string{}
+	hosts, binds := realhost.New("a", "b", "c"), map[*realhost.Host]string{}
 	var names []string
 	for _, h := range hosts {
-		binds[h] = freeAddr(t)
+		binds[h] = realhost.FreeAddr(t)
 		names = append(names, strings.Replace(binds[h], "127.0.0.1", "localhost", 1))
-		h.start(t, tcpTransport(t, binds[h], nil), dynatune.Config{})
+		h.Start(t, realhost.TCPTransport(t, binds[h], nil), dynatune.Config{})
 	}
-	bootstrap(t, hosts, names...)
+	realhost.Bootstrap(t, hosts, names...)
 	for range 2 {
-		sealed := wantSuccession(t, hosts)
-		sealed.trans.CloseStreams()
-		sealed.start(t, tcpTransport(t, binds[sealed], nil), dynatune.Config{})
+		sealed := realhost.WantSuccession(t, hosts)
+		sealed.Trans.CloseStreams()
+		sealed.Start(t, realhost.TCPTransport(t, binds[sealed], nil), dynatune.Config{})
 	}
-	awaitArmed(t, hosts)
+	realhost.AwaitArmed(t, hosts)
 }
 
 func TestHostWithInmemTransport(t *testing.T) {
 	t.Parallel()
-	hosts := newHosts("a", "b", "c")
+	hosts := realhost.New("a", "b", "c")
 	for _, h := range hosts {
 		_, inner := raft.NewInmemTransport("")
-		h.start(t, inner, dynatune.Config{})
+		h.Start(t, inner, dynatune.Config{})
 	}
 	for _, h := range hosts {
 		for _, peer := range hosts {
-			h.trans.Connect(peer.trans.LocalAddr(), peer.trans)
+			h.Trans.Connect(peer.Trans.LocalAddr(), peer.Trans)
 		}
 	}
-	bootstrap(t, hosts)
-	leader := awaitWrite(t, hosts)
-	check(t, leader.trans.VerifyLeader(t.Context()))
-	if status := leader.trans.Status(); status.Armed || !strings.Contains(status.Reason, "is not host:port") {
+	realhost.Bootstrap(t, hosts)
+	leader := realhost.AwaitWrite(t, hosts)
+	check(t, leader.Trans.VerifyLeader(t.Context()))
+	if status := leader.Trans.Status(); status.Armed || !strings.Contains(status.Reason, "is not host:port") {
 		t.Errorf("%+v", status)
 	}
-	rest := slices.DeleteFunc(slices.Clone(hosts), func(h *host) bool { return h == leader })
-	leader.trans.DisconnectAll()
+	rest := slices.DeleteFunc(slices.Clone(hosts), func(h *realhost.Host) bool { return h == leader })
+	leader.Trans.DisconnectAll()
 	for _, h := range rest {
-		h.trans.Disconnect(leader.trans.LocalAddr())
+		h.Trans.Disconnect(leader.Trans.LocalAddr())
 	}
-	awaitWrite(t, rest)
+	realhost.AwaitWrite(t, rest)
 }
 
 func TestManyGroupsReportToTheGlobalSink(t *testing.T) {
@@ -258,13 +259,13 @@ func TestManyGroupsReportToTheGlobalSink(t *testing.T) {
 	check(t, err)
 	defer metrics.NewGlobal(config, &metrics.BlackholeSink{}) //nolint:errcheck // it cannot fail
 
-	groups := map[string][]*host{}
+	groups := map[string][]*realhost.Host{}
 	for _, name := range []string{"x", "y"} {
 		groups[name] = tcpGroup(t, dynatune.Config{Labels: []dynatune.Label{{Name: "group", Value: name}}})
 	}
-	awaitArmed(t, groups["y"])
-	wantSuccession(t, groups["x"])
-	await(t, "the metrics tell the groups apart", func() bool {
+	realhost.AwaitArmed(t, groups["y"])
+	realhost.WantSuccession(t, groups["x"])
+	realhost.Await(t, "the metrics tell the groups apart", func() bool {
 		data := inmem.Data()
 		latest := data[len(data)-1]
 		x := latest.Counters["raft.dynatune.successions;group=x"]
@@ -277,16 +278,16 @@ func TestManyGroupsReportToTheGlobalSink(t *testing.T) {
 }
 
 func TestFloodOfBadDatagramsLeavesNoTrace(t *testing.T) {
-	h := newHosts("a")[0]
-	h.start(t, tcpTransport(t, freeAddr(t), nil), dynatune.Config{})
-	bootstrap(t, []*host{h})
-	awaitWrite(t, []*host{h})
-	conn, err := net.Dial("udp", string(h.trans.LocalAddr()))
+	h := realhost.New("a")[0]
+	h.Start(t, realhost.TCPTransport(t, realhost.FreeAddr(t), nil), dynatune.Config{})
+	realhost.Bootstrap(t, []*realhost.Host{h})
+	realhost.AwaitWrite(t, []*realhost.Host{h})
+	conn, err := net.Dial("udp", string(h.Trans.LocalAddr()))
 	check(t, err)
 	defer conn.Close()
 
 	flood := func(count uint64) (heap uint64, goroutines int) {
-		dropped := func() uint64 { return h.trans.Status().Counters.Dropped }
+		dropped := func() uint64 { return h.Trans.Status().Counters.Dropped }
 		junk := make([]byte, 1500)
 		for i, goal := 0, dropped()+count; dropped() < goal; runtime.Gosched() {
 			for range 50 {
@@ -307,7 +308,7 @@ func TestFloodOfBadDatagramsLeavesNoTrace(t *testing.T) {
 	}
 	heap, goroutines := flood(1000)
 	heapAfter, goroutinesAfter := flood(100_000)
-	if heapAfter > heap+200_000 || goroutinesAfter > goroutines+2 || h.log.String() != "" {
-		t.Errorf("heap %d to %d, goroutines %d to %d, log %q", heap, heapAfter, goroutines, goroutinesAfter, h.log.String())
+	if heapAfter > heap+200_000 || goroutinesAfter > goroutines+2 || h.Log.String() != "" {
+		t.Errorf("heap %d to %d, goroutines %d to %d, log %q", heap, heapAfter, goroutines, goroutinesAfter, h.Log.String())
 	}
 }

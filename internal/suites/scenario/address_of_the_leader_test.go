@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 // A misdirection sends the calls for one member to another, as a wrong DNS record would.
@@ -31,7 +33,7 @@ func (m *misdirection) install(_ *node, conf *raft.NetworkTransportConfig) {
 func TestAddressThatLeadsToTheCallerIsNotCalledInALoop(t *testing.T) {
 	for _, stock := range []bool{true, false} {
 		var m misdirection
-		Simulate(t, options{Stock: stock, Network: m.install}, func(s *Sim) {
+		harness.Simulate(t, options{Stock: stock, Network: m.install}, func(s *Sim) {
 			s.Steady()
 			f := s.Follower()
 			f.Kill()
@@ -49,8 +51,8 @@ func TestAddressThatLeadsToTheCallerIsNotCalledInALoop(t *testing.T) {
 
 func TestLeaderDoesNotInstallItsOwnSnapshot(t *testing.T) {
 	var m misdirection
-	Simulate(t, options{Raft: trailing(5), SnapshotSize: 2 * slowLink, Network: m.install}, func(s *Sim) {
-		f, l := s.beginSnapshot(slowLink), s.Incumbent
+	harness.Simulate(t, options{Raft: trailing(5), SnapshotSize: 2 * slowLink, Network: m.install}, func(s *Sim) {
+		f, l := beginSnapshot(s, slowLink), s.Incumbent
 		f.Kill()
 		l.Host.SetBandwidth(0)
 		time.Sleep(time.Second)
@@ -74,7 +76,7 @@ func TestLeaderDoesNotInstallItsOwnSnapshot(t *testing.T) {
 // All five rotate. The leader has the address of one member, which has that of the one that is then removed.
 func TestRemovalAfterAShuffleStartsNoLoop(t *testing.T) {
 	var calls callCounter
-	Simulate(t, options{Voters: 5, Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.ServerAddressProvider = &calls }}, func(s *Sim) {
+	harness.Simulate(t, options{Voters: 5, Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.ServerAddressProvider = &calls }}, func(s *Sim) {
 		s.Reseat(s.Nodes...)
 		for _, n := range s.Nodes {
 			s.Net.SetLink(n.Host, n.Host, linkOf(ms/2))

@@ -10,8 +10,9 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A saboteur plants a fault that only the plugin suffers from.
@@ -29,12 +30,12 @@ func (s saboteur) AppendEntries(id raft.ServerID, target raft.ServerAddress, req
 	return err
 }
 
-func (s *Sim) backstops() (uses uint64, engaged int) {
+func backstops(s *Sim) (uses uint64, engaged int) {
 	for _, n := range s.Nodes {
 		status := n.Transport().Status()
 		if uses += status.Counters.Backstops; status.Backstop {
 			engaged++
-			if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "backstop") || !strings.Contains(strings.Join(Warnings(n), ""), "backstop") {
+			if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "backstop") || !strings.Contains(strings.Join(harness.Warnings(n), ""), "backstop") {
 				s.Errorf("%s does not say that the backstop is in use: %+v %q", n.ID, status, n.Log())
 			}
 		}
@@ -45,8 +46,8 @@ func (s *Sim) backstops() (uses uint64, engaged int) {
 func TestBackstopEndsAnOutageThatThePluginCauses(t *testing.T) {
 	t.Parallel()
 	var planted atomic.Bool
-	var outages Durations
-	Trials(t, 5, options{
+	var outages harness.Durations
+	harness.Trials(t, 5, options{
 		Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true },
 		// No promise reaches a leader, so its gate never opens.
 		Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport {
@@ -60,7 +61,7 @@ func TestBackstopEndsAnOutageThatThePluginCauses(t *testing.T) {
 		}
 		time.Sleep(time.Second)
 		took, ok := s.AwaitWrite(3 * time.Minute)
-		if _, engaged := s.backstops(); !ok || engaged == 0 {
+		if _, engaged := backstops(s); !ok || engaged == 0 {
 			s.Fatalf("a write committed: %v; the backstop is in use on %d nodes", ok, engaged)
 		}
 		outages = append(outages, took+time.Second)
@@ -69,7 +70,7 @@ func TestBackstopEndsAnOutageThatThePluginCauses(t *testing.T) {
 		s.Net.HealAll()
 		s.Resettle()
 		time.Sleep(35 * time.Second)
-		if _, engaged := s.backstops(); engaged > 0 {
+		if _, engaged := backstops(s); engaged > 0 {
 			s.Errorf("the backstop is still in use on %d nodes", engaged)
 		}
 		s.WantNoElection()
@@ -102,12 +103,12 @@ func TestBackstopIsNotUsedWhereStockRaftWouldCommitNothing(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			QuickOnlyIf(t, name == "all disks are full")
-			Simulate(t, options{}, func(s *Sim) {
+			harness.QuickOnlyIf(t, name == "all disks are full")
+			harness.Simulate(t, options{}, func(s *Sim) {
 				s.Steady()
 				fault(s)
 				time.Sleep(time.Minute)
-				if uses, _ := s.backstops(); uses > 0 {
+				if uses, _ := backstops(s); uses > 0 {
 					s.Errorf("the backstop was used %d times", uses)
 				}
 			})

@@ -10,8 +10,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // wantAtMostThriceStock compares the counts that measure takes with the plugin and without.
@@ -20,7 +21,7 @@ func wantAtMostThriceStock(t *testing.T, opts options, measure func(*Sim) []int)
 	var counts [2][]int
 	for i, stock := range []bool{false, true} {
 		opts.Stock = stock
-		Simulate(t, opts, func(s *Sim) {
+		harness.Simulate(t, opts, func(s *Sim) {
 			s.WriteEvery(500 * ms)
 			counts[i] = measure(s)
 		})
@@ -37,7 +38,7 @@ func TestConnectionsDoNotPileUpBehindAHungDisk(t *testing.T) {
 	for _, stockFollower := range []bool{false, true} {
 		t.Run(fmt.Sprint("stock follower ", stockFollower), func(t *testing.T) {
 			t.Parallel()
-			NeedsFullRun(t)
+			harness.NeedsFullRun(t)
 			wantAtMostThriceStock(t, options{Voters: 5, Plugin: keyless}, func(s *Sim) (open []int) {
 				f := s.Follower()
 				f.Stock = f.Stock || stockFollower
@@ -59,7 +60,7 @@ func TestDeadPeerIsDialedLittleMoreThanByStock(t *testing.T) {
 		for _, multiplier := range []float64{1, 5} {
 			t.Run(fmt.Sprint(how, "/", multiplier), func(t *testing.T) {
 				t.Parallel()
-				QuickOnlyIf(t, how == "killed" && multiplier == 1)
+				harness.QuickOnlyIf(t, how == "killed" && multiplier == 1)
 				wantAtMostThriceStock(t, options{Voters: 5, Plugin: keyless, Raft: simcluster.Multiply(multiplier)}, func(s *Sim) []int {
 					dials := func() (sum int) {
 						for _, n := range s.Nodes {
@@ -80,7 +81,7 @@ func TestDeadPeerIsDialedLittleMoreThanByStock(t *testing.T) {
 
 func TestShutdownWaitsForNoAbsentPeer(t *testing.T) {
 	t.Parallel()
-	Trials(t, 5, options{Voters: 5, Plugin: keyless}, func(s *Sim) {
+	harness.Trials(t, 5, options{Voters: 5, Plugin: keyless}, func(s *Sim) {
 		s.Steady()
 		absent := s.Follower()
 		absent.Crash()
@@ -98,8 +99,8 @@ func TestCleanStopLogsNoError(t *testing.T) {
 	t.Parallel()
 	for seed := range uint64(10) {
 		var logs [3]logbuf.Buffer
-		opts := options{Seed: seed, Raft: func(n *node, conf *raft.Config) { conf.Logger = LoggerTo(&logs[n.Index]) }}
-		Simulate(t, opts, func(s *Sim) {
+		opts := options{Seed: seed, Raft: func(n *node, conf *raft.Config) { conf.Logger = harness.LoggerTo(&logs[n.Index]) }}
+		harness.Simulate(t, opts, func(s *Sim) {
 			s.Steady()
 			s.Go(ms, func(int) { s.Incumbent.Raft().VerifyLeader() })
 			s.Dither()
@@ -112,7 +113,7 @@ func TestCleanStopLogsNoError(t *testing.T) {
 				}
 			}
 		})
-		if Quick() {
+		if harness.Quick() {
 			return
 		}
 	}
@@ -155,7 +156,7 @@ func TestHostBelowThePluginCanTellItsRequests(t *testing.T) {
 	t.Parallel()
 	var falls, skipped atomic.Int64
 	var done chan struct{}
-	Simulate(t, options{Plugin: keyless, Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport {
+	harness.Simulate(t, options{Plugin: keyless, Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport {
 		if done == nil {
 			done = make(chan struct{})
 		}
@@ -183,7 +184,7 @@ func TestLeaderThatNeverBeginsIsReplacedNoLaterThanWithStock(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var notify []chan bool
-			Simulate(t, options{
+			harness.Simulate(t, options{
 				Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = c.stallTimeout },
 				Raft: func(n *node, conf *raft.Config) {
 					if len(notify) == n.Index {

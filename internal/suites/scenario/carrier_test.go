@@ -9,10 +9,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
-func (s *Sim) blockUDP() {
+func blockUDP(s *Sim) {
 	for _, n := range s.Nodes {
 		s.Net.Isolate(n.Host, simnet.UDP)
 	}
@@ -21,7 +22,7 @@ func (s *Sim) blockUDP() {
 func TestFailoverWithoutUDP(t *testing.T) {
 	t.Parallel()
 	blocks := map[string]func(*Sim){
-		"all is blocked": (*Sim).blockUDP,
+		"all is blocked": blockUDP,
 		"a follower is deaf": func(s *Sim) {
 			deaf := s.Follower()
 			for _, n := range s.Without(deaf) {
@@ -33,10 +34,10 @@ func TestFailoverWithoutUDP(t *testing.T) {
 		for name, block := range blocks {
 			for how, end := range map[string]func(*node){"crash": crash, "power loss": powerLoss, "hang": hang} {
 				t.Run(fmt.Sprint(opts.RTT, "/", name, "/", how), func(t *testing.T) {
-					QuickOnlyIf(t, how == "power loss" && opts.Voters == 0)
+					harness.QuickOnlyIf(t, how == "power loss" && opts.Voters == 0)
 					t.Parallel()
-					var took Durations
-					Trials(t, 4, opts, func(s *Sim) {
+					var took harness.Durations
+					harness.Trials(t, 4, opts, func(s *Sim) {
 						if s.Rand.IntN(2) == 0 {
 							s.Steady()
 						}
@@ -44,7 +45,7 @@ func TestFailoverWithoutUDP(t *testing.T) {
 						time.Sleep(10 * time.Second)
 						s.Dither()
 						s.WantNoElection()
-						took = append(took, s.replace(end))
+						took = append(took, replaceLeader(s, end))
 					})
 					if how == "hang" { // on a stream that looks like a lost segment
 						wantAtMost(t, took, limit+500*ms)
@@ -59,25 +60,25 @@ func TestFailoverWithoutUDP(t *testing.T) {
 
 func TestUDPIsTheFirstChoiceAndReturns(t *testing.T) {
 	t.Parallel()
-	Boot(t, options{NonVoters: 1, Plugin: keyless}, func(s *Sim) {
-		s.blockUDP()
+	harness.Boot(t, options{NonVoters: 1, Plugin: keyless}, func(s *Sim) {
+		blockUDP(s)
 		s.Resettle()
 		for range 2 {
 			time.Sleep(5 * time.Second)
 			for _, f := range s.Followers() {
-				if up, down := View(f, s.Incumbent).Path, View(s.Incumbent, f).Path; up != dynatune.PathCarrier || down != up {
+				if up, down := harness.View(f, s.Incumbent).Path, harness.View(s.Incumbent, f).Path; up != dynatune.PathCarrier || down != up {
 					s.Errorf("%s is on %s and %s", f.ID, up, down)
 				}
 			}
-			s.wantGuardsPass(s.Incumbent)
+			wantGuardsPass(s, s.Incumbent)
 			s.Net.HealAll()
 			for _, f := range s.Followers() {
-				s.wantPath(1200*ms, dynatune.PathUDP, f)
+				wantPath(s, 1200*ms, dynatune.PathUDP, f)
 			}
 			time.Sleep(2 * time.Second)
-			s.blockUDP()
+			blockUDP(s)
 		}
-		if lines := Warnings(s.Incumbent); len(lines) != 6 || !strings.Contains(lines[0], "take raft's transport") {
+		if lines := harness.Warnings(s.Incumbent); len(lines) != 6 || !strings.Contains(lines[0], "take raft's transport") {
 			s.Errorf("warnings: %q", lines)
 		}
 		s.WantNoElection()
@@ -122,13 +123,13 @@ func TestCarrierIsAsSteadyAsStock(t *testing.T) {
 	} {
 		for _, opts := range []options{{RTT: 2 * ms}, {Voters: 5, RTT: 100 * ms}} {
 			t.Run(fmt.Sprint(name, "/", opts.RTT), func(t *testing.T) {
-				NeedsFullRun(t)
+				harness.NeedsFullRun(t)
 				t.Parallel()
 				opts.Raft = func(_ *node, conf *raft.Config) { conf.TrailingLogs = 1 }
 				var elections [2]uint64
 				// What a loss of power then costs shows how much speed was given up.
-				Versus(t, 3, opts, func(s *Sim) time.Duration {
-					s.blockUDP()
+				harness.Versus(t, 3, opts, func(s *Sim) time.Duration {
+					blockUDP(s)
 					time.Sleep(6 * time.Second)
 					strain(s, opts.RTT)
 					if s.Plugin() {

@@ -6,7 +6,8 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestOnlyALeaderThatHandsOverCountsAsResigned(t *testing.T) {
@@ -30,9 +31,9 @@ func TestOnlyALeaderThatHandsOverCountsAsResigned(t *testing.T) {
 	} {
 		for _, opts := range []options{{Voters: 3}, {Voters: 5, RTT: 20 * ms}} {
 			t.Run(fmt.Sprint(name, "/", opts.Voters), func(t *testing.T) {
-				QuickOnlyIf(t, opts.Voters == 3)
+				harness.QuickOnlyIf(t, opts.Voters == 3)
 				t.Parallel()
-				Trials(t, 3, opts, func(s *Sim) {
+				harness.Trials(t, 3, opts, func(s *Sim) {
 					s.Steady()
 					tc.event(s)
 					s.Successor()

@@ -7,7 +7,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestSlowElectionIsNotOutbid(t *testing.T) {
@@ -17,7 +18,7 @@ func TestSlowElectionIsNotOutbid(t *testing.T) {
 		write        time.Duration
 	}{{3, 0, 120 * ms}, {3, 0, 200 * ms}, {3, 0, 300 * ms}, {5, 0, 150 * ms}, {5, 2, 100 * ms}, {5, 2, 300 * ms}} {
 		t.Run(fmt.Sprintf("%+v", tc), func(t *testing.T) {
-			Trials(t, 5, options{Voters: tc.voters}, func(s *Sim) {
+			harness.Trials(t, 5, options{Voters: tc.voters}, func(s *Sim) {
 				for _, n := range s.Followers()[tc.fast:] {
 					n.Disk.SetLatency(tc.write)
 				}
@@ -37,7 +38,7 @@ func TestSlowElectionIsNotOutbid(t *testing.T) {
 func TestVotersWaitForASlowSuccessor(t *testing.T) {
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
-		Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
 			followers, configured := s.Followers(), raft.DefaultConfig().HeartbeatTimeout
 			for _, n := range followers {
 				n.Disk.SetLatency(300 * ms)
@@ -57,7 +58,7 @@ func TestVotersWaitForASlowSuccessor(t *testing.T) {
 func TestFault19TransferWithSlowDisks(t *testing.T) {
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
-		Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.Disk.SetLatency(150 * ms)
 			}
@@ -73,7 +74,7 @@ func TestFault19TransferWithSlowDisks(t *testing.T) {
 
 func TestWithoutUDPNoVoteIsHeldForADeadLeader(t *testing.T) {
 	t.Parallel()
-	Trials(t, 20, options{Plugin: noCarrier}, func(s *Sim) {
+	harness.Trials(t, 20, options{Plugin: noCarrier}, func(s *Sim) {
 		for _, n := range s.Nodes {
 			s.Net.Isolate(n.Host, simnet.UDP)
 		}
@@ -88,7 +89,7 @@ func TestWithoutUDPNoVoteIsHeldForADeadLeader(t *testing.T) {
 
 func TestBusyFollowerAnswersANewLeader(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{}, func(s *Sim) {
+	harness.Simulate(t, options{}, func(s *Sim) {
 		next, busy := s.Followers()[0], s.Followers()[1]
 		busy.Disk.Hang()
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
@@ -96,13 +97,13 @@ func TestBusyFollowerAnswersANewLeader(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		s.Incumbent.Crash()
 		time.Sleep(20 * time.Second)
-		s.wantGuardsPass(next)
+		wantGuardsPass(s, next)
 	})
 }
 
 func TestNoLeaseFromASoleVoter(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{Voters: 2}, func(s *Sim) {
+	harness.Simulate(t, options{Voters: 2}, func(s *Sim) {
 		s.Net.Cut(s.Follower().Host, s.Incumbent.Host, simnet.TCP)
 		s.Incumbent.Raft().RemoveServer(s.Incumbent.ID, 0, 0)
 		time.Sleep(20 * ms)
@@ -115,7 +116,7 @@ func TestNoLeaseFromASoleVoter(t *testing.T) {
 func TestLoserForgetsAWinnerThatFailed(t *testing.T) {
 	t.Parallel()
 	for _, stock := range []bool{false, true} {
-		Simulate(t, options{Stock: stock}, func(s *Sim) {
+		harness.Simulate(t, options{Stock: stock}, func(s *Sim) {
 			loser, other := s.Followers()[0], s.Followers()[1]
 			s.Split(loser)
 			client := s.Add()

@@ -14,7 +14,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // directory is a name service, for both sockets.
@@ -39,7 +40,7 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 }
 
 func TestFault14FollowerReturnsElsewhere(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for seed := range uint64(4) {
 		names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
@@ -54,7 +55,7 @@ func TestFault14FollowerReturnsElsewhere(t *testing.T) {
 			}
 			return net.UDPAddrFromAddrPort(netip.MustParseAddrPort(string(addr))), nil
 		}
-		Simulate(t, options{
+		harness.Simulate(t, options{
 			Seed:    seed,
 			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
 			Plugin:  func(_ *node, cfg *dynatune.Config) { cfg.Resolve = resolve },
@@ -67,7 +68,7 @@ func TestFault14FollowerReturnsElsewhere(t *testing.T) {
 			f.Crash()
 			names.set(f.ID, "")
 			time.Sleep(30 * time.Second)
-			if got := View(other, s.Incumbent); got.Timeout != 50*ms || other.Transport().Status().Counters.Suspicions > 0 {
+			if got := harness.View(other, s.Incumbent); got.Timeout != 50*ms || other.Transport().Status().Counters.Suspicions > 0 {
 				s.Errorf("the look-up disturbed another peer: %+v", got)
 			}
 			if seed%2 == 0 {
@@ -105,14 +106,14 @@ func TestFault15AddressesChange(t *testing.T) {
 		time.Sleep(5 * time.Second)
 		s.WantNoElection()
 		for _, f := range s.Followers() {
-			if got := View(s.Incumbent, f); got.Path != dynatune.PathUDP || got.Loss != 0 {
+			if got := harness.View(s.Incumbent, f); got.Path != dynatune.PathUDP || got.Loss != 0 {
 				s.Errorf("%s: %+v", f.ID, got)
 			}
 		}
 		s.WantFailoverWithin(60 * ms)
 	}
 	t.Run("NAT changes source ports", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			for port := 40000; port < 40003; port++ {
 				for _, n := range s.Nodes {
 					n.Host.SetNAT(port)
@@ -123,7 +124,7 @@ func TestFault15AddressesChange(t *testing.T) {
 		})
 	})
 	t.Run("answers come from a second address", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			leader := s.Incumbent.Socket()
 			s.Net.Tap(func(d simnet.Datagram) bool {
 				if d.To != leader {
@@ -137,17 +138,17 @@ func TestFault15AddressesChange(t *testing.T) {
 		})
 	})
 	t.Run("IPv6", func(t *testing.T) {
-		Simulate(t, options{Prepare: func(n *node) { n.Move(fmt.Sprintf("fd00::%d", n.Index+1)) }}, wantUDP)
+		harness.Simulate(t, options{Prepare: func(n *node) { n.Move(fmt.Sprintf("fd00::%d", n.Index+1)) }}, wantUDP)
 	})
 	t.Run("an address that cannot work", func(t *testing.T) {
 		// TCP reaches the IPv6 node, but a socket bound to IPv4 cannot.
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			joiner := s.Add()
 			joiner.Move("fd00::9")
 			joiner.Start()
 			s.Must(s.Incumbent.Raft().AddNonvoter(joiner.ID, joiner.Addr, 0, 0).Error())
 			time.Sleep(10 * time.Second)
-			if lines := Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "same IP family") {
+			if lines := harness.Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "same IP family") {
 				s.Errorf("warnings: %q", lines)
 			}
 		})

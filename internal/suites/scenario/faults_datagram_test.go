@@ -6,18 +6,19 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
-// record returns the datagrams of the next second, once they have arrived.
-func (s *Sim) record() []simnet.Datagram {
+// recordDatagrams returns the datagrams of the next second, once they have arrived.
+func recordDatagrams(s *Sim) []simnet.Datagram {
 	stop := s.Net.Record()
 	time.Sleep(time.Second)
 	defer time.Sleep(ms)
 	return stop()
 }
 
-func (s *Sim) dropped() (total uint64) {
+func totalDropped(s *Sim) (total uint64) {
 	for _, n := range s.Nodes {
 		total += n.Transport().Status().Counters.Dropped
 	}
@@ -30,8 +31,8 @@ func TestFault16BadDatagrams(t *testing.T) {
 	otherKey := func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{[]byte("the key of another cluster")} }
 	var past []simnet.Datagram // of an earlier run with the same key
 	for into, opts := range map[*[]simnet.Datagram]options{&foreign: {Plugin: otherKey}, &past: {}} {
-		Simulate(t, opts, func(s *Sim) {
-			*into = s.record()
+		harness.Simulate(t, opts, func(s *Sim) {
+			*into = recordDatagrams(s)
 		})
 	}
 
@@ -48,10 +49,10 @@ func TestFault16BadDatagrams(t *testing.T) {
 		"from an earlier run":     func(_ *Sim, i int, d *simnet.Datagram) { *d = past[i%len(past)] },
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "replayed" || name == "flipped")
-			Trials(t, 3, options{}, func(s *Sim) {
+			harness.QuickOnlyIf(t, name == "replayed" || name == "flipped")
+			harness.Trials(t, 3, options{}, func(s *Sim) {
 				s.Busy()
-				recorded := s.record()
+				recorded := recordDatagrams(s)
 				inject := func(i int) {
 					d := recorded[i%len(recorded)]
 					d.Data = slices.Clone(d.Data)
@@ -59,18 +60,18 @@ func TestFault16BadDatagrams(t *testing.T) {
 					s.Net.Inject(d)
 				}
 				f := s.Follower()
-				before, tuned := s.dropped(), View(f, s.Incumbent)
+				before, tuned := totalDropped(s), harness.View(f, s.Incumbent)
 				const count = 1000
 				for i := range count {
 					inject(i)
 					time.Sleep(ms)
 				}
 				// A datagram of an earlier run earns a welcome, which is dropped too.
-				if got := s.dropped() - before; got < count || got > count && name != "from an earlier run" {
+				if got := totalDropped(s) - before; got < count || got > count && name != "from an earlier run" {
 					s.Errorf("%d of %d were counted as dropped", got, count)
 				}
 				s.WantNoElection()
-				if got := View(f, s.Incumbent); got != tuned {
+				if got := harness.View(f, s.Incumbent); got != tuned {
 					s.Errorf("tuning moved from %+v to %+v", tuned, got)
 				}
 				for _, n := range s.Nodes {

@@ -13,7 +13,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A valve holds up those who pass it until a given time.
@@ -36,7 +37,7 @@ func TestFault30SocketWritesBlock(t *testing.T) {
 	t.Parallel()
 	blockable := func(f func(*Sim, []valve)) {
 		valves := make([]valve, 3)
-		Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.PacketConn = fullSocket{cfg.PacketConn, &valves[n.Index]} }},
+		harness.Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) { cfg.PacketConn = fullSocket{cfg.PacketConn, &valves[n.Index]} }},
 			func(s *Sim) { f(s, valves) })
 	}
 	blockable(func(s *Sim, valves []valve) {
@@ -60,7 +61,7 @@ func TestFault30SocketWritesBlock(t *testing.T) {
 		valves[voter.Index].shut(10 * time.Second)
 		time.Sleep(1500 * ms)
 		s.Incumbent.Crash()
-		if granted, took := s.askVote(candidate, voter, false); !granted || took > 1100*ms {
+		if granted, took := askVote(s, candidate, voter, false); !granted || took > 1100*ms {
 			s.Errorf("granted %v after %v", granted, took)
 		}
 	})
@@ -90,7 +91,7 @@ func TestFault31HostHoldsItsLock(t *testing.T) {
 	t.Parallel()
 	t.Run("in its address provider", func(t *testing.T) {
 		names := lockedDirectory{&directory{addrs: map[raft.ServerID]raft.ServerAddress{}}, new(atomic.Int64)}
-		Simulate(t, options{
+		harness.Simulate(t, options{
 			Prepare: func(n *node) { names.set(n.ID, n.Addr) },
 			Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.ServerAddressProvider = names },
 		}, func(s *Sim) {
@@ -107,7 +108,7 @@ func TestFault31HostHoldsItsLock(t *testing.T) {
 			time.Sleep(30 * time.Second)
 			return nil, net.ErrClosed
 		}
-		Simulate(t, options{Voters: 2, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Resolve = stuck }}, func(s *Sim) {
+		harness.Simulate(t, options{Voters: 2, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Resolve = stuck }}, func(s *Sim) {
 			began := time.Now()
 			if s.Follower().Stop(); time.Since(began) > time.Second {
 				s.Errorf("Shutdown took %v", time.Since(began))
@@ -120,7 +121,7 @@ func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
 	t.Parallel()
 	elsewhere := netip.MustParseAddrPort("10.9.9.9:1")
 	for _, fromTheStart := range []bool{false, true} {
-		Boot(t, options{NonVoters: 1}, func(s *Sim) {
+		harness.Boot(t, options{NonVoters: 1}, func(s *Sim) {
 			if !fromTheStart {
 				s.Resettle()
 			}
@@ -142,13 +143,13 @@ func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
 					s.Fatal("the answers do not reach the leader")
 				}
 			}
-			if got := View(s.Incumbent, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
+			if got := harness.View(s.Incumbent, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
 				s.Errorf("%d datagrams went astray; the non-voter: %+v", astray.Load(), got)
 			}
 		})
 	}
 	t.Run("a leader that moves is followed", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			before := s.Incumbent.Socket()
 			s.Incumbent.Host.SetNAT(40000)
 			s.Net.Tap(func(d simnet.Datagram) bool { return d.To != before })

@@ -9,14 +9,15 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestFault23FollowerTCPBlocked(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
-		plugin, stock := Versus(t, 2, opts, func(s *Sim) time.Duration {
+		plugin, stock := harness.Versus(t, 2, opts, func(s *Sim) time.Duration {
 			s.Steady()
 			f := s.Follower()
 			s.Net.Isolate(f.Host, simnet.TCP)
@@ -25,7 +26,7 @@ func TestFault23FollowerTCPBlocked(t *testing.T) {
 			if s.WantNoElection(); !s.Plugin() {
 				return age
 			}
-			if lines := Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "peer="+string(f.ID)) {
+			if lines := harness.Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "peer="+string(f.ID)) {
 				s.Errorf("warnings: %q", lines)
 			}
 			s.Net.HealAll()
@@ -42,8 +43,8 @@ func TestFault23FollowerTCPBlocked(t *testing.T) {
 		"a lossy stream":  func(s *Sim, _ *node) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.1}) },
 	} {
 		t.Run(name+" is not cut off", func(t *testing.T) {
-			NeedsFullRun(t)
-			Trials(t, 2, options{}, func(s *Sim) {
+			harness.NeedsFullRun(t)
+			harness.Trials(t, 2, options{}, func(s *Sim) {
 				s.Steady()
 				f := s.Follower()
 				hinder(s, f)
@@ -52,7 +53,7 @@ func TestFault23FollowerTCPBlocked(t *testing.T) {
 						s.Fatalf("its last contact is %v old", time.Since(f.Raft().LastContact()))
 					}
 				}
-				if lines := Warnings(s.Incumbent); len(lines) > 0 {
+				if lines := harness.Warnings(s.Incumbent); len(lines) > 0 {
 					s.Errorf("warnings: %q", lines)
 				}
 			})
@@ -63,13 +64,13 @@ func TestFault23FollowerTCPBlocked(t *testing.T) {
 func TestFault25TimersAreLate(t *testing.T) {
 	t.Parallel()
 	for _, late := range []time.Duration{3 * ms, 10 * ms, 20 * ms} {
-		Trials(t, 5, options{}, func(s *Sim) {
+		harness.Trials(t, 5, options{}, func(s *Sim) {
 			for _, n := range s.Followers() {
 				n.Host.SetLateness(late)
 			}
 			time.Sleep(2 * time.Second)
 			s.WantNoElection()
-			s.WantFailoverWithin(View(s.Heir(), s.Incumbent).Timeout + 10*late)
+			s.WantFailoverWithin(harness.View(s.Heir(), s.Incumbent).Timeout + 10*late)
 		})
 	}
 }
@@ -80,12 +81,12 @@ func TestFault26GroupIsMadeAnew(t *testing.T) {
 		"the old leader runs on":      func(s *Sim) { time.Sleep(s.Between(100*ms, 400*ms)) },
 		"it has stepped down":         func(s *Sim) { time.Sleep(s.Between(600*ms, 900*ms)) },
 		"it is reached by UDP alone":  func(s *Sim) { s.Net.Isolate(s.Incumbent.Host, simnet.TCP); time.Sleep(s.Between(100*ms, 900*ms)) },
-		"it observes, and so is mute": func(s *Sim) { s.observeWithoutTCP(s.Incumbent); time.Sleep(s.Between(100*ms, 400*ms)) },
+		"it observes, and so is mute": func(s *Sim) { observeWithoutTCP(s, s.Incumbent); time.Sleep(s.Between(100*ms, 400*ms)) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "it has stepped down")
+			harness.QuickOnlyIf(t, name == "it has stepped down")
 			t.Parallel()
-			Trials(t, 15, options{}, func(s *Sim) {
+			harness.Trials(t, 15, options{}, func(s *Sim) {
 				for s.Term() < 8 {
 					s.Settle(50 * ms).Raft().LeadershipTransfer()
 					time.Sleep(50 * ms)
@@ -111,14 +112,14 @@ func TestFault26GroupIsMadeAnew(t *testing.T) {
 					s.Errorf("the first write took %v", took)
 				}
 				s.Resettle()
-				s.wantGuardsPass(s.Incumbent)
+				wantGuardsPass(s, s.Incumbent)
 				s.WantFailoverWithin(60 * ms)
 			})
 		})
 	}
 }
 
-func (s *Sim) observeWithoutTCP(n *node) {
+func observeWithoutTCP(s *Sim, n *node) {
 	s.Net.Isolate(n.Host, simnet.TCP)
 	s.Must(n.Transport().SetMode(dynatune.ModeObserve))
 }
@@ -127,7 +128,7 @@ func TestFault27DemotionIsOnItsWayToTheDisk(t *testing.T) {
 	t.Parallel()
 	for _, remove := range []bool{false, true} {
 		for _, write := range []time.Duration{60 * ms, 70 * ms, 200 * ms} {
-			Trials(t, 5, options{Voters: 5}, func(s *Sim) {
+			harness.Trials(t, 5, options{Voters: 5}, func(s *Sim) {
 				heir := s.Heir()
 				heir.Disk.SetLatency(write)
 				if remove {
@@ -154,8 +155,8 @@ func TestFault28LongReplay(t *testing.T) {
 		hung    bool
 	}{"slow reads": {5000, 2 * ms, false}, "reads that hang": {100, time.Hour, true}} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, tc.hung)
-			Simulate(t, options{}, func(s *Sim) {
+			harness.QuickOnlyIf(t, tc.hung)
+			harness.Simulate(t, options{}, func(s *Sim) {
 				for i := range tc.entries {
 					s.Incumbent.Raft().Apply(fmt.Appendf(nil, "k=%d", i), 0)
 				}
@@ -193,7 +194,7 @@ func TestFault29LeadersKeepSteppingDown(t *testing.T) {
 			conf.HeartbeatTimeout, conf.ElectionTimeout, conf.CommitTimeout = 30*time.Second, 30*time.Second, 30*time.Second
 			conf.LeaderLeaseTimeout = time.Second
 		}
-		Boot(t, options{Raft: rare}, func(s *Sim) {
+		harness.Boot(t, options{Raft: rare}, func(s *Sim) {
 			election, ok := s.AwaitElection(0, 5*time.Minute)
 			if !ok {
 				s.Fatal("no leader")
@@ -201,7 +202,7 @@ func TestFault29LeadersKeepSteppingDown(t *testing.T) {
 			s.Incumbent, s.IncumbentTerm = election.Node, election.Term
 			time.Sleep(time.Minute)
 			s.WantNoElection()
-			lines := Warnings(s.Incumbent)
+			lines := harness.Warnings(s.Incumbent)
 			if len(lines) != 1 || !strings.Contains(lines[0], "CommitTimeout") || !strings.Contains(lines[0], "LeaderLeaseTimeout") {
 				s.Errorf("warnings: %q", lines)
 			}
@@ -209,7 +210,7 @@ func TestFault29LeadersKeepSteppingDown(t *testing.T) {
 		})
 	})
 	t.Run("no disk takes a write", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.Disk.Fail()
 			}
@@ -248,12 +249,12 @@ func TestFault33AnswersComeLate(t *testing.T) {
 	} {
 		for _, load := range []string{"idle", "writes", "reads"} {
 			t.Run(name+"/"+load, func(t *testing.T) {
-				NeedsFullRun(t)
+				harness.NeedsFullRun(t)
 				t.Parallel()
 				const count = 20
 				deposed := func(stock bool) (n int) {
 					void := 0
-					Trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *Sim) {
+					harness.Trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *Sim) {
 						switch load {
 						case "writes":
 							s.Steady()
@@ -267,7 +268,7 @@ func TestFault33AnswersComeLate(t *testing.T) {
 							n++
 						}
 					})
-					if void > count**scale/5 {
+					if void > count*harness.Scale()/5 {
 						t.Errorf("raft's lease ended during %d pauses", void)
 					}
 					return n
@@ -284,9 +285,9 @@ func TestFault33AnswersComeLate(t *testing.T) {
 // Only the leader's link is slow, so either follower would make a good leader.
 // Each promise has run out on arrival, so the gate must let raft's lease end.
 func TestFault33AnswersAlwaysComeTooLate(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
-	plugin, stock := Versus(t, 3, options{Raft: LeaseOf(time.Second)}, func(s *Sim) time.Duration {
+	plugin, stock := harness.Versus(t, 3, options{Raft: harness.LeaseOf(time.Second)}, func(s *Sim) time.Duration {
 		for rtt := 10 * ms; rtt <= 1200*ms; rtt += 10 * ms {
 			for _, f := range s.Without(s.Incumbent) {
 				s.Net.SetLink(s.Incumbent.Host, f.Host, simnet.Link{Delay: rtt / 2})

@@ -10,24 +10,25 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 // wantFallback checks that exactly the given peers are off UDP and warned of,
 // and that they return once the network heals.
-func (s *Sim) wantFallback(path dynatune.Path, peers ...*node) {
+func wantFallback(s *Sim, path dynatune.Path, peers ...*node) {
 	s.Helper()
 	time.Sleep(20 * time.Second)
 	s.WantNoElection()
 	s.Must(s.Incumbent.Write("k", "v", time.Second))
-	lines := Warnings(s.Incumbent)
+	lines := harness.Warnings(s.Incumbent)
 	for _, peer := range peers {
 		named := func(line string) bool {
 			return strings.Contains(line, "peer="+string(peer.ID)) && strings.Contains(line, string(peer.Addr))
 		}
-		if got := View(s.Incumbent, peer); got.Path != path || !slices.ContainsFunc(lines, named) {
+		if got := harness.View(s.Incumbent, peer); got.Path != path || !slices.ContainsFunc(lines, named) {
 			s.Errorf("%s: %+v; warnings: %q", peer.ID, got, lines)
 		}
 	}
@@ -43,7 +44,7 @@ func (s *Sim) wantFallback(path dynatune.Path, peers ...*node) {
 		}
 	}
 	for _, peer := range peers {
-		if got := View(peer, s.Incumbent); got.Timeout > 2*max(got.RTT, 50*ms) {
+		if got := harness.View(peer, s.Incumbent); got.Timeout > 2*max(got.RTT, 50*ms) {
 			s.Errorf("%s takes the block for a stall: %+v", peer.ID, got)
 		}
 	}
@@ -54,7 +55,7 @@ func noCarrier(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }
 func TestFault05UDPBlocked(t *testing.T) {
 	t.Parallel()
 	t.Run("without the carrier", func(t *testing.T) { testUDPBlocked(t, dynatune.PathInner) })
-	t.Run("with it", func(t *testing.T) { NeedsFullRun(t); testUDPBlocked(t, dynatune.PathCarrier) })
+	t.Run("with it", func(t *testing.T) { harness.NeedsFullRun(t); testUDPBlocked(t, dynatune.PathCarrier) })
 }
 
 func testUDPBlocked(t *testing.T, path dynatune.Path) {
@@ -64,23 +65,23 @@ func testUDPBlocked(t *testing.T, path dynatune.Path) {
 		}
 	}
 	t.Run("from the start", func(t *testing.T) {
-		Boot(t, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
-			s.blockUDP()
+		harness.Boot(t, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
+			blockUDP(s)
 			s.Resettle()
-			s.wantFallback(path, s.Followers()...)
+			wantFallback(s, path, s.Followers()...)
 		})
 	})
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
 		for _, rtt := range []time.Duration{ms, 25 * ms, 55 * ms, 100 * ms, 300 * ms} {
 			t.Run(fmt.Sprintf("on the leader/%s/%v", name, rtt), func(t *testing.T) {
-				QuickOnlyIf(t, name == "default" && rtt == 100*ms)
+				harness.QuickOnlyIf(t, name == "default" && rtt == 100*ms)
 				t.Parallel()
-				Trials(t, 4, options{RTT: rtt, Plugin: with(rule)}, func(s *Sim) {
+				harness.Trials(t, 4, options{RTT: rtt, Plugin: with(rule)}, func(s *Sim) {
 					if s.Rand.IntN(2) == 0 {
 						s.Steady()
 					}
 					s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
-					s.wantFallback(path, s.Followers()...)
+					wantFallback(s, path, s.Followers()...)
 				})
 			})
 		}
@@ -88,7 +89,7 @@ func testUDPBlocked(t *testing.T, path dynatune.Path) {
 	// Et is half the round trip here, so one handshake is enough to leave a gap.
 	t.Run("the change of path leaves no gap", func(t *testing.T) {
 		suspicions := uint64(0)
-		Trials(t, 40, options{RTT: 100 * ms, Plugin: with(tuning.JitterOnly())}, func(s *Sim) {
+		harness.Trials(t, 40, options{RTT: 100 * ms, Plugin: with(tuning.JitterOnly())}, func(s *Sim) {
 			s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			time.Sleep(600 * ms)
 			suspicions += s.Follower().Transport().Status().Counters.Suspicions
@@ -98,13 +99,13 @@ func testUDPBlocked(t *testing.T, path dynatune.Path) {
 		}
 	})
 	t.Run("one way for one peer", func(t *testing.T) {
-		Trials(t, 6, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
+		harness.Trials(t, 6, options{Plugin: with(tuning.Config{})}, func(s *Sim) {
 			s.Steady()
 			peer := s.Follower()
 			ends := []*node{s.Incumbent, peer}
 			s.Rand.Shuffle(2, func(i, j int) { ends[i], ends[j] = ends[j], ends[i] })
 			s.Net.Cut(ends[0].Host, ends[1].Host, simnet.UDP)
-			s.wantFallback(path, peer)
+			wantFallback(s, path, peer)
 		})
 	})
 }
@@ -112,7 +113,7 @@ func testUDPBlocked(t *testing.T, path dynatune.Path) {
 func TestFault06LeaderTCPBlocked(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
-		plugin, _ := Versus(t, 10, opts, func(s *Sim) time.Duration {
+		plugin, _ := harness.Versus(t, 10, opts, func(s *Sim) time.Duration {
 			if s.Rand.IntN(2) == 0 {
 				s.Steady()
 			}
@@ -125,8 +126,8 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 		}
 	}
 	t.Run("loss is not a block", func(t *testing.T) {
-		NeedsFullRun(t)
-		Trials(t, 2, options{}, func(s *Sim) {
+		harness.NeedsFullRun(t)
+		harness.Trials(t, 2, options{}, func(s *Sim) {
 			s.Steady()
 			// TCP sends a segment again after 0.2, 0.6, 1.4 and 3 s. Each stall loses one copy
 			// more, on all of the leader's streams at once.
@@ -134,7 +135,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 				percent int
 				stall   time.Duration
 			}{{5, 500 * ms}, {15, 1300 * ms}, {25, 2900 * ms}} {
-				s.loseDatagrams(step.percent)
+				loseDatagrams(s, step.percent)
 				for range 2 {
 					time.Sleep(10*time.Second - step.stall)
 					s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
@@ -149,7 +150,7 @@ func TestFault06LeaderTCPBlocked(t *testing.T) {
 }
 
 // loseDatagrams drops a share of the datagrams in each direction, evenly spaced.
-func (s *Sim) loseDatagrams(percent int) {
+func loseDatagrams(s *Sim, percent int) {
 	var mu sync.Mutex
 	owed := map[[2]netip.AddrPort]int{}
 	s.Net.Tap(func(d simnet.Datagram) bool {
@@ -167,9 +168,9 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
 		for _, inbound := range []bool{true, false} {
 			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
-				QuickOnlyIf(t, name == "both")
+				harness.QuickOnlyIf(t, name == "both")
 				t.Parallel()
-				plugin, stock := Versus(t, 10, options{}, func(s *Sim) time.Duration {
+				plugin, stock := harness.Versus(t, 10, options{}, func(s *Sim) time.Duration {
 					s.Steady()
 					for _, f := range s.Followers() {
 						if inbound {
@@ -197,10 +198,10 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 }
 
 func TestFault08OneLinkFlaps(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
-		Trials(t, 4, opts, func(s *Sim) {
+		harness.Trials(t, 4, opts, func(s *Sim) {
 			s.Steady()
 			f := s.Follower()
 			for _, longest := range []time.Duration{10 * time.Second, 100 * ms, 300 * ms, time.Second, 100 * ms, 3 * time.Second, 60 * ms} {
@@ -217,7 +218,7 @@ func TestFault08OneLinkFlaps(t *testing.T) {
 
 // loseInBursts loses bursts that no timing can turn into an election. Random bursts on
 // every link could hide the leader from a quorum for Et, and an election would then be right.
-func (s *Sim) loseInBursts() {
+func loseInBursts(s *Sim) {
 	s.Helper()
 	burst := func(length time.Duration, followers ...*node) {
 		for _, outbound := range []bool{true, false} {
@@ -253,12 +254,12 @@ func (s *Sim) loseInBursts() {
 
 func TestFault18NetworkWorsens(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	for name, worsen := range map[string]func(*Sim){
 		"RTT steps from 1 to 200 ms": func(s *Sim) { s.SetRTT(200 * ms) },
 		"RTT steps from 1 to 400 ms": func(s *Sim) { s.SetRTT(400 * ms) },
 		"jitter of 15 ms on 10 ms":   func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
-		"loss in bursts":             (*Sim).loseInBursts,
+		"loss in bursts":             loseInBursts,
 		"reordering and duplicates":  func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
 	} {
 		for rule, cfg := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
@@ -267,7 +268,7 @@ func TestFault18NetworkWorsens(t *testing.T) {
 				opts := options{Plugin: func(_ *node, c *dynatune.Config) { c.Tuning = cfg }}
 				elections := func(stock bool) (count uint64) {
 					opts.Stock = stock
-					Trials(t, 3, opts, func(s *Sim) {
+					harness.Trials(t, 3, opts, func(s *Sim) {
 						s.Steady()
 						worsen(s)
 						time.Sleep(30 * time.Second)
@@ -294,7 +295,7 @@ func TestFault18NetworkBlinks(t *testing.T) {
 		for _, opts := range []options{{}, {Voters: 5, RTT: 20 * ms}} {
 			t.Run(fmt.Sprint(name, "/", opts.Voters), func(t *testing.T) {
 				t.Parallel()
-				Trials(t, 12, opts, func(s *Sim) {
+				harness.Trials(t, 12, opts, func(s *Sim) {
 					s.Steady()
 					for _, n := range who(s) {
 						s.Net.Isolate(n.Host, simnet.Both)
@@ -313,7 +314,7 @@ func TestFault18NetworkBlinks(t *testing.T) {
 func TestFault18RoundTripOutgrowsThePromise(t *testing.T) {
 	t.Parallel()
 	for _, udp := range []bool{true, false} {
-		plugin, stock := Versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *Sim) time.Duration {
+		plugin, stock := harness.Versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *Sim) time.Duration {
 			if !udp {
 				s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
 			}

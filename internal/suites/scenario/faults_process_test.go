@@ -8,12 +8,13 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // wantEqualState waits until every running node has applied what the leader has.
-func (s *Sim) wantEqualState() {
+func wantEqualState(s *Sim) {
 	s.Helper()
 	s.Outage()
 	want := s.Leader().FSM().History()
@@ -33,7 +34,7 @@ func (s *Sim) wantEqualState() {
 // Every simulation checks for two leaders in a term and for a term going back.
 func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 	t.Parallel()
-	Trials(t, 15, options{}, func(s *Sim) {
+	harness.Trials(t, 15, options{}, func(s *Sim) {
 		old := s.Incumbent
 		for _, n := range s.Nodes {
 			n.Disk.SetLatency(s.Between(5*ms, 80*ms))
@@ -44,7 +45,7 @@ func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 		s.Successor()
 		time.Sleep(s.Between(0, 300*ms))
 		s.Net.HealAll()
-		s.wantEqualState()
+		wantEqualState(s)
 	})
 }
 
@@ -57,7 +58,7 @@ func TestFault03LeaderDiesDuringMembershipChange(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			Trials(t, 12, options{Voters: 5, NonVoters: 1, RTT: 20 * ms}, func(s *Sim) {
+			harness.Trials(t, 12, options{Voters: 5, NonVoters: 1, RTT: 20 * ms}, func(s *Sim) {
 				// The two that must not stand are the nearest to everyone.
 				nonVoter, subject := s.Nodes[5], s.Without(s.Incumbent)[0]
 				for _, near := range []*node{nonVoter, subject} {
@@ -105,10 +106,10 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 	t.Parallel()
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
-		if Quick() && opts.Voters > 3 {
+		if harness.Quick() && opts.Voters > 3 {
 			continue
 		}
-		Trials(t, 2, opts, func(s *Sim) {
+		harness.Trials(t, 2, opts, func(s *Sim) {
 			s.Steady()
 			for _, stock := range []bool{false, true} {
 				for _, n := range s.Nodes {
@@ -122,19 +123,19 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 					s.WantNoElection()
 				}
 			}
-			s.wantEqualState()
+			wantEqualState(s)
 		})
 	}
 }
 
 func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {
 		t.Run(fmt.Sprintf("%d of 5", plugins), func(t *testing.T) {
 			t.Parallel()
 			opts := options{Voters: 5, Prepare: func(n *node) { n.Stock = n.Stock || n.Index >= plugins }}
-			mixed, stock := Versus(t, 60, opts, (*Sim).Failover)
+			mixed, stock := harness.Versus(t, 60, opts, (*Sim).Failover)
 			// Where too few run the plugin to matter, the two are samples of one
 			// distribution, whose means differ by about 5% of itself.
 			if mixed.Mean() > stock.Mean()*5/4 || plugins == 4 && mixed.Mean() > stock.Mean()/2 {
@@ -146,9 +147,9 @@ func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 
 func TestFault09StallsCreepUp(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	for _, period := range []time.Duration{200 * ms, time.Second} {
-		Trials(t, 3, options{}, func(s *Sim) {
+		harness.Trials(t, 3, options{}, func(s *Sim) {
 			if s.Rand.IntN(2) == 0 {
 				s.Steady()
 			}
@@ -170,13 +171,13 @@ func TestFault10Pauses(t *testing.T) {
 	} {
 		for _, length := range []time.Duration{60 * ms, 200 * ms, 480 * ms, 500 * ms, 900 * ms} {
 			t.Run(fmt.Sprint(name, "/", length), func(t *testing.T) {
-				QuickOnlyIf(t, length == 200*ms)
+				harness.QuickOnlyIf(t, length == 200*ms)
 				t.Parallel()
 				var opts options
 				if name != "a follower" && length >= 500*ms {
-					opts.Raft = LeaseOf(time.Second) // see TestFault10PauseOutlastsTheLease
+					opts.Raft = harness.LeaseOf(time.Second) // see TestFault10PauseOutlastsTheLease
 				}
-				Trials(t, 5, opts, func(s *Sim) {
+				harness.Trials(t, 5, opts, func(s *Sim) {
 					s.Busy()
 					s.Pause(length, who(s)...)
 					time.Sleep(3 * time.Second)
@@ -188,12 +189,12 @@ func TestFault10Pauses(t *testing.T) {
 }
 
 // A leader that wakes after LeaderLeaseTimeout steps down, unless an answer beats
-// raft's timer. Here none ever does; internal/soak has the odds on real processes.
+// raft's timer. Here none ever does; internal/suites/soak has the odds on real processes.
 // No transport sees that timer, so the plugin only shortens the outage.
 func TestFault10PauseOutlastsTheLease(t *testing.T) {
 	t.Parallel()
 	var deposed [2]int
-	plugin, stock := Versus(t, 10, options{}, func(s *Sim) time.Duration {
+	plugin, stock := harness.Versus(t, 10, options{}, func(s *Sim) time.Duration {
 		s.Busy()
 		s.Pause(500*ms, s.Nodes...)
 		took := s.Outage()
@@ -210,10 +211,10 @@ func TestFault10PauseOutlastsTheLease(t *testing.T) {
 }
 
 func TestFault11EveryNewLeaderStalls(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
-		Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
 			s.Steady()
 			for range 8 {
 				s.Pause(300*ms, s.Leader())
@@ -228,8 +229,8 @@ func TestFault11EveryNewLeaderStalls(t *testing.T) {
 
 func TestFault11BackOffIsForgotten(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
-	Simulate(t, options{}, func(s *Sim) {
+	harness.NeedsFullRun(t)
+	harness.Simulate(t, options{}, func(s *Sim) {
 		s.Pause(300*ms, s.Incumbent)
 		time.Sleep(6 * time.Minute)
 		s.Resettle()
@@ -261,7 +262,7 @@ func TestFault13PreferredSuccessorFails(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			plugin, stock := Versus(t, 10, options{Voters: tc.voters}, func(s *Sim) time.Duration {
+			plugin, stock := harness.Versus(t, 10, options{Voters: tc.voters}, func(s *Sim) time.Duration {
 				heir := s.Heir()
 				tc.fault(s, heir)
 				s.Incumbent.Crash()
@@ -283,7 +284,7 @@ func TestFault19Transfers(t *testing.T) {
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		for _, lagging := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {
-				QuickOnlyIf(t, rtt == 100*ms)
+				harness.QuickOnlyIf(t, rtt == 100*ms)
 				t.Parallel()
 				// Far and lagging, raft's deadline often passes just before the
 				// transfer succeeds. Only many trials can compare how often.
@@ -292,7 +293,7 @@ func TestFault19Transfers(t *testing.T) {
 					count = 40
 				}
 				successes := func(stock bool) (inTime int) {
-					Trials(t, count, options{RTT: rtt, Stock: stock}, func(s *Sim) {
+					harness.Trials(t, count, options{RTT: rtt, Stock: stock}, func(s *Sim) {
 						s.WriteEvery(max(7*ms, rtt/10))
 						target := s.Follower()
 						if lagging {
@@ -300,7 +301,7 @@ func TestFault19Transfers(t *testing.T) {
 						}
 						time.Sleep(time.Second)
 						target.Disk.Repair()
-						s.watchLeases()
+						watchLeases(s)
 						err := s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr).Error()
 						time.Sleep(3 * time.Second)
 						if moved := s.Leader() == target && s.Term() == s.IncumbentTerm+1; !moved && !stock {

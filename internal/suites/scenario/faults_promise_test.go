@@ -9,11 +9,12 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
-func (s *Sim) join(a, b *node) {
+func reconnect(s *Sim, a, b *node) {
 	s.Net.Heal(a.Host, b.Host, simnet.Both)
 	s.Net.Heal(b.Host, a.Host, simnet.Both)
 }
@@ -23,7 +24,7 @@ func (s *Sim) join(a, b *node) {
 func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 	t.Parallel()
 	floor := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.Floor = 500 * ms }
-	Trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *Sim) {
+	harness.Trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *Sim) {
 		former, voter := s.Incumbent, s.Followers()[3]
 		voter.Disk.Hang()
 		s.Must(former.Write("k", "old", time.Second))
@@ -41,13 +42,13 @@ func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 		s.Split(voter)
 		voter.Kill()
 		voter.Restart()
-		s.watchLeases()
-		s.join(voter, former)
+		watchLeases(s)
+		reconnect(s, voter, former)
 		time.Sleep(150 * ms)
-		s.join(voter, rival)
-		s.join(former, rival)
+		reconnect(s, voter, rival)
+		reconnect(s, former, rival)
 		rival.Inner().CloseStreams()
-		if _, took := s.askVote(rival, voter, false); s.Incumbent.Transport().HasLease() {
+		if _, took := askVote(s, rival, voter, false); s.Incumbent.Transport().HasLease() {
 			s.Errorf("the voter answered after %v, while the lease rested on it", took)
 		}
 	})
@@ -61,10 +62,10 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 		for _, from := range []dynatune.Mode{dynatune.ModeObserve, dynatune.ModeOff} {
 			for _, wait := range []time.Duration{1300 * ms, 2200 * ms, 3500 * ms} {
 				t.Run(fmt.Sprint("×", factor, "/", from, "/", wait), func(t *testing.T) {
-					QuickOnlyIf(t, factor == 5 && from == dynatune.ModeObserve && wait == 2200*ms)
+					harness.QuickOnlyIf(t, factor == 5 && from == dynatune.ModeObserve && wait == 2200*ms)
 					t.Parallel()
 					opts := options{NonVoters: 2, Raft: simcluster.Multiply(factor), Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = from }}
-					Trials(t, 3, opts, func(s *Sim) {
+					harness.Trials(t, 3, opts, func(s *Sim) {
 						rc := s.Incumbent.Watcher().ReloadableConfig()
 						rc.HeartbeatTimeout, rc.ElectionTimeout = 5*time.Second, 5*time.Second
 						s.Must(s.Incumbent.Watcher().ReloadConfig(rc))
@@ -76,7 +77,7 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 						time.Sleep(wait)
 						s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
 						s.Successor()
-						s.wantDeposed(func() {})
+						wantDeposed(s, func() {})
 					})
 				})
 			}
@@ -89,7 +90,7 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
 	t.Parallel()
 	observe := func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }
-	Trials(t, 10, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: observe}, func(s *Sim) {
+	harness.Trials(t, 10, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: observe}, func(s *Sim) {
 		s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeOn))
 		s.SetRTT(1600 * ms)
 		time.Sleep(s.Between(2*time.Second, 4*time.Second))
@@ -101,14 +102,14 @@ func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
 		s.Successor()
-		s.wantDeposed(func() {})
+		wantDeposed(s, func() {})
 	})
 }
 
 // Off UDP a voter offers promises that are longer than a restart would assume.
 func TestFault21VoterOffUDPRestarts(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: noCarrier}, func(s *Sim) {
+	harness.Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: noCarrier}, func(s *Sim) {
 		voter, rival := s.Followers()[0], s.Followers()[1]
 		s.Net.Isolate(voter.Host, simnet.UDP)
 		s.Sever(s.Incumbent, rival)
@@ -117,10 +118,10 @@ func TestFault21VoterOffUDPRestarts(t *testing.T) {
 		voter.Kill()
 		voter.Restart()
 		rival.Inner().CloseStreams()
-		if granted, _ := s.askVote(rival, voter, false); !granted {
+		if granted, _ := askVote(s, rival, voter, false); !granted {
 			s.Fatal("the vote was refused")
 		}
-		s.wantDeposed(func() {})
+		wantDeposed(s, func() {})
 	})
 }
 
@@ -128,20 +129,20 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 	t.Parallel()
 	for _, stock := range []bool{false, true} {
 		t.Run(fmt.Sprint("it answers a deposed leader/stock=", stock), func(t *testing.T) {
-			Trials(t, 3, options{}, func(s *Sim) {
+			harness.Trials(t, 3, options{}, func(s *Sim) {
 				s.Split(s.Incumbent)
 				s.Incumbent.Host.Pause()
 				election, _ := s.Successor()
 				s.Must(election.Node.Write("k", "new", time.Second))
 				stranger := s.Usurp(s.Without(s.Incumbent, election.Node)[0], stock)
 				s.Sever(stranger, election.Node)
-				s.join(stranger, s.Incumbent)
+				reconnect(s, stranger, s.Incumbent)
 				s.Incumbent.Inner().CloseStreams()
-				s.wantDeposed(s.Incumbent.Host.Resume)
+				wantDeposed(s, s.Incumbent.Host.Resume)
 			})
 		})
 		t.Run(fmt.Sprint("it is all that a leader has left/stock=", stock), func(t *testing.T) {
-			Simulate(t, options{}, func(s *Sim) {
+			harness.Simulate(t, options{}, func(s *Sim) {
 				followers := s.Followers()
 				s.Split(followers[0])
 				s.Usurp(followers[1], stock)
@@ -153,7 +154,7 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 			})
 		})
 		t.Run(fmt.Sprint("it is asked for a vote/stock=", stock), func(t *testing.T) {
-			Simulate(t, options{}, func(s *Sim) {
+			harness.Simulate(t, options{}, func(s *Sim) {
 				gone := s.Follower()
 				s.Incumbent.Crash()
 				s.Usurp(gone, stock)
@@ -168,7 +169,7 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 func TestFault24RequestThatRaftRejects(t *testing.T) {
 	t.Parallel()
 	for _, version := range []raft.ProtocolVersion{raft.ProtocolVersionMax + 1, raft.ProtocolVersionMax - 2} {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			from, to := s.Followers()[0], s.Followers()[1]
 			header := raft.RPCHeader{ProtocolVersion: version, ID: []byte(from.ID), Addr: []byte(from.Addr)}
 			trans, term := from.Inner(), s.IncumbentTerm+5
@@ -195,10 +196,10 @@ func TestFault24RequestThatRaftRejects(t *testing.T) {
 		})
 	}
 	t.Run("a candidate that is no member", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			outsider := s.Add()
 			outsider.Start()
-			if granted, took := s.askVote(outsider, s.Heir(), false); granted || took > 5*ms {
+			if granted, took := askVote(s, outsider, s.Heir(), false); granted || took > 5*ms {
 				s.Errorf("granted %v after %v", granted, took)
 			}
 		})

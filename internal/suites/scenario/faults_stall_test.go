@@ -10,7 +10,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestFault12LogStoreHangs(t *testing.T) {
@@ -29,8 +30,8 @@ func TestFault12LogStoreHangs(t *testing.T) {
 		"stock":        {options{Stock: true}, never, never},
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "shorter")
-			Trials(t, 2, tc.opts, func(s *Sim) {
+			harness.QuickOnlyIf(t, name == "shorter")
+			harness.Trials(t, 2, tc.opts, func(s *Sim) {
 				s.Busy()
 				s.Incumbent.Disk.Hang()
 				time.Sleep(10 * ms)
@@ -38,15 +39,15 @@ func TestFault12LogStoreHangs(t *testing.T) {
 					s.Errorf("writes resumed after %v, want %v to %v", took, tc.least, tc.most)
 				}
 				if tc.most < never {
-					s.wantDeposed(s.Incumbent.Disk.Repair)
-					s.wantEqualState()
+					wantDeposed(s, s.Incumbent.Disk.Repair)
+					wantEqualState(s)
 				}
 			})
 		})
 	}
 	t.Run("slow stores", func(t *testing.T) {
-		NeedsFullRun(t)
-		Trials(t, 3, options{}, func(s *Sim) {
+		harness.NeedsFullRun(t)
+		harness.Trials(t, 3, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.Disk.SetLatency(400 * ms)
 			}
@@ -57,7 +58,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 	})
 	// Raft picks at random between the next write and the plugin's probe.
 	t.Run("a slow store under a backlog", func(t *testing.T) {
-		Trials(t, 3, stall(2*time.Second), func(s *Sim) {
+		harness.Trials(t, 3, stall(2*time.Second), func(s *Sim) {
 			s.Incumbent.Disk.SetLatency(900 * ms)
 			s.WriteEvery(300 * ms)
 			time.Sleep(20 * time.Second)
@@ -66,8 +67,8 @@ func TestFault12LogStoreHangs(t *testing.T) {
 	})
 	// This fails if a later raft changes the size of its queue to the state machine.
 	t.Run("a slow state machine", func(t *testing.T) {
-		NeedsFullRun(t)
-		Simulate(t, options{}, func(s *Sim) {
+		harness.NeedsFullRun(t)
+		harness.Simulate(t, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
 				n.FSM().Stall(12 * time.Second)
 			}
@@ -77,7 +78,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 		})
 	})
 	t.Run("a long restore", func(t *testing.T) {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			var image bytes.Buffer
 			s.Must(gob.NewEncoder(&image).Encode(struct{ Values map[string]string }{map[string]string{"k": "restored"}}))
 			s.Incumbent.FSM().RestoreTime = 20 * time.Second
@@ -106,10 +107,10 @@ func TestFault07BlockedLeaderIsCutOff(t *testing.T) {
 	} {
 		for _, limit := range []time.Duration{0, -1} {
 			t.Run(fmt.Sprint(name, "/", limit), func(t *testing.T) {
-				QuickOnlyIf(t, limit == 0)
+				harness.QuickOnlyIf(t, limit == 0)
 				t.Parallel()
 				opts := options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
-				plugin, _ := Versus(t, 3, opts, func(s *Sim) time.Duration {
+				plugin, _ := harness.Versus(t, 3, opts, func(s *Sim) time.Duration {
 					s.Busy()
 					fault(s)
 					_, took := s.Successor()

@@ -6,7 +6,8 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A server whose log is full still stores terms and votes, so it can win an election.
@@ -27,10 +28,10 @@ func TestServersWithFullDisksDoNotTradeTheLead(t *testing.T) {
 	} {
 		for _, latency := range []time.Duration{0, 5 * ms} {
 			t.Run(fmt.Sprint(name, "/", latency), func(t *testing.T) {
-				QuickOnlyIf(t, name == "five voters")
+				harness.QuickOnlyIf(t, name == "five voters")
 				t.Parallel()
-				var took Durations
-				Trials(t, 3, tc.opts, func(s *Sim) {
+				var took harness.Durations
+				harness.Trials(t, 3, tc.opts, func(s *Sim) {
 					s.Steady()
 					for _, n := range append(s.Followers()[:tc.heirs], s.Incumbent) {
 						n.Disk.SetLatency(latency)
@@ -53,7 +54,7 @@ func TestServersWithFullDisksDoNotTradeTheLead(t *testing.T) {
 }
 
 // failAsLeader has the leader's disk refuse one write, and waits for the next leader.
-func (s *Sim) failAsLeader() *node {
+func failAsLeader(s *Sim) *node {
 	s.Helper()
 	failed := s.Incumbent
 	failed.Disk.Fail()
@@ -73,7 +74,7 @@ func TestAFailedLeaderGoesLastForAWhile(t *testing.T) {
 			s.Must(s.Incumbent.Raft().LeadershipTransferToServer(favourite.ID, favourite.Addr).Error())
 			s.Resettle()
 		}
-		s.failAsLeader()
+		failAsLeader(s)
 		return favourite, s.Without(favourite, s.Incumbent)[0]
 	}
 	wantSuccessor := func(s *Sim, want *node) {
@@ -84,13 +85,13 @@ func TestAFailedLeaderGoesLastForAWhile(t *testing.T) {
 		}
 	}
 	t.Run("it goes last, at no cost in time", func(t *testing.T) {
-		Trials(t, 3, byIndex, func(s *Sim) {
+		harness.Trials(t, 3, byIndex, func(s *Sim) {
 			_, other := demote(s)
 			wantSuccessor(s, other)
 		})
 	})
 	t.Run("it stands at once if no other can win", func(t *testing.T) {
-		Trials(t, 3, byIndex, func(s *Sim) {
+		harness.Trials(t, 3, byIndex, func(s *Sim) {
 			favourite, other := demote(s)
 			s.Net.Cut(s.Incumbent.Host, other.Host, simnet.TCP)
 			s.Must(s.Incumbent.Write("k", "v", time.Second))
@@ -98,17 +99,17 @@ func TestAFailedLeaderGoesLastForAWhile(t *testing.T) {
 		})
 	})
 	t.Run("it gets its place back", func(t *testing.T) {
-		NeedsFullRun(t)
-		Simulate(t, byIndex, func(s *Sim) {
+		harness.NeedsFullRun(t)
+		harness.Simulate(t, byIndex, func(s *Sim) {
 			favourite, _ := demote(s)
 			time.Sleep(time.Minute)
 			wantSuccessor(s, favourite)
 		})
 	})
 	t.Run("the one that failed longest ago goes first", func(t *testing.T) {
-		Trials(t, 3, byIndex, func(s *Sim) {
-			first, second := s.failAsLeader(), s.failAsLeader()
-			if s.failAsLeader(); s.Incumbent != first {
+		harness.Trials(t, 3, byIndex, func(s *Sim) {
+			first, second := failAsLeader(s), failAsLeader(s)
+			if failAsLeader(s); s.Incumbent != first {
 				s.Fatalf("%s leads, want %s", s.Incumbent.ID, first.ID)
 			}
 			wantSuccessor(s, second)

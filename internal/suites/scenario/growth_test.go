@@ -12,7 +12,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 var growth = flag.Int("growth", 12, "the number of elections, and of joins and removals, over which nothing may grow")
@@ -30,7 +31,7 @@ func (f *footprint) account(stack []uintptr) *int {
 		frame, more = frames.Next()
 		has := func(prefix string) bool { return strings.HasPrefix(frame.Function, prefix) }
 		switch {
-		case has(module + "/internal/sim"), has(module + "/internal/scenario"):
+		case has(module + "/internal/testkit/sim"), has(module + "/internal/testkit/harness"), has(module + "/internal/suites/scenario"):
 			return &f.harness
 		case has(module):
 			return &f.plugin
@@ -44,7 +45,7 @@ func (f *footprint) account(stack []uintptr) *int {
 }
 
 // weigh settles the cluster and compacts the logs, and then takes the footprint.
-func (s *Sim) weigh() footprint {
+func weigh(s *Sim) footprint {
 	s.Incumbent, s.IncumbentTerm = s.Settle(time.Second), s.Term()
 	s.Must(s.Incumbent.Write("key", "value", time.Minute))
 	// Calls that an election has cut off, and their connections, last until they time out.
@@ -72,7 +73,7 @@ func (s *Sim) weigh() footprint {
 }
 
 // depose cuts the leader off until it is replaced. A restart would discard any leak.
-func (s *Sim) depose(int) {
+func depose(s *Sim, _ int) {
 	s.Net.Isolate(s.Incumbent.Host, simnet.Both)
 	s.Successor()
 	s.Net.HealAll()
@@ -80,7 +81,7 @@ func (s *Sim) depose(int) {
 }
 
 // visit adds a server with a new ID and address, and removes it again.
-func (s *Sim) visit(i int) {
+func visit(s *Sim, i int) {
 	if i%20 == 19 { // or each guest would replay a longer log
 		s.Must(s.Incumbent.Write("key", "value", time.Minute))
 		s.Must(s.Incumbent.Raft().Snapshot().Error())
@@ -94,7 +95,7 @@ func (s *Sim) visit(i int) {
 		add = s.Incumbent.Raft().AddNonvoter
 	}
 	s.Must(add(guest.ID, guest.Addr, 0, 0).Error())
-	s.Eventually(time.Minute, "the guest is heard on UDP", func() bool { return View(s.Incumbent, guest).Path == dynatune.PathUDP })
+	s.Eventually(time.Minute, "the guest is heard on UDP", func() bool { return harness.View(s.Incumbent, guest).Path == dynatune.PathUDP })
 	time.Sleep(300 * ms)
 	s.Must(s.Incumbent.Raft().RemoveServer(guest.ID, 0, 0).Error())
 	guest.Stop()
@@ -108,7 +109,7 @@ func (s *Sim) visit(i int) {
 
 // It is not parallel, since it weighs the whole process.
 func TestNothingGrows(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	defer func(rate int) { runtime.MemProfileRate = rate }(runtime.MemProfileRate)
 	runtime.MemProfileRate = 1
 	opts := options{
@@ -119,18 +120,18 @@ func TestNothingGrows(t *testing.T) {
 			cfg.Raft.Logger = hclog.NewNullLogger()
 		},
 	}
-	for name, cycle := range map[string]func(*Sim, int){"elections": (*Sim).depose, "joins and removals": (*Sim).visit} {
+	for name, cycle := range map[string]func(*Sim, int){"elections": depose, "joins and removals": visit} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, opts, func(s *Sim) {
+			harness.Simulate(t, opts, func(s *Sim) {
 				const warmup = 2
 				for i := range warmup {
 					cycle(s, i)
 				}
-				before := s.weigh()
+				before := weigh(s)
 				for i := range *growth {
 					cycle(s, warmup+i)
 				}
-				after := s.weigh()
+				after := weigh(s)
 				s.Logf("from %+v to %+v after %d", before, after, *growth)
 				if before.plugin == 0 {
 					s.Error("the profile charges nothing to the plugin")

@@ -12,15 +12,16 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // Consul's configuration may hold stale addresses; its provider has the true ones.
 func TestPeersAreFoundThroughTheAddressProvider(t *testing.T) {
 	t.Parallel()
 	names := &directory{addrs: map[raft.ServerID]raft.ServerAddress{}}
-	Simulate(t, options{
+	harness.Simulate(t, options{
 		Prepare: func(n *node) {
 			names.set(n.ID, n.Addr)
 			n.Addr = raft.ServerAddress(fmt.Sprintf("10.7.7.%d:1", n.Index))
@@ -40,7 +41,7 @@ func TestPeersAreFoundThroughTheAddressProvider(t *testing.T) {
 
 func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{Voters: 5, RTT: 100 * ms}, func(s *Sim) {
+	harness.Trials(t, 3, options{Voters: 5, RTT: 100 * ms}, func(s *Sim) {
 		s.Busy()
 		dials := s.Heir().Host.Traffic().Dials
 		for _, n := range s.Nodes {
@@ -59,7 +60,7 @@ func TestCloseStreamsKeepsFailoverFast(t *testing.T) {
 type noPreVote struct{ raft.Transport }
 
 func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, has := range []bool{true, false} {
 		for _, stock := range []bool{false, true} {
@@ -67,7 +68,7 @@ func TestPreVoteIsOnExactlyIfTheInnerTransportHasIt(t *testing.T) {
 			if !has {
 				opts.Wrap = func(_ *node, inner *raft.NetworkTransport) raft.Transport { return noPreVote{inner} }
 			}
-			Simulate(t, opts, func(s *Sim) {
+			harness.Simulate(t, opts, func(s *Sim) {
 				f := s.Follower()
 				s.Split(f)
 				time.Sleep(10 * time.Second)
@@ -91,7 +92,7 @@ type heartbeatNews struct {
 	lastContact     time.Time
 }
 
-func (s *Sim) heartbeatNews() *heartbeatNews {
+func observeHeartbeats(s *Sim) *heartbeatNews {
 	news := new(heartbeatNews)
 	s.Incumbent.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		news.mu.Lock()
@@ -114,7 +115,7 @@ func (h *heartbeatNews) read() (failed, resumed []time.Time, lastContact time.Ti
 }
 
 func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for name, c := range map[string]struct {
 		die func(*node)
@@ -123,8 +124,8 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 	}{"killed": {(*node).Kill, 0}, "silent": {(*node).Crash, simcluster.IOTimeout}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			plugin, stock := Versus(t, 20, options{}, func(s *Sim) time.Duration {
-				news, f, died := s.heartbeatNews(), s.Follower(), time.Now()
+			plugin, stock := harness.Versus(t, 20, options{}, func(s *Sim) time.Duration {
+				news, f, died := observeHeartbeats(s), s.Follower(), time.Now()
 				c.die(f)
 				time.Sleep(simcluster.IOTimeout + time.Second)
 				f.Restart()
@@ -144,10 +145,10 @@ func TestDeadPeerIsObservedNoLaterThanWithStock(t *testing.T) {
 }
 
 func TestLostDatagramsAreNotObserved(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
-	Simulate(t, options{}, func(s *Sim) {
-		news := s.heartbeatNews()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		news := observeHeartbeats(s)
 		var sent atomic.Int64
 		s.Net.Tap(func(simnet.Datagram) bool { return sent.Add(1)%11 != 0 })
 		for range 2000 {
@@ -165,9 +166,9 @@ func TestLostDatagramsAreNotObserved(t *testing.T) {
 func TestObserveOnlyChangesNothing(t *testing.T) {
 	t.Parallel()
 	observe := options{RTT: 20 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }}
-	Trials(t, 5, observe, func(s *Sim) {
+	harness.Trials(t, 5, observe, func(s *Sim) {
 		f := s.Follower()
-		if got := View(s.Incumbent, f); !got.Tuned || got.RTT != 20*ms || got.Timeout != 50*ms {
+		if got := harness.View(s.Incumbent, f); !got.Tuned || got.RTT != 20*ms || got.Timeout != 50*ms {
 			s.Errorf("it does not measure: %+v", got)
 		}
 		if status := f.Transport().Status(); status.Armed || status.Reason != "the mode is observe" || s.Incumbent.Transport().HasLease() {
@@ -186,7 +187,7 @@ func TestObserveOnlyChangesNothing(t *testing.T) {
 
 func TestModeSwitchesWhileRunning(t *testing.T) {
 	t.Parallel()
-	Trials(t, 2, options{RTT: 10 * ms}, func(s *Sim) {
+	harness.Trials(t, 2, options{RTT: 10 * ms}, func(s *Sim) {
 		s.Steady()
 		setAll := func(mode dynatune.Mode) {
 			for _, i := range s.Rand.Perm(len(s.Nodes)) {
@@ -216,15 +217,15 @@ func TestModeSwitchesWhileRunning(t *testing.T) {
 func TestKeysRotateWhileRunning(t *testing.T) {
 	t.Parallel()
 	old, next := []byte("the old key of this cluster"), []byte("the next key of this cluster")
-	Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{old} }}, func(s *Sim) {
+	harness.Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{old} }}, func(s *Sim) {
 		for _, keys := range [][][]byte{{old, next}, {next, old}, {next}} {
 			for _, n := range s.Nodes {
 				s.Must(n.Transport().SetKeys(keys))
 				time.Sleep(time.Second)
 			}
 		}
-		if err := s.Incumbent.Transport().SetKeys(nil); !errors.Is(err, dynatune.ErrConfig) || s.dropped() > 0 {
-			s.Errorf("SetKeys(nil): %v; %d datagrams were dropped", err, s.dropped())
+		if err := s.Incumbent.Transport().SetKeys(nil); !errors.Is(err, dynatune.ErrConfig) || totalDropped(s) > 0 {
+			s.Errorf("SetKeys(nil): %v; %d datagrams were dropped", err, totalDropped(s))
 		}
 		s.WantFailoverWithin(60 * ms)
 	})
@@ -232,12 +233,12 @@ func TestKeysRotateWhileRunning(t *testing.T) {
 
 func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{}, func(s *Sim) {
+	harness.Simulate(t, options{}, func(s *Sim) {
 		long := raft.ServerID(strings.Repeat("x", 256))
 		s.Must(s.Incumbent.Raft().AddNonvoter(long, "10.0.0.99:1", 0, 0).Error())
 		time.Sleep(5 * time.Second)
 		status := s.Incumbent.Transport().Status()
-		if lines := Warnings(s.Incumbent); status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "256 bytes") || len(lines) != 1 {
+		if lines := harness.Warnings(s.Incumbent); status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "256 bytes") || len(lines) != 1 {
 			s.Errorf("%+v; warnings: %q", status, lines)
 		}
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
@@ -276,7 +277,7 @@ func (l lenient) run(done <-chan struct{}) {
 func TestRaftThatBreaksAFactRunsAsStock(t *testing.T) {
 	t.Parallel()
 	var done chan struct{}
-	Boot(t, options{Outer: func(n *node, trans *dynatune.Transport) raft.Transport {
+	harness.Boot(t, options{Outer: func(n *node, trans *dynatune.Transport) raft.Transport {
 		if n.Index == 0 {
 			done = make(chan struct{})
 		}
@@ -286,7 +287,7 @@ func TestRaftThatBreaksAFactRunsAsStock(t *testing.T) {
 	}}, func(s *Sim) {
 		defer close(done)
 		s.Resettle()
-		status, lines := s.Incumbent.Transport().Status(), Warnings(s.Incumbent)
+		status, lines := s.Incumbent.Transport().Status(), harness.Warnings(s.Incumbent)
 		if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "unknown protocol version") || len(lines) != 1 {
 			s.Errorf("%+v; warnings: %q", status, lines)
 		}

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 // The leader's last entries race its farewell, and then the followers' disks.
@@ -18,10 +20,10 @@ func TestFault03LeaderLeavesUnderWrites(t *testing.T) {
 	} {
 		for _, voters := range []int{3, 5} {
 			t.Run(fmt.Sprintf("%s, of %d", name, voters), func(t *testing.T) {
-				QuickOnlyIf(t, voters == 3)
+				harness.QuickOnlyIf(t, voters == 3)
 				t.Parallel()
 				keep := func(_ *node, conf *raft.Config) { conf.ShutdownOnRemove = false }
-				Trials(t, 10, options{Voters: voters, RTT: 200 * ms, Raft: keep}, func(s *Sim) {
+				harness.Trials(t, 10, options{Voters: voters, RTT: 200 * ms, Raft: keep}, func(s *Sim) {
 					for _, n := range s.Nodes {
 						n.Disk.SetLatency(time.Duration(s.Rand.IntN(3)) * 20 * ms)
 					}
@@ -40,7 +42,7 @@ func TestFault03LeaderLeavesUnderWrites(t *testing.T) {
 // One follower has the last entry on its disk, and the other in its hands.
 func TestEntryBeingStoredCounts(t *testing.T) {
 	t.Parallel()
-	Trials(t, 5, options{RTT: 100 * ms}, func(s *Sim) {
+	harness.Trials(t, 5, options{RTT: 100 * ms}, func(s *Sim) {
 		s.Heir().Disk.SetLatency(40 * ms)
 		s.Incumbent.Raft().Barrier(0)
 		time.Sleep(ms)
@@ -54,7 +56,7 @@ func TestEntryBeingStoredCounts(t *testing.T) {
 // The first in line was given an entry that it could not store.
 func TestEntryThatFailedDoesNotCount(t *testing.T) {
 	t.Parallel()
-	Trials(t, 5, options{RTT: ms}, func(s *Sim) {
+	harness.Trials(t, 5, options{RTT: ms}, func(s *Sim) {
 		heir := s.Heir()
 		heir.Disk.Fail()
 		s.Must(s.Incumbent.Raft().Barrier(0).Error())

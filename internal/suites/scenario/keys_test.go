@@ -10,27 +10,28 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func keyless(_ *node, cfg *dynatune.Config) { cfg.Keys = nil }
 
-func (s *Sim) wantPath(within time.Duration, want dynatune.Path, peer *node) {
+func wantPath(s *Sim, within time.Duration, want dynatune.Path, peer *node) {
 	s.Helper()
-	s.Eventually(within, fmt.Sprint(peer.ID, " is on ", want), func() bool { return View(s.Leader(), peer).Path == want })
+	s.Eventually(within, fmt.Sprint(peer.ID, " is on ", want), func() bool { return harness.View(s.Leader(), peer).Path == want })
 }
 
 func TestFailoverIsAsFastWithoutKeys(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
-		var with, without Durations
-		Trials(t, 30, opts, func(s *Sim) { with = append(with, s.Failover()) })
+		var with, without harness.Durations
+		harness.Trials(t, 30, opts, func(s *Sim) { with = append(with, s.Failover()) })
 		opts.Plugin = keyless
-		Trials(t, 30, opts, func(s *Sim) { without = append(without, s.Failover()) })
+		harness.Trials(t, 30, opts, func(s *Sim) { without = append(without, s.Failover()) })
 		// Either is a constant and a part of one interval, a quarter of Et.
 		if t.Logf("with keys: %v; without: %v", with, without); without.Max() > with.Min()+max(opts.RTT, 50*ms)/4+ms {
 			t.Fail()
@@ -88,11 +89,11 @@ func TestKeysHealByThemselves(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "lost answers" || name == "a join")
-			Trials(t, 2, opts, func(s *Sim) {
+			harness.QuickOnlyIf(t, name == "lost answers" || name == "a join")
+			harness.Trials(t, 2, opts, func(s *Sim) {
 				n := upset(s)
 				time.Sleep(1200 * ms)
-				s.wantPath(0, dynatune.PathUDP, n)
+				wantPath(s, 0, dynatune.PathUDP, n)
 				s.WantNoElection()
 				time.Sleep(2 * time.Second)
 				before := sent.Load()
@@ -108,9 +109,9 @@ func TestKeysHealByThemselves(t *testing.T) {
 func TestGroupsWithEqualIDsDoNotBelieveEachOther(t *testing.T) {
 	t.Parallel()
 	var foreign []simnet.Datagram
-	Simulate(t, options{Plugin: keyless}, func(s *Sim) { foreign = s.record() })
-	Simulate(t, options{Plugin: keyless}, func(s *Sim) {
-		before, answers := s.dropped(), s.Net.Record()
+	harness.Simulate(t, options{Plugin: keyless}, func(s *Sim) { foreign = recordDatagrams(s) })
+	harness.Simulate(t, options{Plugin: keyless}, func(s *Sim) {
+		before, answers := totalDropped(s), s.Net.Record()
 		for _, d := range foreign {
 			d.From = s.Add().Socket()
 			s.Nodes = s.Nodes[:3]
@@ -122,7 +123,7 @@ func TestGroupsWithEqualIDsDoNotBelieveEachOther(t *testing.T) {
 				s.Fatal("a foreign datagram was answered")
 			}
 		}
-		if got := s.dropped() - before; got != uint64(len(foreign)) || got < 100 {
+		if got := totalDropped(s) - before; got != uint64(len(foreign)) || got < 100 {
 			s.Errorf("%d of %d were dropped", got, len(foreign))
 		}
 	})
@@ -130,13 +131,13 @@ func TestGroupsWithEqualIDsDoNotBelieveEachOther(t *testing.T) {
 
 func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{Plugin: keyless}, func(s *Sim) {
+	harness.Simulate(t, options{Plugin: keyless}, func(s *Sim) {
 		s.Steady()
 		keys, strict := [][]byte{simcluster.Key}, s.Heir()
 		s.Must(strict.Transport().SetKeys(keys))
 		for range 2 { // and once more after the others' greetings
 			time.Sleep(5 * time.Second)
-			s.wantPath(0, dynatune.PathInner, strict)
+			wantPath(s, 0, dynatune.PathInner, strict)
 			s.Followers()[1].Restart()
 		}
 		for _, n := range s.Nodes {
@@ -146,13 +147,13 @@ func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
 		s.WantNoElection()
 		s.WantFailoverWithin(60 * ms)
 	})
-	Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
+	harness.Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
 		if n.Index > 0 {
 			cfg.Keys = nil
 		}
 	}}, func(s *Sim) {
 		for _, n := range s.Nodes[1:] {
-			if got := View(s.Nodes[0], n).Path; got == dynatune.PathUDP || got == dynatune.PathCarrier {
+			if got := harness.View(s.Nodes[0], n).Path; got == dynatune.PathUDP || got == dynatune.PathCarrier {
 				s.Errorf("it hears %s on %s", n.ID, got)
 			}
 		}
@@ -160,14 +161,14 @@ func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
 }
 
 func TestStockPeerSeesOnlyARareProbe(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	var sent, lose atomic.Int64
 	var log logbuf.Buffer
-	Simulate(t, options{
+	harness.Simulate(t, options{
 		Plugin: keyless, Prepare: func(n *node) { n.Stock = n.Index > 0 },
-		Raft:    func(_ *node, conf *raft.Config) { conf.Logger = LoggerTo(&log) },
-		Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Logger = LoggerTo(&log) },
+		Raft:    func(_ *node, conf *raft.Config) { conf.Logger = harness.LoggerTo(&log) },
+		Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.Logger = harness.LoggerTo(&log) },
 		Wrap:    func(_ *node, inner *raft.NetworkTransport) raft.Transport { return parcelTap{inner, &sent, &lose} },
 	}, func(s *Sim) {
 		before := len(log.Lines())
@@ -187,7 +188,7 @@ func TestStockPeerSeesOnlyARareProbe(t *testing.T) {
 func TestPriorityOrdersTheLine(t *testing.T) {
 	t.Parallel()
 	opts := options{Voters: 5, RTT: 40 * ms, Plugin: func(n *node, cfg *dynatune.Config) { cfg.Priority = n.Index - 1 }}
-	Trials(t, 10, opts, func(s *Sim) {
+	harness.Trials(t, 10, opts, func(s *Sim) {
 		// The least wanted is the nearest to all, and would else be first.
 		followers := s.Followers()
 		for _, n := range s.Without(followers[0]) {
@@ -217,12 +218,12 @@ func TestPriorityOrdersTheLine(t *testing.T) {
 // The restarted voter is declined, and waits a minute. The other still takes it for heard.
 func TestKeysHealWhenAPeerRestartedWhileThePluginWasOff(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{Plugin: keyless}, func(s *Sim) {
+	harness.Trials(t, 3, options{Plugin: keyless}, func(s *Sim) {
 		off, restarted := s.Followers()[0], s.Followers()[1]
 		s.Must(off.Transport().SetMode(dynatune.ModeOff))
 		restarted.Restart()
 		time.Sleep(100 * ms)
 		s.Must(off.Transport().SetMode(dynatune.ModeOn))
-		s.Eventually(1200*ms, "the followers have a key", func() bool { return View(restarted, off).Path == dynatune.PathUDP })
+		s.Eventually(1200*ms, "the followers have a key", func() bool { return harness.View(restarted, off).Path == dynatune.PathUDP })
 	})
 }

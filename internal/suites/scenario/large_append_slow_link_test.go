@@ -9,7 +9,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // A thinLink carries 150 KB/s to one server. Large appends share it, and delay small calls by 400 ms.
@@ -44,7 +45,7 @@ func TestLargeAppendCrossesAThinLinkAsWithStock(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var link thinLink
 			wrap := func(_ *node, inner *raft.NetworkTransport) raft.Transport { return overThinLink{inner, &link} }
-			Simulate(t, options{Stock: stock, Network: noPipelines, Wrap: wrap}, func(s *Sim) {
+			harness.Simulate(t, options{Stock: stock, Network: noPipelines, Wrap: wrap}, func(s *Sim) {
 				f, began := s.Follower(), time.Now()
 				link.to.Store(&f.ID)
 				defer func() {
@@ -53,7 +54,7 @@ func TestLargeAppendCrossesAThinLinkAsWithStock(t *testing.T) {
 					time.Sleep(time.Second)
 				}()
 				s.Must(s.Incumbent.Write("k", string(make([]byte, 1<<20)), time.Second))
-				s.awaitCaughtUp(f, 12*time.Second)
+				awaitCaughtUp(s, f, 12*time.Second)
 			})
 		})
 	}

@@ -13,8 +13,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // readGuards are the three ways to make sure of leadership before a read.
@@ -30,7 +31,7 @@ var readGuards = map[string]func(*node) error{
 }
 
 // wantDeposed fails if any guard passes on the old leader from now on.
-func (s *Sim) wantDeposed(meanwhile func()) {
+func wantDeposed(s *Sim, meanwhile func()) {
 	s.Helper()
 	var checks sync.WaitGroup
 	for i := range 50 {
@@ -50,7 +51,7 @@ func (s *Sim) wantDeposed(meanwhile func()) {
 	checks.Wait()
 }
 
-func (s *Sim) wantGuardsPass(n *node) {
+func wantGuardsPass(s *Sim, n *node) {
 	s.Helper()
 	for name, guard := range readGuards {
 		if err := s.Within(time.Second, func() error { return guard(n) }); err != nil {
@@ -62,9 +63,9 @@ func (s *Sim) wantGuardsPass(n *node) {
 func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 20 * ms} {
-		Trials(t, 20, options{RTT: rtt}, func(s *Sim) {
+		harness.Trials(t, 20, options{RTT: rtt}, func(s *Sim) {
 			s.Busy()
-			s.wantGuardsPass(s.Incumbent)
+			wantGuardsPass(s, s.Incumbent)
 			// Pause it with requests on the wire, so that answers pile up.
 			s.Incumbent.Raft().VerifyLeader()
 			time.Sleep(s.Between(0, rtt))
@@ -76,28 +77,28 @@ func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
 			if s.Rand.IntN(2) == 0 {
 				s.Net.Isolate(s.Incumbent.Host, simnet.Both) // it never hears the news
 			}
-			s.wantDeposed(s.Incumbent.Host.Resume)
+			wantDeposed(s, s.Incumbent.Host.Resume)
 		})
 	}
 }
 
 func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
 	t.Parallel()
-	Trials(t, 20, options{NonVoters: 2}, func(s *Sim) {
+	harness.Trials(t, 20, options{NonVoters: 2}, func(s *Sim) {
 		s.Busy()
-		s.wantGuardsPass(s.Incumbent)
+		wantGuardsPass(s, s.Incumbent)
 		s.Split(s.Incumbent, s.Nodes[3], s.Nodes[4])
 		election, _ := s.Successor()
 		s.Must(election.Node.Write("k", "new", time.Second))
 		if s.Incumbent.Raft().State() != raft.Leader {
 			s.Fatal("the old leader stepped down too early to show anything")
 		}
-		s.wantDeposed(func() {})
+		wantDeposed(s, func() {})
 	})
 }
 
 // watchLeases fails the test if a node has the lease when another wins.
-func (s *Sim) watchLeases() {
+func watchLeases(s *Sim) {
 	for _, n := range s.Nodes {
 		others := s.Without(n)
 		n.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
@@ -115,13 +116,13 @@ func TestLeaseEndsBeforeASuccessorWins(t *testing.T) {
 	t.Parallel()
 	// Followers that are close to each other and far from the leader could elect
 	// a successor long before the leader's last answer has even reached it.
-	Trials(t, 10, options{}, func(s *Sim) {
+	harness.Trials(t, 10, options{}, func(s *Sim) {
 		for _, f := range s.Followers() {
 			s.Net.SetLink(f.Host, s.Incumbent.Host, simnet.Link{Delay: 150 * ms})
 		}
 		time.Sleep(10 * time.Second)
-		s.watchLeases()
-		s.wantGuardsPass(s.Incumbent)
+		watchLeases(s)
+		wantGuardsPass(s, s.Incumbent)
 		for _, f := range s.Followers() {
 			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
 		}
@@ -143,7 +144,7 @@ func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
 	t.Parallel()
 	for _, outcome := range []error{nil, errors.New("refused")} {
 		wrap := func(_ *node, inner *raft.NetworkTransport) raft.Transport { return mutedTransfer{inner, outcome} }
-		Simulate(t, options{Wrap: wrap}, func(s *Sim) {
+		harness.Simulate(t, options{Wrap: wrap}, func(s *Sim) {
 			if s.Incumbent.Raft().LeadershipTransfer().Error() == nil {
 				s.Fatal("the transfer succeeded")
 			}
@@ -161,8 +162,8 @@ func TestFailedTransferEndsTheLeaseButNotTheTerm(t *testing.T) {
 
 func TestTransferWaivesPromises(t *testing.T) {
 	t.Parallel()
-	Trials(t, 10, options{RTT: 10 * ms}, func(s *Sim) {
-		s.watchLeases()
+	harness.Trials(t, 10, options{RTT: 10 * ms}, func(s *Sim) {
+		watchLeases(s)
 		s.Incumbent.Raft().LeadershipTransfer()
 		if _, took := s.Successor(); took > 30*ms {
 			s.Errorf("the transfer took %v: it waited for a promise", took)
@@ -173,7 +174,7 @@ func TestTransferWaivesPromises(t *testing.T) {
 func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
 	t.Parallel()
 	for _, shutDown := range []bool{false, true} {
-		Simulate(t, options{NonVoters: 1}, func(s *Sim) {
+		harness.Simulate(t, options{NonVoters: 1}, func(s *Sim) {
 			s.Busy()
 			s.Split(s.Incumbent, s.Nodes[3])
 			time.Sleep(100 * ms) // the gate is shut, and the non-voter still answers
@@ -197,7 +198,7 @@ func TestHeldAnswersDoNotDelayShutdownOrStepDown(t *testing.T) {
 
 func TestRemovedLeaderStopsWithoutClose(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{Voters: 4}, func(s *Sim) {
+	harness.Simulate(t, options{Voters: 4}, func(s *Sim) {
 		s.Must(s.Incumbent.Raft().RemoveServer(s.Incumbent.ID, 0, 0).Error())
 		if _, took := s.Successor(); took > 10*ms {
 			s.Errorf("it was replaced after %v", took)
@@ -216,7 +217,7 @@ func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
 	t.Parallel()
 	// With Consul's time-outs, raft's first heartbeat is half a second away.
 	for _, udp := range []bool{true, false} {
-		Boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *Sim) {
+		harness.Boot(t, options{Voters: 1, RTT: 10 * ms, Raft: simcluster.Multiply(5)}, func(s *Sim) {
 			s.Resettle()
 			if !udp {
 				s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
@@ -241,7 +242,7 @@ func TestGateDoesNotDelayANewTermOrPeer(t *testing.T) {
 func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
 	t.Parallel()
 	for stock, want := range map[int]bool{0: true, 2: true, 3: false} {
-		Simulate(t, options{Voters: 5}, func(s *Sim) {
+		harness.Simulate(t, options{Voters: 5}, func(s *Sim) {
 			for _, f := range s.Followers()[:stock] {
 				f.Stock = true
 				f.Restart()
@@ -261,14 +262,14 @@ func TestVerifyLeader(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
 		opts := options{RTT: 40 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = mode }}
-		Simulate(t, opts, func(s *Sim) {
+		harness.Simulate(t, opts, func(s *Sim) {
 			trans := s.Incumbent.Transport()
 			if f := s.Follower().Transport(); f.HasLease() || !errors.Is(f.VerifyLeader(s.Context()), raft.ErrNotLeader) {
 				s.Error("a follower passed")
 			}
 			// Never less than a round trip: an earlier heartbeat proves nothing.
 			var mu sync.Mutex
-			var took Durations
+			var took harness.Durations
 			var calls sync.WaitGroup
 			for range 200 {
 				calls.Go(func() {
@@ -299,7 +300,7 @@ func TestVerifyLeader(t *testing.T) {
 func TestLeaseIsContinuous(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
-		Simulate(t, options{RTT: rtt}, func(s *Sim) {
+		harness.Simulate(t, options{RTT: rtt}, func(s *Sim) {
 			var lapses atomic.Int32
 			s.Go(ms, func(int) {
 				if !s.Incumbent.Transport().HasLease() {

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 // Raft's reader of a pipeline can wait for the main loop, while a slow write holds
@@ -30,8 +32,8 @@ func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
 		}, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, options{}, func(s *Sim) {
-				pipeline := s.openPipeline()
+			harness.Simulate(t, options{}, func(s *Sim) {
+				pipeline := openPipeline(s)
 				defer pipeline.Close()
 				header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
 				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: header, Term: s.IncumbentTerm, LeaderCommitIndex: 1}, new(raft.AppendEntriesResponse))
@@ -67,8 +69,8 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 		"busy loop, no configuration": {raft.LogCommand, 100 * ms, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, options{}, func(s *Sim) {
-				pipeline := s.openPipeline()
+			harness.Simulate(t, options{}, func(s *Sim) {
+				pipeline := openPipeline(s)
 				defer pipeline.Close()
 				// Raft refuses its version, which breaks the pipeline.
 				_, err := pipeline.AppendEntries(&raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, new(raft.AppendEntriesResponse))
@@ -90,7 +92,7 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 }
 
 // openPipeline opens one of the test's own from the leader to a follower.
-func (s *Sim) openPipeline() raft.AppendPipeline {
+func openPipeline(s *Sim) raft.AppendPipeline {
 	f := s.Follower()
 	pipeline, err := s.Incumbent.Transport().AppendEntriesPipeline(f.ID, f.Addr)
 	s.Must(err)

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 func TestPoolTooSmallForTheCarrierIsWarnedOfOnce(t *testing.T) {
@@ -18,23 +20,23 @@ func TestPoolTooSmallForTheCarrierIsWarnedOfOnce(t *testing.T) {
 		warnings int
 	}{{0, ms, 1}, {1, ms, 1}, {2, ms, 0}, {2, 50 * ms, 1}, {3, 50 * ms, 0}} {
 		t.Run(fmt.Sprint(tc.pool, "/", tc.rtt), func(t *testing.T) {
-			QuickOnlyIf(t, tc.pool == 0)
+			harness.QuickOnlyIf(t, tc.pool == 0)
 			t.Parallel()
-			Simulate(t, options{
+			harness.Simulate(t, options{
 				RTT:     tc.rtt,
 				Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.MaxPool = tc.pool },
 				Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport {
 					return struct{ *raft.NetworkTransport }{inner}
 				},
 			}, func(s *Sim) {
-				s.wantNoWarning()
+				wantNoWarning(s)
 				for range 2 {
-					s.blockUDP()
+					blockUDP(s)
 					time.Sleep(8 * time.Second)
 					s.Net.HealAll()
 					time.Sleep(2 * time.Second)
 				}
-				lines := slices.DeleteFunc(Warnings(s.Incumbent), func(line string) bool { return !strings.Contains(line, "MaxPool") })
+				lines := slices.DeleteFunc(harness.Warnings(s.Incumbent), func(line string) bool { return !strings.Contains(line, "MaxPool") })
 				if len(lines) != tc.warnings {
 					s.Errorf("logged %q, want %d warnings", lines, tc.warnings)
 				}

@@ -13,8 +13,9 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func TestAFirewallThatRejectsProbesCostsOneElection(t *testing.T) {
@@ -31,9 +32,9 @@ func TestAFirewallThatRejectsProbesCostsOneElection(t *testing.T) {
 		"pauses up to Et": {3, ms, 0, 10 * ms, 36 * ms},
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "pauses of 18 ms")
+			harness.QuickOnlyIf(t, name == "pauses of 18 ms")
 			t.Parallel()
-			Trials(t, 3, options{Voters: tc.voters, RTT: tc.rtt, Plugin: func(_ *node, cfg *dynatune.Config) {
+			harness.Trials(t, 3, options{Voters: tc.voters, RTT: tc.rtt, Plugin: func(_ *node, cfg *dynatune.Config) {
 				cfg.Dial = func(context.Context, string, string) (net.Conn, error) {
 					time.Sleep(tc.reject)
 					return nil, syscall.ECONNREFUSED
@@ -136,7 +137,7 @@ func TestAProbeWaitsForNoLookUp(t *testing.T) {
 		s.Pause(200*ms, s.Incumbent)
 		time.Sleep(time.Second)
 		s.WantNoElection()
-		s.replace(crash)
+		replaceLeader(s, crash)
 		if causes := s.Leader().Transport().Status().Counters.Causes; causes.Refused == 0 {
 			s.Errorf("a crash is counted as %+v", causes)
 		}
@@ -168,10 +169,10 @@ func TestAProbeWaitsForNoLookUp(t *testing.T) {
 			}},
 		} {
 			t.Run(where+"/"+name, func(t *testing.T) {
-				QuickOnlyIf(t, name == "30 ms")
+				harness.QuickOnlyIf(t, name == "30 ms")
 				t.Parallel()
 				names := slowNames{&directory{addrs: map[raft.ServerID]raft.ServerAddress{}}, tc.delay}
-				Trials(t, 2, setUp(names), func(s *Sim) {
+				harness.Trials(t, 2, setUp(names), func(s *Sim) {
 					tc.before(s, names)
 					wantPromptProbes(s)
 				})

@@ -8,11 +8,12 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // askVote sends a vote request for the next term in the name of a candidate.
-func (s *Sim) askVote(candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
+func askVote(s *Sim, candidate, voter *node, transfer bool) (granted bool, took time.Duration) {
 	s.Helper()
 	began := time.Now()
 	req := &raft.RequestVoteRequest{
@@ -29,13 +30,13 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 	// Even the transfer flag does not break a promise that the leader relies on:
 	// it may stem from a TimeoutNow of long ago.
 	for _, transfer := range []bool{false, true} {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			followers := s.Followers()
-			if granted, _ := s.askVote(followers[0], followers[1], transfer); granted {
+			if granted, _ := askVote(s, followers[0], followers[1], transfer); granted {
 				s.Error("the vote was granted under a live leader")
 			}
 			s.WantNoElection()
-			s.wantGuardsPass(s.Incumbent)
+			wantGuardsPass(s, s.Incumbent)
 		})
 	}
 }
@@ -43,14 +44,14 @@ func TestVoterKeepsItsPromise(t *testing.T) {
 func TestRestartedVoterAssumesAPromise(t *testing.T) {
 	t.Parallel()
 	for _, transfer := range []bool{false, true} {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			followers := s.Followers()
 			s.Split(s.Incumbent)
 			s.Net.Isolate(followers[0].Host, simnet.UDP)
 			followers[1].Kill()
 			followers[1].Restart()
 			followers[0].Transport().CloseStreams()
-			if _, took := s.askVote(followers[0], followers[1], transfer); took < time.Second {
+			if _, took := askVote(s, followers[0], followers[1], transfer); took < time.Second {
 				s.Errorf("it answered after %v, before the longest promise could have run out", took)
 			}
 		})
@@ -59,7 +60,7 @@ func TestRestartedVoterAssumesAPromise(t *testing.T) {
 
 func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
 	t.Parallel()
-	Trials(t, 5, options{}, func(s *Sim) {
+	harness.Trials(t, 5, options{}, func(s *Sim) {
 		target := s.Follower()
 		target.Restart()
 		time.Sleep(500 * ms)
@@ -73,7 +74,7 @@ func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
 
 func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
 	t.Parallel()
-	Trials(t, 5, options{}, func(s *Sim) {
+	harness.Trials(t, 5, options{}, func(s *Sim) {
 		candidate, voter := s.Followers()[0], s.Followers()[1]
 		s.Split(candidate)
 		s.Net.Heal(candidate.Host, voter.Host, simnet.TCP)
@@ -88,7 +89,7 @@ func TestNoPromiseOrFastPathWhileAVoteIsCast(t *testing.T) {
 				s.Error("the voter renewed its promise while it voted")
 			}
 		})
-		if granted, _ := s.askVote(candidate, voter, false); !granted {
+		if granted, _ := askVote(s, candidate, voter, false); !granted {
 			s.Error("the vote was refused")
 		}
 		if term := voter.Raft().CurrentTerm(); term != s.IncumbentTerm+1 {
@@ -114,8 +115,8 @@ func TestFastPathAvoidsCandidates(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			noPreVote := func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }
-			Trials(t, 5, options{Raft: noPreVote}, func(s *Sim) {
-				s.watchLeases()
+			harness.Trials(t, 5, options{Raft: noPreVote}, func(s *Sim) {
+				watchLeases(s)
 				f := s.Follower()
 				f.Disk.SetLatency(100 * ms)
 				upset(s, f)
@@ -132,14 +133,14 @@ func TestFastPathAvoidsCandidates(t *testing.T) {
 // The vote overrides raft's loyalty, since the voter had lost its leader when it came.
 func TestVoterThatIsSwitchedOffMidVoteNamesNoLoyalty(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{}, func(s *Sim) {
+	harness.Simulate(t, options{}, func(s *Sim) {
 		candidate, voter := s.Followers()[0], s.Followers()[1]
 		voter.Disk.SetLatency(400 * ms)
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
 		s.Net.Cut(s.Incumbent.Host, voter.Host, simnet.Both)
 		time.Sleep(60 * ms)
 		granted := make(chan bool)
-		go func() { ok, _ := s.askVote(candidate, voter, false); granted <- ok }()
+		go func() { ok, _ := askVote(s, candidate, voter, false); granted <- ok }()
 		time.Sleep(10 * ms)
 		s.Must(voter.Transport().SetMode(dynatune.ModeOff))
 

@@ -7,6 +7,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
 // A supervisor restarts a leader at once, so the new process may accept the followers' probes.
@@ -29,16 +30,16 @@ func TestARestartedLeaderIsTakenForCrashedAndTeachesNothing(t *testing.T) {
 	} {
 		for how, end := range map[string]func(*node){"kill": crash, "power loss": powerLoss} {
 			t.Run(fmt.Sprint(name, "/", how), func(t *testing.T) {
-				QuickOnlyIf(t, name == "tolerant" && how == "kill")
+				harness.QuickOnlyIf(t, name == "tolerant" && how == "kill")
 				t.Parallel()
-				var first, next Durations
+				var first, next harness.Durations
 				for seed, delay := range delays {
-					if Quick() && seed%8 != 0 {
+					if harness.Quick() && seed%8 != 0 {
 						continue
 					}
 					opts := tc.opts
 					opts.Seed = uint64(seed)
-					Simulate(t, opts, func(s *Sim) {
+					harness.Simulate(t, opts, func(s *Sim) {
 						s.Steady()
 						before, began := s.Incumbent.Transport().Status().Allowances, time.Now()
 						end(s.Incumbent)
@@ -47,8 +48,8 @@ func TestARestartedLeaderIsTakenForCrashedAndTeachesNothing(t *testing.T) {
 						election, _ := s.Successor()
 						first = append(first, election.At.Sub(began))
 						s.Resettle()
-						s.wantNothingLearned(before, delay)
-						next = append(next, s.replace(crash))
+						wantNothingLearned(s, before, delay)
+						next = append(next, replaceLeader(s, crash))
 						if cause := s.Leader().Transport().Status().LastCause; cause != heartbeat.CauseRefused {
 							s.Errorf("after a restart in %v, the next crash has the cause %q", delay, cause)
 						}
@@ -61,7 +62,7 @@ func TestARestartedLeaderIsTakenForCrashedAndTeachesNothing(t *testing.T) {
 	}
 }
 
-func (s *Sim) wantNothingLearned(before heartbeat.Allowances, delay time.Duration) {
+func wantNothingLearned(s *Sim, before heartbeat.Allowances, delay time.Duration) {
 	s.Helper()
 	for _, n := range s.Nodes {
 		if status := n.Transport().Status(); status.Allowances != before || status.Counters.Needless > 0 {

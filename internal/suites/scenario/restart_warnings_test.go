@@ -7,13 +7,14 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
-func (s *Sim) wantNoWarning() {
+func wantNoWarning(s *Sim) {
 	s.Helper()
 	for _, n := range s.Nodes {
-		if lines := Warnings(n); len(lines) > 0 {
+		if lines := harness.Warnings(n); len(lines) > 0 {
 			s.Errorf("%s logged %q", n.ID, lines)
 		}
 	}
@@ -30,9 +31,9 @@ func TestRestartsLogNoWarning(t *testing.T) {
 	} {
 		for how, end := range map[string]func(*node){"stop": (*node).Stop, "kill": (*node).Kill, "power loss": (*node).Crash} {
 			t.Run(fmt.Sprint(name, "/", how), func(t *testing.T) {
-				QuickOnlyIf(t, how == "stop" && opts.RTT > 0)
+				harness.QuickOnlyIf(t, how == "stop" && opts.RTT > 0)
 				t.Parallel()
-				Trials(t, 1, opts, func(s *Sim) {
+				harness.Trials(t, 1, opts, func(s *Sim) {
 					if s.Rand.IntN(2) == 0 {
 						s.WriteEvery(200 * ms)
 					}
@@ -46,7 +47,7 @@ func TestRestartsLogNoWarning(t *testing.T) {
 						}
 					}
 					time.Sleep(15 * time.Second)
-					s.wantNoWarning()
+					wantNoWarning(s)
 				})
 			})
 		}
@@ -57,7 +58,7 @@ func TestKeysThatDifferAfterARestartAreWarnedOf(t *testing.T) {
 	t.Parallel()
 	for _, multiplier := range []float64{1, 5} {
 		var odd *node
-		Simulate(t, options{Raft: simcluster.Multiply(multiplier), Plugin: func(n *node, cfg *dynatune.Config) {
+		harness.Simulate(t, options{Raft: simcluster.Multiply(multiplier), Plugin: func(n *node, cfg *dynatune.Config) {
 			if n == odd {
 				cfg.Keys = [][]byte{[]byte("the key of some other group")}
 			}
@@ -65,7 +66,7 @@ func TestKeysThatDifferAfterARestartAreWarnedOf(t *testing.T) {
 			odd = s.Follower()
 			odd.Restart()
 			time.Sleep(10 * time.Second)
-			if lines := Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "that the keys match") {
+			if lines := harness.Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "that the keys match") {
 				s.Errorf("logged %q", lines)
 			}
 		})

@@ -7,8 +7,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func noPipelines(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxRPCsInFlight = 1 }
@@ -40,8 +41,8 @@ func TestRestartedFollowerCountsAtOnce(t *testing.T) {
 			for _, down := range []time.Duration{time.Second, 30 * time.Second} {
 				t.Run(fmt.Sprint(host, "/", how, "/", down), func(t *testing.T) {
 					t.Parallel()
-					QuickOnlyIf(t, how == "unpowered" && down == time.Second)
-					WantOutages(t, 2, opts, 50*ms, func(s *Sim) { s.restartOneAndLoseTheOther(fail, down) })
+					harness.QuickOnlyIf(t, how == "unpowered" && down == time.Second)
+					harness.WantOutages(t, 2, opts, 50*ms, func(s *Sim) { restartOneAndLoseTheOther(s, fail, down) })
 				})
 			}
 		}
@@ -51,16 +52,16 @@ func TestRestartedFollowerCountsAtOnce(t *testing.T) {
 // Raft's back-off is at its longest after a minute, whatever the transport's time-out.
 func TestFollowerThatWasDownForLongCountsAtOnce(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
-	Simulate(t, options{}, func(s *Sim) {
-		s.restartOneAndLoseTheOther((*node).Kill, 5*time.Minute)
+	harness.NeedsFullRun(t)
+	harness.Simulate(t, options{}, func(s *Sim) {
+		restartOneAndLoseTheOther(s, (*node).Kill, 5*time.Minute)
 		if took := s.Outage(); took > 50*ms {
 			s.Errorf("the outage is %v", took)
 		}
 	})
 }
 
-func (s *Sim) restartOneAndLoseTheOther(fail func(*node), down time.Duration) {
+func restartOneAndLoseTheOther(s *Sim, fail func(*node), down time.Duration) {
 	first := s.Follower()
 	fail(first)
 	time.Sleep(down + s.Between(0, down/3))
@@ -74,8 +75,8 @@ func TestReconnectedFollowerCountsAtOnce(t *testing.T) {
 		for _, cut := range []time.Duration{3500 * ms, 30 * time.Second} {
 			t.Run(fmt.Sprint(host, "/", cut), func(t *testing.T) {
 				t.Parallel()
-				QuickOnlyIf(t, host == "given keys" && cut < 5*time.Second)
-				WantOutages(t, 2, opts, 100*ms, func(s *Sim) {
+				harness.QuickOnlyIf(t, host == "given keys" && cut < 5*time.Second)
+				harness.WantOutages(t, 2, opts, 100*ms, func(s *Sim) {
 					first := s.Follower()
 					s.Net.Isolate(first.Host, simnet.Both)
 					time.Sleep(cut + s.Between(0, cut/3))
@@ -92,8 +93,8 @@ func TestNoCallWaitsOnAConnectionToAFormerRun(t *testing.T) {
 	for host, opts := range hosts {
 		t.Run(host, func(t *testing.T) {
 			t.Parallel()
-			QuickOnlyIf(t, host == "agreed keys")
-			WantOutages(t, 3, opts, 50*ms, func(s *Sim) {
+			harness.QuickOnlyIf(t, host == "agreed keys")
+			harness.WantOutages(t, 3, opts, 50*ms, func(s *Sim) {
 				s.Net.SetSilentEnds(true)
 				s.Incumbent.Kill()
 				time.Sleep(time.Second)
@@ -111,8 +112,8 @@ func TestConnectionsThatDieInSilenceAreReplaced(t *testing.T) {
 		for name, leaderToo := range map[string]bool{"under a leader": false, "before an election": true} {
 			t.Run(host+"/"+name, func(t *testing.T) {
 				t.Parallel()
-				QuickOnlyIf(t, host == "other pipelines")
-				WantOutages(t, 2, opts, 1200*ms, func(s *Sim) {
+				harness.QuickOnlyIf(t, host == "other pipelines")
+				harness.WantOutages(t, 2, opts, 1200*ms, func(s *Sim) {
 					for i, a := range s.Nodes {
 						for _, b := range s.Nodes[:i] {
 							s.Net.DropStreams(a.Host, b.Host)
@@ -130,7 +131,7 @@ func TestConnectionsThatDieInSilenceAreReplaced(t *testing.T) {
 func TestLeaderIsNotArmedWhileAFollowerStoresNothing(t *testing.T) {
 	t.Parallel()
 	for _, fail := range []func(*simcluster.Disk){(*simcluster.Disk).Hang, (*simcluster.Disk).Fail} {
-		Simulate(t, options{}, func(s *Sim) {
+		harness.Simulate(t, options{}, func(s *Sim) {
 			s.Steady()
 			armed, f := func() bool { return s.Incumbent.Transport().Status().Armed }, s.Follower()
 			s.Eventually(time.Second, "the leader is armed", armed)
@@ -150,7 +151,7 @@ func TestLeaderIsNotArmedWhileAFollowerStoresNothing(t *testing.T) {
 // Raft's transfer queues its request for the goroutine that waits in an append, and refuses writes until that is taken.
 func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{}, func(s *Sim) {
+	harness.Trials(t, 3, options{}, func(s *Sim) {
 		s.Steady()
 		absent := s.Follower()
 		absent.Kill()
@@ -167,7 +168,7 @@ func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
 
 func TestTransferToAServerWithoutPowerStopsWritesOnlyForItsTimeOut(t *testing.T) {
 	t.Parallel()
-	Simulate(t, options{}, func(s *Sim) {
+	harness.Simulate(t, options{}, func(s *Sim) {
 		lost := s.Follower()
 		lost.Crash()
 		s.Incumbent.Raft().LeadershipTransferToServer(lost.ID, lost.Addr)
@@ -192,8 +193,8 @@ func TestWritesResumeAfterAnyShuffleOfAddresses(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			var outages Durations
-			Trials(t, 10, c.opts, func(s *Sim) {
+			var outages harness.Durations
+			harness.Trials(t, 10, c.opts, func(s *Sim) {
 				s.Steady()
 				moved := s.Followers()[:c.followers]
 				if c.withLeader {
@@ -217,7 +218,7 @@ func TestWritesResumeAfterAnyShuffleOfAddresses(t *testing.T) {
 
 func TestMemberAtAnothersAddressCountsOnce(t *testing.T) {
 	t.Parallel()
-	Trials(t, 3, options{Voters: 5}, func(s *Sim) {
+	harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
 		s.Steady()
 		followers := s.Followers()
 		s.Reseat(followers[0], followers[1])

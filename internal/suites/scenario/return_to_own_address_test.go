@@ -4,7 +4,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 func linkOf(delay time.Duration) simnet.Link { return simnet.Link{Delay: delay} }
@@ -13,7 +14,7 @@ func linkOf(delay time.Duration) simnet.Link { return simnet.Link{Delay: delay} 
 func TestMemberIsFoundAtItsOwnAddressAfterARemoval(t *testing.T) {
 	for name, stock := range map[string]bool{"stock": true, "plugin": false} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, options{Voters: 5, Stock: stock}, func(s *Sim) {
+			harness.Simulate(t, options{Voters: 5, Stock: stock}, func(s *Sim) {
 				s.Steady()
 				moved := s.Followers()[:3]
 				homes := []string{moved[1].Host.IP().String(), moved[2].Host.IP().String()}
@@ -35,7 +36,7 @@ func TestMemberIsFoundAtItsOwnAddressAfterARemoval(t *testing.T) {
 				s.Resettle()
 				s.Must(s.Incumbent.Write("k", "v", time.Second))
 				for _, n := range moved[1:] {
-					s.awaitCaughtUp(n, 2*time.Minute)
+					awaitCaughtUp(s, n, 2*time.Minute)
 				}
 			})
 		})
@@ -46,7 +47,7 @@ func TestMemberIsFoundAtItsOwnAddressAfterARemoval(t *testing.T) {
 func TestVoterIsFoundAtItsOwnAddressAfterASwapWithANonVoter(t *testing.T) {
 	for name, stock := range map[string]bool{"stock": true, "plugin": false} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, options{NonVoters: 1, Stock: stock, Plugin: keyless}, func(s *Sim) {
+			harness.Simulate(t, options{NonVoters: 1, Stock: stock, Plugin: keyless}, func(s *Sim) {
 				s.Steady()
 				reader := s.Nodes[3]
 				voter := s.Without(s.Incumbent, reader)[0]

@@ -11,14 +11,15 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 // wantIneffective checks that a node's Status and its warnings each name exactly the
 // given settings, with a reason that contains why.
-func (s *Sim) wantIneffective(n *node, why string, settings ...string) {
+func wantIneffective(s *Sim, n *node, why string, settings ...string) {
 	s.Helper()
-	found, lines := n.Transport().Status().Ineffective, Warnings(n)
+	found, lines := n.Transport().Status().Ineffective, harness.Warnings(n)
 	if len(found) != len(settings) || len(lines) != len(settings) {
 		s.Fatalf("%s reports %+v and logged %q, want %q", n.ID, found, lines, settings)
 	}
@@ -65,10 +66,10 @@ func TestSettingThatAnotherDefeatsIsReportedOnce(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { tc.set(cfg) }}, func(s *Sim) {
+			harness.Simulate(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { tc.set(cfg) }}, func(s *Sim) {
 				time.Sleep(10 * time.Second)
 				for _, n := range s.Nodes {
-					s.wantIneffective(n, tc.why, tc.settings...)
+					wantIneffective(s, n, tc.why, tc.settings...)
 				}
 			})
 		})
@@ -100,15 +101,15 @@ func TestDialThatCannotReachTheLeaderIsReportedBeforeAnyPause(t *testing.T) {
 		"dropped":  func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() },
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "dropped")
+			harness.QuickOnlyIf(t, name == "dropped")
 			t.Parallel()
 			dial := &faultyDial{fail: fail}
 			dial.broken.Store(true)
-			Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
+			harness.Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
 				for _, wait := range []time.Duration{12 * time.Second, 70 * time.Second} {
 					time.Sleep(wait)
 					for _, f := range s.Followers() {
-						s.wantIneffective(f, string(s.Incumbent.Addr), "PauseTolerance")
+						wantIneffective(s, f, string(s.Incumbent.Addr), "PauseTolerance")
 					}
 				}
 				// Each of two followers tries three times, and then once a minute.
@@ -131,7 +132,7 @@ func TestDialThatCannotReachTheLeaderIsReportedBeforeAnyPause(t *testing.T) {
 func TestDialThatWorksIsCheckedOnceAndNotBlamedForADeadLeader(t *testing.T) {
 	t.Parallel()
 	dial := new(faultyDial)
-	Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
+	harness.Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
 		if time.Sleep(30 * time.Second); dial.calls.Load() != 2 {
 			s.Errorf("%d dials from two followers", dial.calls.Load())
 		}
@@ -144,7 +145,7 @@ func TestDialThatWorksIsCheckedOnceAndNotBlamedForADeadLeader(t *testing.T) {
 			time.Sleep(life - time.Second)
 		}
 		for _, n := range s.Nodes {
-			s.wantIneffective(n, "")
+			wantIneffective(s, n, "")
 		}
 	})
 }

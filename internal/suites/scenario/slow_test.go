@@ -12,8 +12,9 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 var life = flag.Duration("life", 15*time.Minute, "for how long the tests of recurring stalls run")
@@ -25,21 +26,21 @@ var (
 	hang      = func(n *node) { n.Host.Pause() }
 )
 
-// replace ends the incumbent, and returns how long its replacement takes.
-func (s *Sim) replace(end func(*node)) time.Duration {
+// replaceLeader ends the incumbent, and returns how long its replacement takes.
+func replaceLeader(s *Sim, end func(*node)) time.Duration {
 	s.Helper()
 	end(s.Incumbent)
 	_, took := s.Successor()
 	return took
 }
 
-func (s *Sim) stall(n *node, stop func(*simnet.Host), d time.Duration) {
+func stallFor(s *Sim, n *node, stop func(*simnet.Host), d time.Duration) {
 	stop(n.Host)
 	time.Sleep(d)
 	n.Host.Resume()
 }
 
-func wantAtMost(t *testing.T, took Durations, limit time.Duration) {
+func wantAtMost(t *testing.T, took harness.Durations, limit time.Duration) {
 	t.Helper()
 	if t.Log(took); took.Max() > limit {
 		t.Errorf("want at most %v", limit)
@@ -60,21 +61,21 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 		"random freezes": {(*simnet.Host).Freeze, 0, 10 * time.Second, crash, 60 * ms},
 	} {
 		t.Run(name, func(t *testing.T) {
-			NeedsFullRun(t)
+			harness.NeedsFullRun(t)
 			t.Parallel()
 			count, length := 1, *life
 			if tc.length == 0 {
 				count, length = 4, length/8
 			}
-			var took Durations
-			Trials(t, count, options{}, func(s *Sim) {
+			var took harness.Durations
+			harness.Trials(t, count, options{}, func(s *Sim) {
 				elections, restarts := uint64(0), 0
 				for began := time.Now(); time.Since(began) < length; time.Sleep(min(tc.every, length-time.Since(began))) {
 					victim, d, term := s.Leader(), tc.length, s.Term()
 					if d == 0 {
 						victim, d = s.Nodes[s.Rand.IntN(3)], s.Between(0, 400*ms)
 					}
-					s.stall(victim, tc.stop, d)
+					stallFor(s, victim, tc.stop, d)
 					time.Sleep(2 * time.Second)
 					elections += s.Term() - term
 					if tc.length == 0 && restarts < 3 && time.Since(began) > length/2 {
@@ -86,7 +87,7 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 					s.Errorf("%d elections in %v", elections, length)
 				}
 				s.Resettle()
-				took = append(took, s.replace(tc.end))
+				took = append(took, replaceLeader(s, tc.end))
 			})
 			wantAtMost(t, took, tc.limit)
 		})
@@ -111,15 +112,15 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 		"tolerant, a hung process":  {tolerant, hang, heartbeat.CausePaused, 600 * ms},
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, tc.opts.Voters == 0)
+			harness.QuickOnlyIf(t, tc.opts.Voters == 0)
 			t.Parallel()
-			var took Durations
-			Trials(t, 20, tc.opts, func(s *Sim) {
+			var took harness.Durations
+			harness.Trials(t, 20, tc.opts, func(s *Sim) {
 				if s.Rand.IntN(2) == 0 {
 					s.Steady()
 				}
 				s.Dither()
-				took = append(took, s.replace(tc.end))
+				took = append(took, replaceLeader(s, tc.end))
 				heir := s.Leader()
 				logged := strings.Join(heir.Log(), "\n")
 				if status := heir.Transport().Status(); status.LastCause != tc.cause || !strings.Contains(logged, "cause="+string(tc.cause)) {
@@ -130,8 +131,8 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 		})
 	}
 	t.Run("tolerant, pauses", func(t *testing.T) {
-		NeedsFullRun(t)
-		Trials(t, 10, tolerant, func(s *Sim) {
+		harness.NeedsFullRun(t)
+		harness.Trials(t, 10, tolerant, func(s *Sim) {
 			s.Steady()
 			for range 3 {
 				s.Pause(330*ms, s.Incumbent)
@@ -145,10 +146,10 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 	t.Parallel()
 	for kind, stop := range map[string]func(*simnet.Host){"pause": (*simnet.Host).Pause, "freeze": (*simnet.Host).Freeze} {
-		Trials(t, 3, options{Voters: 5}, func(s *Sim) {
-			s.stall(s.Incumbent, stop, 200*ms)
+		harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
+			stallFor(s, s.Incumbent, stop, 200*ms)
 			s.Resettle()
-			s.replace(crash) // a real failure, which teaches and counts nothing
+			replaceLeader(s, crash) // a real failure, which teaches and counts nothing
 			s.Incumbent.Restart()
 			time.Sleep(2 * time.Second)
 			want, needless := heartbeat.Allowances{Pause: 500 * ms}, uint64(0)
@@ -165,8 +166,8 @@ func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 				s.Errorf("%d elections are counted as needless", needless)
 			}
 		})
-		Simulate(t, options{}, func(s *Sim) {
-			s.stall(s.Incumbent, stop, 200*ms)
+		harness.Simulate(t, options{}, func(s *Sim) {
+			stallFor(s, s.Incumbent, stop, 200*ms)
 			s.Resettle()
 			if got := s.Incumbent.Transport().Status().Counters.Needless; got != 1 {
 				s.Errorf("after a %s the successor counts %d", kind, got)
@@ -181,15 +182,15 @@ func TestArmedAtAllTimes(t *testing.T) {
 	for how, end := range map[string]func(*node){"crash": crash, "power loss": powerLoss} {
 		next := func(s *Sim) time.Duration {
 			s.Incumbent, s.IncumbentTerm = s.Leader(), s.Term()
-			return s.replace(end)
+			return replaceLeader(s, end)
 		}
 		t.Run("a second failure/"+how, func(t *testing.T) {
-			NeedsFullRun(t)
-			var took Durations
+			harness.NeedsFullRun(t)
+			var took harness.Durations
 			for _, after := range []time.Duration{20 * ms, 50 * ms, 100 * ms, 300 * ms, time.Second} {
-				Trials(t, 4, consul(5), func(s *Sim) {
+				harness.Trials(t, 4, consul(5), func(s *Sim) {
 					s.Steady()
-					s.replace(end)
+					replaceLeader(s, end)
 					time.Sleep(after)
 					took = append(took, next(s))
 				})
@@ -197,10 +198,10 @@ func TestArmedAtAllTimes(t *testing.T) {
 			wantAtMost(t, took, 150*ms)
 		})
 		t.Run("a failure after a join/"+how, func(t *testing.T) {
-			QuickOnlyIf(t, how == "crash")
-			var took Durations
+			harness.QuickOnlyIf(t, how == "crash")
+			var took harness.Durations
 			for _, after := range []time.Duration{200 * ms, 500 * ms, time.Second} {
-				Trials(t, 4, consul(3), func(s *Sim) {
+				harness.Trials(t, 4, consul(3), func(s *Sim) {
 					s.Steady()
 					joiner := s.Add()
 					joiner.Start()
@@ -212,8 +213,8 @@ func TestArmedAtAllTimes(t *testing.T) {
 			wantAtMost(t, took, 150*ms)
 		})
 		t.Run("each half a second after the last is back/"+how, func(t *testing.T) {
-			var took Durations
-			Trials(t, 10, consul(3), func(s *Sim) {
+			var took harness.Durations
+			harness.Trials(t, 10, consul(3), func(s *Sim) {
 				s.Steady()
 				for range 3 {
 					took = append(took, next(s))
@@ -236,12 +237,12 @@ func TestMisleadingProbes(t *testing.T) {
 		"Dial hangs":         func(context.Context) (net.Conn, error) { time.Sleep(50 * time.Second); return nil, net.ErrClosed },
 	} {
 		t.Run(name, func(t *testing.T) {
-			QuickOnlyIf(t, name == "Dial hangs")
+			harness.QuickOnlyIf(t, name == "Dial hangs")
 			t.Parallel()
 			opts := options{Plugin: func(_ *node, cfg *dynatune.Config) {
 				cfg.Dial = func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }
 			}}
-			plugin, stock := Versus(t, 5, opts, func(s *Sim) time.Duration {
+			plugin, stock := harness.Versus(t, 5, opts, func(s *Sim) time.Duration {
 				s.Steady()
 				time.Sleep(5 * time.Second)
 				s.WantNoElection()
@@ -253,9 +254,9 @@ func TestMisleadingProbes(t *testing.T) {
 					s.Errorf("five pauses cost %d elections", elections)
 				}
 				if s.Resettle(); s.Plugin() {
-					s.watchLeases()
+					watchLeases(s)
 				}
-				return s.replace(crash)
+				return replaceLeader(s, crash)
 			})
 			if plugin.Max() > stock.Min() {
 				t.Errorf("a crash cost %v; with stock %v", plugin, stock)
@@ -265,7 +266,7 @@ func TestMisleadingProbes(t *testing.T) {
 }
 
 func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	t.Parallel()
 	var dials chan string
 	counted := func(tolerance time.Duration) options {
@@ -278,7 +279,7 @@ func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 			}
 		}}
 	}
-	Simulate(t, counted(0), func(s *Sim) {
+	harness.Simulate(t, counted(0), func(s *Sim) {
 		if time.Sleep(30 * time.Second); len(dials) > 0 {
 			s.Fatalf("%d probes", len(dials))
 		}
@@ -292,7 +293,7 @@ func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 			s.Errorf("%d probes in 30 s", n)
 		}
 	})
-	Simulate(t, counted(500*ms), func(s *Sim) {
+	harness.Simulate(t, counted(500*ms), func(s *Sim) {
 		if s.Pause(450*ms, s.Incumbent); len(dials) != 2*5 {
 			s.Errorf("%d probes in one pause", len(dials))
 		}
@@ -302,16 +303,16 @@ func TestNoProbeWhileHeartbeatsAreOnTimeAndFewOtherwise(t *testing.T) {
 // Et covers a burst for five minutes, but a crash need not wait for that.
 func TestCrashIsFastAfterABurstOfLoss(t *testing.T) {
 	t.Parallel()
-	var took Durations
-	Trials(t, 10, options{}, func(s *Sim) {
+	var took harness.Durations
+	harness.Trials(t, 10, options{}, func(s *Sim) {
 		s.Net.Isolate(s.Heir().Host, simnet.Both)
 		time.Sleep(250 * ms)
 		s.Net.HealAll()
 		time.Sleep(5 * time.Second)
-		if et := View(s.Heir(), s.Incumbent).Timeout; et < 250*ms {
+		if et := harness.View(s.Heir(), s.Incumbent).Timeout; et < 250*ms {
 			s.Errorf("Et is %v", et)
 		}
-		took = append(took, s.replace(crash))
+		took = append(took, replaceLeader(s, crash))
 	})
 	wantAtMost(t, took, 40*ms)
 }

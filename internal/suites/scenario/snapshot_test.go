@@ -9,7 +9,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A stream has 256 KiB in flight, which at this rate is a queue of 150 ms.
@@ -20,7 +21,7 @@ func trailing(logs uint64) func(*node, *raft.Config) {
 }
 
 // leaveBehind stops a follower until the others have compacted away what it lacks.
-func (s *Sim) leaveBehind(entries int) *node {
+func leaveBehind(s *Sim, entries int) *node {
 	f := s.Follower()
 	f.Stop()
 	for i := range entries {
@@ -34,8 +35,8 @@ func (s *Sim) leaveBehind(entries int) *node {
 }
 
 // beginSnapshot has a follower take in a snapshot, which every other server would need 6 s to send.
-func (s *Sim) beginSnapshot(rate int) *node {
-	f := s.leaveBehind(20)
+func beginSnapshot(s *Sim, rate int) *node {
+	f := leaveBehind(s, 20)
 	for _, n := range s.Without(f) {
 		n.Host.SetBandwidth(rate)
 	}
@@ -45,7 +46,7 @@ func (s *Sim) beginSnapshot(rate int) *node {
 	return f
 }
 
-func (s *Sim) awaitCaughtUp(f *node, limit time.Duration) {
+func awaitCaughtUp(s *Sim, f *node, limit time.Duration) {
 	s.Helper()
 	want := s.Incumbent.Raft().LastIndex()
 	s.Eventually(limit, "the follower has caught up", func() bool { return f.Raft().LastIndex() >= want })
@@ -55,9 +56,9 @@ func TestSnapshotOfALostLeaderDoesNotBlockItsReplacement(t *testing.T) {
 	for name, rate := range map[string]int{"slow link": slowLink, "fast link": 4 * slowLink} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			QuickOnlyIf(t, rate == slowLink)
-			WantOutages(t, 2, options{Raft: trailing(5), SnapshotSize: 6 * rate}, 10*time.Second, func(s *Sim) {
-				s.beginSnapshot(rate)
+			harness.QuickOnlyIf(t, rate == slowLink)
+			harness.WantOutages(t, 2, options{Raft: trailing(5), SnapshotSize: 6 * rate}, 10*time.Second, func(s *Sim) {
+				beginSnapshot(s, rate)
 				time.Sleep(s.Between(0, 5*time.Second))
 				s.Incumbent.Crash()
 			})
@@ -67,9 +68,9 @@ func TestSnapshotOfALostLeaderDoesNotBlockItsReplacement(t *testing.T) {
 
 func TestSnapshotThatStillArrivesOutlivesItsLeader(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
-	Simulate(t, options{Voters: 5, Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
-		f := s.beginSnapshot(slowLink)
+	harness.NeedsFullRun(t)
+	harness.Simulate(t, options{Voters: 5, Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
+		f := beginSnapshot(s, slowLink)
 		time.Sleep(2 * time.Second)
 		heir := s.Without(s.Incumbent, f)[0]
 		s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
@@ -79,15 +80,15 @@ func TestSnapshotThatStillArrivesOutlivesItsLeader(t *testing.T) {
 
 func TestSnapshotStartsAgainAsSoonAsItsFollowerHas(t *testing.T) {
 	t.Parallel()
-	NeedsFullRun(t)
+	harness.NeedsFullRun(t)
 	for _, down := range []time.Duration{0, 30 * time.Second} {
-		Simulate(t, options{Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
+		harness.Simulate(t, options{Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
 			s.Net.SetSilentEnds(true)
-			f := s.beginSnapshot(slowLink)
+			f := beginSnapshot(s, slowLink)
 			f.Crash()
 			time.Sleep(down)
 			f.Restart()
-			s.awaitCaughtUp(f, 15*time.Second)
+			awaitCaughtUp(s, f, 15*time.Second)
 		})
 	}
 }
@@ -117,10 +118,10 @@ func TestSnapshotThatDelaysAllElseCausesNoElection(t *testing.T) {
 				opts := options{Voters: voters, Raft: trailing(5), SnapshotSize: 1 << 20, Wrap: func(n *node, inner *raft.NetworkTransport) raft.Transport {
 					return queueing{inner, func() { setDelay(n, delay) }}
 				}}
-				Trials(t, 5, opts, func(s *Sim) {
+				harness.Trials(t, 5, opts, func(s *Sim) {
 					sim.Store(s)
 					s.Steady()
-					s.leaveBehind(20).Start()
+					leaveBehind(s, 20).Start()
 					time.Sleep(4 * time.Second)
 					setDelay(s.Incumbent, ms/2)
 					time.Sleep(4 * time.Second)
@@ -133,7 +134,7 @@ func TestSnapshotThatDelaysAllElseCausesNoElection(t *testing.T) {
 
 func TestFillingTheLinkCausesNoElection(t *testing.T) {
 	for name, fill := range map[string]func(*Sim){
-		"a snapshot": func(s *Sim) { s.awaitCaughtUp(s.beginSnapshot(slowLink), time.Minute) },
+		"a snapshot": func(s *Sim) { awaitCaughtUp(s, beginSnapshot(s, slowLink), time.Minute) },
 		"a large write": func(s *Sim) {
 			s.Incumbent.Host.SetBandwidth(slowLink * (len(s.Nodes) - 1))
 			s.Must(s.Incumbent.Write("k", string(make([]byte, 1<<20)), time.Minute))
@@ -142,8 +143,8 @@ func TestFillingTheLinkCausesNoElection(t *testing.T) {
 		for _, voters := range []int{3, 5} {
 			t.Run(fmt.Sprint(name, "/", voters), func(t *testing.T) {
 				t.Parallel()
-				QuickOnlyIf(t, voters == 3)
-				Trials(t, 3, options{Voters: voters, Raft: trailing(5), SnapshotSize: 3 * slowLink}, func(s *Sim) {
+				harness.QuickOnlyIf(t, voters == 3)
+				harness.Trials(t, 3, options{Voters: voters, Raft: trailing(5), SnapshotSize: 3 * slowLink}, func(s *Sim) {
 					s.Steady()
 					fill(s)
 					time.Sleep(5 * time.Second)
@@ -169,11 +170,11 @@ func TestRefusalAtTheGateCostsOneRoundTrip(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			var outages Durations
-			Trials(t, 12, options{Raft: trailing(300), Network: noPipelines}, func(s *Sim) {
-				f := s.leaveBehind(400)
+			var outages harness.Durations
+			harness.Trials(t, 12, options{Raft: trailing(300), Network: noPipelines}, func(s *Sim) {
+				f := leaveBehind(s, 400)
 				f.Start()
-				s.awaitCaughtUp(f, time.Minute)
+				awaitCaughtUp(s, f, time.Minute)
 				time.Sleep(3 * time.Second)
 				s.Without(s.Incumbent, f)[0].Kill()
 				s.Dither()
@@ -189,7 +190,7 @@ func TestRefusalAtTheGateCostsOneRoundTrip(t *testing.T) {
 				if t.Logf("%d trials kept their leader: %v", len(outages), outages); outages.Max() > 3*441*ms {
 					t.Fail()
 				}
-			} else if !Quick() {
+			} else if !harness.Quick() {
 				t.Error("no trial kept its leader")
 			}
 		})

@@ -4,15 +4,16 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // The leader wakes while its successor writes its term, gives the other voter one more
 // entry, and steps down on the successor's answer. The successor is then refused.
 func TestLeaderThatWakesDuringTheElectionCostsNoStockTimeout(t *testing.T) {
 	t.Parallel()
-	var took Durations
-	Trials(t, 20, options{}, func(s *Sim) {
+	var took harness.Durations
+	harness.Trials(t, 20, options{}, func(s *Sim) {
 		for _, n := range s.Nodes {
 			n.Disk.SetLatency(10 * ms)
 		}
@@ -30,8 +31,8 @@ func TestLeaderThatWakesDuringTheElectionCostsNoStockTimeout(t *testing.T) {
 // suspicion, and put the other voter's log ahead.
 func TestLateEntriesOfADeadLeaderCostNoStockTimeout(t *testing.T) {
 	t.Parallel()
-	var took Durations
-	Trials(t, 40, options{}, func(s *Sim) {
+	var took harness.Durations
+	harness.Trials(t, 40, options{}, func(s *Sim) {
 		for _, n := range s.Nodes {
 			n.Disk.SetLatency(20 * ms)
 		}

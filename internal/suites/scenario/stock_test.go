@@ -6,7 +6,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // These are the smallest cases in which stock raft fails one of the chaos test's
@@ -15,7 +16,7 @@ import (
 // Raft counts non-voters' answers for VerifyLeader.
 func TestStockVerifiesADeposedLeader(t *testing.T) {
 	for _, stock := range []bool{false, true} {
-		Simulate(t, options{Stock: stock, NonVoters: 1}, func(s *Sim) {
+		harness.Simulate(t, options{Stock: stock, NonVoters: 1}, func(s *Sim) {
 			target := s.Heir()
 			target.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 				if o.Data == raft.Candidate {
@@ -36,7 +37,7 @@ func TestStockVerifiesADeposedLeader(t *testing.T) {
 // Raft's heartbeat fast path stores a term beside the main loop (hashicorp/raft#695).
 func TestStockLetsATermGoBack(t *testing.T) {
 	for _, stock := range []bool{false, true} {
-		Simulate(t, options{Stock: stock}, func(s *Sim) {
+		harness.Simulate(t, options{Stock: stock}, func(s *Sim) {
 			f := s.Follower()
 			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
 			client := s.Add()
@@ -66,7 +67,7 @@ func TestStockLetsATermGoBack(t *testing.T) {
 func TestStockWedgesAFailedPipeline(t *testing.T) {
 	const failures = 20
 	for _, stock := range []bool{false, true} {
-		Simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *Sim) {
+		harness.Simulate(t, options{Stock: stock, RTT: 100 * ms}, func(s *Sim) {
 			s.WriteEvery(20 * ms)
 			f, wedged := s.Follower(), false
 			for i := 0; i < failures && !wedged; i++ {

@@ -1,6 +1,6 @@
-// Package scenario tests whole clusters under faults, through the public API and in
-// virtual time. This file is their harness, which the root's tests use too.
-package scenario
+// Package harness runs a test on a simulated cluster in virtual time, once or for many
+// seeds, and then checks raft's safety.
+package harness
 
 import (
 	"flag"
@@ -17,8 +17,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/simcluster"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 const ms = time.Millisecond
@@ -76,6 +76,9 @@ func Quick() bool {
 	info, _ := debug.ReadBuildInfo()
 	return testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
 }
+
+// Scale returns the factor by which -scale multiplies the number of trials.
+func Scale() int { return *scale }
 
 // NeedsFullRun skips a test that is long, or that compares means of many trials.
 func NeedsFullRun(t *testing.T) {
@@ -210,7 +213,7 @@ func (s *Sim) Outage() time.Duration {
 // Undisturbed reports whether the incumbent still leads its term.
 func (s *Sim) Undisturbed() bool { return s.Leader() == s.Incumbent && s.Term() == s.IncumbentTerm }
 
-// WantNoElection fails unless it does.
+// WantNoElection fails unless the incumbent still leads its term.
 func (s *Sim) WantNoElection() {
 	s.Helper()
 	if !s.Undisturbed() {

@@ -1,4 +1,5 @@
-package dynatune_test
+// Package realhost runs raft with the plugin on real loopback sockets and the real clock.
+package realhost
 
 import (
 	"net"
@@ -11,147 +12,146 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
-	"github.com/raftdynatune/raft-dynatune/internal/scenario"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 )
 
-// The helpers in this file use real sockets on loopback, and the real clock.
+// Keys are the keys that Start gives every host.
+var Keys = [][]byte{[]byte("a key for tests on loopback")}
 
-var testKeys = [][]byte{[]byte("a key for tests on loopback")}
-
-func check(t *testing.T, err error) {
+// Check fails the test on an error.
+func Check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func freeAddr(t *testing.T) string {
+// FreeAddr returns an unused address on loopback.
+func FreeAddr(t *testing.T) string {
 	t.Helper()
 	addr, err := demo.FreeAddr()
-	check(t, err)
+	Check(t, err)
 	return addr
 }
 
-func raftConfig(id string) *raft.Config {
+// RaftConfig returns raft's defaults, without a log.
+func RaftConfig(id string) *raft.Config {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.Logger = raft.ServerID(id), hclog.NewNullLogger()
 	return conf
 }
 
-func tcpTransport(t *testing.T, bind string, advertise net.Addr) *raft.NetworkTransport {
+// TCPTransport returns raft's own transport, which closes when the test ends.
+func TCPTransport(t *testing.T, bind string, advertise net.Addr) *raft.NetworkTransport {
 	t.Helper()
 	inner, err := raft.NewTCPTransportWithLogger(bind, advertise, 3, 2*time.Second, hclog.NewNullLogger())
-	check(t, err)
+	Check(t, err)
 	t.Cleanup(func() { _ = inner.Close(); inner.CloseStreams() })
 	return inner
 }
 
-// A host is a program that has adopted the plugin.
-type host struct {
-	id    string
-	store *raft.InmemStore
-	trans *dynatune.Transport
-	raft  *raft.Raft
-	log   logbuf.Buffer
+// A Host is a program that has adopted the plugin.
+type Host struct {
+	ID    string
+	Store *raft.InmemStore
+	Trans *dynatune.Transport
+	Raft  *raft.Raft
+	Log   logbuf.Buffer
 }
 
-func newHosts(ids ...string) (hosts []*host) {
+// New returns hosts that have yet to start.
+func New(ids ...string) (hosts []*Host) {
 	for _, id := range ids {
-		hosts = append(hosts, &host{id: id, store: raft.NewInmemStore()})
+		hosts = append(hosts, &Host{ID: id, Store: raft.NewInmemStore()})
 	}
 	return hosts
 }
 
-func (h *host) start(t *testing.T, inner raft.Transport, cfg dynatune.Config) {
+// Start runs raft and the plugin over the inner transport.
+func (h *Host) Start(t *testing.T, inner raft.Transport, cfg dynatune.Config) {
 	t.Helper()
-	cfg.Keys = testKeys
-	h.startWith(t, raftConfig(h.id), inner, cfg)
+	cfg.Keys = Keys
+	h.StartWith(t, RaftConfig(h.ID), inner, cfg)
 }
 
-// startWith leaves the keys to the caller. The plugin logs to h.log, and raft as conf says.
-func (h *host) startWith(t *testing.T, conf *raft.Config, inner raft.Transport, cfg dynatune.Config) {
+// StartWith leaves the keys to the caller. The plugin logs to h.Log, and raft as conf says.
+func (h *Host) StartWith(t *testing.T, conf *raft.Config, inner raft.Transport, cfg dynatune.Config) {
 	t.Helper()
 	cfg.Raft = new(raft.Config)
 	*cfg.Raft = *conf
-	cfg.Raft.Logger = scenario.LoggerTo(&h.log)
+	cfg.Raft.Logger = harness.LoggerTo(&h.Log)
 	trans, err := dynatune.NewTransport(inner, cfg)
-	check(t, err)
-	r, err := raft.NewRaft(conf, &raft.MockFSM{}, h.store, h.store, raft.NewInmemSnapshotStore(), trans)
-	check(t, err)
+	Check(t, err)
+	r, err := raft.NewRaft(conf, &raft.MockFSM{}, h.Store, h.Store, raft.NewInmemSnapshotStore(), trans)
+	Check(t, err)
 	t.Cleanup(func() { _ = r.Shutdown().Error() })
 	_, err = dynatune.Watch(r, trans)
-	check(t, err)
-	h.trans, h.raft = trans, r
+	Check(t, err)
+	h.Trans, h.Raft = trans, r
 }
 
-// bootstrap forms a group, with the transports' own addresses unless others are given.
-func bootstrap(t *testing.T, hosts []*host, addrs ...string) {
+// Bootstrap forms a group, with the transports' own addresses unless others are given.
+func Bootstrap(t *testing.T, hosts []*Host, addrs ...string) {
 	t.Helper()
 	var members raft.Configuration
 	for i, h := range hosts {
-		server := raft.Server{ID: raft.ServerID(h.id), Address: h.trans.LocalAddr()}
+		server := raft.Server{ID: raft.ServerID(h.ID), Address: h.Trans.LocalAddr()}
 		if addrs != nil {
 			server.Address = raft.ServerAddress(addrs[i])
 		}
 		members.Servers = append(members.Servers, server)
 	}
-	check(t, hosts[0].raft.BootstrapCluster(members).Error())
+	Check(t, hosts[0].Raft.BootstrapCluster(members).Error())
 }
 
-func await(t *testing.T, what string, cond func() bool) {
+// Await polls until cond holds, for a minute at most.
+func Await(t *testing.T, what string, cond func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !cond(); time.Sleep(5 * ms) {
+	for deadline := time.Now().Add(time.Minute); !cond(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("not within a minute: ", what)
 		}
 	}
 }
 
-// awaitWrite returns the host on which a write has committed.
-func awaitWrite(t *testing.T, hosts []*host) (leader *host) {
+// AwaitWrite returns the host on which a write has committed.
+func AwaitWrite(t *testing.T, hosts []*Host) (leader *Host) {
 	t.Helper()
-	await(t, "a write commits", func() bool {
-		return slices.ContainsFunc(hosts, func(h *host) bool {
+	Await(t, "a write commits", func() bool {
+		return slices.ContainsFunc(hosts, func(h *Host) bool {
 			leader = h
-			return h.raft.State() == raft.Leader && h.raft.Apply([]byte("x"), time.Second).Error() == nil
+			return h.Raft.State() == raft.Leader && h.Raft.Apply([]byte("x"), time.Second).Error() == nil
 		})
 	})
 	return leader
 }
 
-func awaitArmed(t *testing.T, hosts []*host) *host {
+// AwaitArmed waits until every host is armed, and returns the leader.
+func AwaitArmed(t *testing.T, hosts []*Host) *Host {
 	t.Helper()
-	await(t, "all are armed", func() bool {
-		return !slices.ContainsFunc(hosts, func(h *host) bool { return !h.trans.Status().Armed })
+	Await(t, "all are armed", func() bool {
+		return !slices.ContainsFunc(hosts, func(h *Host) bool { return !h.Trans.Status().Armed })
 	})
-	return awaitWrite(t, hosts)
+	return AwaitWrite(t, hosts)
 }
 
-// wantSuccession shuts the leader down, sees that succession replaces it, and
-// returns it.
-func wantSuccession(t *testing.T, hosts []*host) *host {
+// WantSuccession shuts the leader down, and fails unless succession replaces it.
+// It returns the old leader.
+func WantSuccession(t *testing.T, hosts []*Host) *Host {
 	t.Helper()
-	leader := awaitArmed(t, hosts)
-	rest := slices.DeleteFunc(slices.Clone(hosts), func(h *host) bool { return h == leader })
+	leader := AwaitArmed(t, hosts)
+	rest := slices.DeleteFunc(slices.Clone(hosts), func(h *Host) bool { return h == leader })
 	successions := func() (n uint64) {
 		for _, h := range rest {
-			n += h.trans.Status().Counters.Successions
+			n += h.Trans.Status().Counters.Successions
 		}
 		return n
 	}
 	before := successions()
-	check(t, leader.raft.Shutdown().Error())
-	if awaitWrite(t, rest); successions() == before {
+	Check(t, leader.Raft.Shutdown().Error())
+	if AwaitWrite(t, rest); successions() == before {
 		t.Error("the leader was replaced by raft's timers, not by succession")
 	}
 	return leader
-}
-
-func exampleAddr() string {
-	addr, err := demo.FreeAddr()
-	if err != nil {
-		panic(err)
-	}
-	return addr
 }

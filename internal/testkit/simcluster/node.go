@@ -11,8 +11,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/logbuf"
-	"github.com/raftdynatune/raft-dynatune/internal/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // IOTimeout is how long a node's TCP transport waits for an answer.
