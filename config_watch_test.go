@@ -65,7 +65,7 @@ func TestWatcherAloneFollowsEtAndIsNeverRejected(t *testing.T) {
 	})
 }
 
-func TestHostReloads(t *testing.T) {
+func TestHostsReloadsAreHonouredWhileTuned(t *testing.T) {
 	t.Parallel()
 	for name, reload := range map[string]func(*node, raft.ReloadableConfig) error{
 		"through the watcher": func(n *node, rc raft.ReloadableConfig) error { return n.Watcher().ReloadConfig(rc) },

@@ -65,7 +65,7 @@ func TestPairedResultsAreReplacedTogether(t *testing.T) {
 	}
 }
 
-func TestBadFlags(t *testing.T) {
+func TestBadFlagsAreRefused(t *testing.T) {
 	for args, want := range map[string]string{
 		"-run failovr":    `-run has no "failovr"; choose from failover, regions`,
 		"-run rtt,":       `-run has no ""`,
@@ -83,7 +83,7 @@ func TestBadFlags(t *testing.T) {
 	}
 }
 
-func TestParseBenchmarks(t *testing.T) {
+func TestBenchmarkOutputIsParsed(t *testing.T) {
 	rows := parseBenchmarks("tuning", `goos: linux
 BenchmarkUpdate/samples=100-2   	 4000000	       282.5 ns/op	       0 B/op	       0 allocs/op
 BenchmarkUpdate   	 100	       9 ns/op	       2.00 beats/op	      48 B/op	      12 allocs/op

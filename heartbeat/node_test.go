@@ -129,7 +129,7 @@ func TestReplayAtARestartedNodeIsNoSignOfLife(t *testing.T) {
 	})
 }
 
-func TestFault17AbsurdReports(t *testing.T) {
+func TestAbsurdValuesFromAPeerStayInBounds(t *testing.T) {
 	for _, absurd := range []time.Duration{1, time.Hour, math.MaxInt64} {
 		led(t, 3, nil, func(g *group) {
 			// The liar's every datagram is rewritten, and signed with the right key.
@@ -192,7 +192,7 @@ func TestRemovedPeersAndGuestsLeaveNothing(t *testing.T) {
 	})
 }
 
-func TestLimits(t *testing.T) {
+func TestInputBeyondTheLimitsIsRefused(t *testing.T) {
 	led(t, 1, nil, func(g *group) {
 		crowd := make([]Peer, MaxPeers+1)
 		for i := range crowd {
@@ -211,7 +211,7 @@ func TestLimits(t *testing.T) {
 	})
 }
 
-func TestResolver(t *testing.T) {
+func TestResolverFindsAUsableAddressOrSaysWhyNot(t *testing.T) {
 	v4, v6, wildcard := &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}, &net.UDPAddr{IP: net.IPv6loopback}, &net.UDPAddr{IP: net.IPv6unspecified}
 	for _, tc := range []struct {
 		local      net.Addr

@@ -37,7 +37,7 @@ func feed(t *tuning.Tuner, rtt, deviation time.Duration, lostInTen uint64) {
 	}
 }
 
-func TestRules(t *testing.T) {
+func TestEachRuleGivesItsTimeoutAndInterval(t *testing.T) {
 	fixedK := tuning.Paper()
 	fixedK.FixedK = 10
 	for name, tc := range map[string]struct {
@@ -127,7 +127,7 @@ func TestStallsAreRemembered(t *testing.T) {
 	}
 }
 
-func TestBadConfig(t *testing.T) {
+func TestBadConfigNamesTheField(t *testing.T) {
 	for want, cfg := range map[string]tuning.Config{
 		"Deviations is NaN":                {Deviations: math.NaN()},
 		"Deviations is -1":                 {Deviations: -1},

@@ -102,7 +102,7 @@ func (l *load) missing(a *agent, q *api.QueryOptions) []string {
 	})
 }
 
-func TestFrozenLeader(t *testing.T) {
+func TestFrozenLeaderIsReplacedAndServesNoStaleRead(t *testing.T) {
 	t.Parallel()
 	// Raft's own timer is then far behind succession, even on a busy machine.
 	c := startCluster(t, 3, "-raft-multiplier", "3")
@@ -156,7 +156,7 @@ func TestKilledLeaderLosesNothing(t *testing.T) {
 	eventually(t, "the old leader's own copy", func() bool { return len(l.missing(leader, &api.QueryOptions{AllowStale: true})) == 0 })
 }
 
-func TestNoLeader(t *testing.T) {
+func TestWithoutALeaderOnlyStaleReadsSucceed(t *testing.T) {
 	t.Parallel()
 	leader, followers := startCluster(t, 3).settle()
 	leader.put("k", "v")

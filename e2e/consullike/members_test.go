@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/consul/api"
 )
 
-func TestOperator(t *testing.T) {
+func TestOperatorListsTransfersAndRemovesServers(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 4, "-raft-multiplier", "2", "-dynatune=false")
 	leader, _ := c.settle()
@@ -83,7 +83,7 @@ func TestLateJoinerCatchesUpFromASnapshot(t *testing.T) {
 	eventually(t, "the joiner's own copy", func() bool { return len(l.missing(late, &api.QueryOptions{AllowStale: true})) == 0 })
 }
 
-func TestRejoining(t *testing.T) {
+func TestServerRejoinsFromANewAddressOrAWipedDirectory(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 3)
 	c[0].put("k", "v")

@@ -78,7 +78,7 @@ func (b browser) await(selector string, parts ...string) {
 }
 
 // The page's tests are not parallel: a browser's start takes both cores.
-func TestPage(t *testing.T) {
+func TestStatusPageWorksInABrowser(t *testing.T) {
 	b := startBrowser(t)
 	b.do(chromedp.Navigate("about:blank"))
 	const token, markup = "s3cret", `<img src=x onerror="window.ran=1">`

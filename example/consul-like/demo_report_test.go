@@ -11,7 +11,7 @@ import (
 
 const ms = time.Millisecond
 
-func TestReport(t *testing.T) {
+func TestDemoReportSummarizesTheTrials(t *testing.T) {
 	peers := []node.Peer{{RTT: ms / 4, Loss: 0.02, Timeout: 50 * ms, Interval: 12 * ms}}
 	stock := results{
 		freezes: []trial{{outage: 3000 * ms, acknowledged: 1}, {outage: 1000 * ms, acknowledged: 2}},
@@ -53,7 +53,7 @@ With dynatune, writes were back 22.2 times as fast after a freeze, and 30.0 time
 	}
 }
 
-func TestTrialLine(t *testing.T) {
+func TestTrialLineSaysWhoTookOverAndWhen(t *testing.T) {
 	for want, tr := range map[string]trial{
 		"paused n1, no election: writes were down for 90 ms":          {deed: "paused", successor: "n1"},
 		"paused n1, it was elected again: writes were down for 90 ms": {deed: "paused", successor: "n1", elections: 1},

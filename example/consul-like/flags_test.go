@@ -16,7 +16,7 @@ func writeFile(t *testing.T, content string) string {
 	return path
 }
 
-func TestSecretFile(t *testing.T) {
+func TestSecretIsReadFromAFile(t *testing.T) {
 	load := func(content string) (string, error) {
 		return (&secret{name: "token", file: writeFile(t, content)}).load()
 	}

@@ -117,7 +117,7 @@ func TestProcessesServeAndSurviveKill(t *testing.T) {
 	want(0, http.MethodGet, "/kv/gone", "", "404 Not Found: no such key")
 }
 
-func TestDemo(t *testing.T) {
+func TestDemoRunsToItsEnd(t *testing.T) {
 	if err := demo.CanFreeze(); err != nil {
 		t.Skip(err)
 	}

@@ -15,7 +15,7 @@ func members(letters string) (others []Member) {
 	return others
 }
 
-func TestLeaseQuorum(t *testing.T) {
+func TestLeaseNeedsAQuorum(t *testing.T) {
 	for _, c := range []struct {
 		name             string
 		others, promised string
@@ -57,7 +57,7 @@ func TestZeroLeaseDoesNotHold(t *testing.T) {
 	}
 }
 
-func TestLeaseEnd(t *testing.T) {
+func TestLeaseEndsWithTheQuorumsEarliestPromise(t *testing.T) {
 	const s = time.Second
 	retract := func(l *Lease) { l.Retract("B", at(100), s/2, at(200)) }
 	for _, c := range []struct {
@@ -89,7 +89,7 @@ func TestLeaseEnd(t *testing.T) {
 	}
 }
 
-func TestWorth(t *testing.T) {
+func TestWorthOfAPromiseIsBounded(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct{ promise, rtt, want time.Duration }{
 		{0, 0, 0},

@@ -15,7 +15,7 @@ func owing() *Voter {
 	return &v
 }
 
-func TestVoterBound(t *testing.T) {
+func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 	const ms = time.Millisecond
 	forget := func(v *Voter) { *v = Voter{}; v.Forget(at(100), 5*time.Second) }
 	vouch := func(v *Voter, since int) { forget(v); v.Vouch("L", 5, at(since), at(200)) }
@@ -66,7 +66,7 @@ func TestVoterIsFreeForVotesThatBreakNoLease(t *testing.T) {
 	}
 }
 
-func TestVoterPromise(t *testing.T) {
+func TestVoterPromisesOnlyWhatItCanKeep(t *testing.T) {
 	nothing := func(*Voter) {}
 	for _, c := range []struct {
 		name   string

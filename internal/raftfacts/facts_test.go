@@ -171,7 +171,7 @@ func TestRefusalIsContactButNoVerification(t *testing.T) {
 	})
 }
 
-func TestBars(t *testing.T) {
+func TestConfigurationBarsAllButItsVoters(t *testing.T) {
 	members := raft.EncodeConfiguration(raft.Configuration{Servers: []raft.Server{{ID: "a"}, {ID: "b", Suffrage: raft.Nonvoter}}})
 	if Bars(members, "a") || !Bars(members, "b") || !Bars(members, "c") || !Bars([]byte("junk"), "a") {
 		t.Error("want all barred but the voter")
@@ -208,7 +208,7 @@ func TestFalseFactsAreReported(t *testing.T) {
 	})
 }
 
-func TestUntested(t *testing.T) {
+func TestUntestedVersionsAndForksAreRecognized(t *testing.T) {
 	for want, m := range map[string]debug.Module{
 		"":                        {Path: module, Version: "v1.7.3"},
 		"v1.9.0":                  {Path: module, Version: "v1.9.0"},

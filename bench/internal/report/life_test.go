@@ -25,7 +25,7 @@ func lives() *result.Set {
 	return s
 }
 
-func TestLifeTables(t *testing.T) {
+func TestLifeTablesShowTheRecordedDays(t *testing.T) {
 	text := New(lives()).Markdown()
 	wantLine(t, text, "Default", "24 h", "7", "50.0", "4.0")
 	wantLine(t, text, "Stock raft", "30 min", "1")

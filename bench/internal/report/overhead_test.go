@@ -39,7 +39,7 @@ func overheads() *result.Set {
 	return s
 }
 
-func TestOverheadTables(t *testing.T) {
+func TestOverheadTablesCompareEachSystemWithStock(t *testing.T) {
 	s := overheads()
 	// A round that stock lacks must not count in a ratio.
 	s.Idles = append(s.Idles, result.Idle{Key: key(result.ExpRealIdle, result.Loopback, 3, system.Default), Round: 2, ClusterPercent: 10})

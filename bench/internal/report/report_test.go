@@ -67,7 +67,7 @@ func wantLine(t *testing.T, text string, cells ...string) {
 	}
 }
 
-func TestTargets(t *testing.T) {
+func TestTargetsAreJudgedFromTheResults(t *testing.T) {
 	text := figures{invented()}.targetTable(true).String()
 	for _, row := range [][]string{
 		{"Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "met", "≤ 300 ms", "300.0 ms"},
@@ -107,7 +107,7 @@ func TestFailoverTableHidesNoBadTrial(t *testing.T) {
 	wantLine(t, text, "Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "**missed**")
 }
 
-func TestTableLayout(t *testing.T) {
+func TestTableColumnsAreAligned(t *testing.T) {
 	table := newTable(1, "Name", "ms")
 	table.add("a × b", "1234")
 	const want = "| Name  |   ms |\n| ----- | ---: |\n| a × b | 1234 |\n"
@@ -116,7 +116,7 @@ func TestTableLayout(t *testing.T) {
 	}
 }
 
-func TestFill(t *testing.T) {
+func TestFillReplacesOnlyTheMarkedTables(t *testing.T) {
 	tables := map[string]string{"a": "new\n", "b": ""}
 	const (
 		doc  = "x\n<!-- bench:a -->old<!-- /bench -->\ny\n<!-- bench:b -->kept<!-- /bench -->\nz"

@@ -102,7 +102,7 @@ func TestLedgerSeesAConflict(t *testing.T) {
 	}
 }
 
-func TestPlans(t *testing.T) {
+func TestPlansAreDistinctAndWellFormed(t *testing.T) {
 	for _, p := range []Plan{{Systems: system.All}, {Systems: system.All, Full: true}, {Systems: system.All, Trials: 101}} {
 		names, trials := make(map[string]bool), 0
 		for _, job := range slices.Concat(p.Failover(), p.Regions(), p.Shutdown(), p.Noise(), p.RTT(), p.Loss(), p.Life()) {

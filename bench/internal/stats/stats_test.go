@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestKnownValues(t *testing.T) {
+func TestStatisticsMatchKnownValues(t *testing.T) {
 	xs := []float64{9, 2, 4, 5, 4, 7, 4, 5}
 	var hundred []float64
 	for i := range 100 {
@@ -42,7 +42,7 @@ func TestTooFewValues(t *testing.T) {
 	}
 }
 
-func TestSettled(t *testing.T) {
+func TestSettledFindsWhereASeriesSettles(t *testing.T) {
 	for _, tc := range []struct {
 		series []float64
 		want   int

@@ -7,7 +7,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 )
 
-func TestConclude(t *testing.T) {
+func TestConcludeTimesEachStepOfAFailover(t *testing.T) {
 	failed := time.Unix(1000, 0)
 	at := func(ms int) time.Time { return failed.Add(time.Duration(ms) * time.Millisecond) }
 	for name, tc := range map[string]struct {
@@ -37,7 +37,7 @@ func TestConclude(t *testing.T) {
 	}
 }
 
-func TestLeader(t *testing.T) {
+func TestWitnessNamesTheLeader(t *testing.T) {
 	for _, tc := range []struct {
 		roles []Role
 		want  int

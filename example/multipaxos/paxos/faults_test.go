@@ -231,7 +231,7 @@ func TestWholeClusterRestarts(t *testing.T) {
 	}
 }
 
-func TestBadRequests(t *testing.T) {
+func TestBadRequestsAreRefused(t *testing.T) {
 	simulate(t, 1, 1, tuning.Config{}, 0, func(c *cluster) {
 		r, ctx := c.replica(0), c.t.Context()
 		for _, err := range []error{

@@ -19,7 +19,7 @@ func wantError(t *testing.T, err error, text string) {
 	}
 }
 
-func TestBadConfig(t *testing.T) {
+func TestBadConfigIsRefused(t *testing.T) {
 	for text, spoil := range map[string]func(*Config){
 		"there are 0 peers":      func(c *Config) { c.Peers = nil },
 		"must be from 0 to 1":    func(c *Config) { c.ID = 2 },
@@ -76,7 +76,7 @@ func TestStreams(t *testing.T) {
 }
 
 // Commands are stored, so their form must not drift.
-func TestCommandGolden(t *testing.T) {
+func TestCommandKeepsItsEncoding(t *testing.T) {
 	c, golden := command{op: opPut, session: 300, seq: 5, floor: 4, key: "key", value: "value"}, []byte("\x02\xac\x02\x05\x04\x03keyvalue")
 	if got, err := parseCommand(golden); got != c || err != nil || !bytes.Equal(c.encode(), golden) {
 		t.Errorf("parsed %+v, %v; encoded %q", got, err, c.encode())

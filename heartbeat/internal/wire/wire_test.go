@@ -63,7 +63,7 @@ func unhex(tb testing.TB, s string) []byte {
 	return b
 }
 
-func TestGoldenDatagrams(t *testing.T) {
+func TestDatagramsKeepTheirEncoding(t *testing.T) {
 	keys := keyringOf(t, testKey)
 	for _, g := range golden {
 		want := g.m

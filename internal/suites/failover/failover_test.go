@@ -11,7 +11,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-func TestFailover(t *testing.T) {
+func TestFailoverMeetsItsTargetInOneTerm(t *testing.T) {
 	t.Parallel()
 	wan := options{Voters: 5, RTT: 100 * ms}
 	consul := options{Voters: 5, RTT: 100 * ms, Raft: simcluster.Multiply(5)}
@@ -96,7 +96,7 @@ func TestCleanShutdownHandsOver(t *testing.T) {
 	}
 }
 
-func TestWatcherAlone(t *testing.T) {
+func TestWatcherAloneFailsOverFasterThanStock(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	opts := options{Voters: 5, RTT: 100 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }}
@@ -114,9 +114,9 @@ func TestWatcherAlone(t *testing.T) {
 	}
 }
 
-// TestPaperSchedules runs the three schedules of the paper at their full length.
+// TestTuningFollowsThePapersSchedules runs the three schedules of the paper at their full length.
 // The preset, with four times the heartbeats, gets a quarter; bench/ runs it whole.
-func TestPaperSchedules(t *testing.T) {
+func TestTuningFollowsThePapersSchedules(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for name, rule := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {

@@ -55,7 +55,7 @@ func TestVotersWaitForASlowSuccessor(t *testing.T) {
 	}
 }
 
-func TestFault19TransferWithSlowDisks(t *testing.T) {
+func TestTransferWithSlowDisksTakesOneTerm(t *testing.T) {
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
 		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {

@@ -39,7 +39,7 @@ func (d *directory) ServerAddr(id raft.ServerID) (raft.ServerAddress, error) {
 	return "", errors.New("no such host")
 }
 
-func TestFault14FollowerReturnsElsewhere(t *testing.T) {
+func TestFollowerThatReturnsElsewhereCausesNoElection(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	for seed := range uint64(4) {
@@ -100,7 +100,7 @@ func (b byName) Dial(name raft.ServerAddress, timeout time.Duration) (net.Conn, 
 	return b.StreamLayer.Dial(addr, timeout)
 }
 
-func TestFault15AddressesChange(t *testing.T) {
+func TestUDPFollowsNATSecondAddressesAndIPv6(t *testing.T) {
 	t.Parallel()
 	wantUDP := func(s *Sim) {
 		time.Sleep(5 * time.Second)

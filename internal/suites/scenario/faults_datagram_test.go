@@ -25,7 +25,7 @@ func totalDropped(s *Sim) (total uint64) {
 	return total
 }
 
-func TestFault16BadDatagrams(t *testing.T) {
+func TestBadDatagramsAreDroppedAndCounted(t *testing.T) {
 	t.Parallel()
 	var foreign []simnet.Datagram // of a cluster with the same names and another key
 	otherKey := func(_ *node, cfg *dynatune.Config) { cfg.Keys = [][]byte{[]byte("the key of another cluster")} }

@@ -33,7 +33,7 @@ func (f fullSocket) WriteTo(b []byte, addr net.Addr) (int, error) {
 	return f.PacketConn.WriteTo(b, addr)
 }
 
-func TestFault30SocketWritesBlock(t *testing.T) {
+func TestBlockedSocketWritesHoldUpNoCall(t *testing.T) {
 	t.Parallel()
 	blockable := func(f func(*Sim, []valve)) {
 		valves := make([]valve, 3)
@@ -87,7 +87,7 @@ func withHostsLock(n *node) {
 	n.Raft().Shutdown()
 }
 
-func TestFault31HostHoldsItsLock(t *testing.T) {
+func TestHostThatHoldsItsLockCausesNoDeadlock(t *testing.T) {
 	t.Parallel()
 	t.Run("in its address provider", func(t *testing.T) {
 		names := lockedDirectory{&directory{addrs: map[raft.ServerID]raft.ServerAddress{}}, new(atomic.Int64)}
@@ -117,7 +117,7 @@ func TestFault31HostHoldsItsLock(t *testing.T) {
 	})
 }
 
-func TestFault32CopyOfAHeartbeatArrivesFirst(t *testing.T) {
+func TestCopyOfAHeartbeatDoesNotDivertAnswers(t *testing.T) {
 	t.Parallel()
 	elsewhere := netip.MustParseAddrPort("10.9.9.9:1")
 	for _, fromTheStart := range []bool{false, true} {

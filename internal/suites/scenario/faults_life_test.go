@@ -13,7 +13,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
-func TestFault23FollowerTCPBlocked(t *testing.T) {
+func TestFollowerWhoseTCPIsBlockedIsWarnedOfAndCausesNoElection(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
@@ -61,7 +61,7 @@ func TestFault23FollowerTCPBlocked(t *testing.T) {
 	}
 }
 
-func TestFault25TimersAreLate(t *testing.T) {
+func TestLateTimersDelayAFailoverOnlyALittle(t *testing.T) {
 	t.Parallel()
 	for _, late := range []time.Duration{3 * ms, 10 * ms, 20 * ms} {
 		harness.Trials(t, 5, options{}, func(s *Sim) {
@@ -75,7 +75,7 @@ func TestFault25TimersAreLate(t *testing.T) {
 	}
 }
 
-func TestFault26GroupIsMadeAnew(t *testing.T) {
+func TestGroupThatIsMadeAnewCommitsAndFailsOverFast(t *testing.T) {
 	t.Parallel()
 	for name, end := range map[string]func(*Sim){
 		"the old leader runs on":      func(s *Sim) { time.Sleep(s.Between(100*ms, 400*ms)) },
@@ -124,7 +124,7 @@ func observeWithoutTCP(s *Sim, n *node) {
 	s.Must(n.Transport().SetMode(dynatune.ModeObserve))
 }
 
-func TestFault27DemotionIsOnItsWayToTheDisk(t *testing.T) {
+func TestVoterWhoseDemotionIsOnItsWayToTheDiskDoesNotStand(t *testing.T) {
 	t.Parallel()
 	for _, remove := range []bool{false, true} {
 		for _, write := range []time.Duration{60 * ms, 70 * ms, 200 * ms} {
@@ -147,7 +147,7 @@ func TestFault27DemotionIsOnItsWayToTheDisk(t *testing.T) {
 	}
 }
 
-func TestFault28LongReplay(t *testing.T) {
+func TestLongReplayIsNotTakenForAHang(t *testing.T) {
 	t.Parallel()
 	for name, tc := range map[string]struct {
 		entries int
@@ -187,7 +187,7 @@ func TestFault28LongReplay(t *testing.T) {
 	}
 }
 
-func TestFault29LeadersKeepSteppingDown(t *testing.T) {
+func TestLeadersThatKeepSteppingDownCauseNoStormOfElections(t *testing.T) {
 	t.Parallel()
 	t.Run("heartbeats too rare for the lease", func(t *testing.T) {
 		rare := func(_ *node, conf *raft.Config) {
@@ -230,7 +230,7 @@ func TestFault29LeadersKeepSteppingDown(t *testing.T) {
 
 // Raft's lease is 500 ms. The answers that would renew it come with promises that
 // have run out.
-func TestFault33AnswersComeLate(t *testing.T) {
+func TestLateAnswersCostNoMoreElectionsThanWithStock(t *testing.T) {
 	t.Parallel()
 	// A simulated pause does not stop raft's own timers. If the last answer before it is
 	// 80 ms old, they end the lease while nothing else runs, and the trial shows nothing.
@@ -284,7 +284,7 @@ func TestFault33AnswersComeLate(t *testing.T) {
 
 // Only the leader's link is slow, so either follower would make a good leader.
 // Each promise has run out on arrival, so the gate must let raft's lease end.
-func TestFault33AnswersAlwaysComeTooLate(t *testing.T) {
+func TestLeaderWhoseAnswersAlwaysComeTooLateIsReplaced(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	plugin, stock := harness.Versus(t, 3, options{Raft: harness.LeaseOf(time.Second)}, func(s *Sim) time.Duration {

@@ -52,7 +52,7 @@ func wantFallback(s *Sim, path dynatune.Path, peers ...*node) {
 
 func noCarrier(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }
 
-func TestFault05UDPBlocked(t *testing.T) {
+func TestBlockedUDPCausesNoElection(t *testing.T) {
 	t.Parallel()
 	t.Run("without the carrier", func(t *testing.T) { testUDPBlocked(t, dynatune.PathInner) })
 	t.Run("with it", func(t *testing.T) { harness.NeedsFullRun(t); testUDPBlocked(t, dynatune.PathCarrier) })
@@ -110,7 +110,7 @@ func testUDPBlocked(t *testing.T, path dynatune.Path) {
 	})
 }
 
-func TestFault06LeaderTCPBlocked(t *testing.T) {
+func TestLeaderWhoseTCPIsBlockedIsReplaced(t *testing.T) {
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
 		plugin, _ := harness.Versus(t, 10, opts, func(s *Sim) time.Duration {
@@ -163,7 +163,7 @@ func loseDatagrams(s *Sim, percent int) {
 	})
 }
 
-func TestFault07LeaderCutOneWay(t *testing.T) {
+func TestWritesResumeNoLaterThanStockWhenTheLeaderIsCutOneWay(t *testing.T) {
 	t.Parallel()
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
 		for _, inbound := range []bool{true, false} {
@@ -197,7 +197,7 @@ func TestFault07LeaderCutOneWay(t *testing.T) {
 	}
 }
 
-func TestFault08OneLinkFlaps(t *testing.T) {
+func TestFlappingLinkCausesNoElection(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 60 * ms}} {
@@ -252,7 +252,7 @@ func loseInBursts(s *Sim) {
 	}
 }
 
-func TestFault18NetworkWorsens(t *testing.T) {
+func TestNetworkThatWorsensCausesNoElection(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for name, worsen := range map[string]func(*Sim){
@@ -286,7 +286,7 @@ func TestFault18NetworkWorsens(t *testing.T) {
 
 // When a switch restarts, the followers lose each other as well as the leader.
 // As it returns, their reports race the leader's next heartbeat.
-func TestFault18NetworkBlinks(t *testing.T) {
+func TestNetworkThatBlinksCausesNoElection(t *testing.T) {
 	t.Parallel()
 	for name, who := range map[string]func(*Sim) []*node{
 		"every node":            func(s *Sim) []*node { return s.Nodes },
@@ -311,7 +311,7 @@ func TestFault18NetworkBlinks(t *testing.T) {
 }
 
 // No promise on UDP outlasts such a round trip, but Consul's time-outs do.
-func TestFault18RoundTripOutgrowsThePromise(t *testing.T) {
+func TestRoundTripThatOutgrowsThePromiseCausesNoElection(t *testing.T) {
 	t.Parallel()
 	for _, udp := range []bool{true, false} {
 		plugin, stock := harness.Versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *Sim) time.Duration {

@@ -32,7 +32,7 @@ func wantEqualState(s *Sim) {
 }
 
 // Every simulation checks for two leaders in a term and for a term going back.
-func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
+func TestPartitionThatHealsUnderSlowStoresLeavesEqualState(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 15, options{}, func(s *Sim) {
 		old := s.Incumbent
@@ -49,7 +49,7 @@ func TestFault01PartitionHealsUnderSlowStores(t *testing.T) {
 	})
 }
 
-func TestFault03LeaderDiesDuringMembershipChange(t *testing.T) {
+func TestOnlyVotersStandWhenTheLeaderDiesDuringAMembershipChange(t *testing.T) {
 	t.Parallel()
 	for name, change := range map[string]func(s *Sim, subject *node){
 		"removal":   func(s *Sim, subject *node) { s.Incumbent.Raft().RemoveServer(subject.ID, 0, 0) },
@@ -102,7 +102,7 @@ func isVoter(n *node) bool {
 	return false
 }
 
-func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
+func TestRollingUpgradeAndDowngradeCostNoExtraElection(t *testing.T) {
 	t.Parallel()
 	mixed := func(n *node, conf *raft.Config) { simcluster.Multiply(float64(1+n.Index%3))(n, conf) }
 	for _, opts := range []options{{Stock: true}, {Stock: true, Voters: 5, RTT: 40 * ms, Raft: mixed}} {
@@ -128,7 +128,7 @@ func TestFault04RollingUpgradeAndDowngrade(t *testing.T) {
 	}
 }
 
-func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
+func TestMixedClusterFailsOverNoSlowerThanStock(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {
@@ -145,7 +145,7 @@ func TestFault04MixedClusterFailsOverNoSlower(t *testing.T) {
 	}
 }
 
-func TestFault09StallsCreepUp(t *testing.T) {
+func TestStallsThatCreepUpCauseNoElection(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for _, period := range []time.Duration{200 * ms, time.Second} {
@@ -162,7 +162,7 @@ func TestFault09StallsCreepUp(t *testing.T) {
 	}
 }
 
-func TestFault10Pauses(t *testing.T) {
+func TestPausesWithinTheLeaseCauseNoElection(t *testing.T) {
 	t.Parallel()
 	for name, who := range map[string]func(*Sim) []*node{
 		"a follower":     func(s *Sim) []*node { return []*node{s.Follower()} },
@@ -175,7 +175,7 @@ func TestFault10Pauses(t *testing.T) {
 				t.Parallel()
 				var opts options
 				if name != "a follower" && length >= 500*ms {
-					opts.Raft = harness.LeaseOf(time.Second) // see TestFault10PauseOutlastsTheLease
+					opts.Raft = harness.LeaseOf(time.Second) // see TestPauseThatOutlastsTheLeaseCostsNoMoreThanWithStock
 				}
 				harness.Trials(t, 5, opts, func(s *Sim) {
 					s.Busy()
@@ -191,7 +191,7 @@ func TestFault10Pauses(t *testing.T) {
 // A leader that wakes after LeaderLeaseTimeout steps down, unless an answer beats
 // raft's timer. Here none ever does; internal/suites/soak has the odds on real processes.
 // No transport sees that timer, so the plugin only shortens the outage.
-func TestFault10PauseOutlastsTheLease(t *testing.T) {
+func TestPauseThatOutlastsTheLeaseCostsNoMoreThanWithStock(t *testing.T) {
 	t.Parallel()
 	var deposed [2]int
 	plugin, stock := harness.Versus(t, 10, options{}, func(s *Sim) time.Duration {
@@ -210,7 +210,7 @@ func TestFault10PauseOutlastsTheLease(t *testing.T) {
 	}
 }
 
-func TestFault11EveryNewLeaderStalls(t *testing.T) {
+func TestStallOfEveryNewLeaderCostsFewElections(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, voters := range []int{3, 5} {
@@ -227,7 +227,7 @@ func TestFault11EveryNewLeaderStalls(t *testing.T) {
 	}
 }
 
-func TestFault11BackOffIsForgotten(t *testing.T) {
+func TestBackOffAfterStallsIsForgotten(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	harness.Simulate(t, options{}, func(s *Sim) {
@@ -238,7 +238,7 @@ func TestFault11BackOffIsForgotten(t *testing.T) {
 	})
 }
 
-func TestFault13PreferredSuccessorFails(t *testing.T) {
+func TestAnotherTakesOverIfThePreferredSuccessorFails(t *testing.T) {
 	t.Parallel()
 	dies := func(after time.Duration) func(*Sim, *node) {
 		return func(_ *Sim, heir *node) {
@@ -279,7 +279,7 @@ func TestFault13PreferredSuccessorFails(t *testing.T) {
 	}
 }
 
-func TestFault19Transfers(t *testing.T) {
+func TestTransfersSucceedAsOftenAsWithStock(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
 		for _, lagging := range []bool{false, true} {

@@ -21,7 +21,7 @@ func reconnect(s *Sim, a, b *node) {
 
 // The voter promised in a term that it never stored, so after its restart the
 // leader before that one looks like the latest.
-func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
+func TestFormerLeaderCannotFreeARestartedVoter(t *testing.T) {
 	t.Parallel()
 	floor := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.Floor = 500 * ms }
 	harness.Trials(t, 10, options{Voters: 5, Plugin: floor}, func(s *Sim) {
@@ -54,7 +54,7 @@ func TestFault20FormerLeaderMeetsARestartedVoter(t *testing.T) {
 	})
 }
 
-func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
+func TestLeaderCutOffAfterModeSwitchesPassesNoReadGuard(t *testing.T) {
 	t.Parallel()
 	on := func(s *Sim, n *node) { s.Must(n.Transport().SetMode(dynatune.ModeOn)) }
 	// The leader's time-outs are Consul's; the others' are multiplied as given.
@@ -87,7 +87,7 @@ func TestFault21LeaderIsCutOffAfterModeSwitches(t *testing.T) {
 
 // A slow answer counts for more than 2 s, so a voter that is switched on must keep
 // all that raft's loyalty stood for.
-func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
+func TestVoterSwitchedOnAfterASlowAnswerKeepsItsPromise(t *testing.T) {
 	t.Parallel()
 	observe := func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeObserve }
 	harness.Trials(t, 10, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: observe}, func(s *Sim) {
@@ -107,7 +107,7 @@ func TestFault21VoterIsSwitchedOnAfterASlowAnswer(t *testing.T) {
 }
 
 // Off UDP a voter offers promises that are longer than a restart would assume.
-func TestFault21VoterOffUDPRestarts(t *testing.T) {
+func TestRestartOfAVoterOffUDPAllowsNoStaleRead(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 3, options{NonVoters: 2, Raft: simcluster.Multiply(5), Plugin: noCarrier}, func(s *Sim) {
 		voter, rival := s.Followers()[0], s.Followers()[1]
@@ -125,7 +125,7 @@ func TestFault21VoterOffUDPRestarts(t *testing.T) {
 	})
 }
 
-func TestFault22StrangerTakesAnAddress(t *testing.T) {
+func TestStrangerAtAMembersAddressDoesNotCount(t *testing.T) {
 	t.Parallel()
 	for _, stock := range []bool{false, true} {
 		t.Run(fmt.Sprint("it answers a deposed leader/stock=", stock), func(t *testing.T) {
@@ -166,7 +166,7 @@ func TestFault22StrangerTakesAnAddress(t *testing.T) {
 	}
 }
 
-func TestFault24RequestThatRaftRejects(t *testing.T) {
+func TestRequestThatRaftRejectsHasNoEffect(t *testing.T) {
 	t.Parallel()
 	for _, version := range []raft.ProtocolVersion{raft.ProtocolVersionMax + 1, raft.ProtocolVersionMax - 2} {
 		harness.Simulate(t, options{}, func(s *Sim) {

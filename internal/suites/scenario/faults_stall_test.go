@@ -14,7 +14,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
-func TestFault12LogStoreHangs(t *testing.T) {
+func TestHungLogStoreEndsTheTermAndASlowOneDoesNot(t *testing.T) {
 	t.Parallel()
 	stall := func(limit time.Duration) options {
 		return options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = limit }}
@@ -90,7 +90,7 @@ func TestFault12LogStoreHangs(t *testing.T) {
 
 // Raft checks its lease on the main loop, so a leader whose loop is blocked does
 // not step down. Its datagrams must not keep the followers loyal.
-func TestFault07BlockedLeaderIsCutOff(t *testing.T) {
+func TestHungLeaderThatIsCutOffIsReplaced(t *testing.T) {
 	t.Parallel()
 	for name, fault := range map[string]func(*Sim){
 		"hung disk, inbound dropped": func(s *Sim) {

@@ -11,7 +11,7 @@ import (
 )
 
 // The leader's last entries race its farewell, and then the followers' disks.
-func TestFault03LeaderLeavesUnderWrites(t *testing.T) {
+func TestLeaderThatLeavesUnderWritesCostsOneTerm(t *testing.T) {
 	t.Parallel()
 	for name, leave := range map[string]func(*Sim){
 		"demoted":   func(s *Sim) { s.Must(s.Incumbent.Raft().DemoteVoter(s.Incumbent.ID, 0, 0).Error()) },

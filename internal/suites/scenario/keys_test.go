@@ -160,7 +160,7 @@ func TestServerWithKeysIsNotTalkedDown(t *testing.T) {
 	})
 }
 
-func TestStockPeerSeesOnlyARareProbe(t *testing.T) {
+func TestStockPeerSeesOnlyARareGreeting(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	var sent, lose atomic.Int64

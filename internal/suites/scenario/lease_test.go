@@ -60,7 +60,7 @@ func wantGuardsPass(s *Sim, n *node) {
 	}
 }
 
-func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
+func TestPausedLeaderThatWakesToOldAnswersPassesNoReadGuard(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range []time.Duration{ms, 20 * ms} {
 		harness.Trials(t, 20, options{RTT: rtt}, func(s *Sim) {
@@ -82,7 +82,7 @@ func TestFault02PausedLeaderWakesToOldAnswers(t *testing.T) {
 	}
 }
 
-func TestFault02LeaderCutOffWithNonVoters(t *testing.T) {
+func TestLeaderCutOffWithNonVotersPassesNoReadGuard(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 20, options{NonVoters: 2}, func(s *Sim) {
 		s.Busy()
@@ -258,7 +258,7 @@ func TestHasLeaseNeedsAQuorumOfPromises(t *testing.T) {
 	}
 }
 
-func TestVerifyLeader(t *testing.T) {
+func TestVerifyLeaderPassesPromptlyAndOnlyOnTheLeader(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
 		opts := options{RTT: 40 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.Mode = mode }}

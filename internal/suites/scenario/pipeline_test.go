@@ -14,7 +14,7 @@ import (
 // Raft's reader of a pipeline can wait for the main loop, while a slow write holds
 // that up. The answer that it takes next counts for every waiting VerifyLeader.
 // The test plays that reader.
-func TestFault02WaitingAnswerLapsesWithTheGate(t *testing.T) {
+func TestWaitingAnswerLapsesWithTheGate(t *testing.T) {
 	t.Parallel()
 	for name, tc := range map[string]struct {
 		meanwhile func(*Sim)

@@ -228,7 +228,7 @@ func TestArmedAtAllTimes(t *testing.T) {
 	}
 }
 
-func TestMisleadingProbes(t *testing.T) {
+func TestMisleadingProbesCostLittle(t *testing.T) {
 	t.Parallel()
 	for name, dial := range map[string]func(context.Context) (net.Conn, error){
 		"a firewall refuses": func(context.Context) (net.Conn, error) { return nil, syscall.ECONNREFUSED },

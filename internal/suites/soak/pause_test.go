@@ -65,7 +65,7 @@ func (p pause) deposes(t *testing.T, s settings) bool {
 }
 
 // Its margins are wide enough for a busy machine.
-func TestFault10StoppedFollowersDoNotBlameTheLeader(t *testing.T) {
+func TestStoppedFollowersDoNotBlameTheLeader(t *testing.T) {
 	wide := settings{Floor: time.Second, Lease: 4 * time.Second}
 	if (pause{length: 1600 * ms, followers: 2, leader: true, lead: 200 * ms}).deposes(t, wide) {
 		t.Error("the followers woke first, and held an election")

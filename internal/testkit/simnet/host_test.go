@@ -153,7 +153,7 @@ func TestCloseFailsPendingDialsAndLaterCalls(t *testing.T) {
 	})
 }
 
-func TestTraffic(t *testing.T) {
+func TestTrafficIsCountedForEachHost(t *testing.T) {
 	simulate(t, func(w *world) {
 		client, _ := w.connect()
 		a := w.udp(w.a)

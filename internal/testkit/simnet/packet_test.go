@@ -131,7 +131,7 @@ func TestLossRateAndBurstLength(t *testing.T) {
 	}
 }
 
-func TestDuplicate(t *testing.T) {
+func TestLinkDuplicatesDatagrams(t *testing.T) {
 	simulate(t, func(w *world) {
 		got := w.flood(Link{Duplicate: 0.2}, 5000, ms)
 		w.near("duplicates", float64(len(got)-5000)/5000, 0.2)
@@ -205,7 +205,7 @@ func TestCutIsOneWayAndSparesPacketsInFlight(t *testing.T) {
 	})
 }
 
-func TestIsolate(t *testing.T) {
+func TestIsolateCutsAHostBothWays(t *testing.T) {
 	simulate(t, func(w *world) {
 		w.net.Isolate(w.a, Both)
 		a := w.udp(w.a)

@@ -49,7 +49,7 @@ func TestDialRetriesWithBackoff(t *testing.T) {
 	}
 }
 
-func TestDialFailures(t *testing.T) {
+func TestDialReportsWhyItFailed(t *testing.T) {
 	simulate(t, func(w *world) {
 		_, err := w.dial(time.Second)
 		w.is(err, syscall.ECONNREFUSED)
@@ -164,7 +164,7 @@ func TestStreamSurvivesABadLink(t *testing.T) {
 	}
 }
 
-func TestStreamDeadlines(t *testing.T) {
+func TestStreamsHonourDeadlines(t *testing.T) {
 	simulate(t, func(w *world) {
 		client, server := w.connect()
 		w.ok(client.SetDeadline(time.Now().Add(time.Second)))

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-func TestBlockingWait(t *testing.T) {
+func TestBlockingWaitIsBoundedAndJittered(t *testing.T) {
 	for query, want := range map[string]time.Duration{
 		"wait=1s":               0,
 		"index=0&wait=1s":       0,

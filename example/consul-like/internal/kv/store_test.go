@@ -170,7 +170,7 @@ func TestIndexSurvivesReaping(t *testing.T) {
 	}
 }
 
-func TestWatch(t *testing.T) {
+func TestWatchWakesForChangesToItsKeys(t *testing.T) {
 	for name, tc := range map[string]struct {
 		event func(*Store)
 		wakes bool

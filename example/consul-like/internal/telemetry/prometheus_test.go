@@ -8,7 +8,7 @@ import (
 	metrics "github.com/armon/go-metrics"
 )
 
-func TestPrometheusText(t *testing.T) {
+func TestMetricsAreServedAsPrometheusText(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		sink := newTotals()
 		sink.SetGauge([]string{"forgotten"}, 1)

@@ -9,7 +9,7 @@ import (
 const golden = "\x01\x02\x01" + "\xac\x02\x04\x05\x06\x07" + "\x08\x02hi" + "\x00\x00"
 
 // A change to these bytes needs a new Version.
-func TestMessageGolden(t *testing.T) {
+func TestMessageKeepsItsEncoding(t *testing.T) {
 	want := Message{
 		Kind: Promise, More: true, View: 300, Ballot: 4, First: 5, Through: 6, Round: 7,
 		Entries: []Entry{{8, []byte("hi")}, {0, []byte{}}},
@@ -22,7 +22,7 @@ func TestMessageGolden(t *testing.T) {
 	}
 }
 
-func TestParseRefuses(t *testing.T) {
+func TestParseRefusesMalformedMessages(t *testing.T) {
 	for text, want := range map[string]string{
 		"":                      "malformed",
 		"\x02" + golden[1:]:     "format version 2",
