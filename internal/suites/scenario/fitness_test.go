@@ -2,8 +2,11 @@ package scenario
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
@@ -113,6 +116,47 @@ func TestAFailedLeaderGoesLastForAWhile(t *testing.T) {
 				s.Fatalf("%s leads, want %s", s.Incumbent.ID, first.ID)
 			}
 			wantSuccessor(s, second)
+		})
+	})
+}
+
+func TestLeadersThatKeepSteppingDownCauseNoStormOfElections(t *testing.T) {
+	t.Parallel()
+	t.Run("heartbeats too rare for the lease", func(t *testing.T) {
+		rare := func(_ *node, conf *raft.Config) {
+			conf.HeartbeatTimeout, conf.ElectionTimeout, conf.CommitTimeout = 30*time.Second, 30*time.Second, 30*time.Second
+			conf.LeaderLeaseTimeout = time.Second
+		}
+		harness.Boot(t, options{Raft: rare}, func(s *Sim) {
+			election, ok := s.AwaitElection(0, 5*time.Minute)
+			if !ok {
+				s.Fatal("no leader")
+			}
+			s.Incumbent, s.IncumbentTerm = election.Node, election.Term
+			time.Sleep(time.Minute)
+			s.WantNoElection()
+			lines := harness.Warnings(s.Incumbent)
+			if len(lines) != 1 || !strings.Contains(lines[0], "CommitTimeout") || !strings.Contains(lines[0], "LeaderLeaseTimeout") {
+				s.Errorf("warnings: %q", lines)
+			}
+			s.WantFailoverWithin(60 * ms)
+		})
+	})
+	t.Run("no disk takes a write", func(t *testing.T) {
+		harness.Simulate(t, options{}, func(s *Sim) {
+			for _, n := range s.Nodes {
+				n.Disk.Fail()
+			}
+			s.Incumbent.Raft().Barrier(0)
+			time.Sleep(20 * time.Second)
+			if terms := s.Term() - s.IncumbentTerm; terms > 30 {
+				s.Errorf("%d terms in 20 s", terms)
+			}
+			for _, n := range s.Nodes {
+				n.Disk.Repair()
+			}
+			s.Resettle()
+			s.WantFailoverWithin(60 * ms)
 		})
 	})
 }

@@ -123,3 +123,43 @@ func TestHungLeaderThatIsCutOffIsReplaced(t *testing.T) {
 		}
 	}
 }
+
+func TestLongReplayIsNotTakenForAHang(t *testing.T) {
+	t.Parallel()
+	for name, tc := range map[string]struct {
+		entries int
+		read    time.Duration
+		hung    bool
+	}{"slow reads": {5000, 2 * ms, false}, "reads that hang": {100, time.Hour, true}} {
+		t.Run(name, func(t *testing.T) {
+			harness.QuickOnlyIf(t, tc.hung)
+			harness.Simulate(t, options{}, func(s *Sim) {
+				for i := range tc.entries {
+					s.Incumbent.Raft().Apply(fmt.Appendf(nil, "k=%d", i), 0)
+				}
+				s.Must(s.Incumbent.Raft().Barrier(0).Error())
+				for _, n := range s.Nodes {
+					n.Kill()
+				}
+				for _, n := range s.Nodes {
+					n.Restart()
+					if !tc.hung {
+						n.Disk.SetReadLatency(tc.read)
+					}
+				}
+				election, _ := s.Successor()
+				s.Incumbent, s.IncumbentTerm = election.Node, election.Term
+				if !tc.hung {
+					time.Sleep(30 * time.Second)
+					s.WantNoElection()
+					return
+				}
+				time.Sleep(ms / 2) // its first appends have left
+				s.Incumbent.Disk.SetReadLatency(40 * time.Second)
+				if _, took := s.Successor(); took > 15*time.Second {
+					s.Errorf("it was replaced after %v", took)
+				}
+			})
+		})
+	}
+}

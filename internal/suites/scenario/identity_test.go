@@ -98,3 +98,60 @@ func (c *callCounter) ServerAddr(raft.ServerID) (raft.ServerAddress, error) {
 	c.Add(1)
 	return "", fmt.Errorf("use the configured address")
 }
+
+func TestStrangerAtAMembersAddressDoesNotCount(t *testing.T) {
+	t.Parallel()
+	for _, stock := range []bool{false, true} {
+		t.Run(fmt.Sprint("it answers a deposed leader/stock=", stock), func(t *testing.T) {
+			harness.Trials(t, 3, options{}, func(s *Sim) {
+				s.Split(s.Incumbent)
+				s.Incumbent.Host.Pause()
+				election, _ := s.Successor()
+				s.Must(election.Node.Write("k", "new", time.Second))
+				stranger := s.Usurp(s.Without(s.Incumbent, election.Node)[0], stock)
+				s.Sever(stranger, election.Node)
+				reconnect(s, stranger, s.Incumbent)
+				s.Incumbent.Inner().CloseStreams()
+				wantDeposed(s, s.Incumbent.Host.Resume)
+			})
+		})
+		t.Run(fmt.Sprint("it is all that a leader has left/stock=", stock), func(t *testing.T) {
+			harness.Simulate(t, options{}, func(s *Sim) {
+				followers := s.Followers()
+				s.Split(followers[0])
+				s.Usurp(followers[1], stock)
+				ctx, cancel := context.WithTimeout(s.Context(), 2*time.Second)
+				defer cancel()
+				if s.Incumbent.Transport().VerifyLeader(ctx) == nil || s.Incumbent.Write("k", "v", time.Second) == nil {
+					s.Error("the stranger's answer was counted")
+				}
+			})
+		})
+		t.Run(fmt.Sprint("it is asked for a vote/stock=", stock), func(t *testing.T) {
+			harness.Simulate(t, options{}, func(s *Sim) {
+				gone := s.Follower()
+				s.Incumbent.Crash()
+				s.Usurp(gone, stock)
+				if election, ok := s.AwaitElection(s.IncumbentTerm, 20*time.Second); ok {
+					s.Errorf("%s won with the stranger's vote", election.Node.ID)
+				}
+			})
+		})
+	}
+}
+
+func TestMemberAtAnothersAddressCountsOnce(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
+		s.Steady()
+		followers := s.Followers()
+		s.Reseat(followers[0], followers[1])
+		for _, f := range followers[1:] {
+			f.Kill()
+		}
+		time.Sleep(100 * ms)
+		if took, ok := s.AwaitWrite(20 * time.Second); ok {
+			s.Errorf("two servers of five committed a write after %v", took)
+		}
+	})
+}

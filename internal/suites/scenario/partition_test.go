@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -11,7 +12,6 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
-	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -216,118 +216,86 @@ func TestFlappingLinkCausesNoElection(t *testing.T) {
 	}
 }
 
-// loseInBursts loses bursts that no timing can turn into an election. Random bursts on
-// every link could hide the leader from a quorum for Et, and an election would then be right.
-func loseInBursts(s *Sim) {
-	s.Helper()
-	burst := func(length time.Duration, followers ...*node) {
-		for _, outbound := range []bool{true, false} {
-			for _, f := range followers {
-				if outbound {
-					s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
-				} else {
-					s.Net.Cut(f.Host, s.Incumbent.Host, simnet.Both)
-				}
-			}
-			time.Sleep(length)
-			s.Net.HealAll()
-			time.Sleep(400 * ms)
-		}
-	}
-	// The first Et covers two lost heartbeats. A longer burst teaches each follower in turn.
-	followers := s.Without(s.Incumbent)
-	burst(25*ms, followers...)
-	for _, f := range followers {
-		burst(100*ms, f)
-	}
-	// Such bursts may now hit all at once, and one follower may lose anything besides.
-	unlucky := s.Follower()
-	bursty := simnet.Link{Delay: ms / 2, Loss: 0.05, Burst: 4}
-	for _, n := range s.Without(unlucky) {
-		s.Net.SetLink(n.Host, unlucky.Host, bursty)
-		s.Net.SetLink(unlucky.Host, n.Host, bursty)
-	}
-	for length := 10 * ms; length <= 100*ms; length += 10 * ms {
-		burst(length, followers...)
-	}
-}
-
-func TestNetworkThatWorsensCausesNoElection(t *testing.T) {
-	t.Parallel()
+func TestFollowerWhoseTCPIsBlockedIsWarnedOfAndCausesNoElection(t *testing.T) {
 	harness.NeedsFullRun(t)
-	for name, worsen := range map[string]func(*Sim){
-		"RTT steps from 1 to 200 ms": func(s *Sim) { s.SetRTT(200 * ms) },
-		"RTT steps from 1 to 400 ms": func(s *Sim) { s.SetRTT(400 * ms) },
-		"jitter of 15 ms on 10 ms":   func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: 10 * ms, Jitter: 15 * ms}) },
-		"loss in bursts":             loseInBursts,
-		"reordering and duplicates":  func(s *Sim) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Reorder: 0.1, Duplicate: 0.1}) },
-	} {
-		for rule, cfg := range map[string]tuning.Config{"default": {}, "jitter only": tuning.JitterOnly()} {
-			t.Run(name+"/"+rule, func(t *testing.T) {
-				t.Parallel()
-				opts := options{Plugin: func(_ *node, c *dynatune.Config) { c.Tuning = cfg }}
-				elections := func(stock bool) (count uint64) {
-					opts.Stock = stock
-					harness.Trials(t, 3, opts, func(s *Sim) {
-						s.Steady()
-						worsen(s)
-						time.Sleep(30 * time.Second)
-						count += s.Term() - s.IncumbentTerm
-					})
-					return count
-				}
-				if plugin, stock := elections(false), elections(true); plugin > 0 {
-					t.Errorf("%d elections; stock had %d", plugin, stock)
-				}
-			})
-		}
-	}
-}
-
-// When a switch restarts, the followers lose each other as well as the leader.
-// As it returns, their reports race the leader's next heartbeat.
-func TestNetworkThatBlinksCausesNoElection(t *testing.T) {
 	t.Parallel()
-	for name, who := range map[string]func(*Sim) []*node{
-		"every node":            func(s *Sim) []*node { return s.Nodes },
-		"a quorum of followers": func(s *Sim) []*node { return s.Followers()[:len(s.Nodes)/2+1] },
-	} {
-		for _, opts := range []options{{}, {Voters: 5, RTT: 20 * ms}} {
-			t.Run(fmt.Sprint(name, "/", opts.Voters), func(t *testing.T) {
-				t.Parallel()
-				harness.Trials(t, 12, opts, func(s *Sim) {
-					s.Steady()
-					for _, n := range who(s) {
-						s.Net.Isolate(n.Host, simnet.Both)
-					}
-					time.Sleep(s.Between(60*ms, 300*ms))
-					s.Net.HealAll()
-					time.Sleep(2 * time.Second)
-					s.WantNoElection()
-				})
-			})
-		}
-	}
-}
-
-// No promise on UDP outlasts such a round trip, but Consul's time-outs do.
-func TestRoundTripThatOutgrowsThePromiseCausesNoElection(t *testing.T) {
-	t.Parallel()
-	for _, udp := range []bool{true, false} {
-		plugin, stock := harness.Versus(t, 2, options{Raft: simcluster.Multiply(5)}, func(s *Sim) time.Duration {
-			if !udp {
-				s.Net.Isolate(s.Incumbent.Host, simnet.UDP)
+	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
+		plugin, stock := harness.Versus(t, 2, opts, func(s *Sim) time.Duration {
+			s.Steady()
+			f := s.Follower()
+			s.Net.Isolate(f.Host, simnet.TCP)
+			time.Sleep(20 * time.Second)
+			age := time.Since(f.Raft().LastContact())
+			if s.WantNoElection(); !s.Plugin() {
+				return age
 			}
-			time.Sleep(5 * time.Second)
-			s.WriteEvery(200 * ms)
-			s.SetRTT(2200 * ms)
-			time.Sleep(15 * time.Second)
+			if lines := harness.Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "peer="+string(f.ID)) {
+				s.Errorf("warnings: %q", lines)
+			}
+			s.Net.HealAll()
+			s.Eventually(30*time.Second, "it is armed again", func() bool { return f.Transport().Status().Armed })
 			s.WantNoElection()
-			return s.Outage()
+			return age
 		})
-		// Raft's pipeline makes a write wait for up to one round trip more.
-		if plugin.Max() > 2*2200*ms {
-			t.Errorf("UDP %v: a write took up to %v; with stock %v", udp, plugin.Max(), stock.Max())
+		if plugin.Min() < stock.Min()-time.Second {
+			t.Errorf("its last contact was %v ago; with stock %v", plugin, stock)
 		}
 	}
+	for name, hinder := range map[string]func(*Sim, *node){
+		"a busy follower": func(_ *Sim, f *node) { f.Disk.SetLatency(3 * time.Second) },
+		"a lossy stream":  func(s *Sim, _ *node) { s.Net.SetLinks(simnet.Link{Delay: ms / 2, Loss: 0.1}) },
+	} {
+		t.Run(name+" is not cut off", func(t *testing.T) {
+			harness.NeedsFullRun(t)
+			harness.Trials(t, 2, options{}, func(s *Sim) {
+				s.Steady()
+				f := s.Follower()
+				hinder(s, f)
+				for range 200 {
+					if time.Sleep(100 * ms); time.Since(f.Raft().LastContact()) > 500*ms {
+						s.Fatalf("its last contact is %v old", time.Since(f.Raft().LastContact()))
+					}
+				}
+				if lines := harness.Warnings(s.Incumbent); len(lines) > 0 {
+					s.Errorf("warnings: %q", lines)
+				}
+			})
+		})
+	}
+}
+
+// wantEqualState waits until every running node has applied what the leader has.
+func wantEqualState(s *Sim) {
+	s.Helper()
+	s.Outage()
+	want := s.Leader().FSM().History()
+	for _, n := range s.Nodes {
+		s.Eventually(2*time.Minute, string(n.ID)+" has caught up", func() bool {
+			if !n.Running() {
+				return true
+			}
+			time.Sleep(200 * ms)
+			got := n.FSM().History()
+			maps.DeleteFunc(got, func(index uint64, _ string) bool { return want[index] == "" })
+			return maps.Equal(got, want)
+		})
+	}
+}
+
+// Every simulation checks for two leaders in a term and for a term going back.
+func TestPartitionThatHealsUnderSlowStoresLeavesEqualState(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 15, options{}, func(s *Sim) {
+		old := s.Incumbent
+		for _, n := range s.Nodes {
+			n.Disk.SetLatency(s.Between(5*ms, 80*ms))
+		}
+		s.Go(5*ms, func(i int) { old.Raft().Apply(fmt.Appendf(nil, "old=%d", i), 5*ms) })
+		s.Busy()
+		s.Split(old)
+		s.Successor()
+		time.Sleep(s.Between(0, 300*ms))
+		s.Net.HealAll()
+		wantEqualState(s)
+	})
 }

@@ -1,0 +1,112 @@
+package scenario
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+)
+
+func TestTransferWithSlowDisksTakesOneTerm(t *testing.T) {
+	t.Parallel()
+	for _, voters := range []int{3, 5} {
+		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+			for _, n := range s.Nodes {
+				n.Disk.SetLatency(150 * ms)
+			}
+			target := s.Follower()
+			s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+			time.Sleep(4 * time.Second)
+			if s.Leader() != target || s.Term() != s.IncumbentTerm+1 {
+				s.Errorf("it took %d terms, and %s is a %v", s.Term()-s.IncumbentTerm, target.ID, target.Raft().State())
+			}
+		})
+	}
+}
+
+func TestTransferToARestartedVoterIsNotHeldUp(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 5, options{}, func(s *Sim) {
+		target := s.Follower()
+		target.Restart()
+		time.Sleep(500 * ms)
+		s.Incumbent.Inner().CloseStreams()
+		s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+		if election, took := s.Successor(); election.Node != target || took > 100*ms {
+			s.Errorf("%s won after %v", election.Node.ID, took)
+		}
+	})
+}
+
+// Raft's transfer queues its request for the goroutine that waits in an append, and refuses writes until that is taken.
+func TestTransfersToAnAbsentServerDoNotStopWrites(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 3, options{}, func(s *Sim) {
+		s.Steady()
+		absent := s.Follower()
+		absent.Kill()
+		time.Sleep(30 * time.Second)
+		for range 3 {
+			if s.Incumbent.Raft().LeadershipTransferToServer(absent.ID, absent.Addr).Error() == nil {
+				s.Fatal("a transfer to a dead server succeeded")
+			}
+			time.Sleep(10 * ms)
+		}
+		s.Eventually(time.Second, "a write commits", func() bool { return s.Incumbent.Write("k", "v", time.Second) == nil })
+	})
+}
+
+func TestTransferToAServerWithoutPowerStopsWritesOnlyForItsTimeOut(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		lost := s.Follower()
+		lost.Crash()
+		s.Incumbent.Raft().LeadershipTransferToServer(lost.ID, lost.Addr)
+		time.Sleep(raft.DefaultConfig().ElectionTimeout + 10*ms)
+		s.Must(s.Incumbent.Write("k", "v", 100*ms))
+	})
+}
+
+func TestTransfersSucceedAsOftenAsWithStock(t *testing.T) {
+	t.Parallel()
+	for _, rtt := range []time.Duration{ms, 100 * ms, 300 * ms} {
+		for _, lagging := range []bool{false, true} {
+			t.Run(fmt.Sprintf("%v/lagging=%v", rtt, lagging), func(t *testing.T) {
+				harness.QuickOnlyIf(t, rtt == 100*ms)
+				t.Parallel()
+				// Far and lagging, raft's deadline often passes just before the
+				// transfer succeeds. Only many trials can compare how often.
+				count := 5
+				if rtt == 300*ms && lagging {
+					count = 40
+				}
+				successes := func(stock bool) (inTime int) {
+					harness.Trials(t, count, options{RTT: rtt, Stock: stock}, func(s *Sim) {
+						s.WriteEvery(max(7*ms, rtt/10))
+						target := s.Follower()
+						if lagging {
+							target.Disk.SetLatency(200 * ms)
+						}
+						time.Sleep(time.Second)
+						target.Disk.Repair()
+						watchLeases(s)
+						err := s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr).Error()
+						time.Sleep(3 * time.Second)
+						if moved := s.Leader() == target && s.Term() == s.IncumbentTerm+1; !moved && !stock {
+							s.Errorf("the transfer failed, or took more than a term: %v", err)
+						} else if moved && err == nil {
+							inTime++
+						}
+					})
+					return inTime
+				}
+				if plugin, stock := successes(false), successes(true); plugin < stock {
+					t.Errorf("%d transfers succeeded in one term; with stock %d", plugin, stock)
+				}
+			})
+		}
+	}
+}
