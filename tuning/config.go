@@ -22,7 +22,7 @@ var ErrConfig = errors.New("invalid tuning configuration")
 const (
 	defaultFloor       = 50 * time.Millisecond
 	defaultMinInterval = 5 * time.Millisecond
-	// A window of 100 samples then turns over in 8 s, however long Et is.
+	// A window of 100 samples is then renewed in 8 s, however long Et is.
 	defaultMaxInterval = 80 * time.Millisecond
 
 	maxSamples = 10_000
@@ -67,7 +67,7 @@ type Config struct {
 }
 
 // Paper returns the rule of the Dynatune paper with no guard: no margin at zero
-// loss, no default floor or bounds on h, and no memory of stalls. It is a
+// loss, no default floor or bounds on h, and no memory of lateness. It is a
 // baseline for measurements, too sharp for production.
 func Paper() Config { return Config{rule: paper} }
 

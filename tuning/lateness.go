@@ -3,25 +3,27 @@ package tuning
 import "time"
 
 const (
-	// A stall is remembered for stallSlots × stallSlot: about five minutes.
-	stallSlot  = 30 * time.Second
-	stallSlots = 10
-	// Beyond maxStall a silence is an outage. Failing over is quicker than
-	// waiting for the next one to pass, so nothing is learned from it.
-	maxStall = time.Second
-	// The margin over the worst stall is twice that stall, up to this much.
-	maxStallMargin = 250 * time.Millisecond
-	// After this long the samples show whether a stall was a longer path.
+	// Lateness is remembered for latenessSlots × latenessSlot: about five minutes.
+	latenessSlot  = 30 * time.Second
+	latenessSlots = 10
+	// Beyond maxLateness a silence is an outage. Failing over is quicker than
+	// waiting for the next outage to pass, so an outage teaches nothing.
+	maxLateness = time.Second
+	// Et covers the worst lateness and a margin, since the next delay may be worse.
+	// The margin is latenessMarginFactor times that lateness, up to maxLatenessMargin.
+	latenessMarginFactor = 2
+	maxLatenessMargin    = 250 * time.Millisecond
+	// After probation the samples show whether the lateness came from a longer path.
 	probation = 2 * time.Second
 )
 
-// stalls remembers the worst lateness of the last minutes.
+// lateness remembers the network's worst lateness of the last minutes.
 //
-// A step up in delay looks like a stall, once. The worst recent one therefore
+// A step up in delay makes one heartbeat late. The worst recent lateness therefore
 // counts at once but stays on probation, and is forgotten if the round-trip
-// time has risen by as much: the mean covers it from then on.
-type stalls struct {
-	slots   [stallSlots]time.Duration // the worst in each slot; slots[0] is the latest
+// time has risen by as much: the mean covers the step from then on.
+type lateness struct {
+	slots   [latenessSlots]time.Duration // the worst in each slot; slots[0] is the latest
 	slotEnd time.Time
 
 	pending    time.Duration // zero if nothing is on probation
@@ -29,7 +31,7 @@ type stalls struct {
 	rttBefore  time.Duration
 }
 
-func (s *stalls) add(now time.Time, late, rtt time.Duration) {
+func (s *lateness) add(now time.Time, late, rtt time.Duration) {
 	s.advance(now, rtt)
 	if late > s.pending && rtt > 0 {
 		late, s.pending = s.pending, late
@@ -38,16 +40,16 @@ func (s *stalls) add(now time.Time, late, rtt time.Duration) {
 	s.slots[0] = max(s.slots[0], late)
 }
 
-func (s *stalls) advance(now time.Time, rtt time.Duration) {
+func (s *lateness) advance(now time.Time, rtt time.Duration) {
 	for i := 0; !now.Before(s.slotEnd); i++ {
-		if i == stallSlots {
-			s.slotEnd = now.Add(stallSlot)
+		if i == latenessSlots {
+			s.slotEnd = now.Add(latenessSlot)
 			s.pending = 0
 			break
 		}
 		copy(s.slots[1:], s.slots[:])
 		s.slots[0] = 0
-		s.slotEnd = s.slotEnd.Add(stallSlot)
+		s.slotEnd = s.slotEnd.Add(latenessSlot)
 	}
 	if s.pending > 0 && !now.Before(s.pendingEnd) {
 		if rtt-s.rttBefore >= s.pending*3/4 {
@@ -57,14 +59,14 @@ func (s *stalls) advance(now time.Time, rtt time.Duration) {
 	}
 }
 
-func (s *stalls) commit() { s.slots[0], s.pending = max(s.slots[0], s.pending), 0 }
+func (s *lateness) commit() { s.slots[0], s.pending = max(s.slots[0], s.pending), 0 }
 
-// cover returns the time-out that rides out a somewhat worse stall than any
+// cover returns the time-out that rides out a somewhat worse lateness than any
 // that is remembered.
-func (s *stalls) cover() time.Duration {
+func (s *lateness) cover() time.Duration {
 	worst := s.pending
 	for _, late := range s.slots {
 		worst = max(worst, late)
 	}
-	return worst + min(2*worst, maxStallMargin)
+	return worst + min(latenessMarginFactor*worst, maxLatenessMargin)
 }

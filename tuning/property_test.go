@@ -88,10 +88,10 @@ func TestGuardsHoldForAnySamples(t *testing.T) {
 		}
 		now, wild := epoch, rapid.OneOf(durations(0, 300*ms), durations(math.MinInt64, math.MaxInt64))
 		t.Repeat(map[string]func(*rapid.T){
-			"rtt":   func(t *rapid.T) { tuner.AddRTT(wild.Draw(t, "rtt")) },
-			"id":    func(t *rapid.T) { tuner.AddID(rapid.OneOf(rapid.Uint64Max(40), rapid.Uint64()).Draw(t, "id")) },
-			"stall": func(t *rapid.T) { tuner.AddLateness(now, wild.Draw(t, "late")) },
-			"wait":  func(t *rapid.T) { now = now.Add(durations(0, time.Hour).Draw(t, "wait")) },
+			"rtt":      func(t *rapid.T) { tuner.AddRTT(wild.Draw(t, "rtt")) },
+			"id":       func(t *rapid.T) { tuner.AddID(rapid.OneOf(rapid.Uint64Max(40), rapid.Uint64()).Draw(t, "id")) },
+			"lateness": func(t *rapid.T) { tuner.AddLateness(now, wild.Draw(t, "late")) },
+			"wait":     func(t *rapid.T) { now = now.Add(durations(0, time.Hour).Draw(t, "wait")) },
 			"": func(t *rapid.T) {
 				p := tuner.Params(now)
 				if p.Timeout < 50*ms || p.Timeout > timeout || p.Interval < 5*ms || p.Interval > 80*ms || p.Loss < 0 || p.Loss > 1 {

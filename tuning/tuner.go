@@ -24,12 +24,12 @@ type Params struct {
 // A Tuner tunes one path. It is not safe for concurrent use. None of its
 // methods allocates, and all take constant time for samples that come in order.
 type Tuner struct {
-	cfg     Config
-	timeout time.Duration
-	rtts    rttWindow
-	ids     idWindow
-	stalls  stalls
-	primed  bool // the round trips have had a head start on the IDs
+	cfg      Config
+	timeout  time.Duration
+	rtts     rttWindow
+	ids      idWindow
+	lateness lateness
+	primed   bool // the round trips have had a head start on the IDs
 }
 
 // New returns a Tuner. The configured timeout is Et until there are enough
@@ -56,11 +56,11 @@ func (t *Tuner) AddRTT(rtt time.Duration) { t.rtts.add(min(max(rtt, 0), maxRTT))
 func (t *Tuner) AddID(id uint64) bool { return t.ids.add(id) }
 
 // AddLateness records that a live leader was heard late, by more than the
-// expected loss explains. Et then covers a multiple of that for five minutes,
+// expected loss explains. Et then covers a multiple of the lateness for five minutes,
 // across [Tuner.Reset]. Lateness of a second or more is an outage, and is ignored.
 func (t *Tuner) AddLateness(now time.Time, late time.Duration) {
-	if late > 0 && late < maxStall {
-		t.stalls.add(now, late, t.rtts.lately())
+	if late > 0 && late < maxLateness {
+		t.lateness.add(now, late, t.rtts.lately())
 	}
 }
 
@@ -93,7 +93,7 @@ func (t *Tuner) FirstInterval(rtt time.Duration) (time.Duration, bool) {
 func (t *Tuner) Reset() {
 	t.rtts.reset()
 	t.ids.n, t.primed = 0, false
-	t.stalls.commit()
+	t.lateness.commit()
 }
 
 // Params returns the values to use at the given time.
@@ -102,7 +102,7 @@ func (t *Tuner) Params(now time.Time) Params {
 	p.RTT, p.Deviation = t.rtts.stats()
 	var span float64
 	p.Loss, span = t.ids.loss()
-	t.stalls.advance(now, t.rtts.lately())
+	t.lateness.advance(now, t.rtts.lately())
 	if t.cfg.rule == fixed || !t.primed && min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
 		return p
 	}
@@ -114,9 +114,9 @@ func (t *Tuner) Params(now time.Time) Params {
 	}
 	p.Timeout = t.bound(p.Timeout)
 	p.Interval = t.BoundInterval(p.Timeout / t.slots(p.K))
-	// h stays as it is: more heartbeats would not shorten a stall.
+	// h stays as it is: more heartbeats would not shorten a delay.
 	if t.cfg.guarded() {
-		p.Timeout = t.bound(max(p.Timeout, t.stalls.cover()))
+		p.Timeout = t.bound(max(p.Timeout, t.lateness.cover()))
 	}
 	p.Timeout = t.TimeoutAt(p, p.Interval)
 	return p

@@ -99,7 +99,7 @@ func TestTimeoutWaitsForTheLeadersPace(t *testing.T) {
 	}
 }
 
-func TestStallsAreRemembered(t *testing.T) {
+func TestLatenessIsRemembered(t *testing.T) {
 	for name, tc := range map[string]struct {
 		cfg         tuning.Config
 		late, after time.Duration

@@ -167,11 +167,11 @@ func (b *Inbox) relay(r *raftfacts.Raft, req *raft.AppendEntriesRequest) {
 }
 
 func (b *Inbox) tryFastPath(r *raftfacts.Raft, req *raft.AppendEntriesRequest) *raft.AppendEntriesResponse {
-	if !b.tryTurn() {
+	if !b.tryLockState() {
 		return nil
 	}
-	defer b.endTurn()
-	// Raft's own timer needs no turn, so keep well clear of it. The lease is
+	defer b.unlockState()
+	// Raft's own timer takes no state lock, so keep well clear of that timer. The lease is
 	// the least that a reload can make the time-out.
 	quiet, fast := time.Since(r.LastContact()) < b.cfg.Lease*3/4, b.beats.fastPath(req.Term)
 	if fast == nil || !quiet || r.State() != raft.Follower || r.CurrentTerm() != req.Term {

@@ -5,7 +5,7 @@
 //   - Log entries keep their order.
 //   - No vote is cast while a promise stands in its way.
 //   - Raft's heartbeat fast path never runs beside anything that may change raft's
-//     term or state (hashicorp/raft#695): each of them holds the turn.
+//     term or state (hashicorp/raft#695): each of them holds the state lock.
 //   - What raft would reject changes nothing here or in the heartbeat layer.
 //
 // Pump has a goroutine of its own. OnBeat runs on the socket's reader and never
@@ -59,9 +59,9 @@ type Config struct {
 type Inbox struct {
 	cfg  Config
 	raft atomic.Pointer[raftfacts.Raft] // nil until Attach
-	// turn is held by whatever may change raft's term or state, and by the fast
-	// path. It is a channel because its holder waits for raft.
-	turn chan struct{}
+	// stateLock is held by whatever may change raft's term or state, and by the fast
+	// path. The lock is a channel because its holder waits for raft.
+	stateLock chan struct{}
 
 	intake   intake
 	beats    beats
@@ -71,7 +71,7 @@ type Inbox struct {
 
 // New returns an inbox that passes everything on, until it is attached.
 func New(cfg Config) *Inbox {
-	return &Inbox{cfg: cfg, turn: make(chan struct{}, 1), intake: intake{idle: cfg.Loop.Idle}}
+	return &Inbox{cfg: cfg, stateLock: make(chan struct{}, 1), intake: intake{idle: cfg.Loop.Idle}}
 }
 
 // Attach gives the inbox the raft that consumes it.
@@ -203,7 +203,7 @@ func (b *Inbox) extend(rpc raft.RPC, e extension) bool {
 	}
 	defer b.intake.taken()
 	if e.bars {
-		b.awaitTurn() // an offer to stand may have been made without knowing of it
+		b.awaitStateUnlocked() // an offer to stand may have been made without knowing of this configuration
 	}
 	b.cfg.Loop.Pass(rpc)
 	return true
@@ -214,7 +214,7 @@ func (b *Inbox) heard(leader []byte, term uint64) {
 	b.noteLeader(leader, term)
 	b.beats.raise(term)
 	if r := b.raft.Load(); r != nil && term > r.CurrentTerm() {
-		b.awaitTurn() // a fast-path call or an offer may have begun in the old term
+		b.awaitStateUnlocked() // a fast-path call or an offer may have begun in the old term
 	}
 }
 
@@ -234,45 +234,46 @@ func (b *Inbox) Voter() bool {
 	return !pending.bars() && raftfacts.HasVote(b.raft.Load().Servers(), b.self())
 }
 
-// exclusively has raft handle a request while it holds the turn.
+// exclusively has raft handle a request under the state lock.
 func (b *Inbox) exclusively(req raft.WithRPCHeader) raft.RPCResponse {
-	if !b.takeTurn() {
+	if !b.lockState() {
 		return raft.RPCResponse{Error: raftfacts.ErrClosed}
 	}
-	defer b.endTurn()
+	defer b.unlockState()
 	return b.cfg.Loop.Call(req, raftfacts.Patience{})
 }
 
-func (b *Inbox) awaitTurn() {
-	if b.takeTurn() {
-		b.endTurn()
+// awaitStateUnlocked waits until the present holder of the state lock is done.
+func (b *Inbox) awaitStateUnlocked() {
+	if b.lockState() {
+		b.unlockState()
 	}
 }
 
-// takeTurn fails only if the plugin stops.
-func (b *Inbox) takeTurn() bool {
-	if b.tryTurn() {
+// lockState fails only if the plugin stops.
+func (b *Inbox) lockState() bool {
+	if b.tryLockState() {
 		return true
 	}
 	b.cfg.Changed() // withdraws an offer to stand
 	select {
-	case b.turn <- struct{}{}:
+	case b.stateLock <- struct{}{}:
 		return true
 	case <-b.cfg.Work.Done():
 		return false
 	}
 }
 
-func (b *Inbox) tryTurn() bool {
+func (b *Inbox) tryLockState() bool {
 	select {
-	case b.turn <- struct{}{}:
+	case b.stateLock <- struct{}{}:
 		return true
 	default:
 		return false
 	}
 }
 
-func (b *Inbox) endTurn() { <-b.turn }
+func (b *Inbox) unlockState() { <-b.stateLock }
 
 func (b *Inbox) respond(rpc raft.RPC, resp raft.RPCResponse) {
 	select {

@@ -11,8 +11,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// A snapshot has stopped arriving after this long without a byte, which outlasts two retransmissions by TCP.
-const stalled = time.Second
+// A snapshot has stopped arriving after snapshotSilence without a byte, which outlasts two retransmissions by TCP.
+const snapshotSilence = time.Second
 
 var errReplaced = errors.New("dynatune: the snapshot has stopped arriving, and its sender is no longer the leader")
 
@@ -79,10 +79,10 @@ func (b *Inbox) watch(a *arrival, copied <-chan struct{}) error {
 		if since := a.waitingSince.Load(); since != nil {
 			waited = time.Since(*since)
 		}
-		if waited >= stalled {
+		if waited >= snapshotSilence {
 			return errReplaced
 		}
-		check = time.After(stalled - waited)
+		check = time.After(snapshotSilence - waited)
 	}
 }
 

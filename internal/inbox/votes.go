@@ -37,10 +37,10 @@ func (b *Inbox) ballot(rpc raft.RPC, handle func() raft.RPCResponse) {
 
 func (b *Inbox) routeTransfer(rpc raft.RPC, req *raft.TimeoutNowRequest) {
 	b.ballot(rpc, func() raft.RPCResponse {
-		if !b.takeTurn() {
+		if !b.lockState() {
 			return raft.RPCResponse{Error: raftfacts.ErrClosed}
 		}
-		defer b.endTurn()
+		defer b.unlockState()
 		b.ballots.transfer.Store(true)
 		return b.cfg.Loop.Call(req, raftfacts.Patience{})
 	})
@@ -96,14 +96,14 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 }
 
 // Stand makes raft stand for election, and reports whether it has. It is the one
-// place where this node hands its own raft a TimeoutNow. Raft would act on that in
-// any term and state, so it is offered only if the turn is free and wanted says so
-// with the turn held, and it is never queued.
+// place where this node hands its own raft a TimeoutNow. Raft would act on one in
+// any term and state, so the request is offered only if the state lock is free and wanted
+// returns true under that lock. The request is never queued.
 func (b *Inbox) Stand(wanted func() bool, p raftfacts.Patience) bool {
-	if !b.tryTurn() {
+	if !b.tryLockState() {
 		return false
 	}
-	defer b.endTurn()
+	defer b.unlockState()
 	if !wanted() {
 		return false
 	}
@@ -128,7 +128,7 @@ func (b *Inbox) forgetLostLeader() {
 		return r.State() == raft.Candidate && leader != "" && time.Since(r.LastContact()) > b.cfg.Timeout
 	}
 	if r != nil && stuck() {
-		b.awaitTurn()
+		b.awaitStateUnlocked()
 		b.Stand(stuck, raftfacts.Patience{Limit: time.After(b.cfg.Timeout)})
 	}
 }

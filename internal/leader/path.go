@@ -14,8 +14,8 @@ const (
 	// Heartbeats on the inner transport keep at most this many calls in flight, however
 	// long the path. The peer has no budget for more.
 	maxInnerCalls = 12
-	// An append or a heartbeat must leave within this share of the follower's
-	// patience; the rest is for jitter.
+	// An append or a heartbeat must leave within this share of the path's
+	// maxGap; the rest is for jitter.
 	coverPercent = 70
 	// A peer that has been silent on both sockets for this long is left to
 	// raft's own heartbeats.
@@ -29,9 +29,9 @@ type path struct {
 
 	rtt      time.Duration
 	distance distance
-	// patience is how long after one heartbeat left the next must, so that
+	// maxGap is the longest time between two heartbeats for which
 	// neither the follower's time-out nor its promise runs out.
-	patience time.Duration
+	maxGap time.Duration
 
 	udpSent time.Time // of the newest heartbeat answered on UDP
 	overdue time.Time // from then on UDP is not relied on; zero if it never was
@@ -47,10 +47,10 @@ type path struct {
 // newPath starts a path. If the peer has lately answered on UDP, in about rtt,
 // that gets one round trip's credit; else the inner transport is due at once.
 func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Duration) path {
-	p := path{lease: lease, rtt: rtt, innerHeard: now, patience: lease / 2}
+	p := path{lease: lease, rtt: rtt, innerHeard: now, maxGap: lease / 2}
 	if reachable {
 		wait := rtt + rtt/4 + 20*time.Millisecond
-		p.udpSent, p.overdue, p.patience = now, now.Add(wait), wait*100/coverPercent
+		p.udpSent, p.overdue, p.maxGap = now, now.Add(wait), wait*100/coverPercent
 	}
 	return p
 }
@@ -67,7 +67,7 @@ func (p *path) acked(ack heartbeat.Ack) {
 
 func (p *path) promised(promise, timeout time.Duration) {
 	if promise > 0 {
-		p.patience = max(min(timeout, promise-p.rtt), promise/8, 5*time.Millisecond)
+		p.maxGap = max(min(timeout, promise-p.rtt), promise/8, 5*time.Millisecond)
 	}
 }
 
@@ -101,7 +101,7 @@ func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.inner
 // transport. A peer that has stopped answering fills the room and gets no more. Nor
 // does one that is busy, since each further call would cost it a new connection.
 func (p *path) mayCall() bool {
-	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.patience), maxInnerCalls)
+	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.maxGap), maxInnerCalls)
 	return p.inFlight < room
 }
 
@@ -125,7 +125,7 @@ func (p *path) untilSlot(now time.Time) time.Duration {
 func (p *path) innerDue(now time.Time) time.Time {
 	due, fresh := now.Add(p.lease/4), p.udpFresh(now) // else just look again
 	if p.mayCall() && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
-		cover := p.patience * coverPercent / 100
+		cover := p.maxGap * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
 		if fresh && p.rtt <= ledger.FarRTT {
 			// An append keeps the follower quiet, but earns no promise.

@@ -19,7 +19,7 @@ func TestHeartbeatWaitsForASlotOnlyWhileCallsSucceed(t *testing.T) {
 	} {
 		now := time.Unix(1, 0)
 		p := newPath(now, 500*ms, false, ms)
-		p.patience = 40 * ms
+		p.maxGap = 40 * ms
 		for _, answered := range c.answered {
 			p.innerBegan(now)
 			p.innerEnded(now, now.Add(ms), answered)

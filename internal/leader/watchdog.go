@@ -38,7 +38,7 @@ func (w Watchdog) Watch(g *Reign) {
 			check = min(check, limit/10)
 		}
 		before := w.Raft.Progress()
-		free := w.probe(check, g.ctx.Done())
+		free := w.checkLoop(check, g.ctx.Done())
 		if g.Over() {
 			return
 		}
@@ -50,8 +50,8 @@ func (w Watchdog) Watch(g *Reign) {
 		if mute += check; !blocked || !s.mute {
 			mute = 0
 		}
-		// A loop that is busy with slow writes may pass the probe over again and again.
-		// One that waits for the state machine would wait no less on another leader.
+		// A loop that is busy with slow writes may pass over the idle check again and again.
+		// A loop that waits for the state machine would wait no less on another leader.
 		if hung += check; !blocked || w.Raft.Progress() != before || !s.replaceable || w.Restoring() || w.Raft.FSMBusy() {
 			hung = 0
 		}
@@ -75,8 +75,8 @@ func replayTime(entries uint64, limit time.Duration) time.Duration {
 	return min(time.Duration(min(entries, 1e7))*min(limit/100, time.Second), time.Hour)
 }
 
-// probe waits for d, and reports whether the loop took a request meanwhile.
-func (w Watchdog) probe(d time.Duration, ended <-chan struct{}) bool {
+// checkLoop waits for d, and reports whether the main loop took an idle check meanwhile.
+func (w Watchdog) checkLoop(d time.Duration, ended <-chan struct{}) bool {
 	end := time.After(d)
 	if !w.Loop.AwaitIdle(raftfacts.Patience{Limit: end, Either: ended}) {
 		return false

@@ -12,13 +12,13 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-func TestProbeLeavesNoTrace(t *testing.T) {
+func TestIdleCheckLeavesNoTrace(t *testing.T) {
 	follow(t, func(r *rig) {
 		time.Sleep(100 * ms)
 		logged, contact := r.log.String(), r.raft.LastContact()
 		for range 3 { // each checks the answer to the one before
 			if synctest.Wait(); !r.loop.Idle() {
-				r.Error("an idle loop did not take the probe")
+				r.Error("an idle loop did not take the idle check")
 			}
 		}
 		r.call(Parcel("b", nil))

@@ -16,13 +16,13 @@ var ErrClosed = fmt.Errorf("dynatune: %w", raft.ErrTransportShutdown)
 // only when it is otherwise idle. So a request that is taken shows that all before
 // it are done, and one that is not can be withdrawn.
 type MainLoop struct {
-	requests chan raft.RPC // unbuffered
-	closed   <-chan struct{}
-	broken   func(error)
-	probed   atomic.Pointer[chan raft.RPCResponse] // the last probe's answer
+	requests  chan raft.RPC // unbuffered
+	closed    <-chan struct{}
+	broken    func(error)
+	lastCheck atomic.Pointer[chan raft.RPCResponse] // the answer to the last idle check
 }
 
-// NewMainLoop returns one whose calls end when closed is.
+// NewMainLoop returns a MainLoop whose calls end once the channel closed is closed.
 func NewMainLoop(closed <-chan struct{}, broken func(error)) *MainLoop {
 	return &MainLoop{requests: make(chan raft.RPC), closed: closed, broken: broken}
 }
@@ -52,7 +52,7 @@ func (m *MainLoop) offer(rpc raft.RPC, p Patience) bool {
 	return false
 }
 
-// Call has raft handle a request. The error is ErrClosed also if it was withdrawn.
+// Call has raft handle a request. The error is ErrClosed also if the request was withdrawn.
 func (m *MainLoop) Call(req raft.WithRPCHeader, p Patience) raft.RPCResponse {
 	answer := make(chan raft.RPCResponse, 1)
 	if m.offer(raft.RPC{Command: req, RespChan: answer}, p) {
@@ -65,16 +65,16 @@ func (m *MainLoop) Call(req raft.WithRPCHeader, p Patience) raft.RPCResponse {
 	return raft.RPCResponse{Error: ErrClosed}
 }
 
-// probe returns a request that raft turns away for its version, before it logs or
-// counts anything.
-func probe() (raft.RPC, chan raft.RPCResponse) {
+// idleCheck returns a request that shows, by being taken, that the main loop is idle.
+// Raft refuses the request for its version, before logging or counting anything.
+func idleCheck() (raft.RPC, chan raft.RPCResponse) {
 	answer := make(chan raft.RPCResponse, 1)
 	return raft.RPC{Command: &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: -1}}, RespChan: answer}, answer
 }
 
-// taken checks the answer to the probe before, which is there by now.
+// taken notes that raft took an idle check, and verifies raft's answer to the previous one.
 func (m *MainLoop) taken(answer chan raft.RPCResponse) {
-	if before := m.probed.Swap(&answer); before != nil {
+	if before := m.lastCheck.Swap(&answer); before != nil {
 		select {
 		case resp := <-*before:
 			if !errors.Is(resp.Error, raft.ErrUnsupportedProtocol) {
@@ -87,7 +87,7 @@ func (m *MainLoop) taken(answer chan raft.RPCResponse) {
 
 // Idle reports whether the loop is idle just now.
 func (m *MainLoop) Idle() bool {
-	rpc, answer := probe()
+	rpc, answer := idleCheck()
 	select {
 	case m.requests <- rpc:
 		m.taken(answer)
@@ -99,7 +99,7 @@ func (m *MainLoop) Idle() bool {
 
 // AwaitIdle reports whether the loop became idle before patience ran out.
 func (m *MainLoop) AwaitIdle(p Patience) bool {
-	rpc, answer := probe()
+	rpc, answer := idleCheck()
 	if !m.offer(rpc, p) {
 		return false
 	}

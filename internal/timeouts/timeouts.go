@@ -99,7 +99,7 @@ func ForLeader(configured time.Duration, conf *raft.Config) time.Duration {
 
 // Trust returns how long the inner transport may be silent before datagrams stop
 // standing in for it, at either end. A leader that cannot replicate must lose raft's
-// lease, as it would without us. Loss stalls a stream for seconds, so it lengthens this.
+// lease, as it would without us. Loss delays a stream for seconds, so loss lengthens the time.
 func Trust(lease, rtt time.Duration, loss float64) time.Duration {
 	return lease/2 + 2*rtt + time.Duration(40*loss*float64(lease))
 }

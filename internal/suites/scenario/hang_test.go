@@ -70,7 +70,7 @@ func TestHungLogStoreEndsTheTermAndASlowOneDoesNot(t *testing.T) {
 		harness.NeedsFullRun(t)
 		harness.Simulate(t, options{}, func(s *Sim) {
 			for _, n := range s.Nodes {
-				n.FSM().Stall(12 * time.Second)
+				n.FSM().Hang(12 * time.Second)
 			}
 			s.Busy()
 			time.Sleep(15 * time.Second)
@@ -100,7 +100,7 @@ func TestHungLeaderThatIsCutOffIsReplaced(t *testing.T) {
 			}
 		},
 		"stuck state machine, TCP blocked": func(s *Sim) {
-			s.Incumbent.FSM().Stall(time.Minute)
+			s.Incumbent.FSM().Hang(time.Minute)
 			time.Sleep(1500 * ms) // until its queue is full
 			s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
 		},

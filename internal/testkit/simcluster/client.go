@@ -62,7 +62,7 @@ func (c *Cluster) AwaitWrite(limit time.Duration) (time.Duration, bool) {
 		c.mu.Unlock()
 		if leader := c.Leader(); leader != nil {
 			go func() {
-				if leader.Write("probe", began.String(), limit) == nil {
+				if leader.Write("check", began.String(), limit) == nil {
 					select {
 					case committed <- struct{}{}:
 					default:

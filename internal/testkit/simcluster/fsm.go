@@ -18,7 +18,7 @@ type FSM struct {
 	state fsmState
 	// RestoreTime is how long a Restore takes. Set it before causing one.
 	RestoreTime time.Duration
-	stall       atomic.Int64
+	hang        atomic.Int64
 	applyTime   atomic.Int64
 	padding     int // of each snapshot, in bytes
 	applied     func(term uint64)
@@ -53,15 +53,15 @@ func (f *FSM) History() map[uint64]string {
 	return maps.Clone(f.state.History)
 }
 
-// Stall makes the next Apply take the given time.
-func (f *FSM) Stall(d time.Duration) { f.stall.Store(int64(d)) }
+// Hang makes the next Apply take the given time.
+func (f *FSM) Hang(d time.Duration) { f.hang.Store(int64(d)) }
 
 // SetApplyTime makes every Apply take the given time, until the node restarts.
 func (f *FSM) SetApplyTime(d time.Duration) { f.applyTime.Store(int64(d)) }
 
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
-	time.Sleep(time.Duration(f.stall.Swap(0) + f.applyTime.Load()))
+	time.Sleep(time.Duration(f.hang.Swap(0) + f.applyTime.Load()))
 	if f.applied != nil {
 		defer f.applied(log.Term)
 	}

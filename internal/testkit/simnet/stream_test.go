@@ -109,7 +109,7 @@ func TestRetransmissionBacksOff(t *testing.T) {
 	}
 }
 
-func TestReverseCutStallsAfterAnRTO(t *testing.T) {
+func TestReverseCutStopsSendingAfterAnRTO(t *testing.T) {
 	simulate(t, func(w *world) {
 		client, server := w.connect()
 		w.net.Cut(w.b, w.a, TCP)

@@ -31,8 +31,8 @@ type sender struct {
 	lastSeq    uint64
 	ackedBelow uint64
 	progress   uint64     // acknowledgements that brought news
-	stalled    bool       // a whole RTO has passed without progress
-	unsent     []*segment // empty unless stalled, or the window is full
+	timedOut   bool       // a whole RTO has passed without progress
+	unsent     []*segment // empty unless timedOut, or the window is full
 }
 
 type receiver struct {
@@ -83,7 +83,7 @@ func (c *conn) enqueue(s *segment) {
 }
 
 func (c *conn) flush() {
-	for len(c.unsent) > 0 && !c.stalled && (c.host.bandwidth == 0 || c.unsent[0].seq <= c.ackedBelow+window) {
+	for len(c.unsent) > 0 && !c.timedOut && (c.host.bandwidth == 0 || c.unsent[0].seq <= c.ackedBelow+window) {
 		c.transmit(shift(&c.unsent))
 	}
 }
@@ -106,7 +106,7 @@ func (c *conn) transmit(s *segment) {
 			return
 		}
 		if c.progress == progress {
-			c.stalled = true
+			c.timedOut = true
 		}
 		c.transmit(s)
 	})
@@ -124,7 +124,7 @@ func (c *conn) acknowledge(next uint64, s *segment) {
 		s.acked = true
 	}
 	c.progress++
-	c.stalled = false
+	c.timedOut = false
 	c.flush()
 }
 
