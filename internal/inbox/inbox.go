@@ -222,15 +222,16 @@ func (b *Inbox) heard(leader []byte, term uint64) {
 func (b *Inbox) Seal(term uint64) { b.intake.seal(term, time.Now().Add(b.cfg.Timeout)) }
 
 // LogEnd returns the position by which raft will judge a candidate, once it has
-// stored what it was given.
+// stored what it was given. LogEnd prunes the intake's backlog on the way.
 func (b *Inbox) LogEnd() raftfacts.Position {
-	pending, r := b.intake.pending(), b.raft.Load()
+	pending, r := b.intake.prune(), b.raft.Load()
 	return pending.after(r.LastLog(), r.CurrentTerm())
 }
 
-// Voter reports whether this node is one, and still will be by then.
+// Voter reports whether this node is a voter, and still will be once raft has stored
+// what it was given. Voter prunes the intake's backlog on the way.
 func (b *Inbox) Voter() bool {
-	pending := b.intake.pending() // first: what has left it is in the configuration
+	pending := b.intake.prune() // first: what has left the backlog is in the configuration
 	return !pending.bars() && raftfacts.HasVote(b.raft.Load().Servers(), b.self())
 }
 

@@ -20,7 +20,7 @@ type intake struct {
 
 	mu      sync.Mutex
 	recent  backlog
-	waiting bool // raft has yet to take the latter
+	waiting bool // raft has yet to take the newest extension
 	// Entries of this term are refused, for a while only: a false farewell must not
 	// stop replication. To raft they are merely lost.
 	sealed      uint64
@@ -59,7 +59,8 @@ func (e extension) extends(end raftfacts.Position) bool {
 	return end.Index < e.to.Index && (e.from == end || end.Term == e.term && e.from.Index < end.Index)
 }
 
-// after returns where a log that ends at end will, in the given term.
+// after returns where a log that now ends at end will end once raft, in the given term,
+// has stored the backlog.
 func (b backlog) after(end raftfacts.Position, term uint64) raftfacts.Position {
 	for _, e := range b {
 		if e.term >= term && e.extends(end) {
@@ -96,9 +97,9 @@ func (in *intake) seal(term uint64, until time.Time) {
 	}
 }
 
-// pending returns the extensions that raft may not be done with. An idle main
-// loop has stored them, or failed to.
-func (in *intake) pending() backlog {
+// prune forgets the backlog if raft's main loop is idle, since an idle loop has stored
+// the extensions or failed to. It returns the extensions that raft may not be done with.
+func (in *intake) prune() (pending backlog) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if !in.waiting && in.recent != (backlog{}) && in.idle() {

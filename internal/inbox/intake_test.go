@@ -32,10 +32,10 @@ func TestIntakeForgetsWhatAnIdleLoopHasHad(t *testing.T) {
 	idle, now := false, time.Unix(1, 0)
 	in := intake{idle: func() bool { return idle }}
 	in.admit(extension{term: 2, bars: true}, now)
-	if idle = true; !in.pending().bars() {
+	if idle = true; !in.prune().bars() {
 		t.Error("it forgot one that raft had yet to take")
 	}
-	if in.taken(); in.pending().bars() {
+	if in.taken(); in.prune().bars() {
 		t.Error("it remembers one that raft is done with")
 	}
 	in.seal(2, now.Add(time.Second))

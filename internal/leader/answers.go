@@ -160,7 +160,7 @@ func (g *Reign) release(id raft.ServerID, kind answerKind, resp *raft.AppendEntr
 // judge returns when to ask again, or zero if the answer, as it then is, goes to raft.
 // The lock is held.
 func (g *Reign) judge(id raft.ServerID, kind answerKind, resp *raft.AppendEntriesResponse, now time.Time) time.Time {
-	if !resp.Success || g.over || g.gate.open(now) {
+	if !resp.Success || g.over || g.gate.advance(now) {
 		g.gate.passed(string(id), now)
 		return time.Time{}
 	}
@@ -200,13 +200,14 @@ func (g *Reign) refusals(id raft.ServerID) <-chan struct{} {
 	return nil
 }
 
-// watchGate returns two channels, one of which receives when the gate may have shut.
+// watchGate advances the gate, and returns two channels, one of which receives when the
+// gate may have shut.
 func (g *Reign) watchGate() (changed <-chan struct{}, lapsed <-chan time.Time) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch now := time.Now(); {
 	case g.over && g.refusal == nil:
-	case g.over || !g.gate.open(now):
+	case g.over || !g.gate.advance(now):
 		lapsed = time.After(0)
 	case now.Before(g.gate.heldUntil):
 		lapsed = time.After(g.gate.heldUntil.Sub(now))

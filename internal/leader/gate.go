@@ -23,7 +23,7 @@ type gate struct {
 	// followers may still be quick to replace the leader.
 	guarded   bool
 	promises  ledger.Lease // made on either socket
-	heldUntil time.Time    // when they last ran out, or will
+	heldUntil time.Time    // when a quorum's promises last ran out, or will
 	shutUntil time.Time    // for a transfer
 	voters    map[string]*contact
 }
@@ -53,7 +53,8 @@ func (g *gate) setMembers(others []ledger.Member, leaderVotes bool, now time.Tim
 	}
 }
 
-func (g *gate) open(now time.Time) bool {
+// advance brings heldUntil up to date, and reports whether the gate is open.
+func (g *gate) advance(now time.Time) (open bool) {
 	if !g.guarded || g.promises.Needed() == 0 {
 		g.heldUntil = now
 		return true
@@ -68,8 +69,8 @@ func (g *gate) open(now time.Time) bool {
 // shut closes the gate for a transfer, whose votes bypass promises. The time is
 // short enough that raft's lease survives transfers that fail, however many.
 func (g *gate) shut(now time.Time) {
-	if pause := g.raftLease / 4; now.Sub(g.shutUntil) > 2*pause {
-		g.shutUntil = now.Add(pause)
+	if length := g.raftLease / 4; now.Sub(g.shutUntil) > 2*length {
+		g.shutUntil = now.Add(length)
 	}
 }
 

@@ -22,14 +22,14 @@ func TestGateIsOpenWhileAQuorumOfVotersIsUnderPromise(t *testing.T) {
 	g := newGate()
 	g.promises.Credit("a", at(0), time.Second)
 	g.promises.Credit("n", at(0), time.Second)
-	if g.open(at(0)) {
+	if g.advance(at(0)) {
 		t.Error("a non-voter opened it")
 	}
 	g.promises.Credit("b", at(0), 500*ms)
 	g.shut(at(0))
 	g.shut(at(150 * ms)) // a retry
 	for when, want := range map[time.Duration]bool{99 * ms: false, 100 * ms: true, 200 * ms: true, 500 * ms: false} {
-		if g.open(at(when)) != want {
+		if g.advance(at(when)) != want {
 			t.Errorf("at %v, want open %v", when, want)
 		}
 	}
@@ -55,6 +55,6 @@ func TestGateRefusesOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 		g.passed(id, at(600*ms))
 		g.promises.Credit(id, at(500*ms), 50*ms) // run out on arrival
 	}
-	g.open(at(600 * ms))
+	g.advance(at(600 * ms))
 	want("a", appendAnswer, 600*ms, 0) // it has been shut for too long
 }

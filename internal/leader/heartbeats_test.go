@@ -42,7 +42,7 @@ func TestOvertakenRetractionDoesNotReviveAPromise(t *testing.T) {
 		g.Acked(overtaken)
 
 		time.Sleep(time.Until(voter.Until()))
-		if now := time.Now(); g.gate.open(now) {
+		if now := time.Now(); g.gate.advance(now) {
 			t.Errorf("the voter is free to vote, and the gate stays open for %v more", g.gate.heldUntil.Sub(now))
 		}
 	})
