@@ -20,6 +20,15 @@ import (
 var ErrConfig = errors.New("invalid tuning configuration")
 
 const (
+	// The paper's s and x.
+	defaultDeviations = 2
+	defaultArrival    = 0.999
+	// Without the mean in Et, the deviations alone must cover the jitter.
+	jitterOnlyDeviations = 4
+	// Ten samples give a first estimate soon, and a hundred a steady one.
+	defaultMinSamples = 10
+	defaultMaxSamples = 100
+
 	defaultFloor       = 50 * time.Millisecond
 	defaultMinInterval = 5 * time.Millisecond
 	// A window of 100 samples is then renewed in 8 s, however long Et is.
@@ -75,17 +84,17 @@ func Paper() Config { return Config{rule: paper} }
 // The silence between two heartbeats depends on jitter and loss, not on
 // distance, so far peers are watched as closely as near ones. The price is a
 // LAN's rate of heartbeats on every link.
-func JitterOnly() Config { return Config{Deviations: 4, rule: jitterOnly} }
+func JitterOnly() Config { return Config{Deviations: jitterOnlyDeviations, rule: jitterOnly} }
 
 // Fixed returns a rule that measures but never tunes: Et stays the configured
 // time-out and h a tenth of it.
 func Fixed() Config { return Config{rule: fixed} }
 
 func (c Config) withDefaults() Config {
-	c.Deviations = cmp.Or(c.Deviations, 2)
-	c.Arrival = cmp.Or(c.Arrival, 0.999)
-	c.MinSamples = cmp.Or(c.MinSamples, min(10, cmp.Or(c.MaxSamples, 10)))
-	c.MaxSamples = cmp.Or(c.MaxSamples, max(100, c.MinSamples))
+	c.Deviations = cmp.Or(c.Deviations, defaultDeviations)
+	c.Arrival = cmp.Or(c.Arrival, defaultArrival)
+	c.MinSamples = cmp.Or(c.MinSamples, min(defaultMinSamples, cmp.Or(c.MaxSamples, defaultMinSamples)))
+	c.MaxSamples = cmp.Or(c.MaxSamples, max(defaultMaxSamples, c.MinSamples))
 	if c.guarded() {
 		c.Floor = cmp.Or(c.Floor, defaultFloor)
 		c.MinInterval = cmp.Or(c.MinInterval, min(defaultMinInterval, cmp.Or(c.MaxInterval, defaultMinInterval)))

@@ -15,6 +15,9 @@ const (
 	maxLatenessMargin    = 250 * time.Millisecond
 	// After probation the samples show whether the lateness came from a longer path.
 	probation = 2 * time.Second
+	// A rise of the round trip by this share of the lateness counts as a longer path.
+	// The rest is left for jitter.
+	stepPercent = 75
 )
 
 // lateness remembers the network's worst lateness of the last minutes.
@@ -52,7 +55,7 @@ func (s *lateness) advance(now time.Time, rtt time.Duration) {
 		s.slotEnd = s.slotEnd.Add(latenessSlot)
 	}
 	if s.pending > 0 && !now.Before(s.pendingEnd) {
-		if rtt-s.rttBefore >= s.pending*3/4 {
+		if rtt-s.rttBefore >= s.pending*stepPercent/100 {
 			s.pending = 0
 		}
 		s.commit()

@@ -5,6 +5,17 @@ import (
 	"time"
 )
 
+const (
+	// A path that is not tuned gets this many heartbeats in a time-out, as in raft.
+	idleBeats = 10
+	// The loss rate is taken to be at most maxLoss, since no K is enough for total loss.
+	maxLoss = 1 - 1e-6
+	// roundingSlack keeps rounding from making log_0.1(0.001) come out as 4.
+	roundingSlack = 1e-9
+	// The bound on the loss rate lies this many standard errors up, which gives about 97.5% confidence.
+	standardErrors = 2
+)
+
 // Params are the tuned values for one path, and the measurements behind them.
 type Params struct {
 	// Tuned is false while Timeout and Interval are the configured values.
@@ -98,7 +109,7 @@ func (t *Tuner) Reset() {
 
 // Params returns the values to use at the given time.
 func (t *Tuner) Params(now time.Time) Params {
-	p := Params{Timeout: t.timeout, Interval: t.IdleInterval(), K: 10}
+	p := Params{Timeout: t.timeout, Interval: t.IdleInterval(), K: idleBeats}
 	p.RTT, p.Deviation = t.rtts.stats()
 	var span float64
 	p.Loss, span = t.ids.loss()
@@ -144,7 +155,7 @@ func (t *Tuner) TimeoutAt(p Params, interval time.Duration) time.Duration {
 }
 
 // IdleInterval returns h for a path that is not tuned.
-func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout / 10) }
+func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout / idleBeats) }
 
 // BoundInterval clamps h, such as one that a peer asks for, to the settings.
 func (t *Tuner) BoundInterval(h time.Duration) time.Duration {
@@ -175,14 +186,13 @@ func beatsNeeded(loss, arrival float64) int {
 	if loss <= 0 {
 		return 1
 	}
-	// The allowance keeps rounding from turning log_0.1(0.001) into 4.
-	k := math.Ceil(math.Log1p(-arrival)/math.Log(min(loss, 1-1e-6)) - 1e-9)
+	k := math.Ceil(math.Log1p(-arrival)/math.Log(min(loss, maxLoss)) - roundingSlack)
 	return max(1, int(k))
 }
 
-// upperBound returns Wilson's upper bound, at two standard errors, for a rate
+// upperBound returns Wilson's upper bound, at standardErrors, for a rate
 // seen in n trials. No loss in 100 does not show that the rate is below 0.001.
 func upperBound(rate, n float64) float64 {
-	const z = 2
+	const z = standardErrors
 	return (rate + z*z/(2*n) + z*math.Sqrt(rate*(1-rate)/n+z*z/(4*n*n))) / (1 + z*z/n)
 }

@@ -55,6 +55,9 @@ func (w *rttWindow) stats() (mean, deviation time.Duration) {
 	return time.Duration(w.sum / n), time.Duration(math.Sqrt(spread.float()) / float64(n))
 }
 
+// recentSamples is enough samples to skip a spike, and few enough to follow a step soon.
+const recentSamples = 4
+
 // lately returns the least of the last few samples: the path's delay now,
 // without the spikes.
 func (w *rttWindow) lately() time.Duration {
@@ -62,7 +65,7 @@ func (w *rttWindow) lately() time.Duration {
 		return 0
 	}
 	least := *w.at(w.n - 1)
-	for i := max(0, w.n-4); i < w.n; i++ {
+	for i := max(0, w.n-recentSamples); i < w.n; i++ {
 		least = min(least, *w.at(i))
 	}
 	return time.Duration(least)

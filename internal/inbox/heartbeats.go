@@ -11,6 +11,15 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
+const (
+	// A follower measures the loss of one direction, and the leader that of both.
+	lossDirections = 2
+	// The fast path is used only within this share of raft's lease after the last contact.
+	// Raft's own timer may change the state, and takes no state lock, so the fast path keeps
+	// well clear of that timer. The lease is the least that a reload can make the time-out.
+	fastPathLeasePercent = 75
+)
+
 // beats is what the inbox knows of heartbeats.
 type beats struct {
 	mu         sync.Mutex
@@ -65,7 +74,7 @@ func (b *Inbox) SetFastPath(handler func(raft.RPC)) {
 	b.beats.fast = handler
 }
 
-// Consumed reports whether a raft has set one.
+// Consumed reports whether a raft has set its handler for heartbeats.
 func (b *Inbox) Consumed() bool { return b.beats.fastPath(^uint64(0)) != nil }
 
 func (b *Inbox) noteLeader(leader []byte, term uint64) {
@@ -86,11 +95,11 @@ func (b *Inbox) leaderIsSilent() bool {
 }
 
 // innerWorks reports whether the leader has been heard on the inner transport as
-// lately as the leader itself demands. Its loss is that of both directions.
+// lately as the leader itself demands.
 func (b *Inbox) innerWorks(beat heartbeat.Beat) bool {
 	b.beats.mu.Lock()
 	defer b.beats.mu.Unlock()
-	return time.Since(b.beats.innerHeard) < timeouts.Trust(b.cfg.Lease, beat.RTT, 2*beat.Loss)
+	return time.Since(b.beats.innerHeard) < timeouts.Trust(b.cfg.Lease, beat.RTT, lossDirections*beat.Loss)
 }
 
 // OnBeat handles a heartbeat from the heartbeat layer.
@@ -100,7 +109,7 @@ func (b *Inbox) OnBeat(beat heartbeat.Beat) {
 	if r == nil || !ok || b.cfg.Work.Stopped() {
 		return
 	}
-	// Raft never sees one that is only for measuring. Nor one that would stand in for
+	// Raft never sees a heartbeat that is only for measuring. Nor one that would stand in for
 	// entries that cannot come: hosts take raft's LastContact for the age of their data.
 	term := r.CurrentTerm()
 	if b.cfg.On() && !beat.Passive && (term != beat.Term || b.innerWorks(beat)) {
@@ -133,7 +142,7 @@ func (b *Inbox) promise(r *raftfacts.Raft, req *raft.AppendEntriesRequest) (prom
 		return b.cfg.Layer.Promise(string(req.ID), req.Term)
 	}
 	if promise, timeout = r.Loyalty(raft.ServerID(req.ID), req.Term); b.ballots.disloyal.Load() > 0 {
-		promise = 0 // it has been switched off in the middle of a vote
+		promise = 0 // the plugin has been switched off in the middle of a vote
 	}
 	return promise, timeout
 }
@@ -141,7 +150,7 @@ func (b *Inbox) promise(r *raftfacts.Raft, req *raft.AppendEntriesRequest) (prom
 // deliver answers a heartbeat at once.
 //
 // Raft's fast path runs beside its main loop and writes term and state unless it
-// finds a follower in the same term (hashicorp/raft#695). So it is used only when
+// finds a follower in the same term (hashicorp/raft#695). So the fast path is used only when
 // nothing can change either. Otherwise the main loop gets the heartbeat when it
 // is free, and the leader the answer that raft would give, which says no more
 // than whether this node has reached a later term.
@@ -171,9 +180,7 @@ func (b *Inbox) tryFastPath(r *raftfacts.Raft, req *raft.AppendEntriesRequest) *
 		return nil
 	}
 	defer b.unlockState()
-	// Raft's own timer takes no state lock, so keep well clear of that timer. The lease is
-	// the least that a reload can make the time-out.
-	quiet, fast := time.Since(r.LastContact()) < b.cfg.Lease*3/4, b.beats.fastPath(req.Term)
+	quiet, fast := time.Since(r.LastContact()) < b.cfg.Lease*fastPathLeasePercent/100, b.beats.fastPath(req.Term)
 	if fast == nil || !quiet || r.State() != raft.Follower || r.CurrentTerm() != req.Term {
 		return nil
 	}

@@ -41,7 +41,7 @@ type Config struct {
 	Header raft.RPCHeader
 	// Timeout and Lease are raft's HeartbeatTimeout and LeaderLeaseTimeout at start.
 	Timeout, Lease time.Duration
-	// Succession lets a voter that has lost its leader vote before raft has.
+	// Succession lets a voter that has lost its leader vote before raft has lost the leader too.
 	Succession bool
 
 	Layer Layer
@@ -101,8 +101,8 @@ func (b *Inbox) Pump(rpcs <-chan raft.RPC) {
 	}
 }
 
-// Route passes on a request from the inner transport. Only Pump may give it any
-// but heartbeats. Whatever may be held gets a goroutine of its own.
+// Route passes on a request from the inner transport. Only Pump may route requests other
+// than heartbeats. Whatever may be held gets a goroutine of its own.
 func (b *Inbox) Route(rpc raft.RPC) {
 	if from, content, ok := raftfacts.OpenParcel(rpc); ok {
 		rpc.Respond(raftfacts.Receipt(b.self(), b.cfg.Parcel(from, content)), nil)
@@ -124,7 +124,7 @@ func (b *Inbox) Route(rpc raft.RPC) {
 		if b.leaderIsSilent() {
 			b.arrivals.supersede(req.Term)
 		}
-		// While this one waits for the main loop, a later request may have to free that.
+		// While this pre-vote waits for the main loop, a later request may have to free the loop.
 		b.cfg.Work.Go(func() {
 			b.forgetLostLeader()
 			b.cfg.Loop.Pass(rpc)

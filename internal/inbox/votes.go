@@ -12,6 +12,10 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
+// A vote request is held for at most this many HeartbeatTimeouts, which outlasts any
+// promise that is not renewed.
+const maxHoldTimeouts = 2
+
 // ballots is what the inbox knows of elections.
 type ballots struct {
 	open     atomic.Int64 // vote requests and TimeoutNows held or being handled
@@ -72,8 +76,7 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 		b.ballots.disloyal.Add(1)
 		defer b.ballots.disloyal.Add(-1)
 	}
-	// Twice the time-out outlasts any promise that is not renewed.
-	ctx, cancel := context.WithTimeout(b.cfg.Work.Context(), 2*b.cfg.Timeout)
+	ctx, cancel := context.WithTimeout(b.cfg.Work.Context(), maxHoldTimeouts*b.cfg.Timeout)
 	defer cancel()
 	lost, done, err := b.cfg.Layer.AwaitVote(ctx, heartbeat.Vote{Candidate: string(req.ID), Term: req.Term, Transfer: req.LeadershipTransfer})
 	if err != nil {

@@ -14,6 +14,10 @@ import (
 // mainLoopExit is the time that raft's main loop gets to notice a shutdown.
 const mainLoopExit = time.Millisecond
 
+// maxHoldTimeouts bounds an answer's hold at the gate, in HeartbeatTimeouts. Raft's lease
+// ends a hold much sooner, unless refusals renew the lease.
+const maxHoldTimeouts = 2
+
 // AppendEntries carries one of raft's requests of this term, and its answer.
 func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	if raftfacts.IsHeartbeat(req) {
@@ -21,7 +25,7 @@ func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 		if err == nil {
 			err = g.release(id, heartbeatAnswer, resp, nil)
 		}
-		// Raft would log the failure as an error. It says nothing of a refusal, once its main loop has ended.
+		// Raft would log the failure as an error. Raft logs no refusal, once its main loop has ended.
 		if errors.Is(err, raftfacts.ErrClosed) && g.cfg.ShutDown() {
 			time.Sleep(mainLoopExit)
 			*resp, err = raft.AppendEntriesResponse{Term: req.Term}, nil
@@ -56,7 +60,7 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
 }
 
-// sending notes an append to a follower, unless it must not be sent.
+// sending notes an append to a follower, and returns an error if the append must not be sent.
 func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	g.load(raftfacts.Size(req))
 	return g.owe(id)
@@ -118,7 +122,7 @@ func (g *Reign) checkSender(asked raft.ServerID, answer raft.RPCHeader) error {
 	return err
 }
 
-// release holds an answer at the gate, which may turn it into a refusal.
+// release holds an answer at the gate, which may make the answer a refusal.
 func (g *Reign) release(id raft.ServerID, kind answerKind, resp *raft.AppendEntriesResponse, abort <-chan struct{}) error {
 	var limit <-chan time.Time
 	for {
@@ -142,8 +146,7 @@ func (g *Reign) release(id raft.ServerID, kind answerKind, resp *raft.AppendEntr
 		g.mu.Unlock()
 
 		if limit == nil {
-			// Raft's lease ends a hold much sooner, unless refusals renew it.
-			limit = time.After(2 * g.cfg.Timeouts().Heartbeat)
+			limit = time.After(maxHoldTimeouts * g.cfg.Timeouts().Heartbeat)
 		}
 		select {
 		case <-news:
@@ -157,18 +160,18 @@ func (g *Reign) release(id raft.ServerID, kind answerKind, resp *raft.AppendEntr
 	}
 }
 
-// judge returns when to ask again, or zero if the answer, as it then is, goes to raft.
-// The lock is held.
+// judge returns when to ask again, or zero if the answer goes to raft now. It may have
+// made the answer a refusal. The lock is held.
 func (g *Reign) judge(id raft.ServerID, kind answerKind, resp *raft.AppendEntriesResponse, now time.Time) time.Time {
 	if !resp.Success || g.over || g.gate.advance(now) {
 		g.gate.passed(string(id), now)
 		return time.Time{}
 	}
-	again := now.Add(time.Hour)
+	again := now.Add(untilWoken)
 	if now.Before(g.gate.shutUntil) {
 		again = g.gate.shutUntil
 	}
-	// A pipeline can refuse for a heartbeat, and that costs less.
+	// A refusal through the pipeline renews raft's lease too, and cannot cost the term.
 	if at, ok := g.gate.refuseAt(string(id), appendAnswer, now); ok && kind == heartbeatAnswer && now.Before(at) {
 		again = instant.Min(again, at)
 	} else if ok && kind == heartbeatAnswer {
@@ -190,7 +193,7 @@ func (g *Reign) judge(id raft.ServerID, kind answerKind, resp *raft.AppendEntrie
 	return time.Time{}
 }
 
-// refusals returns the channel on which a follower's pipeline is asked for one.
+// refusals returns the channel on which a follower's pipeline is asked for a refusal.
 func (g *Reign) refusals(id raft.ServerID) <-chan struct{} {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -8,14 +8,33 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 )
 
+// The gate's times are shares of raft's lease, which the gate must not use up.
+const (
+	// A transfer shuts the gate for the lease over transferShutDivisor. The gate is then not
+	// shut again for transferRestFactor times as long, so raft's lease survives any number
+	// of transfers that fail.
+	transferShutDivisor = 4
+	transferRestFactor  = 2
+	// Raft is about to give up on a voter that has been silent for this share of the lease.
+	pressingPercent = 75
+	// A refused append is only sent again, so it is refused early: the lease over
+	// appendMarginDivisor before the lease ends. A refused heartbeat may cost the term,
+	// so it is refused at the last moment.
+	appendMarginDivisor    = 4
+	heartbeatMarginDivisor = 200
+	// Refusals renew raft's lease for at most this many leases after the promises ran out.
+	// A leader that gets no usable promise must step down in the end.
+	maxRefusalLeases = 2
+)
+
 // The gate keeps successful answers from raft unless a quorum of voters is under
-// promise. It is told the time, and does no I/O.
+// promise. The gate is told the time, and does no I/O.
 //
 // Raft counts any such answer for every waiting VerifyLeader, even an old one or
-// a non-voter's. Stock raft gets away with that because its lease ends before a
+// a non-voter's. Stock raft is safe all the same, because its lease ends before a
 // successor can win; ours can win sooner.
 //
-// Holding must not cost raft's own lease. Before it would, the gate lets a success
+// Holding must not cost raft's own lease. Before the lease would end, the gate lets a success
 // through as a refusal, which raft takes as contact and as nothing more.
 type gate struct {
 	raftLease time.Duration
@@ -35,7 +54,7 @@ type contact struct{ offered, passed time.Time }
 type answerKind uint8
 
 const (
-	appendAnswer    answerKind = iota // it is sent again
+	appendAnswer    answerKind = iota // the append is sent again
 	heartbeatAnswer                   // the term, if a VerifyLeader is waiting
 	snapshotAnswer                    // too much
 )
@@ -66,10 +85,9 @@ func (g *gate) advance(now time.Time) (open bool) {
 	return !now.Before(g.shutUntil)
 }
 
-// shut closes the gate for a transfer, whose votes bypass promises. The time is
-// short enough that raft's lease survives transfers that fail, however many.
+// shut closes the gate for a transfer, whose votes bypass promises.
 func (g *gate) shut(now time.Time) {
-	if length := g.raftLease / 4; now.Sub(g.shutUntil) > 2*length {
+	if length := g.raftLease / transferShutDivisor; now.Sub(g.shutUntil) > transferRestFactor*length {
 		g.shutUntil = now.Add(length)
 	}
 }
@@ -91,11 +109,11 @@ func (g *gate) passed(id string, now time.Time) {
 // pressing reports whether raft is about to give up on the voter.
 func (g *gate) pressing(id string, now time.Time) bool {
 	c := g.voters[id]
-	return c != nil && now.Sub(c.passed) > g.raftLease*3/4
+	return c != nil && now.Sub(c.passed) > g.raftLease*pressingPercent/100
 }
 
-// refuseAt returns when a held answer must reach raft as a refusal. That is never
-// if stock raft would lose its lease too, or the gate has been shut for two leases.
+// refuseAt returns when a held answer must reach raft as a refusal. ok is false
+// if stock raft would lose its lease too, or the gate has been shut for maxRefusalLeases.
 func (g *gate) refuseAt(id string, kind answerKind, now time.Time) (at time.Time, ok bool) {
 	var passed []time.Time
 	for _, c := range g.voters {
@@ -108,10 +126,10 @@ func (g *gate) refuseAt(id string, kind answerKind, now time.Time) (at time.Time
 		return time.Time{}, false
 	}
 	slices.SortFunc(passed, time.Time.Compare)
-	margin := g.raftLease / 4
+	margin := g.raftLease / appendMarginDivisor
 	if kind == heartbeatAnswer {
-		margin = g.raftLease / 200
+		margin = g.raftLease / heartbeatMarginDivisor
 	}
 	at = instant.Max(passed[len(passed)-needed], own.passed).Add(g.raftLease - margin)
-	return at, at.Sub(g.heldUntil) <= 2*g.raftLease
+	return at, at.Sub(g.heldUntil) <= maxRefusalLeases*g.raftLease
 }

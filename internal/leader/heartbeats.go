@@ -13,6 +13,13 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
+// The next answer is due in one interval, and may be somewhat late. An answer puts the cover
+// loop off if the loop would wake within this share of an interval.
+const nextAnswerPercent = 125
+
+// untilWoken is the length of a wait that only an event is meant to end.
+const untilWoken = time.Hour
+
 type innerResult struct {
 	resp raft.AppendEntriesResponse
 	err  error
@@ -21,7 +28,7 @@ type innerResult struct {
 // heartbeat carries one of raft's own heartbeats. A datagram leaves at once; if
 // its answer is overdue the heartbeat goes over the inner transport too. The first
 // answer to anything sent since the call is returned. When raft's lease is about to
-// run out, so is one that was on its way, as a pipelined append's would be.
+// run out, an answer to an earlier datagram will do, as an earlier pipelined append's would.
 func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	udp := g.cfg.On()
 	g.mu.Lock()
@@ -88,7 +95,7 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 }
 
 // callInner sends a heartbeat over the inner transport, records the outcome, and
-// sends it to result unless that is nil. The lock is held.
+// sends the outcome to result unless result is nil. The lock is held.
 func (g *Reign) callInner(f *follower, sent time.Time, result chan<- innerResult) {
 	server, mark := f.server, g.cfg.Layer.Mark()
 	f.asked = mark
@@ -142,7 +149,7 @@ func (g *Reign) Acked(ack heartbeat.Ack) {
 		f.ack = ack
 	}
 	f.news.Broadcast()
-	if ack.Retracts && ack.Mark > f.retracted { // a later one has taken back this promise too
+	if ack.Retracts && ack.Mark > f.retracted { // a later answer has taken back this promise too
 		f.retracted = ack.Mark
 		g.gate.promises.Retract(ack.From, ack.Sent, ack.Promise, now)
 	}
@@ -150,7 +157,7 @@ func (g *Reign) Acked(ack heartbeat.Ack) {
 		g.gate.promises.Credit(ack.From, ack.Sent, ack.Promise)
 		g.confirm(f, ack.Mark, now)
 	}
-	if g.wakeAt.Sub(now) < ack.Interval*5/4 { // before the next answer could put it off
+	if g.wakeAt.Sub(now) < ack.Interval*nextAnswerPercent/100 {
 		g.putOff(now)
 	}
 	g.replan(f, now)
@@ -211,7 +218,7 @@ func (g *Reign) call(f *follower) {
 	}
 }
 
-// replan wakes the cover loop if f needs it sooner than it means to run.
+// replan wakes the cover loop if f needs a heartbeat before the loop means to run.
 func (g *Reign) replan(f *follower, now time.Time) {
 	if due := f.innerDue(now); g.gate.guarded && due.Before(g.wakeAt) {
 		g.wakeAt = due
@@ -219,9 +226,9 @@ func (g *Reign) replan(f *follower, now time.Time) {
 	}
 }
 
-// putOff keeps the cover loop asleep while answers leave it nothing to do.
+// putOff keeps the cover loop asleep while answers leave the loop nothing to do.
 func (g *Reign) putOff(now time.Time) {
-	next := now.Add(time.Hour)
+	next := now.Add(untilWoken)
 	for _, f := range g.followers {
 		if next = instant.Min(next, f.innerDue(now)); !next.After(g.wakeAt) {
 			return
@@ -249,7 +256,7 @@ func (g *Reign) cover() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now := time.Now()
-	g.wakeAt = now.Add(time.Hour)
+	g.wakeAt = now.Add(untilWoken)
 	if !g.gate.guarded || g.over {
 		return
 	}

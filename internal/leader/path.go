@@ -22,6 +22,60 @@ const (
 	abandonAfter = 2 * heartbeat.MaxPromise
 )
 
+// A new path.
+const (
+	// Until a follower names its time-out, maxGap is raft's lease over firstGapDivisor.
+	// Raft allows no time-out below the lease.
+	firstGapDivisor = 2
+	// The first answer on UDP gets a round trip, the round trip over firstJitterDivisor
+	// for jitter, and firstAnswerSlack for the schedulers at both ends.
+	firstJitterDivisor = 4
+	firstAnswerSlack   = 20 * time.Millisecond
+)
+
+// When an answer on UDP is overdue.
+const (
+	// UDP gets a round trip and this share of an interval, so that one lost datagram
+	// is not enough to give up on UDP.
+	overdueIntervalPercent = 250
+	// Where heartbeats are frequent UDP gets longer: the lesser of these parts of the
+	// follower's time-out and of raft's lease. The inner transport can still save both.
+	overdueTimeoutDivisor = 2
+	overdueLeaseDivisor   = 5
+)
+
+// The pace of heartbeats on the inner transport.
+const (
+	// maxGap is at least the promise over minGapDivisor, and at least minGap, so that
+	// a promise which the round trip uses up does not cause a flood of calls.
+	minGapDivisor = 8
+	minGap        = 5 * time.Millisecond
+	// There is room for baseInnerCalls in flight on the shortest path, and innerCallsPerGap
+	// more for each maxGap in the round trip, since calls leave more often than once a maxGap.
+	baseInnerCalls   = 3
+	innerCallsPerGap = 2
+	// A heartbeat of raft's leaves slotLead before the cover loop would send one, to take
+	// that one's place. Raft is kept waiting for less than maxSlotWait.
+	slotLead    = time.Millisecond
+	maxSlotWait = 50 * time.Millisecond
+	// A path that can send nothing now is looked at again after raft's lease over
+	// recheckDivisor, well before the lease could end.
+	recheckDivisor = 4
+)
+
+// While UDP works, an occasional heartbeat checks that the inner transport works too.
+const (
+	// The first check leaves after a silence of the trust over firstCheckDivisor, so that
+	// its answer can come before the trust ends.
+	firstCheckDivisor = 2
+	// Further checks back off, since each may cost a connection. They are spaced by the
+	// silence so far over checkBackOffDivisor: at least the trust over minCheckSpacingDivisor,
+	// and at most maxCheckSpacing.
+	checkBackOffDivisor    = 2
+	minCheckSpacingDivisor = 4
+	maxCheckSpacing        = 2 * time.Second
+)
+
 // A path is the leader's knowledge of its two ways to one follower, and decides
 // when the inner one is needed. It is told the time and does no I/O.
 type path struct {
@@ -39,17 +93,17 @@ type path struct {
 
 	appendSent time.Time
 	innerSent  time.Time // of the last heartbeat on the inner transport
-	innerHeard time.Time // the last answer of any kind on it
+	innerHeard time.Time // the last answer of any kind on the inner transport
 	inFlight   int
-	failing    bool // the last heartbeat on it
+	failing    bool // the last heartbeat on the inner transport failed
 }
 
 // newPath starts a path. If the peer has lately answered on UDP, in about rtt,
-// that gets one round trip's credit; else the inner transport is due at once.
+// UDP gets one round trip's credit; else the inner transport is due at once.
 func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Duration) path {
-	p := path{lease: lease, rtt: rtt, innerHeard: now, maxGap: lease / 2}
+	p := path{lease: lease, rtt: rtt, innerHeard: now, maxGap: lease / firstGapDivisor}
 	if reachable {
-		wait := rtt + rtt/4 + 20*time.Millisecond
+		wait := rtt + rtt/firstJitterDivisor + firstAnswerSlack
 		p.udpSent, p.overdue, p.maxGap = now, now.Add(wait), wait*100/coverPercent
 	}
 	return p
@@ -58,8 +112,8 @@ func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Durati
 func (p *path) acked(ack heartbeat.Ack) {
 	p.rtt, p.loss, p.udpSent = ack.RTT, ack.Loss, ack.Sent
 	p.distance.add(ack.RTT, ack.Sent)
-	// One lost datagram is not enough to give up on UDP.
-	p.overdue = ack.Sent.Add(ack.RTT + max(ack.Interval*5/2, min(ack.Timeout/2, p.lease/5)))
+	grace := max(ack.Interval*overdueIntervalPercent/100, min(ack.Timeout/overdueTimeoutDivisor, p.lease/overdueLeaseDivisor))
+	p.overdue = ack.Sent.Add(ack.RTT + grace)
 	if ack.OK {
 		p.promised(ack.Promise, ack.Timeout)
 	}
@@ -67,7 +121,7 @@ func (p *path) acked(ack heartbeat.Ack) {
 
 func (p *path) promised(promise, timeout time.Duration) {
 	if promise > 0 {
-		p.maxGap = max(min(timeout, promise-p.rtt), promise/8, 5*time.Millisecond)
+		p.maxGap = max(min(timeout, promise-p.rtt), promise/minGapDivisor, minGap)
 	}
 }
 
@@ -101,7 +155,7 @@ func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.inner
 // transport. A peer that has stopped answering fills the room and gets no more. Nor
 // does one that is busy, since each further call would cost it a new connection.
 func (p *path) mayCall() bool {
-	room := min(3+int(2*cmp.Or(p.distance.value(), p.rtt)/p.maxGap), maxInnerCalls)
+	room := min(baseInnerCalls+int(innerCallsPerGap*cmp.Or(p.distance.value(), p.rtt)/p.maxGap), maxInnerCalls)
 	return p.inFlight < room
 }
 
@@ -110,7 +164,7 @@ func (p *path) mayCall() bool {
 // and the handshake would leave a gap. Once calls fail, a wait would only put off
 // raft's report of a dead peer.
 func (p *path) untilSlot(now time.Time) time.Duration {
-	if wait := p.innerDue(now).Sub(now) - time.Millisecond; p.inFlight > 0 && !p.failing && wait < 50*time.Millisecond {
+	if wait := p.innerDue(now).Sub(now) - slotLead; p.inFlight > 0 && !p.failing && wait < maxSlotWait {
 		return wait
 	}
 	return 0
@@ -119,11 +173,11 @@ func (p *path) untilSlot(now time.Time) time.Duration {
 // innerDue returns when the inner transport should next carry a heartbeat, if
 // nothing happens. The caller asks again then.
 //
-// On a LAN acknowledgements come back soon enough to postpone it for ever. Where
-// the round trip is near the follower's time-out they cannot, so it fills the
-// gaps between appends, in case UDP has just been cut.
+// On a LAN acknowledgements come back soon enough to postpone that heartbeat for ever. Where
+// the round trip is near the follower's time-out they cannot, so the inner transport
+// fills the gaps between appends, in case UDP has just been cut.
 func (p *path) innerDue(now time.Time) time.Time {
-	due, fresh := now.Add(p.lease/4), p.udpFresh(now) // else just look again
+	due, fresh := now.Add(p.lease/recheckDivisor), p.udpFresh(now)
 	if p.mayCall() && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.maxGap * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
@@ -134,8 +188,8 @@ func (p *path) innerDue(now time.Time) time.Time {
 	}
 	if fresh {
 		// Tell a busy or idle inner transport from a blocked one.
-		spacing := min(max(p.innerSent.Sub(p.innerHeard)/2, p.trust()/4), 2*time.Second)
-		due = instant.Min(due, instant.Max(p.innerHeard.Add(p.trust()/2), p.innerSent.Add(spacing)))
+		spacing := min(max(p.innerSent.Sub(p.innerHeard)/checkBackOffDivisor, p.trust()/minCheckSpacingDivisor), maxCheckSpacing)
+		due = instant.Min(due, instant.Max(p.innerHeard.Add(p.trust()/firstCheckDivisor), p.innerSent.Add(spacing)))
 	}
 	return due
 }

@@ -10,19 +10,19 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
-// Pipelines wraps those of the inner transport.
+// Pipelines wraps the pipelines of the inner transport.
 type Pipelines struct {
-	// ReignOf returns the reign of a term, or nil. Raft does not say for which it opens one.
+	// ReignOf returns the reign of a term, or nil. Raft does not say for which term it opens a pipeline.
 	ReignOf func(term uint64) *Reign
 	// Lease is raft's LeaderLeaseTimeout.
 	Lease time.Duration
-	// ShutDown reports whether raft has.
+	// ShutDown reports whether raft has shut down.
 	ShutDown func() bool
 	Loop     *raftfacts.MainLoop
 	Work     *work.Group
 }
 
-// An InnerPipeline is one that must be told of each answer that is read from it.
+// An InnerPipeline is a pipeline that must be told of each answer that is read from it.
 type InnerPipeline interface {
 	raft.AppendPipeline
 	Answered(raft.AppendFuture)

@@ -8,8 +8,8 @@
 //   - An answer counts only if it comes from the member that was asked.
 //   - No call waits on the UDP socket.
 //
-// A path, the gate and the rounds are pure state, under the Reign's one lock. That is
-// held across calls to the Layer, which never calls back under its own. Any goroutine
+// A path, the gate and the rounds are pure state, under the Reign's one lock. The lock is
+// held across calls to the Layer, which never calls back under its own lock. Any goroutine
 // may call a Reign's methods, raft's main loop too, except those that wait for answers.
 package leader
 
@@ -52,7 +52,7 @@ type Layer interface {
 type Calls interface {
 	Append(term <-chan struct{}, to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
 	InstallSnapshot(term <-chan struct{}, to raft.Server, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error
-	// Heartbeat carries one that raft waits for, and Own one that is only the plugin's.
+	// Heartbeat carries a heartbeat that raft waits for, and Own one that is only the plugin's.
 	Heartbeat(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
 	Own(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error
 }
@@ -70,7 +70,7 @@ type Config struct {
 	// the membership has changed. Neither is called under the Reign's lock.
 	On      func() bool
 	Refresh func()
-	// ShutDown reports whether raft has.
+	// ShutDown reports whether raft has shut down.
 	ShutDown func() bool
 }
 
@@ -81,14 +81,14 @@ type Reign struct {
 	ctx     context.Context            // ends with the reign
 	cancel  context.CancelFunc
 	kicked  chan struct{} // wakes the cover loop
-	timer   *time.Timer   // and so does this, at wakeAt
+	timer   *time.Timer   // wakes the cover loop at wakeAt
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
 	wakeAt    time.Time // when the cover loop means to run next
 	gate      gate
-	gateNews  wake.Signal // of whatever may open or shut it
+	gateNews  wake.Signal // of whatever may open or shut the gate
 	rounds    rounds
 	braced    <-chan struct{} // closed once a quorum knows that the link will be filled
 
@@ -109,7 +109,7 @@ type follower struct {
 	confirmed heartbeat.Mark // the newest heartbeat that it accepted, on either socket
 	ack       heartbeat.Ack  // the newest on UDP
 	retracted heartbeat.Mark // the newest whose answer took back promises
-	news      wake.Signal    // of either
+	news      wake.Signal    // of an answer on either socket
 	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
 
 	called bool // by raft, in this term
@@ -139,8 +139,9 @@ func (g *Reign) Term() uint64 { return g.request.Term }
 // Over reports whether the reign has ended.
 func (g *Reign) Over() bool { return g.ctx.Err() != nil }
 
-// Claim has the layer lead the term. That fails while it believes in a later one, so
-// it should be repeated. After a transfer it would bring back a lease that was waived.
+// Claim has the layer lead the term. The layer refuses while it believes in a later term,
+// so Claim should be repeated. After a transfer Claim does nothing, since leading again would
+// bring back a lease that was waived.
 func (g *Reign) Claim() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -237,16 +238,20 @@ func (g *Reign) Transfer(send func() error) error {
 	return err
 }
 
+// A follower is behind once it has stored nothing for the trust and raft's lease over
+// behindLeaseDivisor. The trust holds the other half of the lease.
+const behindLeaseDivisor = 2
+
 // Stream describes the inner transport to one follower.
 type Stream struct {
-	// Heard is when it last answered. Blocked says that this is longer ago than loss explains.
+	// Heard is when the follower last answered. Blocked says that the silence is longer than loss explains.
 	Heard   time.Time
 	Blocked bool
-	// Behind says that it has stored nothing of what it was sent, for as long as raft's lease lasts.
+	// Behind says that the follower has stored nothing of what it was sent, for as long as raft's lease lasts.
 	Behind bool
 }
 
-// Stream returns it, or the zero value for a server that is no follower.
+// Stream describes the inner transport to a follower. For any other server it returns the zero value.
 func (g *Reign) Stream(id raft.ServerID) Stream {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -255,14 +260,14 @@ func (g *Reign) Stream(id raft.ServerID) Stream {
 		return Stream{}
 	}
 	now, guarded := time.Now(), !g.over && g.gate.guarded
-	return Stream{f.innerHeard, guarded && !f.innerWorks(now), guarded && !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.trust()+f.lease/2}
+	return Stream{f.innerHeard, guarded && !f.innerWorks(now), guarded && !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.trust()+f.lease/behindLeaseDivisor}
 }
 
 // A standing is how the leader stands with the other voters.
 type standing struct {
 	cutOff      bool // raft would find that its lease has run out, if it looked
-	replaceable bool // they could elect a leader without this one
-	mute        bool // raft has yet to call a quorum of them
+	replaceable bool // the other voters could elect a leader without this one
+	mute        bool // raft has yet to call a quorum of the voters
 }
 
 func (g *Reign) standing() standing {
@@ -279,7 +284,7 @@ func (g *Reign) answeredSince(mark heartbeat.Mark) bool {
 	return g.count(func(f *follower) bool { return f.confirmed > mark }) >= g.gate.promises.Needed()
 }
 
-// count returns for how many of the other voters is holds. The lock is held.
+// count returns how many of the other voters satisfy is. The lock is held.
 func (g *Reign) count(is func(*follower) bool) (n int) {
 	for _, f := range g.voters {
 		if is(f) {

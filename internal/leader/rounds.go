@@ -17,7 +17,7 @@ type round struct {
 	done    chan struct{}
 }
 
-// rounds are those that wait for answers, oldest first. They are told the time.
+// rounds are the rounds that wait for answers, oldest first. They are told the time.
 type rounds []*round
 
 // join adds a call that began before mark.
@@ -40,7 +40,7 @@ func (rs rounds) start(now time.Time) bool {
 	return true
 }
 
-// finish ends those that a quorum has answered.
+// finish ends the rounds that a quorum has answered.
 func (rs *rounds) finish(answered func(since heartbeat.Mark) bool) {
 	for len(*rs) > 0 && answered((*rs)[0].mark) {
 		close((*rs)[0].done)
@@ -48,7 +48,7 @@ func (rs *rounds) finish(answered func(since heartbeat.Mark) bool) {
 	}
 }
 
-// startedAfter reports whether one needs a later heartbeat than the given one.
+// startedAfter reports whether a started round needs a later heartbeat than mark.
 func (rs rounds) startedAfter(mark heartbeat.Mark) bool {
 	return slices.ContainsFunc(rs, func(r *round) bool { return !r.started.IsZero() && r.mark > mark })
 }

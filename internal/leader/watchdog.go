@@ -9,12 +9,31 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
+const (
+	// By default the main loop may hang for this many HeartbeatTimeouts, so that a slow
+	// write is not taken for a hang.
+	defaultHangTimeouts = 5
+	// The loop is checked this often in a HeartbeatTimeout, and at least this often in the
+	// limit, so that a handover comes little later than either.
+	checksPerTimeout = 2
+	checksPerLimit   = 10
+	// A leader must be cut off at this many checks in a row, since one may follow a pause.
+	cutOffChecks = 2
+	// A loop that replays the log shows no progress, so it gets further time: one limit
+	// for each replayEntriesPerLimit entries, within these bounds.
+	replayEntriesPerLimit = 100
+	maxReplayPerEntry     = time.Second
+	maxReplay             = time.Hour
+	// Counting no more entries than this keeps the product from overflowing.
+	maxReplayEntries = 10_000_000
+)
+
 // A Watchdog hands over if raft's main loop hangs. Heartbeats do not pass through
 // that loop, so a leader with a hung log store would otherwise keep its followers
 // for ever (hashicorp/raft#503).
 //
 // That loop also checks raft's lease. A stock leader that cannot reach its
-// followers falls silent even so, but ours would go on over UDP. So would one whose
+// followers falls silent even if its loop hangs, but ours would go on over UDP. So would one whose
 // loop hangs before raft has started its own heartbeats.
 type Watchdog struct {
 	// Limit is how long the loop may hang: 0 for the default, negative for ever.
@@ -33,9 +52,9 @@ func (w Watchdog) Watch(g *Reign) {
 	var cutOffs int
 	for {
 		timeout := g.cfg.Timeouts().Heartbeat
-		limit, check := cmp.Or(w.Limit, 5*timeout), timeout/2
+		limit, check := cmp.Or(w.Limit, defaultHangTimeouts*timeout), timeout/checksPerTimeout
 		if limit > 0 {
-			check = min(check, limit/10)
+			check = min(check, limit/checksPerLimit)
 		}
 		before := w.Raft.Progress()
 		free := w.checkLoop(check, g.ctx.Done())
@@ -56,7 +75,7 @@ func (w Watchdog) Watch(g *Reign) {
 			hung = 0
 		}
 		switch {
-		case cutOffs > 1:
+		case cutOffs >= cutOffChecks:
 			w.Log.Error("handing over leadership, since no quorum answers and raft's main loop is too busy to notice", "term", g.Term())
 		case mute >= timeout:
 			w.Log.Error("handing over leadership, since raft has not begun to lead; check that its NotifyCh and observers are read", "term", g.Term())
@@ -72,7 +91,7 @@ func (w Watchdog) Watch(g *Reign) {
 
 // replayTime returns the further time that the loop gets for reading entries.
 func replayTime(entries uint64, limit time.Duration) time.Duration {
-	return min(time.Duration(min(entries, 1e7))*min(limit/100, time.Second), time.Hour)
+	return min(time.Duration(min(entries, maxReplayEntries))*min(limit/replayEntriesPerLimit, maxReplayPerEntry), maxReplay)
 }
 
 // checkLoop waits for d, and reports whether the main loop took an idle check meanwhile.

@@ -76,8 +76,9 @@ func (r *Raft) FSMBusy() bool {
 	return pending >= fsmQueue
 }
 
-// Transferring reports whether a leader is handing over. Only a refused change shows that, so
-// this asks for one that raft refuses in any case: to remove nobody from a configuration that
+// Transferring reports whether a leader is handing over. Only a refused change of
+// membership shows a transfer, so Transferring asks for a change
+// that raft refuses in any case: to remove nobody from a configuration that
 // never was. It reports false if the main loop takes no change within wait.
 func (r *Raft) Transferring(wait time.Duration) bool {
 	return errors.Is(r.RemoveServer("", math.MaxUint64, wait).Error(), raft.ErrLeadershipTransferInProgress)
@@ -86,11 +87,11 @@ func (r *Raft) Transferring(wait time.Duration) bool {
 // Progress is all that shows of the main loop's work.
 type Progress struct{ Stored, Committed, Applied uint64 }
 
-// Progress returns it.
+// Progress returns the main loop's progress so far.
 func (r *Raft) Progress() Progress { return Progress{r.LastIndex(), r.CommitIndex(), r.AppliedIndex()} }
 
-// Replaying returns how many committed entries the loop is reading. It shows
-// nothing until it has read the last, however many there are.
+// Replaying returns how many committed entries the loop is reading. The loop shows
+// no progress until it has read the last, however many there are.
 func (p Progress) Replaying() uint64 { return p.Committed - min(p.Applied, p.Committed) }
 
 // Loyalty returns for how long raft by itself will refuse to vote against the given

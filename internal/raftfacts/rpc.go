@@ -57,19 +57,21 @@ func IsWarmUp(req *raft.AppendEntriesRequest) bool { return req.Term == 0 }
 // promise and the follower's time-out in 24 bits of milliseconds each.
 const (
 	promiseTag  = 0xD701
-	promiseMask = 1<<24 - 1
+	fieldBits   = 24
+	tagShift    = 2 * fieldBits
+	promiseMask = 1<<fieldBits - 1
 )
 
 // SetPromise puts a promise in the successful answer to a heartbeat.
 func SetPromise(resp *raft.AppendEntriesResponse, promise, timeout time.Duration) {
 	ms := func(d time.Duration) uint64 { return uint64(min(d.Milliseconds(), promiseMask)) }
-	resp.LastLog = promiseTag<<48 | ms(promise)<<24 | ms(timeout)
+	resp.LastLog = promiseTag<<tagShift | ms(promise)<<fieldBits | ms(timeout)
 }
 
-// Promise reads it, and reports false for the answer of a node that names none.
+// Promise reads the promise in an answer, and reports false for the answer of a node that names none.
 func Promise(resp *raft.AppendEntriesResponse) (promise, timeout time.Duration, ok bool) {
 	ms := func(v uint64) time.Duration { return time.Duration(v&promiseMask) * time.Millisecond }
-	return ms(resp.LastLog >> 24), ms(resp.LastLog), resp.LastLog>>48 == promiseTag
+	return ms(resp.LastLog >> fieldBits), ms(resp.LastLog), resp.LastLog>>tagShift == promiseTag
 }
 
 // Refuse turns the success of an append into an answer that raft takes as contact,
@@ -148,8 +150,15 @@ func HasVote(servers []raft.Server, id raft.ServerID) bool {
 	return slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == id && s.Suffrage == raft.Voter })
 }
 
+// Raft waits between one and two times an interval before each idle request. The interval is
+// CommitTimeout for appends, and a tenth of HeartbeatTimeout for heartbeats.
+const (
+	maxStagger                = 2
+	leastHeartbeatsPerTimeout = 10 / maxStagger
+)
+
 // IdleGap returns the longest that an idle leader's raft waits between requests to
 // a follower: a fifth of HeartbeatTimeout, or twice CommitTimeout.
 func IdleGap(heartbeatTimeout, commitTimeout time.Duration) time.Duration {
-	return min(heartbeatTimeout/5, 2*commitTimeout)
+	return min(heartbeatTimeout/leastHeartbeatsPerTimeout, maxStagger*commitTimeout)
 }

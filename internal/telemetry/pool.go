@@ -6,18 +6,26 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
-// poolNeeded returns the least MaxPool with which the carrier mostly reuses its
-// connections. On a longer path more datagrams are in flight at once.
+// The carrier mostly reuses its connections with a MaxPool of nearPool, up to a round trip of
+// nearRTT. On a longer path more datagrams are in flight at once, and it needs farPool.
 // docs/settings.md has the measurements.
+const (
+	nearRTT  = 10 * time.Millisecond
+	nearPool = 2
+	farPool  = 3
+)
+
+// poolNeeded returns the least MaxPool with which the carrier mostly reuses its
+// connections.
 func poolNeeded(rtt time.Duration) int {
-	if rtt > 10*time.Millisecond {
-		return 3
+	if rtt > nearRTT {
+		return farPool
 	}
-	return 2
+	return nearPool
 }
 
 // WatchPool warns, once in the monitor's life, if a peer stays on the carrier and the inner
-// transport keeps too few connections for that. poolSize is asked only about such a peer.
+// transport keeps too few connections for the carrier. poolSize is asked only about such a peer.
 func (m *Monitor) WatchPool(peers []heartbeat.PeerStatus, poolSize func() (size int, known bool)) {
 	carried := make(streaks)
 	for _, peer := range peers {

@@ -65,9 +65,16 @@ func judgeInner(leads bool, peer heartbeat.PeerStatus, stream Stream) finding {
 
 func onUDP(peer heartbeat.PeerStatus) bool { return peer.Reachable && !peer.Carried }
 
+// The heartbeat layer counts a follower as reachable for this many of its time-outs or
+// intervals after its last answer, whichever is longer. These must match the layer's.
+const (
+	reachableTimeouts  = 2
+	reachableIntervals = 8
+)
+
 // lingering returns for how many reports a follower that has stopped still counts as reachable.
 func lingering(peer heartbeat.PeerStatus) int {
-	return int(max(2*peer.Params.Timeout, 8*peer.Params.Interval) / Every)
+	return int(max(reachableTimeouts*peer.Params.Timeout, reachableIntervals*peer.Params.Interval) / Every)
 }
 
 // watchPaths warns once of a live peer that answers on only one transport, and says

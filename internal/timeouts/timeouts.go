@@ -12,6 +12,43 @@ import (
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
+// Each change of the time-outs is a reload of raft, so they change seldom.
+const (
+	// A rising time-out may rise further, so it gets one part in headroomDivisor on top.
+	headroomDivisor = 8
+	// A time-out is lowered only to this share of the present one, or less.
+	lowerAtPercent = 75
+)
+
+// Behind succession, raft's own timer must fire only after succession has had its chance.
+const (
+	// The timer leaves time for this many successors. Each needs Et, and at most
+	// tripsPerSuccessor round trips for the reports and the votes.
+	successors        = 2
+	tripsPerSuccessor = 2
+	// The timer outlasts the allowance and raft's lease, each by one part in marginDivisor.
+	marginDivisor = 4
+)
+
+// An idle leader must hear from its followers within raft's lease.
+const (
+	// The gap between idle requests may take this share of the lease. The rest is for the answer.
+	idleGapPercent = 75
+	// With a HeartbeatTimeout of this many leases, the gap is two fifths of the lease at most.
+	leaderTimeoutLeases = 2
+)
+
+// The parts of [Trust].
+const (
+	// On a clean path the trust is raft's lease over trustLeaseDivisor, and trustTrips round
+	// trips: one for a handshake and one for the call.
+	trustLeaseDivisor = 2
+	trustTrips        = 2
+	// Loss delays a stream for seconds, as TCP backs off. The trust grows by the loss rate
+	// times this many leases: two leases at 5% loss.
+	trustLeasesPerLoss = 40
+)
+
 // A Pair is HeartbeatTimeout and ElectionTimeout.
 type Pair struct{ Heartbeat, Election time.Duration }
 
@@ -24,8 +61,8 @@ func (t Pair) Into(rc raft.ReloadableConfig) raft.ReloadableConfig {
 	return rc
 }
 
-// Every tuned time-out ends in this many nanoseconds past the millisecond. That
-// tells one that the host writes back, however old, from one that it has chosen.
+// Every tuned time-out ends in this many nanoseconds past the millisecond. The mark
+// tells a tuned value that the host writes back, however old, from a value that the host chose.
 const watermark = 417_293 * time.Nanosecond
 
 func marked(d time.Duration) time.Duration {
@@ -66,8 +103,8 @@ func (t Pair) Tuned(present Pair, want time.Duration) Pair {
 	heartbeat := marked(want)
 	if isMarked(present.Heartbeat) {
 		if heartbeat > present.Heartbeat {
-			heartbeat = marked(want + want/8) // it is rising: leave room
-		} else if heartbeat > present.Heartbeat*3/4 {
+			heartbeat = marked(want + want/headroomDivisor)
+		} else if heartbeat > present.Heartbeat*lowerAtPercent/100 {
 			heartbeat = present.Heartbeat
 		}
 	}
@@ -79,27 +116,28 @@ func (t Pair) Tuned(present Pair, want time.Duration) Pair {
 }
 
 // ForFollower returns the HeartbeatTimeout for a tuned path. Raft rejects one
-// below its lease. Behind succession it is only the backstop: it leaves time for
+// below its lease. Behind succession, raft's timer is only the last resort: it leaves time for
 // two successors, and outlasts the allowance and any pause that raft's lease survives.
 func ForFollower(p tuning.Params, allowance, lease time.Duration, succession bool) time.Duration {
 	if !succession {
 		return max(p.Timeout, allowance, lease)
 	}
-	return max(2*p.Timeout+4*p.RTT, allowance+allowance/4+2*p.RTT, lease+lease/4)
+	election := tripsPerSuccessor * p.RTT
+	return max(successors*(p.Timeout+election), allowance+allowance/marginDivisor+election, lease+lease/marginDivisor)
 }
 
 // ForLeader returns the HeartbeatTimeout with which an idle leader keeps its
 // lease, or 0 if the configured one does (hashicorp/raft#604).
 func ForLeader(configured time.Duration, conf *raft.Config) time.Duration {
-	if raftfacts.IdleGap(configured, conf.CommitTimeout) <= conf.LeaderLeaseTimeout*3/4 {
+	if raftfacts.IdleGap(configured, conf.CommitTimeout) <= conf.LeaderLeaseTimeout*idleGapPercent/100 {
 		return 0
 	}
-	return 2 * conf.LeaderLeaseTimeout
+	return leaderTimeoutLeases * conf.LeaderLeaseTimeout
 }
 
 // Trust returns how long the inner transport may be silent before datagrams stop
 // standing in for it, at either end. A leader that cannot replicate must lose raft's
-// lease, as it would without us. Loss delays a stream for seconds, so loss lengthens the time.
+// lease, as it would without us.
 func Trust(lease, rtt time.Duration, loss float64) time.Duration {
-	return lease/2 + 2*rtt + time.Duration(40*loss*float64(lease))
+	return lease/trustLeaseDivisor + trustTrips*rtt + time.Duration(trustLeasesPerLoss*loss*float64(lease))
 }
