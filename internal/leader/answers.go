@@ -52,7 +52,7 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if req.Size >= filling {
 		data = &bulk{data, g}
 	}
-	g.owe(id)
+	_ = g.owe(id) // if the reign is over, release withholds the answer
 	if err := g.cfg.Calls.InstallSnapshot(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp, data); err != nil {
 		return err
 	}

@@ -89,7 +89,7 @@ func TestLeaseEndsWithTheQuorumsEarliestPromise(t *testing.T) {
 	}
 }
 
-func TestWorthOfAPromiseIsBounded(t *testing.T) {
+func TestWorthAllowsForDriftAndIsCappedOnANearPath(t *testing.T) {
 	const ms = time.Millisecond
 	for _, c := range []struct{ promise, rtt, want time.Duration }{
 		{0, 0, 0},

@@ -116,7 +116,7 @@ func TestIdleClientDoesNotWrite(t *testing.T) {
 	})
 }
 
-func TestLifePlanGivesEachSystemTheSameLives(t *testing.T) {
+func TestLifePlanGivesEachSystemTheSameSeeds(t *testing.T) {
 	jobs := Plan{Systems: system.All, Length: 48 * time.Hour, Trials: 2}.Life()
 	if len(jobs) != 12 {
 		t.Fatalf("%d jobs, want two for each of six systems", len(jobs))

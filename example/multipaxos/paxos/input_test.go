@@ -51,7 +51,7 @@ func (s stream) Read(b []byte) (int, error) { return s.Reader.Read(b) }
 func (stream) Write(b []byte) (int, error)  { return len(b), nil }
 func (stream) SetDeadline(time.Time) error  { return nil }
 
-func TestStreams(t *testing.T) {
+func TestStreamsAreParsedOrRefused(t *testing.T) {
 	const greeting, notice = "\x01\x02\x01\x00", "\x00\x00\x00\x08\x01\x06\x00\x07\x00\x00\x00\x00"
 	n := &network{cfg: &Config{Peers: make([]string, 3)}, ctx: t.Context(), inbox: make(chan consensus.Message, 1)}
 	receive := func(text string) error { return n.receive(stream{Reader: strings.NewReader(text)}) }

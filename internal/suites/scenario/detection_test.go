@@ -34,7 +34,7 @@ func replaceLeader(s *Sim, end func(*node)) time.Duration {
 	return took
 }
 
-func stallFor(s *Sim, n *node, stop func(*simnet.Host), d time.Duration) {
+func stallFor(n *node, stop func(*simnet.Host), d time.Duration) {
 	stop(n.Host)
 	time.Sleep(d)
 	n.Host.Resume()
@@ -75,7 +75,7 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 					if d == 0 {
 						victim, d = s.Nodes[s.Rand.IntN(3)], s.Between(0, 400*ms)
 					}
-					stallFor(s, victim, tc.stop, d)
+					stallFor(victim, tc.stop, d)
 					time.Sleep(2 * time.Second)
 					elections += s.Term() - term
 					if tc.length == 0 && restarts < 3 && time.Since(began) > length/2 {
@@ -147,7 +147,7 @@ func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 	t.Parallel()
 	for kind, stop := range map[string]func(*simnet.Host){"pause": (*simnet.Host).Pause, "freeze": (*simnet.Host).Freeze} {
 		harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
-			stallFor(s, s.Incumbent, stop, 200*ms)
+			stallFor(s.Incumbent, stop, 200*ms)
 			s.Resettle()
 			replaceLeader(s, crash) // a real failure, which teaches and counts nothing
 			s.Incumbent.Restart()
@@ -167,7 +167,7 @@ func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 			}
 		})
 		harness.Simulate(t, options{}, func(s *Sim) {
-			stallFor(s, s.Incumbent, stop, 200*ms)
+			stallFor(s.Incumbent, stop, 200*ms)
 			s.Resettle()
 			if got := s.Incumbent.Transport().Status().Counters.Needless; got != 1 {
 				s.Errorf("after a %s the successor counts %d", kind, got)
