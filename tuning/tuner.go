@@ -5,6 +5,17 @@ import (
 	"time"
 )
 
+const (
+	// A path that is not tuned gets this many heartbeats in a time-out, as in raft.
+	idleBeats = 10
+	// The loss rate is taken to be at most maxLoss, since no K is enough for total loss.
+	maxLoss = 1 - 1e-6
+	// roundingSlack keeps rounding from making log_0.1(0.001) come out as 4.
+	roundingSlack = 1e-9
+	// The bound on the loss rate lies this many standard errors up, which gives about 97.5% confidence.
+	standardErrors = 2
+)
+
 // Params are the tuned values for one path, and the measurements behind them.
 type Params struct {
 	// Tuned is false while Timeout and Interval are the configured values.
@@ -24,12 +35,12 @@ type Params struct {
 // A Tuner tunes one path. It is not safe for concurrent use. None of its
 // methods allocates, and all take constant time for samples that come in order.
 type Tuner struct {
-	cfg     Config
-	timeout time.Duration
-	rtts    rttWindow
-	ids     idWindow
-	stalls  stalls
-	primed  bool // the round trips have had a head start on the IDs
+	cfg      Config
+	timeout  time.Duration
+	rtts     rttWindow
+	ids      idWindow
+	lateness lateness
+	primed   bool // the round trips have had a head start on the IDs
 }
 
 // New returns a Tuner. The configured timeout is Et until there are enough
@@ -56,11 +67,11 @@ func (t *Tuner) AddRTT(rtt time.Duration) { t.rtts.add(min(max(rtt, 0), maxRTT))
 func (t *Tuner) AddID(id uint64) bool { return t.ids.add(id) }
 
 // AddLateness records that a live leader was heard late, by more than the
-// expected loss explains. Et then covers a multiple of that for five minutes,
+// expected loss explains. Et then covers a multiple of the lateness for five minutes,
 // across [Tuner.Reset]. Lateness of a second or more is an outage, and is ignored.
 func (t *Tuner) AddLateness(now time.Time, late time.Duration) {
-	if late > 0 && late < maxStall {
-		t.stalls.add(now, late, t.rtts.lately())
+	if late > 0 && late < maxLateness {
+		t.lateness.add(now, late, t.rtts.lately())
 	}
 }
 
@@ -93,16 +104,16 @@ func (t *Tuner) FirstInterval(rtt time.Duration) (time.Duration, bool) {
 func (t *Tuner) Reset() {
 	t.rtts.reset()
 	t.ids.n, t.primed = 0, false
-	t.stalls.commit()
+	t.lateness.commit()
 }
 
 // Params returns the values to use at the given time.
 func (t *Tuner) Params(now time.Time) Params {
-	p := Params{Timeout: t.timeout, Interval: t.IdleInterval(), K: 10}
+	p := Params{Timeout: t.timeout, Interval: t.IdleInterval(), K: idleBeats}
 	p.RTT, p.Deviation = t.rtts.stats()
 	var span float64
 	p.Loss, span = t.ids.loss()
-	t.stalls.advance(now, t.rtts.lately())
+	t.lateness.advance(now, t.rtts.lately())
 	if t.cfg.rule == fixed || !t.primed && min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
 		return p
 	}
@@ -114,9 +125,9 @@ func (t *Tuner) Params(now time.Time) Params {
 	}
 	p.Timeout = t.bound(p.Timeout)
 	p.Interval = t.BoundInterval(p.Timeout / t.slots(p.K))
-	// h stays as it is: more heartbeats would not shorten a stall.
+	// h stays as it is: more heartbeats would not shorten a delay.
 	if t.cfg.guarded() {
-		p.Timeout = t.bound(max(p.Timeout, t.stalls.cover()))
+		p.Timeout = t.bound(max(p.Timeout, t.lateness.cover()))
 	}
 	p.Timeout = t.TimeoutAt(p, p.Interval)
 	return p
@@ -144,7 +155,7 @@ func (t *Tuner) TimeoutAt(p Params, interval time.Duration) time.Duration {
 }
 
 // IdleInterval returns h for a path that is not tuned.
-func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout / 10) }
+func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout / idleBeats) }
 
 // BoundInterval clamps h, such as one that a peer asks for, to the settings.
 func (t *Tuner) BoundInterval(h time.Duration) time.Duration {
@@ -175,14 +186,13 @@ func beatsNeeded(loss, arrival float64) int {
 	if loss <= 0 {
 		return 1
 	}
-	// The allowance keeps rounding from turning log_0.1(0.001) into 4.
-	k := math.Ceil(math.Log1p(-arrival)/math.Log(min(loss, 1-1e-6)) - 1e-9)
+	k := math.Ceil(math.Log1p(-arrival)/math.Log(min(loss, maxLoss)) - roundingSlack)
 	return max(1, int(k))
 }
 
-// upperBound returns Wilson's upper bound, at two standard errors, for a rate
+// upperBound returns Wilson's upper bound, at standardErrors, for a rate
 // seen in n trials. No loss in 100 does not show that the rate is below 0.001.
 func upperBound(rate, n float64) float64 {
-	const z = 2
+	const z = standardErrors
 	return (rate + z*z/(2*n) + z*math.Sqrt(rate*(1-rate)/n+z*z/(4*n*n))) / (1 + z*z/n)
 }

@@ -19,7 +19,7 @@ func wantError(t *testing.T, err error, text string) {
 	}
 }
 
-func TestBadConfig(t *testing.T) {
+func TestBadConfigIsRefused(t *testing.T) {
 	for text, spoil := range map[string]func(*Config){
 		"there are 0 peers":      func(c *Config) { c.Peers = nil },
 		"must be from 0 to 1":    func(c *Config) { c.ID = 2 },
@@ -51,7 +51,7 @@ func (s stream) Read(b []byte) (int, error) { return s.Reader.Read(b) }
 func (stream) Write(b []byte) (int, error)  { return len(b), nil }
 func (stream) SetDeadline(time.Time) error  { return nil }
 
-func TestStreams(t *testing.T) {
+func TestStreamsAreParsedOrRefused(t *testing.T) {
 	const greeting, notice = "\x01\x02\x01\x00", "\x00\x00\x00\x08\x01\x06\x00\x07\x00\x00\x00\x00"
 	n := &network{cfg: &Config{Peers: make([]string, 3)}, ctx: t.Context(), inbox: make(chan consensus.Message, 1)}
 	receive := func(text string) error { return n.receive(stream{Reader: strings.NewReader(text)}) }
@@ -76,7 +76,7 @@ func TestStreams(t *testing.T) {
 }
 
 // Commands are stored, so their form must not drift.
-func TestCommandGolden(t *testing.T) {
+func TestCommandKeepsItsEncoding(t *testing.T) {
 	c, golden := command{op: opPut, session: 300, seq: 5, floor: 4, key: "key", value: "value"}, []byte("\x02\xac\x02\x05\x04\x03keyvalue")
 	if got, err := parseCommand(golden); got != c || err != nil || !bytes.Equal(c.encode(), golden) {
 		t.Errorf("parsed %+v, %v; encoded %q", got, err, c.encode())

@@ -1,0 +1,210 @@
+package chaos
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+)
+
+const (
+	key           = "k"
+	raftVerify    = "raft's VerifyLeader"
+	writePatience = 4 * time.Second
+	readPatience  = 700 * ms
+	unknown       = math.MaxInt64
+)
+
+// An op is one client call on the register.
+type op struct {
+	how   string // "write", or the name of a read's guard
+	node  *node
+	term  uint64 // of a read
+	value string
+	// call and done order the ops; virtual time has ties.
+	call, done int64
+	at         time.Time
+	// stock marks a read that stock raft alone vouched for.
+	stock bool
+	// excuse says why the read may be stale, if it may.
+	excuse string
+}
+
+// guards are the three ways to make sure of leadership for a read.
+var guards = map[string]func(*raft.Raft, *dynatune.Transport) error{
+	raftVerify: func(r *raft.Raft, _ *dynatune.Transport) error { return r.VerifyLeader().Error() },
+	"our VerifyLeader": func(_ *raft.Raft, t *dynatune.Transport) error {
+		ctx, cancel := context.WithTimeout(context.Background(), readPatience)
+		defer cancel()
+		return t.VerifyLeader(ctx)
+	},
+	"HasLease": func(_ *raft.Raft, t *dynatune.Transport) error {
+		if !t.HasLease() {
+			return errors.New("no lease")
+		}
+		return nil
+	},
+}
+
+// A history is what clients saw of one group, from its bootstrap on.
+type history struct {
+	began   time.Time // the schedule
+	clock   atomic.Int64
+	stopped atomic.Bool
+
+	mu         sync.Mutex
+	ops        []op
+	violations []string
+}
+
+func (h *history) add(o op) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.ops = append(h.ops, o)
+}
+
+// clients call on the cluster, and record that in the latest history.
+type clients struct {
+	cluster *simcluster.Cluster
+	history atomic.Pointer[history]
+}
+
+func (c *clients) newHistory(began time.Time) *history {
+	h := &history{began: began}
+	c.history.Store(h)
+	return h
+}
+
+// recording returns the history that is open, or nil.
+func (c *clients) recording() *history {
+	if h := c.history.Load(); h != nil && !h.stopped.Load() {
+		return h
+	}
+	return nil
+}
+
+// start gives each node a writer and a reader for each guard. They call
+// whenever their node believes that it leads, rightly or not.
+func (c *clients) start(cluster *simcluster.Cluster) {
+	c.cluster = cluster
+	for _, n := range cluster.Nodes {
+		client := func(pause time.Duration, call func(h *history, i int)) {
+			cluster.Go(pause, func(i int) {
+				if h := c.recording(); h != nil && n.Running() && n.Raft().State() == raft.Leader {
+					call(h, i)
+				}
+			})
+		}
+		client(17*ms, func(h *history, i int) { h.write(n, fmt.Sprint(n.ID, "-", i)) })
+		for how := range guards {
+			// A read that hangs must not keep a later one from starting,
+			// since only that can be stale.
+			client(23*ms, func(h *history, _ int) {
+				_ = cluster.Within(120*ms, func() error { h.read(cluster, n, how); return nil })
+			})
+		}
+	}
+}
+
+// checkLeases looks for a lease that has outlived its term. That is wrong even
+// if it ends before a read can be stale.
+func (c *clients) checkLeases(e simcluster.Election) {
+	h := c.recording()
+	if h == nil {
+		return
+	}
+	for _, n := range c.cluster.Without(e.Node) {
+		if trans := n.Transport(); trans != nil && n.Running() && trans.HasLease() && n.Raft().CurrentTerm() < e.Term {
+			h.mu.Lock()
+			h.violations = append(h.violations, fmt.Sprintf("lease outlived its term: HasLease on %s at %.3fs, when %s won term %d",
+				n.ID, e.At.Sub(h.began).Seconds(), e.Node.ID, e.Term))
+			h.mu.Unlock()
+		}
+	}
+}
+
+func (h *history) write(n *node, value string) {
+	o := op{how: "write", node: n, value: value, call: h.clock.Add(1), done: unknown, at: time.Now()}
+	h.mu.Lock()
+	i := len(h.ops)
+	h.ops = append(h.ops, o)
+	h.mu.Unlock()
+	if n.Write(key, value, writePatience) == nil {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.ops[i].done = h.clock.Add(1)
+	}
+}
+
+// read needs no read index: only leaders answer, and a write only once it is applied.
+func (h *history) read(c *simcluster.Cluster, n *node, how string) {
+	o := op{how: how, node: n, call: h.clock.Add(1), at: time.Now()}
+	r, trans := n.Raft(), n.Transport()
+	value, term := n.FSM().Get(key)
+	if term != r.CurrentTerm() {
+		return // it has not caught up with earlier terms yet
+	}
+	if trans == nil && how != raftVerify {
+		return
+	}
+	o.term, o.stock = term, how == raftVerify && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
+	if c.Within(readPatience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
+		o.value, o.done = value, h.clock.Add(1)
+		h.add(o)
+	}
+}
+
+// finish returns the ops, less the failed writes that nobody applied, and the violations.
+func (h *history) finish(c *simcluster.Cluster) ([]op, []string) {
+	applied := make(map[string]bool)
+	for _, n := range c.Nodes {
+		for _, command := range n.FSM().History() {
+			applied[command] = true
+		}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	lost := func(o op) bool { return o.done == unknown && !applied[key+"="+o.value] }
+	return slices.DeleteFunc(slices.Clone(h.ops), lost), slices.Clone(h.violations)
+}
+
+var register = porcupine.Model{
+	Init: func() any { return "" },
+	Step: func(state, input, _ any) (bool, any) {
+		o := input.(op)
+		return o.how == "write" || o.value == state, o.value
+	},
+}
+
+func linearizable(ops []op) bool {
+	operations := make([]porcupine.Operation, len(ops))
+	for i, o := range ops {
+		operations[i] = porcupine.Operation{Input: o, Call: o.call, Return: o.done}
+	}
+	return porcupine.CheckOperations(register, operations)
+}
+
+// firstBadRead returns the earliest read that a bad history cannot do with.
+func firstBadRead(ops []op) op {
+	reads := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.how == "write" })
+	writes := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.how != "write" })
+	good, bad := 0, len(reads)
+	for good+1 < bad {
+		if middle := (good + bad) / 2; linearizable(slices.Concat(writes, reads[:middle])) {
+			good = middle
+		} else {
+			bad = middle
+		}
+	}
+	return reads[bad-1]
+}

@@ -1,0 +1,144 @@
+package compared
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+)
+
+// An allowance is a cost that docs/guarantees.md lists under "Weaker or slower than
+// stock". Each is granted by the fault that it is documented for, up to its bound there.
+type allowance string
+
+const (
+	firstStall        allowance = "the first stall of a leader causes an election"
+	stallElection     allowance = "that election holds up commits"
+	defeatedSuccessor allowance = "a second fault defeats or slows the successor"
+	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
+	heldVote          allowance = "a restarted voter holds its vote"
+	rttStep           allowance = "a step of the round trip holds up commits"
+	failedTransfer    allowance = "a transfer that fails holds up commits"
+	warmConnections   allowance = "voters keep connections open to each other"
+	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
+	probing           allowance = "an overdue leader is probed"
+)
+
+const (
+	warmPerPeer         = 3
+	sparePerFollower    = 2 * 12 // to it and from it
+	failoverTrips       = 4
+	spareDialsPerSecond = 10 // for each follower
+	probesInARow        = 10
+	probesPerSecond     = 2
+	// learnedStall is the least that a group allows for, once it has seen a stall.
+	learnedStall = 500 * ms
+)
+
+// A grant counts for each span that begins by the time that it runs out.
+type grant struct {
+	allowance allowance
+	figure    figure
+	amount    float64
+	until     time.Time
+	void      func() bool // if set, says that the grant does not apply after all
+}
+
+func (s *stage) allow(a allowance, f figure, amount int) {
+	g := grant{allowance: a, figure: f, amount: float64(amount), until: time.Now()}
+	if f == dials {
+		g.amount /= float64(s.shape.voters)
+	}
+	s.grants = append(s.grants, g)
+}
+
+// allowWait grants a time without commits. Waits of one kind that overlap count once.
+func (s *stage) allowWait(a allowance, wait time.Duration) {
+	until := time.Now().Add(wait)
+	for _, g := range s.grants {
+		if g.allowance == a {
+			wait = min(wait, max(0, until.Sub(g.until)))
+		}
+	}
+	s.grants = append(s.grants, grant{allowance: a, figure: outage, amount: wait.Seconds(), until: until})
+}
+
+func (s *stage) allowStall(how kind, length time.Duration) {
+	if !s.stalled[how] || length > learnedStall {
+		s.allow(firstStall, elections, 1)
+		s.allowStallElection(length)
+	}
+	s.stalled[how] = s.stalled[how] || length > 0 && length < 2*s.shape.lease() // a longer one teaches nothing
+}
+
+// allowStallElection grants a failover's time if a voter stands during a stall. If that voter
+// does not win, raft's own timers may have to elect the next leader.
+func (s *stage) allowStallElection(stall time.Duration) {
+	if stall == 0 {
+		return
+	}
+	began, term, rtt := time.Now(), s.Term(), 2*s.link.Delay
+	var stood atomic.Bool
+	time.AfterFunc(stall+rtt, func() { stood.Store(s.Term() > term) })
+	won := func() bool {
+		return slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
+			harmed := slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == e.Node })
+			return e.Term == term+1 && e.At.Sub(began) < stall+failoverTrips*rtt && !harmed
+		})
+	}
+	add := func(a allowance, wait time.Duration, void func() bool) {
+		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(stall + wait), void})
+	}
+	add(stallElection, failoverTrips*rtt, func() bool { return !stood.Load() })
+	add(defeatedSuccessor, s.stockElection(), func() bool { return !stood.Load() || won() })
+}
+
+// stockElection is twice HeartbeatTimeout and twice ElectionTimeout.
+func (s *stage) stockElection() time.Duration { return 4 * s.shape.timeout() }
+
+// allowBlockedTCP grants the time until the leader steps down: a lease, and 0.4 more
+// for each percent of loss.
+func (s *stage) allowBlockedTCP() {
+	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
+}
+
+// allowRewarming grants the dials that replace the warm connections from and to some voters.
+func (s *stage) allowRewarming(voters int) {
+	s.allow(warmConnections, dials, voters*2*warmPerPeer*(s.shape.voters-1))
+}
+
+// allowSpareConnections is for a role whose streams stall or carry datagrams. It grants
+// each follower's share once an episode.
+func (s *stage) allowSpareConnections(who role) {
+	followers := s.shape.voters - 1 - s.spared
+	if who >= nextFollower {
+		followers = min(followers, 1)
+	}
+	s.spared += followers
+	s.allow(spareConnections, connections, sparePerFollower*followers)
+	s.allow(spareConnections, dials, sparePerFollower*followers)
+}
+
+// allowSteadyTraffic grants the warm connections, and the probes that were in fact made.
+func (s *stage) allowSteadyTraffic(from mark) {
+	peers := s.shape.voters - 1
+	s.allow(warmConnections, connections, 2*warmPerPeer*peers)
+	s.allow(spareConnections, dials, int(spareDialsPerSecond*time.Since(from.at).Seconds())*s.spared)
+	ration := probesInARow + int(probesPerSecond*time.Since(from.at).Seconds())
+	s.allow(probing, dials, min(s.mark().probes-from.probes, ration*peers))
+}
+
+// allowed returns what is granted for a figure, from a mark until now.
+func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
+	amounts := make(map[allowance]float64)
+	for _, g := range s.grants {
+		if g.figure == f && !g.until.Before(from.at) && (g.void == nil || !g.void()) {
+			amounts[g.allowance] += g.amount
+		}
+	}
+	if s.mark().elections == from.elections { // nobody needed a vote
+		delete(amounts, heldVote)
+	}
+	return amounts
+}

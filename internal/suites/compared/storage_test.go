@@ -1,0 +1,93 @@
+package compared
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+)
+
+func (p *planner) slowDisk() {
+	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
+	p.harm(diskSlowed, who, fmt.Sprintf("the disk of %v takes %v", who, latency), func(_ *stage, n *node) func() {
+		n.Disk.SetLatency(latency)
+		return n.Disk.Repair
+	})
+}
+
+func (p *planner) hangDisk() {
+	who := p.anyone()
+	p.harm(diskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(_ *stage, n *node) func() {
+		n.Disk.Hang()
+		return n.Disk.Repair
+	})
+}
+
+// fillDisks may strike several at once, since replicas fill their disks at the same pace.
+func (p *planner) fillDisks() {
+	victims := []role{p.anyone()}
+	if p.shape.spare() > 1 && p.rand.IntN(3) > 0 {
+		// Finding the leader takes a write, which would put a follower that had failed behind.
+		second := p.follower()
+		victims = []role{p.anyone(), second}
+	}
+	p.makeRoom(len(victims))
+	for i, who := range victims {
+		p.atOnce = i > 0
+		p.harm(diskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(s *stage, n *node) func() {
+			n.Disk.Fill()
+			return func() {
+				n.Disk.Repair()
+				// Raft backs off from a follower that refuses entries, by how long ago its leader was elected.
+				s.awaitFollowers()
+			}
+		})
+	}
+}
+
+func (p *planner) lag() {
+	who, each := p.anyone(), oneOf(p.rand, 2*writeEvery, 8*writeEvery)
+	p.harm(lagged, who, fmt.Sprintf("the state machine of %v takes %v a write", who, each), func(_ *stage, n *node) func() {
+		n.FSM().SetApplyTime(each)
+		return func() { n.FSM().SetApplyTime(0) }
+	})
+}
+
+// catchUp keeps a follower away until only a snapshot can bring it up to date.
+func (p *planner) catchUp() {
+	k, text := snapshotted, "take snapshots"
+	if size := p.shape.snapshotSize(); size > 0 {
+		k, text = slowSnapshot, fmt.Sprintf("take snapshots of %d KiB", size>>10)
+	}
+	p.makeRoom(p.shape.spare())
+	oneOf(p.rand, p.end, p.isolate)(p.follower())
+	p.add(k, nobody, text, func(s *stage, _ *node) {
+		s.awaitWrites(3*trailingLogs, s.patience())
+		for _, n := range s.Nodes {
+			go n.Raft().Snapshot()
+		}
+	})
+	p.mend()
+	if k == slowSnapshot {
+		p.atOnce = true
+		p.add("", nobody, "wait for the snapshot to begin", func(s *stage, _ *node) { s.awaitBulk() })
+	}
+}
+
+// awaitBulk waits until some host takes in a snapshot. Stock raft begins one up to 20 s later
+// than the plugin, and the moves that follow must meet it on both sides.
+func (s *stage) awaitBulk() {
+	const bulk = 32 << 10
+	received := func() (sum uint64) {
+		for _, n := range s.Nodes {
+			sum += n.Host.Traffic().StreamBytesReceived
+		}
+		return sum
+	}
+	for began := time.Now(); time.Since(began) < 2*simcluster.IOTimeout; {
+		before := received()
+		if time.Sleep(20 * ms); received()-before > bulk {
+			return
+		}
+	}
+}
