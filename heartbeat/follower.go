@@ -2,46 +2,30 @@ package heartbeat
 
 import (
 	"encoding/binary"
-	"math"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
-// following is the node's place in a term that it does not lead.
-type following struct {
-	leader string // empty while the term has none that we know
-
-	rank, live int // from the leader; live is 0 until it says
-	reach      time.Duration
-
-	suspected  bool // as the others and the host were last told
-	nextReport time.Time
-	reported   bool // the present suspicion, at least once
-	owesReport bool // a withdrawal or a resignation
-}
-
 // Heard records a sign of life from the leader of a term that reached the host
 // by some other way than a heartbeat. It is ignored for a past term.
 func (n *Node) Heard(leader string, term uint64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	now := time.Now()
-	n.excuseOversleep(now)
-	if n.hear(leader, term, now) && n.detector.Bypass(now) {
-		n.notify()
+	now := n.lock()
+	defer n.unlock()
+	if n.follows(leader, term, now) {
+		n.act(n.detector.Message(now), now)
 	}
-	n.react(now)
 }
 
 // Advance tells the node that a term has begun, with no leader known yet. It
 // makes no promise for an earlier term after that.
 func (n *Node) Advance(term uint64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.hostEntered(term, time.Now())
+	now := n.lock()
+	defer n.unlock()
+	n.hostEntered(term, now)
 }
 
 // Follow names the leader of a term before it has been heard, so that it is
@@ -52,14 +36,14 @@ func (n *Node) Advance(term uint64) {
 // and is handed over. Follow does nothing for a past term, or one whose leader
 // is known.
 func (n *Node) Follow(leader string, term uint64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
+	now := n.lock()
+	defer n.unlock()
 	switch {
-	case leader == "" || term < n.term || term == n.term && (n.leading || n.follow.leader != ""):
+	case leader == "" || term < n.term || term == n.term && (n.leading || n.leader != ""):
 	case leader == n.cfg.ID:
-		n.abdicate(term, true, time.Now())
+		n.abdicate(term, true, now)
 	default:
-		n.enter(term, leader, time.Now())
+		n.enter(term, leader, n.detector.Follow(now), now)
 	}
 }
 
@@ -67,7 +51,7 @@ func (n *Node) Follow(leader string, term uint64) {
 // until the next heartbeat at least. A change of term or leader does so by itself.
 func (n *Node) Reset() {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	n.detector.Forget(time.Now())
 }
 
@@ -79,66 +63,61 @@ func (n *Node) hostEntered(term uint64, now time.Time) {
 // outdated reports whether what the node believes must give way to a leader of
 // the given term, as when a group has been made anew.
 func (n *Node) outdated(term uint64, now time.Time) bool {
-	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !n.detector.Abdicated() && now.Sub(n.detector.Heard()) > n.timeout
+	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !n.abdicated() && now.Sub(n.detector.Heard()) > n.timeout
 }
 
+// advance enters a later term, whose leader is not known. If a successor has begun
+// that term, the successor is on trial, and the old leader's line still stands.
 func (n *Node) advance(term uint64, now time.Time) {
-	if term <= n.term {
-		return
+	switch place := n.standing.Place; {
+	case term <= n.term:
+	case n.detector.Contested(now):
+		n.enter(term, "", n.detector.Elect(election.Trial(n.farthest(now)), now), now)
+		n.standing.Place = place
+	default:
+		n.enter(term, "", n.detector.Vacate(now), now)
 	}
-	old := n.follow
-	succession := n.detector.Advance(n.farthest(now), now)
-	n.turnTo(term, "", now)
-	if succession { // the line still stands
-		n.follow.rank, n.follow.live = old.rank, old.live
-	}
-}
-
-// enter leaves whatever role the node had, and follows leader in term.
-func (n *Node) enter(term uint64, leader string, now time.Time) {
-	n.detector.Enter(leader != "", now)
-	n.turnTo(term, leader, now)
 }
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
-	if handover && n.leading {
-		n.failure = failure{term, now.Add(demotionTimeouts * n.timeout)}
+	n.enter(term, n.cfg.ID, n.detector.Abdicate(handover, now), now)
+	if n.standing.Place.Rank = election.Last; !handover {
+		n.reporter.End() // the followers must hear of it all the same
 	}
-	n.enter(term, n.cfg.ID, now)
-	n.detector.Abdicate()
-	if handover {
-		n.detector.HandOver(now)
-	}
-	n.follow.rank, n.follow.suspected, n.follow.owesReport = MaxPeers, handover, true
 }
 
-func (n *Node) turnTo(term uint64, leader string, now time.Time) {
-	old := n.follow
+func (n *Node) abdicated() bool { return n.detector.Watched() == detector.Abdicated }
+
+// enter leaves whatever role the node had, for the one in term that the detector has taken.
+func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.Time) {
 	if n.leading {
-		n.accounted = n.term + 1
+		n.counts.accounted = n.term + 1
 	}
-	// Left to run out, its last report could make the next in line stand too.
-	n.term, n.leading, n.follow = term, false, following{leader: leader, reach: old.reach, owesReport: old.owesReport || old.suspected}
-	n.react(now)
+	if term != n.term {
+		n.standing.Began(now)
+	}
+	n.term, n.leader, n.leading, n.standing.Place = term, leader, false, election.Place{}
+	n.publish()
+	n.act(d, now)
 	n.released.Broadcast()
 	n.kick()
 	n.notify()
 }
 
-// hear reports whether leader is alive and leads the current term. Nothing that
-// a leader sends after its resignation revives it.
-func (n *Node) hear(leader string, term uint64, now time.Time) bool {
+// follows reports whether leader leads the current term, after entering a later one of its. Nothing
+// that a leader sends after its resignation revives it.
+func (n *Node) follows(leader string, term uint64, now time.Time) bool {
 	switch {
 	case leader == "" || leader == n.cfg.ID:
 		return false
-	case term == n.term && n.follow.leader == leader && !n.detector.Gone():
-	case term > n.term || term == n.term && n.follow.leader == "" && !n.leading || n.outdated(term, now):
-		n.enter(term, leader, now)
+	case term == n.term && n.leader == leader && !n.detector.Gone():
+	case term > n.term || term == n.term && n.leader == "" && !n.leading || n.outdated(term, now):
+		n.enter(term, leader, n.detector.Follow(now), now)
 	default:
 		return false
 	}
-	n.detector.Hear(now)
+	n.standing.Alive(n.cfg.MaxAllowance, now)
 	return true
 }
 
@@ -147,18 +126,24 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		From: l.ID, Term: m.Term, Passive: m.Flags&wire.BeatPassive != 0, Payload: m.Payload,
 		id: m.ID, seq: m.Seq, ts: m.TS, session: m.Session, via: from.reply,
 	}
-	if !n.hear(l.ID, m.Term, now) {
+	if !n.follows(l.ID, m.Term, now) {
 		if m.Term < n.term {
 			n.postAck(l, &b, &wire.Message{Term: n.term}, now)
 		}
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
-	n.detector.Beat(detector.Beat{
-		Session: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.carried,
+	known := func() []time.Duration {
+		if !n.answering(l, now) {
+			return nil
+		}
+		return l.Samples()
+	}
+	n.act(n.detector.Beat(detector.Beat{
+		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.Carried,
 		Passive: b.Passive, Leased: m.Flags&wire.BeatLease != 0, Waived: m.Flags&wire.BeatWaiver != 0,
-	}, func() []time.Duration { return n.roundTrips(l, now) }, now)
-	n.follow.rank, n.follow.live = int(min(m.Rank, MaxPeers)), int(min(m.Live, MaxPeers))
+	}, known, now), now)
+	n.standing.Place = election.Place{Rank: int(min(m.Rank, election.Last)), Live: int(min(m.Live, MaxPeers))}
 	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
 	return b
 }
@@ -173,40 +158,34 @@ func (n *Node) armed(now time.Time) bool {
 // the heartbeat's own, the answer accepts it and carries a promise.
 func (n *Node) Answer(b Beat, term uint64) {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	now := time.Now()
 	n.advance(term, now)
 	l := n.links[b.From]
-	if l == nil || l.session != b.session || term < b.Term {
+	if l == nil || l.Run() != b.session || term < b.Term {
 		return
 	}
 	m := wire.Message{Term: n.term}
 	if b.Term == n.term {
 		p := n.detector.Params()
-		m.Flags, m.Promise = wire.AckOK, n.makePromise(b.From, b.Term, true, now)
+		m.Promise = n.makePromise(b.From, b.Term, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
-		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.follow.reach
-		if m.Promise > 0 && n.detector.Sharp() && !n.mayBeFar(now) && n.promise.Retract(now, m.Promise) {
-			m.Flags |= wire.AckRetracts
-		}
-		if p.Tuned {
-			m.Flags |= wire.AckTuned
-		}
-		if n.armed(now) {
-			m.Flags |= wire.AckArmed
-		}
+		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.reach
+		retracts := m.Promise > 0 && n.detector.Sharp() && !n.mayBeFar(now) && n.promise.Retract(now, m.Promise)
+		m.Flags = wire.AckOK | flag(wire.AckRetracts, retracts) | flag(wire.AckTuned, p.Tuned) | flag(wire.AckArmed, n.armed(now))
 	}
 	n.postAck(l, &b, &m, now)
 }
 
 func (n *Node) postAck(l *link, b *Beat, m *wire.Message, now time.Time) {
 	m.Kind, m.ID, m.BeatSeq, m.BeatTS = wire.Ack, b.id, b.seq, b.ts
-	if n.mode == Passive {
-		m.Flags |= wire.AckPassive
+	m.Flags |= flag(wire.AckPassive, n.mode == Passive)
+	if priority := n.standing.Priority(n.cfg.Priority, n.term, now); priority != 0 {
+		m.Payload = binary.AppendVarint(n.socket.scratch[:0], priority)
 	}
-	m.Payload = n.priority
-	if age, demoted := n.demotion(now); demoted {
-		m.Payload = binary.AppendVarint(nil, math.MinInt64+int64(age))
+	to := endpoint{Address: l.Source()}
+	if b.via != nil {
+		to = endpoint{carrier.Address, b.via}
 	}
-	n.post(l, l.back(endpoint{carried: b.via != nil, reply: b.via}), m, now)
+	n.post(l, to, m, now)
 }

@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -82,7 +83,7 @@ func (g *group) forge(from, to int, m wire.Message) {
 	m.From, m.Session, m.EchoSession, m.Seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
 	m.TS = cmp.Or(m.TS, time.Since(sender.epoch)) // or it would pass for one that was held up
 	receiver.mu.Lock()
-	source := receiver.links[sender.cfg.ID].source
+	source := endpoint{Address: receiver.links[sender.cfg.ID].Source()}
 	receiver.mu.Unlock()
 	receiver.receive(sender.keys.Seal(m.AppendTo(nil), 0, receiver.cfg.ID), source)
 }
@@ -99,7 +100,7 @@ func (g *group) wantBounds() {
 			g.Errorf("%s has promised %v", n.cfg.ID, left)
 		}
 		for _, l := range n.members {
-			if p := l.lead; n.leading && (p.interval < 5*ms || p.interval > probePace || n.lead.lease.End(l.ID).Sub(now) > MaxPromise || p.params.Timeout > time.Second) {
+			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || n.office.lease.End(l.ID).Sub(now) > MaxPromise || p.Params.Timeout > time.Second) {
 				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
 			}
 		}

@@ -4,7 +4,46 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 )
+
+// A sender that is no member gets a link too: a new server hears from its
+// leader before it knows the group. The link lapses after this much silence.
+const guestLifetime = 10 * time.Second
+
+// membership is the group as this node knows it.
+type membership struct {
+	links   map[string]*link
+	members []*link // the other members, sorted by ID
+	voter   bool    // whether this node is a voter
+	quorum  int
+	reach   time.Duration // the round trip to a quorum of voters without the leader
+}
+
+// A link is all that a node keeps for one peer.
+type link struct {
+	Peer
+	path
+	member bool
+	lookup lookup
+
+	follower follower        // while this node leads
+	report   election.Report // while this node follows
+	carried  carriedReport
+}
+
+// path lets a link embed both kinds of peer.
+type path = peer.Peer
+
+func (l *link) voter() bool { return l.member && !l.NonVoter }
+
+func (g *membership) addLink(id string, now time.Time) *link {
+	l := &link{Peer: Peer{ID: id}, path: peer.New(now)}
+	g.links[id] = l
+	return l
+}
 
 // SetPeers sets the members of the group. The list includes this node, unless
 // it is no member. After an error the node has no peers, since a quorum of a
@@ -16,7 +55,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		peers = nil
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	now := time.Now()
 	former := n.members
 	for _, l := range former {
@@ -37,8 +76,8 @@ func (n *Node) SetPeers(peers []Peer) error {
 			l = n.addLink(p.ID, now)
 		}
 		if l.Addr != p.Addr {
-			l.resolved, l.answered, l.nextResolve = endpoint{}, time.Time{}, now
-			delete(n.targets, l.ID)
+			l.Readdress()
+			l.lookup.next, l.lookup.target = now, target{}
 		}
 		l.Peer, l.member = p, true
 		n.members = append(n.members, l)
@@ -46,13 +85,13 @@ func (n *Node) SetPeers(peers []Peer) error {
 	for _, l := range former {
 		if !l.member {
 			delete(n.links, l.ID)
-			delete(n.targets, l.ID)
 		}
 	}
-	n.quorum, n.nextTend = voters/2+1, now
+	n.quorum, n.clock.nextTend = voters/2+1, now
 	if n.leading {
 		n.enrol(now)
 	}
+	n.publish()
 	n.kick()
 	n.notify()
 	return err
@@ -71,10 +110,4 @@ func checkPeers(sorted []Peer) error {
 		}
 	}
 	return nil
-}
-
-func (n *Node) addLink(id string, now time.Time) *link {
-	l := &link{Peer: Peer{ID: id}, heard: now}
-	n.links[id] = l
-	return l
 }

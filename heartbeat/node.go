@@ -6,79 +6,68 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"fmt"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
-	"github.com/raftdynatune/raft-dynatune/internal/direct"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 // A Node is one member's end of the heartbeat layer. Its methods are safe for
 // concurrent use. Only Close and the two that take a context can block.
+//
+// It holds the socket, the clock and the lock. The packages under internal/ make the decisions.
 type Node struct {
-	cfg      Config
-	id       []byte
-	priority []byte       // the payload of its acks
-	udp      *net.UDPConn // cfg.Conn, if it is exactly that
-	// direct is the same socket, and alarm a timer, where the system has such; else nil.
-	direct  *direct.Socket
-	alarm   *direct.Alarm
+	cfg     Config
+	id      []byte
 	session uint64
 	epoch   time.Time // timestamps on the wire count from here
 	keys    wire.Keyring
+	seq     atomic.Uint64
+	office  office // has a lock of its own
+	changed chan struct{}
 
+	life   life
+	socket socket
+	clock  clock
+
+	mu sync.Mutex // guards the rest, the outbox and the clock's times
+	state
+}
+
+// life is a node's goroutines, and their end.
+type life struct {
 	ctx       context.Context
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
 	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
 	closed    chan struct{}
-	posted    chan struct{}
-	kicked    chan struct{}
-	changed   chan struct{}
+}
 
-	seq   atomic.Uint64
-	drops dropCounters
-
-	mu       sync.Mutex
-	closing  bool
-	out      outbox
-	timer    *time.Timer // the timer loop's
-	mode     Mode
-	timeout  time.Duration
-	tuner    *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
-	links    map[string]*link
-	members  []*link // the other members, sorted by ID
-	voter    bool    // whether this node is a voter
-	quorum   int
-	nextTend time.Time
-	wakeAt   time.Time // when the timer loop means to run next
+// state is what a node believes.
+type state struct {
+	closing bool
+	mode    Mode
+	timeout time.Duration
+	tuner   *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
+	membership
 
 	term     uint64 // the highest known; falls only with Config.HostTerms
 	hostTerm uint64 // the highest that the host is known to be in
-	leading  bool   // in term
+	leader   string // of term; empty while this node leads, or knows of none
+	leading  bool
 	lead     leadership
-	follow   following
-	failure  failure
+
 	detector *detector.Detector
-	promise  ledger.Voter
-	untuned  time.Time // the end of the promises made or assumed before tuning
-	// released wakes those who wait for a promise or a leader to go.
-	released   wake.Signal
-	probes     int               // under way
-	targets    map[string]target // by the ID of a member
-	lastCause  Cause
-	suspicions [detector.Causes]uint64
-	// accounted is a term for which no transfer is counted: one has been, or this node led the term before.
-	accounted uint64
-	// needless counts terms that this node has won from a leader that came back, and
-	// needlessTerm is one that it may yet win so.
-	needless, needlessTerm uint64
+	probes   int // under way
+	standing election.Voter
+	reporter election.Reporter
+	promises
+	counts counts
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -101,40 +90,34 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: Tuning: %w", ErrConfig, err)
 	}
+	cfg.MaxAllowance = cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)
 	if cfg.Resolve == nil {
 		cfg.Resolve = withProbes(NewResolver(cfg.Conn.LocalAddr()), cfg.Dial)
 	}
 	now := time.Now()
 	n := &Node{
-		cfg: cfg, id: []byte(cfg.ID), session: newSession(), epoch: now,
-		kicked: make(chan struct{}, 1), changed: make(chan struct{}, 1),
-		posted: make(chan struct{}, 1), closed: make(chan struct{}),
-		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner,
-		links: make(map[string]*link), targets: make(map[string]target), quorum: 1,
+		cfg: cfg, id: []byte(cfg.ID), session: newSession(), epoch: now, changed: make(chan struct{}, 1),
+		state: state{mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1}},
 	}
 	if len(cfg.Keys) > 0 || !cfg.PeerKeys || cfg.InsecureNoKeys {
 		if err := n.SetKeys(cfg.Keys); err != nil {
 			return nil, err
 		}
 	}
-	if cfg.Priority != 0 {
-		n.priority = binary.AppendVarint(nil, int64(cfg.Priority))
-	}
-	if n.udp, _ = cfg.Conn.(*net.UDPConn); n.udp != nil {
-		n.direct, n.alarm = direct.NewSocket(n.udp), direct.NewAlarm()
-	}
 	var settings detector.Settings
 	if _, guarded := tuner.FirstInterval(0); guarded { // the other rules are baselines
-		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)}
+		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cfg.MaxAllowance}
 	}
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
-	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.timer = time.NewTimer(0)
-	n.outsiders.Go(n.writeLoop)
-	n.workers.Go(n.readLoop)
-	n.workers.Go(n.timerLoop)
-	if n.alarm != nil {
-		n.workers.Go(n.alarmLoop)
+	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
+	n.life.closed = make(chan struct{})
+	n.socket.open(cfg.Conn)
+	n.clock.start(cfg.Conn)
+	n.life.outsiders.Go(n.writeLoop)
+	n.life.workers.Go(n.readLoop)
+	n.life.workers.Go(n.timerLoop)
+	if n.clock.alarm != nil {
+		n.life.workers.Go(n.alarmLoop)
 	}
 	return n, nil
 }
@@ -151,33 +134,35 @@ func (n *Node) Close() error {
 	n.Resign(true)
 	n.mu.Lock()
 	again := n.closing
-	if n.detector.Abdicated() {
+	if n.abdicated() {
 		n.postReports(nil, time.Now())
 	}
 	n.closing, n.mode = true, Silent
+	n.publish()
 	n.mu.Unlock()
 	if again {
-		<-n.closed
+		<-n.life.closed
 		return nil
 	}
-	defer close(n.closed)
+	defer close(n.life.closed)
 
-	wake.Poke(n.posted)
-	awaitBriefly(n.ctx.Done()) // the writer has sent the farewell
-	n.cancel()
+	wake.Poke(n.socket.posted)
+	awaitBriefly(n.life.ctx.Done()) // the writer has sent the farewell
+	n.life.cancel()
 	err := n.cfg.Conn.Close()
-	n.workers.Wait()
+	n.life.workers.Wait()
 	done := make(chan struct{})
-	go func() { n.outsiders.Wait(); close(done) }()
+	go func() { n.life.outsiders.Wait(); close(done) }()
 	awaitBriefly(done)
 	return err
 }
 
 // awaitBriefly gives a moment to what may be stuck outside the node.
 func awaitBriefly(done <-chan struct{}) {
+	const moment = 100 * time.Millisecond
 	select {
 	case <-done:
-	case <-time.After(100 * time.Millisecond):
+	case <-time.After(moment):
 	}
 }
 
@@ -197,21 +182,22 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 		return
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	n.timeout = timeout
-	n.detector.SetTimeout(timeout, time.Now())
+	n.detector.Configure(timeout, time.Now())
 	n.kick()
 }
 
 // SetMode changes the mode, and starts tuning afresh.
 func (n *Node) SetMode(mode Mode) {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	if mode == n.mode || n.closing {
 		return
 	}
 	now := time.Now()
-	n.mode, n.nextTend = min(mode, Silent), now
+	n.mode, n.clock.nextTend = min(mode, Silent), now
+	n.publish()
 	n.detector.SetActive(n.mode == Active, now)
 	n.kick()
 	n.notify()
@@ -227,4 +213,4 @@ func (n *Node) Mark() Mark { return Mark(n.seq.Add(1)) }
 func (n *Node) Changed() <-chan struct{} { return n.changed }
 
 func (n *Node) notify() { wake.Poke(n.changed) }
-func (n *Node) kick()   { wake.Poke(n.kicked) }
+func (n *Node) kick()   { wake.Poke(n.clock.kicked) }

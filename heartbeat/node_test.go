@@ -186,8 +186,8 @@ func TestRemovedPeersAndGuestsLeaveNothing(t *testing.T) {
 		}
 		leader.mu.Lock()
 		defer leader.mu.Unlock()
-		if len(leader.links) != 1 || len(leader.lead.order) != 1 {
-			t.Errorf("%d links and %d successors are left", len(leader.links), len(leader.lead.order))
+		if len(leader.links) != 1 || len(leader.lead.line) != 1 {
+			t.Errorf("%d links and %d successors are left", len(leader.links), len(leader.lead.line))
 		}
 	})
 }

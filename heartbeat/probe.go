@@ -48,30 +48,32 @@ type Allowances struct {
 // maxProbes bounds the calls of a Dial that ignores its context.
 const maxProbes = 8
 
-// probe asks the leader's kernel, if it is time to.
-func (n *Node) probe(now time.Time) {
-	p, due := n.detector.Probe(now)
-	l := n.links[n.follow.leader]
-	if !due || l == nil || n.probes == maxProbes || n.closing {
+// probe asks the leader's kernel.
+func (n *Node) probe(p detector.Probe, now time.Time) {
+	l := n.links[n.leader]
+	if l == nil || n.probes == maxProbes || n.closing {
 		return
 	}
 	n.probes++
 	dial := n.prober(l, now)
-	n.outsiders.Go(func() {
-		ctx, cancel := context.WithTimeout(n.ctx, p.Timeout)
+	n.life.outsiders.Go(func() {
+		ctx, cancel := context.WithTimeout(n.life.ctx, p.Timeout)
 		defer cancel()
 		conn, err := dial(ctx)
 		if conn != nil && err == nil {
 			defer conn.Close()
 		}
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		n.probes--
-		if now := time.Now(); err == nil || refused(err) {
-			n.excuseOversleep(now)
-			n.detector.Probed(p, err == nil, now)
-			n.testRefusal(l, now)
-			n.react(now)
+		now := n.lock()
+		defer n.unlock()
+		if n.probes--; err != nil && !refused(err) {
+			return
+		}
+		n.act(n.detector.Probed(p, err == nil, now), now)
+		// A hello tests a refusal. A leader that is replaced meanwhile may else say nothing for a second.
+		if at, ok := n.detector.Unjudged(l.Run()); ok && at.After(now) {
+			l.HelloBy(at)
+			n.clock.nextTend = instant.Min(n.clock.nextTend, at)
+			n.wakeBy(at)
 		}
 	})
 }
@@ -80,42 +82,17 @@ func (n *Node) probe(now time.Time) {
 // so the result of the last one is used, unless there is reason to doubt it. A probe
 // that went to the wrong host could be refused.
 func (n *Node) prober(l *link, now time.Time) probeFunc {
-	t, addr := n.targets[l.ID], l.Addr
-	answers := l.hellos.count > 0 && l.answered.After(t.since) && l.answering(now, n.helloInterval())
+	t, addr := l.lookup.target, l.Addr
 	// An answer on the carrier says nothing of the address, but look-ups then go on.
-	if t.probe != nil && answers && (t.repeated || !l.route.carried(now)) {
+	if t.probe != nil && l.WelcomedSince(t.since) && n.answering(l, now) && (t.repeated || !l.Carried(now)) {
 		return t.probe
 	}
 	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
 }
 
-// testRefusal asks a leader whose kernel has refused for a sign of life. If it is
-// replaced meanwhile, it may otherwise say nothing to this node for a second.
-func (n *Node) testRefusal(l *link, now time.Time) {
-	if at, ok := n.detector.Unjudged(l.session); ok && at.After(now) {
-		l.nextHello, n.nextTend = instant.Min(l.nextHello, at), instant.Min(n.nextTend, at)
-		n.wakeBy(at)
-	}
-}
-
 func refused(err error) bool {
 	const windowsRefused = syscall.Errno(10061)
 	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, windowsRefused)
-}
-
-// noteReturn tells the detector which run of a peer has been heard, and counts an
-// election as needless on the node that won it.
-func (n *Node) noteReturn(l *link, now time.Time) {
-	if l.ID == n.follow.leader {
-		n.detector.LeaderRuns(l.session)
-	}
-	switch {
-	case !n.detector.Return(l.session, now):
-	case n.leading:
-		n.needless++
-	default:
-		n.needlessTerm = n.term
-	}
 }
 
 func (n *Node) allowances(now time.Time) (a Allowances) {

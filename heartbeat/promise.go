@@ -7,11 +7,23 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // MaxPromise is the longest that any node promises in an answer to a heartbeat,
 // and so the longest that a restart can keep one from voting.
 const MaxPromise = ledger.Max
+
+// On a far path, promises on the host's own channel are renewed so rarely that they last this many times as long.
+const farPromiseFactor = 2
+
+// promises is what this node owes as a voter.
+type promises struct {
+	promise ledger.Voter
+	untuned time.Time // the end of the promises made or assumed before tuning
+	// released wakes those who wait for a promise or a leader to go.
+	released wake.Signal
+}
 
 // Discount returns how much of a promise of length d the leader may count on.
 // It allows the follower's clock to run 1% faster than the leader's.
@@ -34,14 +46,14 @@ type Vote struct {
 // lost says that this node has itself given up on the leader.
 func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term uint64), err error) {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	if v.Transfer {
 		n.noteTransfer(v.Term)
 	}
 	err = n.await(ctx, func(now time.Time) time.Time {
-		f, until := &n.follow, n.promise.Bound(ledger.Vote(v))
-		lost = n.mode == Active && (n.detector.Gone() || f.suspected)
-		loyal := n.mode == Active && f.leader != "" && f.leader != v.Candidate && v.Term > n.term
+		until := n.promise.Bound(ledger.Vote(v))
+		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
+		loyal := n.mode == Active && n.leader != "" && n.leader != v.Candidate && v.Term > n.term
 		if loyal && !lost && !v.Transfer {
 			return instant.Max(until, now.Add(n.timeout))
 		}
@@ -54,13 +66,12 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	began := time.Now()
 	return lost, func(term uint64) {
 		n.mu.Lock()
-		defer n.mu.Unlock()
+		defer n.unlock()
 		now := time.Now()
 		n.hostEntered(term, now)
 		n.promise.EndVote()
 		if v.Term == n.term {
-			n.detector.Voted(now.Sub(began), v.Transfer, now)
-			n.react(now)
+			n.act(n.detector.Voted(now.Sub(began), v.Transfer, now), now)
 		}
 	}, nil
 }
@@ -69,7 +80,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 // of a term that it stands for. Votes may be asked for meanwhile.
 func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) error {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	if transfer {
 		n.noteTransfer(term)
 	}
@@ -96,7 +107,7 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 		case <-released:
 		case <-ctx.Done():
 			err = ctx.Err()
-		case <-n.ctx.Done():
+		case <-n.life.ctx.Done():
 			err = ErrClosed
 		}
 		n.mu.Lock()
@@ -113,7 +124,7 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 // its next heartbeats do.
 func (n *Node) AssumePromise() {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	n.promise.Forget(time.Now(), n.leastTimeout())
 	n.untuned = n.promise.Until()
 }
@@ -122,7 +133,7 @@ func (n *Node) AssumePromise() {
 // its own, while the node made no promises, and knows for how long at most.
 func (n *Node) AssumePromiseFor(d time.Duration) {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	n.promise.Assume(time.Now(), d)
 	n.untuned = n.promise.Until()
 }
@@ -135,7 +146,7 @@ func (n *Node) AssumePromiseFor(d time.Duration) {
 // configured time-out. A restart forgets the excess.
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
-	defer n.mu.Unlock()
+	defer n.unlock()
 	return n.makePromise(leader, term, false, time.Now()), n.detector.Timeout()
 }
 
@@ -147,19 +158,19 @@ func (n *Node) leastTimeout() time.Duration { return min(n.cfg.Timeout, n.timeou
 // round trip is that long, or no heartbeat has come to say that it is not.
 func (n *Node) mayBeFar(now time.Time) bool {
 	var distance time.Duration
-	if l := n.links[n.follow.leader]; l != nil {
-		distance = l.distance
+	if l := n.links[n.leader]; l != nil {
+		distance = l.Distance()
 	}
 	return n.detector.MayExceed(ledger.FarRTT, distance, MaxPromise, now)
 }
 
 func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	if n.mode != Active || term != n.term || leader != n.follow.leader || n.detector.Gone() {
+	if n.mode != Active || term != n.term || leader != n.leader || n.detector.Gone() {
 		return 0
 	}
 	d := n.detector.Promise(firm, now)
 	if !firm && n.mayBeFar(now) {
-		d = min(2*d, n.timeout) // such promises are renewed far less often
+		d = min(farPromiseFactor*d, n.timeout)
 	} else {
 		d = min(d, ledger.Limit(n.leastTimeout()))
 	}
@@ -189,34 +200,4 @@ func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
 		n.untuned = instant.Min(n.untuned, n.promise.Until())
 		n.released.Broadcast()
 	}
-}
-
-// Waive gives up the lease for the rest of the term, so that the followers'
-// promises do not hold up a transfer of leadership. Call it before the transfer.
-func (n *Node) Waive() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if !n.leading {
-		return
-	}
-	n.lead.waived = true
-	now := time.Now()
-	for _, l := range n.members {
-		l.lead.next = now
-	}
-	n.kick()
-}
-
-// HasLease reports whether this node leads the term and a quorum of voters is
-// under promise to it, so that no other leader can have been elected.
-func (n *Node) HasLease(term uint64) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.term == term && n.hasLease(time.Now())
-}
-
-func (n *Node) hasLease(now time.Time) bool {
-	// A sole voter asks for no vote, so nothing holds it to its promise.
-	soleVoter := !n.voter && n.quorum == 1
-	return n.leading && !n.lead.waived && n.mode == Active && !soleVoter && n.lead.lease.Holds(now)
 }

@@ -4,6 +4,9 @@ import (
 	"errors"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 )
 
@@ -11,35 +14,34 @@ import (
 // node's lock, changes its state or earns a reply.
 func (n *Node) receive(b []byte, from endpoint) {
 	if len(b) < wire.MACSize || len(b) > wire.MaxDatagram {
-		n.drops.malformed.Add(1)
+		n.socket.drops.malformed.Add(1)
 		return
 	}
 	body, mac := b[:len(b)-wire.MACSize], b[len(b)-wire.MACSize:]
 	m, err := wire.Parse(body)
 	switch {
 	case errors.Is(err, wire.ErrVersion):
-		n.drops.version.Add(1)
+		n.socket.drops.version.Add(1)
 		return
 	case err != nil:
-		n.drops.malformed.Add(1)
+		n.socket.drops.malformed.Add(1)
 		return
 	case string(m.From) == n.cfg.ID || !n.keys.Authentic(body, mac, n.cfg.ID):
-		n.drops.unauthentic.Add(1)
+		n.socket.drops.unauthentic.Add(1)
 		return
 	case m.Kind == wire.Beat && n.cfg.Accept != nil && !n.cfg.Accept(m.Payload):
-		n.drops.version.Add(1)
+		n.socket.drops.version.Add(1)
 		return
 	}
 
-	n.mu.Lock()
-	now := time.Now()
+	now := n.lock()
 	before := n.presence(m.From, now)
 	beat, ack := n.handle(&m, from, now)
 	back := before.change(n.presence(m.From, now))
 	if beat.From != "" {
 		n.putOff(now)
 	}
-	n.mu.Unlock()
+	n.unlock()
 
 	if back.From != "" && n.cfg.OnReturn != nil {
 		n.cfg.OnReturn(back)
@@ -65,42 +67,40 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 	l := n.links[string(m.From)]
 	if l == nil {
 		if len(n.links) >= MaxPeers {
-			n.drops.overflow.Add(1)
+			n.socket.drops.overflow.Add(1)
 			return beat, ack
 		}
 		l = n.addLink(string(m.From), now)
 	}
 
-	n.excuseOversleep(now)
-	v, jump := n.admit(l, m, from, now)
-	switch v {
-	case unproven:
-		// A first contact echoes nothing, and is no fault.
-		if m.EchoSession != 0 || m.Session == l.session && m.Seq <= l.seq[m.Kind] {
-			n.drops.replayed.Add(1)
+	verdict, delay := l.Admit(m, from.Address, n.session, n.epoch, now)
+	switch verdict {
+	case peer.Stranger, peer.Unproven:
+		if verdict == peer.Unproven {
+			n.socket.drops.replayed.Add(1)
 		}
-		if m.Kind != wire.Welcome && l.mayWelcome(from, now) {
+		if m.Kind != wire.Welcome && l.TakeWelcome(from.Address, now) {
 			n.welcome(l, m, from, now)
 		}
 		return beat, ack
-	case stale:
-		n.drops.replayed.Add(1)
-		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.follow.leader {
+	case peer.Stale:
+		n.socket.drops.replayed.Add(1)
+		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.leader {
 			n.detector.Overtaken(m.ID)
 		}
 		return beat, ack
-	case introduced:
-		// Let the peer prove this session too, and repeat what it dropped.
-		l.nextHello, l.hellos, l.report = now, hellos{burst: helloBurst}, report{}
+	case peer.Introduced:
+		l.report = election.Report{}
 		n.startPace(l, now)
-		l.route = route{}
-		n.proven(l, from, now)
-		n.nextTend = now
-		n.kick()
+		n.prove(l, from, now)
+		n.retry(l, now)
 		n.notify()
 	}
-	n.noteReturn(l, now)
-	backlog := l.voter() && n.detector.Backlog(jump, now)
+	if !l.voter() {
+		delay = 0
+	}
+	decision := n.detector.Datagram(detector.Datagram{Run: l.Run(), Leader: l.ID == n.leader, Delay: delay}, now)
+	n.act(decision, now)
 
 	switch m.Kind {
 	case wire.Hello:
@@ -108,18 +108,57 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		n.welcome(l, m, l.back(from), now)
 	case wire.Welcome:
 		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
-			l.welcomed(now.Sub(sent), now)
-			n.proven(l, from, now)
+			l.Welcomed(now.Sub(sent), now)
+			n.prove(l, from, now)
 		}
 	case wire.Beat:
 		beat = n.handleBeat(l, m, from, now)
 	case wire.Ack:
 		if ack = n.handleAck(l, m, now); ack.From != "" {
-			n.proven(l, from, now)
+			n.prove(l, from, now)
 		}
 	case wire.Report:
-		n.handleReport(l, m, backlog, now)
+		n.handleReport(l, m, decision.HeldUp, now)
 	}
-	n.react(now)
 	return beat, ack
+}
+
+func (n *Node) prove(l *link, from endpoint, now time.Time) {
+	l.Prove(from.Carried, n.leading, n.helloInterval(), now)
+}
+
+// retry sends a peer a hello and a heartbeat at once, since those before may have been in vain.
+func (n *Node) retry(l *link, now time.Time) {
+	l.HelloBy(now)
+	l.Pace.Hurry(now)
+	n.clock.nextTend = now
+	n.kick()
+}
+
+// A presence is whether a member answers, and as which run.
+type presence struct {
+	id      string
+	session uint64
+	rtt     time.Duration
+	answers bool
+}
+
+func (n *Node) presence(id []byte, now time.Time) presence {
+	l := n.links[string(id)]
+	if l == nil || !l.member {
+		return presence{}
+	}
+	answers := n.answering(l, now)
+	if n.leading && l.Pace.Answered() {
+		answers = l.Pace.Live(now) // heartbeats show a shorter silence than hellos do
+	}
+	return presence{l.ID, l.Run(), l.Latest(), answers}
+}
+
+// change returns the news between two presences of a member, or the zero value.
+func (p presence) change(next presence) Return {
+	if next.session == p.session && (p.answers || !next.answers) {
+		return Return{}
+	}
+	return Return{From: next.id, RTT: next.rtt, Restarted: p.session != 0 && next.session != p.session}
 }

@@ -5,18 +5,9 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-)
-
-const (
-	// Reports are repeated at the heartbeats' pace within these bounds, and
-	// at slowReports once the suspicion has lasted the configured time-out.
-	fastestReports = 10 * time.Millisecond
-	promptReports  = 25 * time.Millisecond
-	slowReports    = 100 * time.Millisecond
-	// A report outlives this many of its repeats, any of which may be lost.
-	reportLives = 4
 )
 
 // A Report is one voter's word that it suspects the leader.
@@ -34,81 +25,78 @@ type Report struct {
 	Payload []byte
 }
 
-// report is a peer's latest suspicion.
-type report struct {
-	term    uint64
-	held    time.Time // it does not count until then; zero once it does
-	expires time.Time
-	rank    int
-	payload []byte
+// nextReport returns when this node's next report is due, if any is.
+func (n *Node) nextReport() (time.Time, bool) {
+	next, due := n.reporter.Next()
+	return next, due && n.reports(time.Now())
 }
 
-func (r *report) holds(now time.Time) bool { return r.held.IsZero() && now.Before(r.expires) }
-
-// reporting reports whether this node tells others of its suspicion.
-func (n *Node) reporting() bool {
-	return n.mode == Active && !n.leading && (n.voter || n.detector.Abdicated()) && !n.detector.Passive()
-}
-
-func (n *Node) reportDue(now time.Time) bool {
-	f := &n.follow
-	return n.reporting() && (f.owesReport || f.suspected && !now.Before(f.nextReport))
+// reports says whether this node tells others of its suspicions. A leader that was removed
+// may never hear of the next term, so its farewell ends after the configured time-out.
+func (n *Node) reports(now time.Time) bool {
+	farewell := n.abdicated() && now.Sub(n.detector.Heard()) <= n.timeout
+	return n.mode == Active && !n.leading && (n.voter || farewell) && !n.detector.Passive()
 }
 
 func (n *Node) postReports(testimony []byte, now time.Time) {
-	if !n.reporting() {
+	if !n.reports(now) {
 		return
 	}
-	f := &n.follow
-	every := min(max(n.detector.Interval(), fastestReports), promptReports)
-	if now.Sub(n.detector.Since()) > n.timeout {
-		every = slowReports
-	}
-	f.owesReport, f.nextReport = false, now.Add(every)
-	rank, _ := n.place(now)
-	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(rank), TTL: reportLives * every, Payload: testimony}
-	if f.suspected {
-		m.Flags |= wire.ReportSuspect
-		if f.reported {
-			m.Flags |= wire.ReportRepeat
-		}
-		f.reported = true
-	}
-	if n.detector.Abdicated() {
-		m.Flags |= wire.ReportResigned
+	since, _ := n.detector.Suspicion()
+	suspects := n.detector.Suspected()
+	ttl, repeat := n.reporter.Send(n.detector.Interval(), !suspects || now.Sub(since) > n.timeout, now)
+	m := wire.Message{
+		Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony,
+		Flags: flag(wire.ReportSuspect, suspects) | flag(wire.ReportRepeat, repeat) | flag(wire.ReportResigned, n.abdicated()),
 	}
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
-			n.post(l, l.destination(), &each, now)
+			n.post(l, endpoint{Address: l.Socket()}, &each, now)
 			n.carryReport(l, m, now)
 		}
 	}
 }
 
-func (n *Node) handleReport(l *link, m *wire.Message, backlog bool, now time.Time) {
+// A carriedReport is the last report that went to a peer on the carrier.
+type carriedReport struct {
+	run, term, flags uint64
+	testimony        string
+	next             time.Time
+}
+
+// carryReport sends a report on the carrier too, if it is news or is due. The carrier loses
+// nothing, and more repeats would use up the connections that the vote requests need.
+func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
+	report := carriedReport{l.Run(), m.Term, m.Flags &^ wire.ReportRepeat, string(m.Payload), l.carried.next}
+	if !n.way(l, now).Carried || report == l.carried && now.Before(report.next) {
+		return
+	}
+	report.next, m.TTL = now.Add(election.SlowReports), election.ReportLives*election.SlowReports
+	l.carried = report
+	n.post(l, carrier, &m, now)
+}
+
+func (n *Node) handleReport(l *link, m *wire.Message, heldUp bool, now time.Time) {
+	suspects := m.Flags&wire.ReportSuspect != 0
 	if m.Flags&wire.ReportResigned != 0 {
-		n.handleResignation(l, m.Term, now)
+		n.handleResignation(l, m.Term, suspects, now)
 	}
-	suspect := m.Flags&wire.ReportSuspect != 0
-	if suspect && n.detector.Gone() && n.follow.leader == l.ID && m.Term == n.term {
-		n.detector.HandOver(now)
+	last, beatDue := l.report, now
+	if m.Flags&wire.ReportRepeat != 0 && n.detector.Watched() == detector.Following {
+		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
 	}
-	held := n.holdReport(&l.report, m, now)
-	l.report = report{}
-	if suspect && !backlog {
-		l.report = report{
-			term: m.Term, held: held, expires: now.Add(min(m.TTL, reportLives*slowReports)),
-			rank: int(min(m.Rank, MaxPeers)), payload: slices.Clone(m.Payload),
-		}
+	if l.report = (election.Report{}); suspects && !heldUp {
+		l.report = last.Renew(election.Report{Term: m.Term, Rank: int(min(m.Rank, election.Last)), Payload: slices.Clone(m.Payload)}, m.TTL, beatDue, now)
 	}
-	if !held.IsZero() {
+	if held := l.report.Held(); held.After(now) {
+		n.clock.nextRelease = instant.Max(n.clock.nextRelease, held)
 		n.wakeBy(held)
 	}
 	n.notify()
 }
 
-func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
+func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.Time) {
 	if !l.member && term != n.term {
 		return
 	}
@@ -116,40 +104,19 @@ func (n *Node) handleResignation(l *link, term uint64, now time.Time) {
 	n.released.Broadcast()
 	// This may be the first that the node hears of the term. It enters none that
 	// its host will never learn of.
-	known := term == n.term && !n.detector.Gone()
-	if (known || term > n.term && !n.cfg.HostTerms) && n.hear(l.ID, term, now) {
-		n.detector.Depart()
+	if term == n.term && !n.detector.Gone() || term > n.term && !n.cfg.HostTerms {
+		n.follows(l.ID, term, now)
+	}
+	if term == n.term && n.leader == l.ID {
+		n.act(n.detector.Farewell(handover, now), now)
 	}
 }
 
-// holdReport returns until when m must not count, or zero. last is the sender's
-// report before it.
-//
-// A repeat of something that never arrived shows that the way between two
-// followers was dark too. So the network may be to blame and not the leader,
-// whose next heartbeat gets the time to come through.
-func (n *Node) holdReport(last *report, m *wire.Message, now time.Time) time.Time {
-	switch {
-	case m.Flags&wire.ReportRepeat == 0 || n.follow.leader == "" || n.detector.Gone():
-		return time.Time{}
-	case now.Before(last.expires):
-		return last.held
-	default:
-		return now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
-	}
-}
-
-// releaseReports lets those count whose hold is over, and returns when the next
-// one's is, by limit at the latest.
-func (n *Node) releaseReports(now, limit time.Time) time.Time {
+// nextHeld returns when the next report that is held will count, by limit at the latest.
+func (n *Node) nextHeld(now, limit time.Time) time.Time {
 	for _, l := range n.members {
-		switch r := &l.report; {
-		case r.held.IsZero():
-		case now.Before(r.held):
-			limit = instant.Min(limit, r.held)
-		default:
-			r.held = time.Time{}
-			n.notify()
+		if held := l.report.Held(); held.After(now) {
+			limit = instant.Min(limit, held)
 		}
 	}
 	return limit

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 )
 
 const (
@@ -16,31 +18,31 @@ const (
 	resolveTimeout = 10 * time.Second
 )
 
-// NewResolver returns the default [Config.Resolve] for a socket bound to local.
+// NewResolver reasked the default [Config.Resolve] for a socket bound to local.
 // It reads Peer.Addr as host:port, looks the host up if it is a name, and skips
 // addresses that the socket cannot reach. Asked again for a name with several
 // addresses, it gives the next one.
 func NewResolver(local net.Addr) func(context.Context, Peer) (net.Addr, error) {
 	var mu sync.Mutex
-	turns := make(map[string]int)
-	return func(ctx context.Context, peer Peer) (net.Addr, error) {
-		ips, port, err := lookUp(ctx, peer.Addr)
+	asked := make(map[string]int)
+	return func(ctx context.Context, p Peer) (net.Addr, error) {
+		ips, port, err := lookUp(ctx, p.Addr)
 		if err != nil {
 			return nil, err
 		}
 		ips = slices.DeleteFunc(ips, func(ip netip.Addr) bool { return !reaches(local, ip) })
 		if len(ips) == 0 {
-			return nil, fmt.Errorf("a socket bound to %v cannot send to %q; advertise a specific address of the same IP family, or bind to a wildcard", local, peer.Addr)
+			return nil, fmt.Errorf("a socket bound to %v cannot send to %q; advertise a specific address of the same IP family, or bind to a wildcard", local, p.Addr)
 		}
 		ip := ips[0]
 		if len(ips) > 1 {
 			slices.SortFunc(ips, netip.Addr.Compare)
 			mu.Lock()
-			if len(turns) > MaxPeers {
-				clear(turns)
+			if len(asked) > MaxPeers {
+				clear(asked)
 			}
-			ip = ips[turns[peer.ID]%len(ips)]
-			turns[peer.ID]++
+			ip = ips[asked[p.ID]%len(ips)]
+			asked[p.ID]++
 			mu.Unlock()
 		}
 		return net.UDPAddrFromAddrPort(netip.AddrPortFrom(ip.Unmap(), port)), nil
@@ -93,8 +95,8 @@ func (l location) Located() (net.Addr, probeFunc) { return l.Addr, l.probe }
 func withProbes(
 	resolve func(context.Context, Peer) (net.Addr, error), dial func(context.Context, string, string) (net.Conn, error),
 ) func(context.Context, Peer) (net.Addr, error) {
-	return func(ctx context.Context, peer Peer) (net.Addr, error) {
-		addr, err := resolve(ctx, peer)
+	return func(ctx context.Context, p Peer) (net.Addr, error) {
+		addr, err := resolve(ctx, p)
 		if err != nil || dial == nil {
 			return addr, err
 		}
@@ -109,42 +111,49 @@ type target struct {
 	repeated bool      // a later look-up has given the same address
 }
 
+// A lookup is the state of a member's look-ups.
+type lookup struct {
+	running bool
+	next    time.Time
+	err     error // of the last one
+	target  target
+}
+
 // resolveIfLost starts a look-up for a peer that does not answer. Each peer has
 // its own, so a slow one delays no other.
 func (n *Node) resolveIfLost(l *link, now time.Time) {
-	if l.resolving || l.answering(now, n.helloInterval()) && !l.route.carried(now) || now.Before(l.nextResolve) {
+	k, sought := &l.lookup, l.Peer
+	if k.running || n.answering(l, now) && !l.Carried(now) || now.Before(k.next) {
 		return
 	}
-	l.resolving = true
-	peer := l.Peer
-	n.outsiders.Go(func() {
-		ctx, cancel := context.WithTimeout(n.ctx, resolveTimeout)
+	k.running = true
+	n.life.outsiders.Go(func() {
+		ctx, cancel := context.WithTimeout(n.life.ctx, resolveTimeout)
 		defer cancel()
-		addr, err := n.cfg.Resolve(ctx, peer)
+		addr, err := n.cfg.Resolve(ctx, sought)
 		var probe probeFunc
 		if both, ok := addr.(located); ok {
 			addr, probe = both.Located()
 		}
 		if err == nil && addr == nil {
-			err = fmt.Errorf("no address for %q", peer.Addr)
+			err = fmt.Errorf("no address for %q", sought.Addr)
 		}
 
 		n.mu.Lock()
-		defer n.mu.Unlock()
-		l.resolving = false
+		defer n.unlock()
+		k.running = false
 		n.kick()
-		if l.Addr != peer.Addr || n.links[l.ID] != l {
+		if l.Addr != sought.Addr || n.links[l.ID] != l {
 			return
 		}
 		now := time.Now()
-		l.nextResolve, l.err = now.Add(resolveEvery), err
-		if err != nil {
+		if k.next, k.err = now.Add(resolveEvery), err; err != nil {
 			return
 		}
-		n.targets[l.ID] = target{probe, n.targets[l.ID].since, true}
-		if to := endpointOf(addr); !to.equal(l.resolved) {
-			n.targets[l.ID] = target{probe: probe, since: now}
-			l.resolved, l.nextHello, l.lead.next, n.nextTend = to, now, now, now
+		k.target = target{probe, k.target.since, true}
+		if l.Resolve(peer.AddressOf(addr)) {
+			k.target = target{probe: probe, since: now}
+			n.retry(l, now)
 		}
 	})
 }

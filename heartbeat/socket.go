@@ -1,50 +1,41 @@
 package heartbeat
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
-	"net/netip"
+	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-// An endpoint is a socket address. A real UDP socket reads and writes the
-// netip form, which needs no allocation.
+// An endpoint is an address. If that is the carrier, reply may name a call that waits for the answer.
 type endpoint struct {
-	ip   netip.AddrPort
-	addr net.Addr
-	// carried means Config.Carry instead, or reply if that is still waited for.
-	carried bool
-	reply   *reply
+	peer.Address
+	reply *reply
 }
 
-func endpointOf(addr net.Addr) endpoint {
-	e := endpoint{addr: addr}
-	if udp, ok := addr.(*net.UDPAddr); ok {
-		ip := udp.AddrPort()
-		e.ip = netip.AddrPortFrom(ip.Addr().Unmap(), ip.Port())
-	}
-	return e
+var carrier = endpoint{Address: peer.Address{Carried: true}}
+
+// socket is the node's end of the network.
+type socket struct {
+	udp     *net.UDPConn   // Config.Conn, if it is exactly that
+	direct  *direct.Socket // the same, where the system has cheaper calls
+	out     outbox
+	posted  chan struct{} // wakes the writer
+	drops   dropCounters
+	scratch [binary.MaxVarintLen64]byte // an ack's payload, which would else be allocated
 }
 
-func (e endpoint) valid() bool { return e.carried || e.addr != nil || e.ip.IsValid() }
-
-func (e endpoint) equal(o endpoint) bool {
-	if e.ip.IsValid() || o.ip.IsValid() {
-		return e.ip.Port() == o.ip.Port() && e.ip.Addr().Unmap() == o.ip.Addr().Unmap()
+func (s *socket) open(conn net.PacketConn) {
+	s.posted = make(chan struct{}, 1)
+	if s.udp, _ = conn.(*net.UDPConn); s.udp != nil {
+		s.direct = direct.NewSocket(s.udp)
 	}
-	return e.String() == o.String()
-}
-
-func (e endpoint) String() string {
-	switch {
-	case e.addr != nil:
-		return e.addr.String()
-	case e.ip.IsValid():
-		return e.ip.String()
-	}
-	return ""
 }
 
 // maxOutbox is how many bytes may wait for a socket that takes none. Further
@@ -59,9 +50,38 @@ type outbox struct {
 }
 
 type packet struct {
-	to         endpoint
+	to         peer.Address
 	peer       Peer
 	start, end int
+}
+
+// post signs m and sends it, or adds it to the outbox. Unless m echoes something already,
+// it echoes the last datagram accepted from l.
+func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
+	out := &n.socket.out
+	if !to.Valid() || n.mode == Silent || len(out.buf) > maxOutbox {
+		return
+	}
+	m.From, m.Session, m.Seq, m.TS = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
+	if m.EchoSession == 0 {
+		m.EchoSession, m.EchoTS = l.Run(), l.Echo()
+	}
+	start := len(out.buf)
+	out.buf = m.AppendTo(out.buf)
+	out.buf = n.keys.Seal(out.buf, start, l.ID)
+	switch r := to.reply; {
+	case len(out.buf) == start: // there is no key for the peer
+	case r != nil && !r.taken && r.datagram == nil:
+		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
+	case to.Carried && (n.cfg.Carry == nil || !l.member):
+		out.buf = out.buf[:start]
+	case n.socket.direct != nil && to.IP.IsValid():
+		_ = n.socket.direct.Write(out.buf[start:], to.IP)
+		out.buf = out.buf[:start]
+	default:
+		out.packets = append(out.packets, packet{to.Address, l.Peer, start, len(out.buf)})
+		wake.Poke(n.socket.posted)
+	}
 }
 
 // A failed write is a lost datagram: the peer's silence shows it.
@@ -69,45 +89,46 @@ func (n *Node) writeLoop() {
 	var out outbox
 	for {
 		select {
-		case <-n.ctx.Done():
+		case <-n.life.ctx.Done():
 			return
-		case <-n.posted:
+		case <-n.socket.posted:
 		}
 		n.mu.Lock()
-		out, n.out = n.out, outbox{out.buf[:0], out.packets[:0]}
+		out, n.socket.out = n.socket.out, outbox{out.buf[:0], out.packets[:0]}
 		last := n.closing
 		n.mu.Unlock()
 		for _, p := range out.packets {
 			switch b := out.buf[p.start:p.end]; {
-			case p.to.carried:
+			case p.to.Carried:
 				n.cfg.Carry(p.peer, b)
-			case n.udp != nil && p.to.ip.IsValid():
-				_, _ = n.udp.WriteToUDPAddrPort(b, p.to.ip)
+			case n.socket.udp != nil && p.to.IP.IsValid():
+				_, _ = n.socket.udp.WriteToUDPAddrPort(b, p.to.IP)
 			default:
-				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
+				_, _ = n.cfg.Conn.WriteTo(b, p.to.Addr)
 			}
 		}
 		if last {
-			n.cancel() // the farewell has left
+			n.life.cancel() // the farewell has left
 		}
 	}
 }
 
 func (n *Node) readLoop() {
 	buf := make([]byte, wire.MaxDatagram+1) // one more, to notice a longer datagram
+	const shortestPause, longestPause = 10 * time.Microsecond, 100 * time.Millisecond
 	var pause time.Duration
 	for {
 		var size int
 		var from endpoint
 		var err error
 		switch {
-		case n.direct != nil:
-			size, from.ip, err = n.direct.Read(buf)
-		case n.udp != nil:
-			size, from.ip, err = n.udp.ReadFromUDPAddrPort(buf)
+		case n.socket.direct != nil:
+			size, from.IP, err = n.socket.direct.Read(buf)
+		case n.socket.udp != nil:
+			size, from.IP, err = n.socket.udp.ReadFromUDPAddrPort(buf)
 		default:
-			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
-			from = endpointOf(from.addr)
+			size, from.Addr, err = n.cfg.Conn.ReadFrom(buf)
+			from.Address = peer.AddressOf(from.Addr)
 		}
 		if err == nil {
 			pause = 0
@@ -120,10 +141,10 @@ func (n *Node) readLoop() {
 		// Some systems report a dead peer or a long datagram here, so only
 		// errors in a row slow the loop down.
 		select {
-		case <-n.ctx.Done():
+		case <-n.life.ctx.Done():
 			return
 		case <-time.After(pause):
-			pause = min(2*pause+10*time.Microsecond, 100*time.Millisecond)
+			pause = min(2*pause+shortestPause, longestPause)
 		}
 	}
 }

@@ -78,35 +78,69 @@ type dropCounters struct {
 	malformed, version, unauthentic, replayed, overflow atomic.Uint64
 }
 
+// counts are the events that Status reports.
+type counts struct {
+	suspicions [detector.Causes]uint64
+	lastCause  Cause
+	// accounted is a term for which no transfer is counted: one has been, or this node led the term before.
+	accounted uint64
+	// needless counts terms that this node has won from a leader that came back, and
+	// needlessTerm is one that it may yet win so.
+	needless, needlessTerm uint64
+}
+
+// returned notes that a leader which was replaced is back. The election counts on the node that wins it.
+func (c *counts) returned(leading bool, term uint64) {
+	if c.needlessTerm = term; leading {
+		c.won(term)
+	}
+}
+
+func (c *counts) won(term uint64) {
+	if term == c.needlessTerm && term > 0 {
+		c.needless, c.needlessTerm = c.needless+1, 0
+	}
+}
+
+func (n *Node) count(cause detector.Cause) {
+	if n.mode == Active {
+		n.counts.suspicions[cause]++
+		n.counts.lastCause = causes[cause]
+	}
+}
+
+// noteTransfer counts a transfer of leadership to a term as a resignation. No suspicion
+// does, since the leader is heard until the term begins.
+func (n *Node) noteTransfer(term uint64) {
+	if term >= n.term && term != n.counts.accounted && !n.leading && !n.detector.Suspected() {
+		n.counts.accounted = term
+		n.count(detector.Resigned)
+	}
+}
+
 // Status returns a snapshot of the node.
 func (n *Node) Status() Status {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, f, d := time.Now(), &n.follow, &n.drops
-	c := Causes{n.suspicions[detector.Refused], n.suspicions[detector.Paused], n.suspicions[detector.Silent], n.suspicions[detector.Resigned]}
+	now, d, by := time.Now(), &n.socket.drops, &n.counts.suspicions
+	c := Causes{by[detector.Refused], by[detector.Paused], by[detector.Silent], by[detector.Resigned]}
 	s := Status{
-		Term: n.term, Leader: f.leader, Params: n.detector.Params(),
-		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.lastCause, Needless: n.needless, Allowances: n.allowances(now),
-		Armed: n.armed(now), Passive: n.detector.Passive(),
+		Term: n.term, Leader: n.knownLeader(), Params: n.detector.Params(), Armed: n.armed(now), Passive: n.detector.Passive(),
+		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.counts.lastCause,
+		Needless: n.counts.needless, Allowances: n.allowances(now),
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
-	if n.leading {
-		s.Leader = n.cfg.ID
-	}
 	for i, l := range n.members {
-		p := PeerStatus{Peer: l.Peer, Endpoint: l.destination().String(), Err: l.err, Session: l.session}
+		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Carried: n.way(l, now).Carried}
 		switch {
 		case n.leading:
-			p.Params, p.Reachable = l.lead.params, l.live(now)
-			p.Armed = p.Reachable && l.lead.armed && n.mode == Active
-		case l.ID == f.leader:
-			p.Params, p.Reachable = s.Params, n.detector.Beating(now)
+			p.Params, p.Reachable = l.Pace.Params, l.Pace.Live(now)
+			p.Armed = p.Reachable && l.follower.armed && n.mode == Active
+		case l.ID == n.leader:
+			p.Params, p.Reachable, p.Carried = s.Params, n.detector.Beating(now), n.detector.Streamed()
 		default:
-			p.Params.RTT, p.Reachable = l.distance, l.answering(now, n.helloInterval())
-		}
-		if p.Carried = n.way(l, now).carried; !n.leading && l.ID == f.leader {
-			p.Carried = n.detector.Streamed()
+			p.Params.RTT, p.Reachable = l.Distance(), n.answering(l, now)
 		}
 		p.Carried = p.Carried && p.Reachable
 		s.Peers[i] = p

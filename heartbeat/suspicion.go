@@ -4,21 +4,8 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 )
-
-// turnSlack is the part of a turn that covers scheduling and a disk write.
-const turnSlack = 50 * time.Millisecond
-
-// A node that has had to hand over goes last in line for this many of the configured
-// time-outs. That leaves time for several others to lead, hang and be replaced.
-const demotionTimeouts = 60
-
-// A failure is the last term that this node had to hand over.
-type failure struct {
-	term  uint64
-	until time.Time // the end of the demotion
-}
 
 // Suspicion is what a node believes about the leader of the current term.
 type Suspicion struct {
@@ -45,28 +32,25 @@ type Suspicion struct {
 	// Turn is how long a voter needs to take over, and so how long the next in
 	// line should wait for it.
 	Turn time.Duration
+	// Wait is how long even the first in line should hold back, after many terms in a row have ended young.
+	Wait time.Duration
 }
 
 // Suspicion returns the node's present view.
 func (n *Node) Suspicion() Suspicion {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, f := time.Now(), &n.follow
-	n.excuseOversleep(now)
+	now, place := time.Now(), n.place()
 	s := Suspicion{
-		Term: n.term, Leader: f.leader, Suspected: f.suspected, Resigned: n.detector.Gone(),
-		Quorum: n.quorum, Turn: n.turn(now),
+		Term: n.term, Leader: n.knownLeader(), Suspected: n.detector.Suspected(), Resigned: n.detector.Gone(), Allowances: n.allowances(now),
+		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest(now)), Wait: n.standing.Wait(n.timeout),
 	}
-	if s.Allowances = n.allowances(now); s.Suspected {
-		s.Cause = causes[n.detector.Cause()]
-	}
-	s.Rank, s.Live = n.place(now)
-	if n.leading {
-		s.Leader = n.cfg.ID
+	if _, cause := n.detector.Suspicion(); s.Suspected {
+		s.Cause = causes[cause]
 	}
 	for _, l := range n.members {
-		if r := &l.report; l.voter() && r.term <= n.term && r.holds(now) {
-			s.Reports = append(s.Reports, Report{l.ID, r.term, r.rank, r.payload})
+		if r := l.report; l.voter() && r.Counts(n.term, now) {
+			s.Reports = append(s.Reports, Report{l.ID, r.Term, r.Rank, r.Payload})
 		}
 	}
 	return s
@@ -76,131 +60,77 @@ func (n *Node) Suspicion() Suspicion {
 // voters to make a quorum with it. It is meant for a node that is a voter.
 func (s Suspicion) Agreed() bool { return s.Suspected && 1+len(s.Reports) >= s.Quorum }
 
-// StandAt returns when this node should try to replace the leader: at once if it
-// is first in line, and else one [Suspicion.Turn] later for each voter ahead.
+// StandAt returns when this node should try to replace the leader: after [Suspicion.Wait]
+// if it is first in line, and else one [Suspicion.Turn] later for each voter ahead.
 // It returns false while the node suspects nobody, and on a non-voter.
 //
 // The time comes whether or not anyone else suspects; see [Suspicion.Agreed].
 func (n *Node) StandAt() (at time.Time, ok bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.follow.suspected || !n.voter {
+	if !n.detector.Suspected() || !n.voter {
 		return time.Time{}, false
 	}
 	now := time.Now()
-	rank, _ := n.line()
-	ahead := min(rank, len(n.members))
-	if _, demoted := n.demotion(now); demoted {
-		ahead += len(n.members)
-	}
-	return n.detector.Since().Add(time.Duration(ahead) * n.turn(now)), true
+	since, _ := n.detector.Suspicion()
+	turns := time.Duration(n.standing.Ahead(n.place(), len(n.members), n.term, now))
+	return since.Add(n.standing.Wait(n.timeout) + turns*election.Turn(n.farthest(now))), true
 }
 
-func (n *Node) turn(now time.Time) time.Duration { return 2*n.farthest(now) + turnSlack }
-
-// demotion reports whether this node has failed as leader in a recent earlier term,
-// and how many terms ago. Terms order such nodes with no common clock.
-func (n *Node) demotion(now time.Time) (age int, demoted bool) {
-	if f := n.failure; n.term > f.term && now.Before(f.until) {
-		return int(min(n.term-f.term, MaxPeers/2-1)), true
+func (n *Node) knownLeader() string {
+	if n.leading {
+		return n.cfg.ID
 	}
-	return 0, false
+	return n.leader
 }
 
-// place returns the rank that the node reports, and the length of the line. A demoted
-// node moves itself back, since a leader that fails at once draws up no line.
-func (n *Node) place(now time.Time) (rank, live int) {
-	rank, live = n.line()
-	if age, demoted := n.demotion(now); demoted && !n.detector.Abdicated() {
-		rank = MaxPeers - age
+// place returns the node's place in the line. Without word from the leader the line is in order of ID.
+func (n *Node) place() election.Place {
+	if n.standing.Place.Live > 0 || n.abdicated() {
+		return n.standing.Place
 	}
-	return rank, live
-}
-
-// line returns the node's rank and the length of the line. Without word from
-// the leader the line is in order of ID.
-func (n *Node) line() (rank, live int) {
-	f := &n.follow
-	if f.live > 0 || n.detector.Abdicated() {
-		return f.rank, f.live
-	}
-	live = 1
+	place := election.Place{Live: 1}
 	for _, l := range n.members {
-		if l.voter() && l.ID != f.leader {
-			live++
-			if l.ID < n.cfg.ID {
-				rank++
+		if l.voter() && l.ID != n.leader {
+			if place.Live++; l.ID < n.cfg.ID {
+				place.Rank++
 			}
 		}
 	}
-	return rank, live
+	return place
 }
 
-func (n *Node) farthest(now time.Time) (rtt time.Duration) {
-	for _, l := range n.members {
-		if l.voter() && l.answering(now, n.helloInterval()) {
-			rtt = max(rtt, l.distance)
+func (n *Node) rankToReport(now time.Time) int {
+	if n.abdicated() {
+		return election.Last
+	}
+	return n.standing.Rank(n.place(), n.term, now)
+}
+
+// act carries out a decision of the detector's.
+func (n *Node) act(d detector.Decision, now time.Time) {
+	n.wakeBy(n.detector.Next(now, n.clock.wakeAt))
+	if d.Probe != (detector.Probe{}) {
+		n.probe(d.Probe, now)
+	}
+	if d.Needless {
+		n.counts.returned(n.leading, n.term)
+	}
+	switch began := d.To == detector.Suspected; {
+	case began == (d.From == detector.Suspected):
+		if d.Untuned {
+			n.notify()
 		}
-	}
-	return min(rtt, n.timeout)
-}
-
-// react passes on whatever the detector has concluded since the last call.
-func (n *Node) react(now time.Time) {
-	n.wakeBy(n.detector.NextCheck(now, n.wakeAt))
-	f := &n.follow
-	if f.suspected == n.detector.Suspected() {
 		return
-	}
-	if f.suspected = !f.suspected; f.suspected {
-		f.nextReport, f.reported = now, false
-		n.count(n.detector.Cause())
+	case began:
+		if _, cause := n.detector.Suspicion(); !n.abdicated() {
+			n.count(cause)
+		}
+		n.reporter.Begin()
 		n.released.Broadcast()
-	} else {
-		f.owesReport = true
+	default:
+		n.reporter.End()
 	}
 	n.kick()
 	n.notify()
-}
-
-func (n *Node) count(cause detector.Cause) {
-	if n.mode == Active {
-		n.suspicions[cause]++
-		n.lastCause = causes[cause]
-	}
-}
-
-// noteTransfer counts a transfer of leadership to a term as a resignation. No suspicion
-// does, since the leader is heard until the term begins.
-func (n *Node) noteTransfer(term uint64) {
-	if term >= n.term && term != n.accounted && !n.leading && !n.follow.suspected {
-		n.accounted = term
-		n.count(detector.Resigned)
-	}
-}
-
-func (n *Node) watch(now time.Time) {
-	if d := n.detector; d.Abdicated() && !n.voter && now.Sub(d.Since()) > n.timeout {
-		d.Acquit() // a removed leader may never hear of the next term
-	}
-	n.probe(now)
-	n.detector.Check(n.promise.Voting(), now)
-	n.react(now)
-}
-
-// nextWatch returns when the timer loop should next run, by limit at the latest.
-func (n *Node) nextWatch(now, limit time.Time) time.Time {
-	if n.follow.suspected && n.reporting() {
-		return instant.Min(limit, n.follow.nextReport)
-	}
-	return n.detector.NextCheck(now, limit)
-}
-
-func (n *Node) excuseOversleep(now time.Time) {
-	if late := now.Sub(n.wakeAt); late > detector.TimerSlack && !n.wakeAt.IsZero() {
-		n.wakeAt = now
-		n.detector.Overslept(late, now)
-		n.react(now)
-		n.kick()
-	}
 }

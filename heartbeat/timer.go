@@ -2,78 +2,132 @@ package heartbeat
 
 import (
 	"context"
+	"net"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 )
 
+// clock is the node's one timer.
+type clock struct {
+	timer  *time.Timer
+	alarm  *direct.Alarm // the kernel's timer, where the system has such
+	kicked chan struct{}
+	cpu    sched.CPU
+
+	wakeAt      time.Time // when the timer loop means to run next
+	ticked      time.Time // when it last ran
+	nextTend    time.Time
+	nextRelease time.Time // until then some report may be held
+}
+
+func (c *clock) start(conn net.PacketConn) {
+	c.timer, c.kicked, c.cpu = time.NewTimer(0), make(chan struct{}, 1), sched.Of(conn)
+	if _, ok := conn.(*net.UDPConn); ok {
+		c.alarm = direct.NewAlarm()
+	}
+}
+
+// lock takes the lock for an event, and returns the time. If the timer is overdue, this node
+// has not been running, and the detector must know that before it judges the event.
+func (n *Node) lock() time.Time {
+	n.mu.Lock()
+	now := time.Now()
+	if late := now.Sub(n.clock.wakeAt); late > detector.TimerSlack && !n.clock.wakeAt.IsZero() {
+		n.clock.wakeAt = now
+		n.act(n.detector.Overslept(late, now), now)
+		n.kick()
+	}
+	return now
+}
+
+// unlock ends an event.
+func (n *Node) unlock() {
+	if sched.Simulated(n.clock.cpu) {
+		n.assertInvariants()
+	}
+	n.mu.Unlock()
+}
+
 // wakeBy makes sure that the timer loop runs by the given time.
 func (n *Node) wakeBy(t time.Time) {
-	if t.Before(n.wakeAt) {
+	if c := &n.clock; t.Before(c.wakeAt) {
 		// A time that has passed already must not look like oversleep.
-		n.wakeAt = instant.Max(t, instant.Min(n.wakeAt, time.Now()))
+		c.wakeAt = instant.Max(t, instant.Min(c.wakeAt, time.Now()))
 		n.kick()
 	}
 }
 
 // putOff keeps the timer of a follower that has just been heard from firing for nothing.
 func (n *Node) putOff(now time.Time) {
-	if n.leading || n.follow.suspected || n.follow.owesReport || !now.Before(n.wakeAt) {
+	c := &n.clock
+	if _, reporting := n.reporter.Next(); n.leading || reporting || !now.Before(c.wakeAt) {
 		return
 	}
-	if next := n.nextWatch(now, n.releaseReports(now, n.nextTend)); next.After(n.wakeAt) {
-		if n.wakeAt = next; n.alarm != nil && n.alarm.Set(next.Sub(now)) {
-			n.timer.Stop()
+	if next := n.nextWatch(now); next.After(c.wakeAt) {
+		if c.wakeAt = next; c.alarm != nil && c.alarm.Set(next.Sub(now)) {
+			c.timer.Stop()
 		} else {
-			n.timer.Reset(next.Sub(now))
+			c.timer.Reset(next.Sub(now))
 		}
 	}
 }
 
+// nextWatch returns when the timer loop of a follower should next run.
+func (n *Node) nextWatch(now time.Time) time.Time {
+	next := n.detector.Next(now, n.nextHeld(now, n.clock.nextTend))
+	if report, due := n.nextReport(); due {
+		return instant.Min(next, instant.Max(report, now))
+	}
+	return next
+}
+
 // alarmLoop wakes the timer loop at a time that was put off. From there on its own timer takes over.
 func (n *Node) alarmLoop() {
-	defer context.AfterFunc(n.ctx, n.alarm.Close)()
-	for n.alarm.Wait() {
+	defer context.AfterFunc(n.life.ctx, n.clock.alarm.Close)()
+	for n.clock.alarm.Wait() {
 		n.kick()
 	}
 }
 
 func (n *Node) timerLoop() {
-	defer n.timer.Stop()
-	cpu := sched.Of(n.cfg.Conn)
+	c := &n.clock
+	defer c.timer.Stop()
 	for {
 		select {
-		case <-n.ctx.Done():
+		case <-n.life.ctx.Done():
 			return
-		case <-n.timer.C:
-		case <-n.kicked:
+		case <-c.timer.C:
+		case <-c.kicked:
 		}
-		cpu.AwaitSimulatedCPU()
-		n.mu.Lock()
-		n.timer.Reset(time.Until(n.tick()))
-		n.mu.Unlock()
+		c.cpu.AwaitSimulatedCPU()
+		c.wakeAt = n.tick(n.lock())
+		c.timer.Reset(time.Until(c.wakeAt))
+		n.unlock()
 	}
 }
 
 // tick does what is due, and returns when something next will be. The lock is held.
-func (n *Node) tick() time.Time {
-	now := time.Now()
-	n.excuseOversleep(now)
-
-	if !now.Before(n.nextTend) {
-		n.nextTend = now.Add(time.Hour)
-		if n.mode != Silent {
-			n.nextTend = n.tendLinks(now)
-			n.follow.reach = n.reach(now)
+func (n *Node) tick(now time.Time) time.Time {
+	c := &n.clock
+	if !now.Before(c.nextTend) {
+		if c.nextTend = now.Add(time.Hour); n.mode != Silent {
+			c.nextTend = n.tendLinks(now)
 		}
 	}
 	if n.leading {
-		n.wakeAt = instant.Min(n.nextTend, n.paceBeats(now))
-		return n.wakeAt
+		n.standing.Alive(n.cfg.MaxAllowance, now)
+		return instant.Min(c.nextTend, n.paceBeats(now))
 	}
-	n.watch(now)
-	if n.reportDue(now) {
+	n.act(n.detector.Tick(n.promise.Voting(), now), now)
+	if c.ticked.Before(c.nextRelease) { // a report may have begun to count
+		n.notify()
+	}
+	c.ticked = now
+	if at, due := n.nextReport(); due && !now.Before(at) {
 		var testimony []byte
 		if n.cfg.Testimony != nil {
 			n.mu.Unlock()
@@ -82,6 +136,5 @@ func (n *Node) tick() time.Time {
 		}
 		n.postReports(testimony[:min(len(testimony), MaxPayload)], now)
 	}
-	n.wakeAt = n.nextWatch(now, n.releaseReports(now, n.nextTend))
-	return n.wakeAt
+	return n.nextWatch(now)
 }

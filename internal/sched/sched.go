@@ -20,6 +20,9 @@ func Of(conn net.PacketConn) CPU {
 	return realCPU{}
 }
 
+// Simulated reports whether a CPU is the simulator's.
+func Simulated(cpu CPU) bool { return cpu != CPU(realCPU{}) }
+
 type realCPU struct{}
 
 func (realCPU) AwaitSimulatedResume() {}

@@ -114,9 +114,10 @@ func (p *path) recentGap(now time.Time) time.Duration {
 }
 
 func (p *path) measure(b Beat, known func() []time.Duration, now time.Time) {
-	if p.beatID == 0 {
+	switch {
+	case p.beatID == 0 && (p.run == 0 || !b.Streamed): // else the path has changed since those round trips
 		p.tuner.Prime(known())
-	} else if !p.continues(b) {
+	case !p.continues(b):
 		p.tuner.Reset()
 	}
 	p.tuner.AddID(b.ID)

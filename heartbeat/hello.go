@@ -1,0 +1,87 @@
+package heartbeat
+
+import (
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+)
+
+// Each node sends at most about this many hellos a second, however large its group is.
+const hellosPerSecond = 8
+
+func (n *Node) helloInterval() time.Duration {
+	return max(time.Second, time.Duration(len(n.members))*time.Second/hellosPerSecond)
+}
+
+func (n *Node) answering(l *link, now time.Time) bool { return l.Answering(n.helloInterval(), now) }
+
+// tendLinks keeps the links between voters proven and timed, so that a failover
+// pays for no handshake. It returns when it next has work.
+func (n *Node) tendLinks(now time.Time) time.Time {
+	next := now.Add(time.Second)
+	memories := n.detector.AppendMemories(nil, now)
+	for id, l := range n.links {
+		if !l.member && now.Sub(l.Heard()) > guestLifetime {
+			delete(n.links, id)
+		}
+	}
+	for _, l := range n.members {
+		regular := n.voter && l.voter()
+		if regular || n.leading || l.ID == n.leader && !l.Resolved() {
+			n.resolveIfLost(l, now)
+		}
+		if !regular && !n.leading {
+			continue
+		}
+		hellos := l.Greet(regular, n.mayCarry(), n.helloInterval(), now)
+		if hellos.UDP {
+			n.post(l, endpoint{Address: l.Socket()}, &wire.Message{Kind: wire.Hello, Payload: memories}, now)
+		}
+		if hellos.Carrier {
+			n.post(l, carrier, &wire.Message{Kind: wire.Hello, Payload: memories}, now)
+		}
+		next = instant.Min(next, hellos.Next)
+	}
+	n.reach = n.measureReach(now)
+	return next
+}
+
+func (n *Node) welcome(l *link, m *wire.Message, to endpoint, now time.Time) {
+	n.post(l, to, &wire.Message{Kind: wire.Welcome, EchoSession: m.Session, EchoTS: m.TS}, now)
+}
+
+// back returns where the answer to a fresh datagram goes.
+func (l *link) back(from endpoint) endpoint {
+	if from.Carried {
+		return from
+	}
+	return endpoint{Address: l.Source()}
+}
+
+// distances appends those of the voters that answer, other than the one named, nearest first.
+func (n *Node) distances(to []time.Duration, except string, now time.Time) []time.Duration {
+	for _, l := range n.members {
+		if l.voter() && l.ID != except && n.answering(l, now) {
+			to = append(to, l.Distance())
+		}
+	}
+	slices.Sort(to)
+	return to
+}
+
+// measureReach returns how long this node would need to collect a quorum of votes without the leader's.
+func (n *Node) measureReach(now time.Time) time.Duration {
+	var buf [MaxPeers]time.Duration
+	if rtts, others := n.distances(buf[:0], n.leader, now), n.quorum-1; others > 0 && len(rtts) >= others {
+		return rtts[others-1]
+	}
+	return n.timeout
+}
+
+// farthest returns the longest round trip to a voter that answers.
+func (n *Node) farthest(now time.Time) time.Duration {
+	var buf [MaxPeers + 1]time.Duration
+	return min(slices.Max(n.distances(buf[:1], "", now)), n.timeout)
+}
