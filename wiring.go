@@ -23,8 +23,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-// transferProbe is how long a held append waits for raft to say whether it is handing over.
-const transferProbe = 5 * time.Millisecond
+// transferCheck is how long a held append waits for raft to say whether it is handing over.
+const transferCheck = 5 * time.Millisecond
 
 // wire builds the parts, and gives each what it needs of the others. The layer
 // starts silent, so it calls none of them before Watch.
@@ -58,9 +58,12 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	t.cpu = sched.Of(conn)
 	t.calls = calls.New(calls.Config{
 		Inner: t.inner, Work: t.work, CPU: t.cpu, On: t.on, Knock: t.knock,
-		Transferring: func() bool { return t.current().raft.Transferring(transferProbe) },
-		Moved:        func() { t.moved.Store(true); wake.Poke(t.changed) },
-		Assented:     func(id raft.ServerID) { t.backstop.Assented(string(id)) },
+		Transferring: func() (bool, time.Duration) {
+			s := t.current()
+			return s.raft.Transferring(transferCheck), s.watcher.timeouts().Election
+		},
+		Moved:    func() { t.moved.Store(true); wake.Poke(t.changed) },
+		Assented: func(id raft.ServerID) { t.backstop.Assented(string(id)) },
 	})
 	t.courier, err = courier.New(courier.Config{
 		ID: string(conf.LocalID), Agrees: agrees, Layer: t.layer, LocalAddr: t.inner.LocalAddr, Call: t.calls.Own, Work: t.work,

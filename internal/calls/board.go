@@ -34,8 +34,8 @@ type Config struct {
 	On func() bool
 	// Knock returns an express request of no effect, for a peer that runs the plugin.
 	Knock func() *raft.AppendEntriesRequest
-	// Transferring reports whether this node's raft is handing over its leadership.
-	Transferring func() bool
+	// Transferring reports whether this node's raft is handing over its leadership, and how long it tries to.
+	Transferring func() (is bool, limit time.Duration)
 	// Moved is called when [Board.Seat] has changed for some member.
 	Moved func()
 	// Assented is called when a member has granted a vote, or stored an entry that is not committed.
@@ -48,6 +48,9 @@ type Board struct {
 
 	mu    sync.Mutex
 	lines map[raft.ServerID]*line // this node's too, since its address may be another's by now
+	// releases counts those for the transfer that has ended by transferEnd at the latest.
+	releases    int
+	transferEnd time.Time
 }
 
 // A line is a peer, and what waits for news of it.
@@ -174,17 +177,27 @@ func (b *Board) missed(asked *line, seat raft.Server, answerer raft.ServerID, no
 	asked.news.Broadcast()
 }
 
+// Raft picks at random between a transfer's work and its own, so the second of two releases is sure to reach the former.
+const releasesPerTransfer = 2
+
 // release ends the waits for missing peers, if the plugin is off or raft has begun a transfer.
 // A transfer needs the goroutine that waits here, and raft refuses writes while one lasts.
+// Each release lengthens raft's back-off, so a transfer gets no more than it needs.
 func (b *Board) release(missing []*line) {
 	on := b.cfg.On()
-	if on && !b.cfg.Transferring() {
-		return
-	}
+	transferring, limit := b.cfg.Transferring()
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	now := time.Now()
+	if !transferring || now.After(b.transferEnd) {
+		b.releases, b.transferEnd = 0, now.Add(limit)
+	}
+	if on && (!transferring || b.releases == releasesPerTransfer) {
+		return
+	}
+	b.releases++
 	for _, l := range missing {
-		l.released = time.Now()
+		l.released = now
 		l.losePipelines(on)
 		l.news.Broadcast()
 	}

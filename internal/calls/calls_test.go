@@ -48,7 +48,7 @@ func onRig(t *testing.T, f func(*testing.T, *rig)) {
 		r := &rig{at: map[raft.ServerAddress]raft.ServerID{"A": "a", "B": "b", "C": "c"}, takes: map[lane]time.Duration{}}
 		group := work.New()
 		r.Board = New(Config{
-			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() }, Transferring: r.transferring.Load,
+			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() }, Transferring: func() (bool, time.Duration) { return r.transferring.Load(), time.Second },
 			Knock: func() *raft.AppendEntriesRequest { return parcel }, Moved: func() {}, Assented: func(raft.ServerID) {},
 		})
 		r.SetMembers([]raft.Server{a, b, c})

@@ -158,7 +158,11 @@ func (p *planner) stepRTT() {
 	p.add(rttStepped, nobody, fmt.Sprint("the round trip steps to ", rtt), func(s *stage, _ *node) {
 		s.link.Delay = rtt / 2
 		s.applyLink()
-		s.allowWait(rttStep, rtt)
+		if rtt > s.shape.lease()*3/4 { // the gate has to refuse
+			s.allowWait(rttStep, 2*rtt)
+		} else {
+			s.allowWait(rttStep, rtt)
+		}
 		if len(s.cuts) > 0 {
 			s.allowStall(rttStepped, rtt/2)
 		}
