@@ -41,8 +41,19 @@ linters:
           files: ["**/heartbeat/internal/**", "!$test"]
           allow:
             - $gostd
+            - github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/instant
+        no-sockets-or-locks-in-decisions:
+          list-mode: lax
+          files: ["**/heartbeat/internal/detector/*.go", "**/heartbeat/internal/election/*.go", "!$test"]
+          deny:
+            - pkg: net
+              desc: the node holds the socket
+            - pkg: sync
+              desc: the node holds the lock
+            - pkg: github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire
+              desc: the node reads and writes datagrams
         heartbeat:
           list-mode: strict
           files: ["**/heartbeat/*.go", "!$test"]

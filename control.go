@@ -150,6 +150,7 @@ func (t *Transport) syncRole() {
 	}
 	if leads && role == raft.Leader && term == r.CurrentTerm() && (g == nil || g.Term() != term) && !t.work.Stopped() {
 		t.state.reign = t.beginReign(term, header)
+		t.publish()
 	}
 }
 
@@ -176,6 +177,7 @@ func (t *Transport) syncServers() {
 	if s.reign != nil {
 		s.reign.SetServers(s.servers)
 	}
+	t.publish()
 	t.mu.Unlock()
 	if news {
 		t.log.Warn("running as stock raft, since the group is beyond the plugin's limits", "error", err)

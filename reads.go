@@ -2,21 +2,37 @@ package dynatune
 
 import (
 	"context"
+	"slices"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
+
+// An office is what HasLease reads of the state, so that it takes no lock of the Transport's.
+type office struct {
+	reign   *leader.Reign
+	raft    *raftfacts.Raft
+	servers []raft.Server // those that the layer counts promises of
+}
+
+// publish follows each change of the reign or the servers. The lock is held.
+func (t *Transport) publish() {
+	if s := &t.state; s.reign != nil {
+		t.office.Store(&office{s.reign, s.raft, s.servers})
+	}
+}
 
 // HasLease reports whether this node is the leader and a quorum of voters has
 // promised to elect no other just now. It sends nothing and does not block.
 //
 // It relies on clocks whose rates differ by at most 1%. It is false without a
-// quorum that answers datagrams, and for the rest of a term once a leadership
-// transfer has been tried; use [Transport.VerifyLeader] then.
+// quorum that answers datagrams, for a moment as the membership changes, and for the rest of
+// a term once a leadership transfer has been tried; use [Transport.VerifyLeader] then.
 func (t *Transport) HasLease() bool {
-	g := t.leading()
-	return g != nil && t.layer.HasLease(g.Term())
+	o := t.office.Load()
+	return o != nil && !o.reign.Over() && slices.Equal(o.servers, o.raft.Servers()) && t.layer.HasLease(o.reign.Term())
 }
 
 // VerifyLeader returns nil once a quorum of voters has answered heartbeats that

@@ -59,8 +59,9 @@ type Transport struct {
 
 	// mu is taken before any other lock, and never held across a call that can
 	// reach raft's observers.
-	mu    sync.RWMutex
-	state state
+	mu     sync.RWMutex
+	state  state
+	office atomic.Pointer[office]
 }
 
 var (

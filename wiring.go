@@ -45,7 +45,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
 		OnBeat:    func(beat heartbeat.Beat) { t.inbox.OnBeat(beat) },
 		OnReturn:  func(r heartbeat.Return) { t.calls.Returned(r.From, r.RTT, r.Restarted) },
-		Testimony: func() []byte { return t.driver.Testimony() },
+		Testimony: func() []byte { return t.driver.Testify() },
 		OnAck: func(ack heartbeat.Ack) {
 			if g := t.current().reign; g != nil {
 				g.Acked(ack)

@@ -185,8 +185,6 @@ type Ack struct {
 	Mark Mark
 	Sent time.Time
 	RTT  time.Duration
-	// Distance is the round trip without the waits at either end, or 0 if it is not known.
-	Distance time.Duration
 	// Promise is how long after Sent the follower elects nobody else. It is
 	// already shortened for clock drift.
 	Promise time.Duration

@@ -182,7 +182,7 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 	}
 	ack := Ack{
 		From: l.ID, Term: m.Term, OK: m.Flags&wire.AckOK != 0 && m.Term == n.term, Passive: m.Flags&wire.AckPassive != 0,
-		Mark: Mark(m.BeatSeq), Sent: sent, RTT: now.Sub(sent), Distance: l.Distance(), Timeout: min(m.Timeout, n.timeout),
+		Mark: Mark(m.BeatSeq), Sent: sent, RTT: now.Sub(sent), Timeout: min(m.Timeout, n.timeout),
 	}
 	l.Acked(ack.RTT, now)
 	params := tuning.Params{

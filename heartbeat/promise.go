@@ -63,7 +63,6 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		return false, nil, err
 	}
 	n.promise.BeginVote(v.Term)
-	began := time.Now()
 	return lost, func(term uint64) {
 		n.mu.Lock()
 		defer n.unlock()
@@ -71,7 +70,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		n.hostEntered(term, now)
 		n.promise.EndVote()
 		if v.Term == n.term {
-			n.act(n.detector.Voted(now.Sub(began), v.Transfer, now), now)
+			n.act(n.detector.Voted(v.Transfer, now), now)
 		}
 	}, nil
 }

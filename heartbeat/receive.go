@@ -4,7 +4,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
@@ -73,8 +72,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		l = n.addLink(string(m.From), now)
 	}
 
-	verdict, delay := l.Admit(m, from.Address, n.session, n.epoch, now)
-	switch verdict {
+	switch verdict := l.Admit(m, from.Address, n.session, n.epoch, now); verdict {
 	case peer.Stranger, peer.Unproven:
 		if verdict == peer.Unproven {
 			n.socket.drops.replayed.Add(1)
@@ -96,11 +94,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		n.retry(l, now)
 		n.notify()
 	}
-	if !l.voter() {
-		delay = 0
-	}
-	decision := n.detector.Datagram(detector.Datagram{Run: l.Run(), Leader: l.ID == n.leader, Delay: delay}, now)
-	n.act(decision, now)
+	n.act(n.detector.Datagram(l.Run(), l.ID == n.leader, now), now)
 
 	switch m.Kind {
 	case wire.Hello:
@@ -118,7 +112,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 			n.prove(l, from, now)
 		}
 	case wire.Report:
-		n.handleReport(l, m, decision.HeldUp, now)
+		n.handleReport(l, m, now)
 	}
 	return beat, ack
 }

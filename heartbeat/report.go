@@ -77,7 +77,7 @@ func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
 	n.post(l, carrier, &m, now)
 }
 
-func (n *Node) handleReport(l *link, m *wire.Message, heldUp bool, now time.Time) {
+func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	suspects := m.Flags&wire.ReportSuspect != 0
 	if m.Flags&wire.ReportResigned != 0 {
 		n.handleResignation(l, m.Term, suspects, now)
@@ -86,7 +86,7 @@ func (n *Node) handleReport(l *link, m *wire.Message, heldUp bool, now time.Time
 	if m.Flags&wire.ReportRepeat != 0 && n.detector.Watched() == detector.Following {
 		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
 	}
-	if l.report = (election.Report{}); suspects && !heldUp {
+	if l.report = (election.Report{}); suspects {
 		l.report = last.Renew(election.Report{Term: m.Term, Rank: int(min(m.Rank, election.Last)), Payload: slices.Clone(m.Payload)}, m.TTL, beatDue, now)
 	}
 	if held := l.report.Held(); held.After(now) {

@@ -163,7 +163,7 @@ func (p *Pipeline) awaitVerdict() {
 	}
 	var verdict *time.Timer
 	began := time.Now()
-	left := func() time.Duration { return min(p.line.patience(p.owedBytes)-time.Since(began), recheck) }
+	left := func() time.Duration { return min(p.line.overdueAfter(p.owedBytes)-time.Since(began), recheck) }
 	verdict = time.AfterFunc(left(), func() {
 		on := p.board.cfg.On()
 		p.board.mu.Lock()

@@ -221,17 +221,20 @@ func (b *Inbox) heard(leader []byte, term uint64) {
 // Seal refuses for a while the entries that their leader's farewell has overtaken.
 func (b *Inbox) Seal(term uint64) { b.intake.seal(term, time.Now().Add(b.cfg.Timeout)) }
 
+// Settle forgets the entries that raft has stored or failed to store. It comes before LogEnd and Voter.
+func (b *Inbox) Settle() { b.intake.prune() }
+
 // LogEnd returns the position by which raft will judge a candidate, once it has
-// stored what it was given. LogEnd prunes the intake's backlog on the way.
+// stored what it was given.
 func (b *Inbox) LogEnd() raftfacts.Position {
-	pending, r := b.intake.prune(), b.raft.Load()
+	pending, r := b.intake.pending(), b.raft.Load()
 	return pending.after(r.LastLog(), r.CurrentTerm())
 }
 
 // Voter reports whether this node is a voter, and still will be once raft has stored
-// what it was given. Voter prunes the intake's backlog on the way.
+// what it was given.
 func (b *Inbox) Voter() bool {
-	pending := b.intake.prune() // first: what has left the backlog is in the configuration
+	pending := b.intake.pending() // first: what has left the backlog is in the configuration
 	return !pending.bars() && raftfacts.HasVote(b.raft.Load().Servers(), b.self())
 }
 

@@ -98,12 +98,18 @@ func (in *intake) seal(term uint64, until time.Time) {
 }
 
 // prune forgets the backlog if raft's main loop is idle, since an idle loop has stored
-// the extensions or failed to. It returns the extensions that raft may not be done with.
-func (in *intake) prune() (pending backlog) {
+// the extensions or failed to.
+func (in *intake) prune() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if !in.waiting && in.recent != (backlog{}) && in.idle() {
 		in.recent = backlog{}
 	}
+}
+
+// pending returns the extensions that raft may not be done with.
+func (in *intake) pending() backlog {
+	in.mu.Lock()
+	defer in.mu.Unlock()
 	return in.recent
 }

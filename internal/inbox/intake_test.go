@@ -32,10 +32,12 @@ func TestIntakeForgetsWhatAnIdleLoopHasHad(t *testing.T) {
 	idle, now := false, time.Unix(1, 0)
 	in := intake{idle: func() bool { return idle }}
 	in.admit(extension{term: 2, bars: true}, now)
-	if idle = true; !in.prune().bars() {
+	idle = true
+	if in.prune(); !in.pending().bars() {
 		t.Error("it forgot one that raft had yet to take")
 	}
-	if in.taken(); in.prune().bars() {
+	in.taken()
+	if in.prune(); in.pending().bars() {
 		t.Error("it remembers one that raft is done with")
 	}
 	in.seal(2, now.Add(time.Second))

@@ -100,14 +100,14 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 
 // Stand makes raft stand for election, and reports whether it has. It is the one
 // place where this node hands its own raft a TimeoutNow. Raft would act on one in
-// any term and state, so the request is offered only if the state lock is free and wanted
+// any term and state, so the request is offered only if the state lock is free and claim
 // returns true under that lock. The request is never queued.
-func (b *Inbox) Stand(wanted func() bool, p raftfacts.Patience) bool {
+func (b *Inbox) Stand(claim func() bool, p raftfacts.Patience) bool {
 	if !b.tryLockState() {
 		return false
 	}
 	defer b.unlockState()
-	if !wanted() {
+	if !claim() {
 		return false
 	}
 	b.ballots.transfer.Store(false)

@@ -26,8 +26,9 @@ type Layer interface {
 
 // Inbox is the way into this node's raft.
 type Inbox interface {
-	Stand(wanted func() bool, p raftfacts.Patience) bool
+	Stand(claim func() bool, p raftfacts.Patience) bool
 	Seal(term uint64)
+	Settle()
 	LogEnd() raftfacts.Position
 	Voter() bool
 	Electing() bool
@@ -73,7 +74,6 @@ type Driver struct {
 
 	// These are Step's alone.
 	machine     Machine
-	backoff     Backoff
 	rivalStands bool
 
 	mu      sync.Mutex
@@ -99,14 +99,12 @@ func (d *Driver) RivalStands() bool { return d.rivalStands }
 // Step stands if it is time to, and else returns when it may be, or zero.
 func (d *Driver) Step() time.Time {
 	suspicion, now := d.cfg.Layer.Suspicion(), time.Now()
-	if suspicion.Leader != "" {
-		d.backoff.Note(suspicion.Term, suspicion.Suspected, now, d.cfg.Raft.LeaderLeaseTimeout)
-	}
 	if !suspicion.Suspected {
 		d.machine.Reset()
 		d.rivalStands = false
 		return time.Time{}
 	}
+	d.settle(suspicion)
 	at, ok := d.machine.Step(now, d.view(suspicion))
 	if !ok || at.After(now) {
 		return at
@@ -121,8 +119,8 @@ func (d *Driver) Step() time.Time {
 }
 
 func (d *Driver) view(s heartbeat.Suspicion) View {
-	view := View{Term: s.Term, Quorum: s.Quorum, Live: s.Live, Turn: s.Turn, Wait: d.backoff.Wait(d.cfg.Raft.HeartbeatTimeout)}
-	view.Self = Voter{ID: string(d.cfg.Raft.LocalID), Rank: s.Rank, Role: d.role(s), Log: d.logEnd(s)}
+	view := View{Term: s.Term, Quorum: s.Quorum, Live: s.Live, Turn: s.Turn, Wait: s.Wait}
+	view.Self = Voter{ID: string(d.cfg.Raft.LocalID), Rank: s.Rank, Role: d.role(s), Log: Position(d.cfg.Inbox.LogEnd())}
 	for _, report := range s.Reports {
 		role, log := ParseTestimony(report.Payload)
 		d.rivalStands = d.rivalStands || role == Standing && report.Term == s.Term
@@ -136,9 +134,9 @@ func (d *Driver) view(s heartbeat.Suspicion) View {
 
 // stand has raft stand for the term after the given one, unless anything changes first.
 func (d *Driver) stand(term uint64) bool {
+	d.cfg.Untune() // the election gets the configured time, which a slow disk may need
 	undo := func() {}
-	wanted := func() bool {
-		d.cfg.Untune() // the election gets the configured time, which a slow disk may need
+	claim := func() bool {
 		if s := d.cfg.Layer.Suspicion(); !s.Suspected || s.Term != term || d.role(s) != Ready {
 			return false
 		}
@@ -147,7 +145,7 @@ func (d *Driver) stand(term uint64) bool {
 		undo = func() { d.seek(before) }
 		return true
 	}
-	if d.cfg.Inbox.Stand(wanted, raftfacts.Patience{Limit: time.After(offerTimeout), Either: d.cfg.Layer.Changed(), Or: d.cfg.Interrupt}) {
+	if d.cfg.Inbox.Stand(claim, raftfacts.Patience{Limit: time.After(offerTimeout), Either: d.cfg.Layer.Changed(), Or: d.cfg.Interrupt}) {
 		return true
 	}
 	undo()
@@ -188,20 +186,22 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 	}
 }
 
-// Testimony is this node's part of its suspicion reports.
-func (d *Driver) Testimony() []byte {
+// Testify settles the log, and returns this node's part of its suspicion reports.
+func (d *Driver) Testify() []byte {
 	if d.cfg.Running() == nil {
 		return nil
 	}
 	s := d.cfg.Layer.Suspicion()
-	return Testimony(d.role(s), d.logEnd(s))
+	d.settle(s)
+	return Testimony(d.role(s), Position(d.cfg.Inbox.LogEnd()))
 }
 
-func (d *Driver) logEnd(s heartbeat.Suspicion) Position {
+// settle keeps the log from outgrowing what is reported of it.
+func (d *Driver) settle(s heartbeat.Suspicion) {
 	if s.Suspected && s.Resigned {
 		d.cfg.Inbox.Seal(s.Term)
 	}
-	return Position(d.cfg.Inbox.LogEnd())
+	d.cfg.Inbox.Settle()
 }
 
 // RequestVote asks one voter, however the election began. A vote that is granted is

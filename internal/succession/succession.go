@@ -5,9 +5,8 @@
 // the vote does not split. Safety never rests on it: raft's own rules decide
 // who wins. No node raises the term unless a quorum suspects the leader.
 //
-// [Machine] and [Backoff] are pure and are told the time. [Driver] feeds them, and
-// [Warmer] keeps connections ready. One goroutine calls Driver.Step and Warmer.Tend;
-// any may call the rest.
+// [Machine] is pure and is told the time, and [Driver] feeds it. One goroutine calls
+// Driver.Step; any may call the rest.
 package succession
 
 import (
@@ -68,7 +67,7 @@ type View struct {
 	Quorum, Live int
 	// Turn is how long a voter needs to take over.
 	Turn time.Duration
-	// Wait is how long even the first in line holds back. See [Backoff].
+	// Wait is how long even the first in line holds back.
 	Wait time.Duration
 }
 

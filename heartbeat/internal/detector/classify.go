@@ -75,10 +75,7 @@ func (d *Detector) learn(l lateness, now time.Time) Blame {
 	switch harmful := l.deposed || length >= d.Timeout(); blame {
 	case Network:
 		d.delayed(l, d.Timeout(), now)
-	case Pause:
-		d.prober.slowest = max(l.handshake, d.prober.slowest*3/4)
-		d.remember(pauses, length, harmful, now)
-	case Unknown:
+	case Pause, Unknown:
 		d.remember(pauses, length, harmful, now)
 	case Freeze:
 		d.remember(freezes, length, harmful, now)

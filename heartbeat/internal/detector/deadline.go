@@ -20,8 +20,6 @@ func deadline(s silence, w waits) (time.Time, Cause) {
 		return from.Add(w.timeout), Silent
 	case accepted:
 		return from.Add(w.pause), Paused
-	case rateLimited: // only frequent pauses use up the limit, so this is taken for one more
-		return from.Add(w.pause), Silent
 	}
 	// The kernel has said nothing so far. Its answer is waited for only as long as it could matter.
 	return instant.Max(from.Add(w.freeze), instant.Min(w.answerDue, from.Add(w.pause))), Silent
@@ -44,7 +42,6 @@ type evidence uint8
 
 const (
 	nothing     evidence = iota
-	rateLimited          // no probe could be sent
 	accepted             // its kernel has accepted a probe
 	restarted            // a new run of it has been heard
 	refused              // its kernel has refused a probe
@@ -67,9 +64,8 @@ type silence struct {
 	evidence     evidence
 
 	// excused is this node's own lost time.
-	excused   time.Duration
-	excuses   int
-	excusedAt time.Time
+	excused time.Duration
+	excuses int
 
 	probed, nextProbe time.Time     // the first probe, and the next
 	accepted, refused time.Time     // the kernel's answers
@@ -87,28 +83,20 @@ const (
 	ticksPerTimeout = 2
 	// A node that wakes is excused this many times its lateness, since its stall began before the timer was due.
 	wakingFactor = 2
-	// A datagram was held up if it took longer than the one before by Et divided by this.
-	heldUpShare = 2
 	// One silence is excused at most this often, or a node that is always late would never suspect anyone.
 	maxExcuses = 3
 )
 
-// excuse takes time that this node has lost off the silence, and ends a suspicion that rests on
-// that time. It reports false if the excuses are used up. Those of one moment count as one.
-func (d *Detector) excuse(lost time.Duration, now time.Time) bool {
-	s := &d.silence
-	if d.watched != Following && d.watched != Electing {
-		return true
-	}
-	if s.excuses == 0 || now.Sub(s.excusedAt) > TimerSlack {
-		if s.excuses == maxExcuses {
-			return false
+// Overslept says that this node has not run for a time. Heartbeats may be waiting in its socket, or
+// the leader may be waking beside it. So the time is taken off the silence, which may end a suspicion.
+func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
+	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
+	d.slept += late
+	if s := &d.silence; (d.watched == Following || d.watched == Electing) && s.excuses < maxExcuses {
+		s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
+		if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
+			return d.move(d.watched)
 		}
-		s.excuses, s.excusedAt = s.excuses+1, now
 	}
-	s.excused = min(s.excused+lost, now.Sub(s.began))
-	if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
-		d.move(d.watched)
-	}
-	return true
+	return d.move(d.phase)
 }

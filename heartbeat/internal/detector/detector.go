@@ -55,8 +55,6 @@ type Decision struct {
 	Blame Blame
 	// Needless says that a leader which was replaced is back, within twice the configured time-out.
 	Needless bool
-	// HeldUp says that the datagram was long under way, so that a suspicion in it must not count.
-	HeldUp bool
 	// Untuned says that the measurements have been dropped.
 	Untuned bool
 }
@@ -101,41 +99,20 @@ func (d *Detector) hear(now time.Time) Decision {
 	return d.move(d.watched)
 }
 
-// A Datagram is any that a peer has sent.
-type Datagram struct {
-	// Run names the peer's process, and Leader says that the peer has the leader's ID.
-	Run    uint64
-	Leader bool
-	// Delay is how much longer than the one before a voter's datagram was under way.
-	Delay time.Duration
-}
-
-// Datagram judges what a datagram shows of past probes and silences, and of the present one.
-func (d *Detector) Datagram(g Datagram, now time.Time) (decision Decision) {
-	if g.Leader && d.run != 0 && g.Run != d.run {
+// Datagram judges what any datagram of a peer's run shows of past probes and silences, and
+// of the present silence. leader says that the peer has the leader's ID.
+func (d *Detector) Datagram(run uint64, leader bool, now time.Time) Decision {
+	if leader && d.run != 0 && run != d.run {
 		d.silence.note(restarted)
 	}
-	decision = d.move(d.phase)
-	if g.Delay > d.Timeout()/heldUpShare {
-		decision.HeldUp, decision.To = d.excuse(d.Timeout(), now), d.phase
-	}
-	d.prober.heard(g.Run, d.handshake(), now)
-	if s := d.replaced; s.run == g.Run && now.Sub(s.refused) > d.handshake() {
+	decision := d.move(d.phase)
+	d.prober.heard(run, d.handshake(), now)
+	if s := d.replaced; s.run == run && now.Sub(s.refused) > d.handshake() {
 		s.ended, d.replaced = now, silence{}
 		decision.Blame = d.learn(lateness{silence: s, late: s.length(), stalled: s.length(), deposed: true}, now)
 		decision.Needless = s.length() < needlessTimeouts*d.configured
 	}
 	return decision
-}
-
-// Overslept says that this node has not run for a time. Heartbeats may be waiting in its
-// socket, or the leader may be waking beside it.
-func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
-	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
-	from := d.phase
-	d.slept += late
-	d.excuse(wakingFactor*late, now)
-	return Decision{From: from, To: d.phase}
 }
 
 // Tick is the timer, which is due at [Detector.Next]. While this node is voting, a

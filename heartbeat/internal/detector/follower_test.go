@@ -12,8 +12,6 @@ import (
 const (
 	ms = time.Millisecond
 	h  = 12500 * time.Microsecond
-
-	otherRun = 99
 )
 
 var epoch = time.Unix(1e6, 0)
@@ -24,7 +22,6 @@ type follower struct {
 	now       time.Time
 	heard     time.Time // times are told from here
 	decisions []string
-	blames    bool
 
 	run, id  uint64 // of the leader, and of its last heartbeat
 	streamed bool
@@ -72,13 +69,11 @@ func (f *follower) do(command string, args arguments) {
 		f.act(f.Message(f.now))
 		f.heard = f.now
 	case "datagram":
-		g := Datagram{Run: f.run, Leader: true}
+		run := f.run
 		if args.has("new-run") {
-			g.Run++
+			run++
 		}
-		f.act(f.Datagram(g, f.now))
-	case "held-up":
-		f.act(f.Datagram(Datagram{Run: otherRun, Delay: args.duration("by", 0)}, f.now))
+		f.act(f.Datagram(run, true, f.now))
 	case "farewell":
 		f.heard = f.now
 		f.act(f.Farewell(args.has("handover"), f.now))
@@ -95,7 +90,7 @@ func (f *follower) do(command string, args arguments) {
 		f.voting = true
 	case "voted":
 		f.voting, f.heard = false, f.now
-		f.act(f.Voted(args.duration("took", 0), args.has("transfer"), f.now))
+		f.act(f.Voted(args.has("transfer"), f.now))
 	case "new-leader":
 		f.act(f.Follow(f.now))
 		f.run, f.id = f.run+2, 0
@@ -124,14 +119,11 @@ func (f *follower) act(d Decision) {
 	} else if d.From == Suspected && d.To != Suspected {
 		f.decide("stops suspecting")
 	}
-	if d.Blame != Nobody && f.blames {
+	if d.Blame != Nobody {
 		f.decide("blames " + [...]string{Network: "the network", ThisNode: "this node", Pause: "a pause", Freeze: "a freeze", Unknown: "a stall of unknown kind"}[d.Blame])
 	}
 	if d.Needless {
 		f.decide("the election was needless")
-	}
-	if d.HeldUp {
-		f.decide("distrusts the datagram")
 	}
 	if d.Untuned {
 		f.decide("drops the tuned values")
@@ -147,7 +139,7 @@ func (f *follower) beats(n int) {
 
 func (f *follower) beat(args arguments) {
 	f.id += 1 + uint64(args.count("lost", 0))
-	f.act(f.Datagram(Datagram{Run: f.run, Leader: true}, f.now))
+	f.act(f.Datagram(f.run, true, f.now))
 	f.act(f.Beat(Beat{
 		Run: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
 		Addressed: true, Streamed: f.streamed, Leased: !args.has("no-lease"),

@@ -59,17 +59,16 @@ func (d *Detector) Elect(trial time.Duration, now time.Time) Decision {
 	return d.enter(Electing, now)
 }
 
-// Voted gives a successor its trial afresh, and as much again as this node's vote took, since the
-// other voters' disks may be as slow. The target of a transfer sends no reports, so only the host
-// can tell that it has failed.
-func (d *Detector) Voted(took time.Duration, transfer bool, now time.Time) Decision {
+// Voted gives a successor its trial afresh. The target of a transfer sends no reports, so only
+// the host can tell that it has failed.
+func (d *Detector) Voted(transfer bool, now time.Time) Decision {
 	switch {
 	case d.watched != Electing:
 		return d.move(d.phase)
 	case transfer:
 		return d.Vacate(now)
 	}
-	return d.Elect(d.trial+took, now)
+	return d.Elect(d.trial, now)
 }
 
 // Farewell says that the leader has resigned. With handover it asks to be replaced at once.

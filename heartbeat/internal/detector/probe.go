@@ -31,8 +31,7 @@ type Probe struct {
 
 // A prober is what outlasts a silence.
 type prober struct {
-	spent   time.Time // the limit on probes is whole again then
-	slowest time.Duration
+	spent time.Time // the limit on probes is whole again then
 	// distrust is until when refusals count for nothing, since a live leader's probe was refused.
 	distrust time.Time
 	// refusedRun was refused at refusedAt, and has not been heard well after that. It is 0 if none was.
@@ -54,7 +53,7 @@ func (d *Detector) Unjudged(run uint64) (time.Time, bool) {
 
 // handshake returns how long a kernel that runs needs to answer.
 func (d *Detector) handshake() time.Duration {
-	return max(d.RTT()*handshakePercent/100+handshakeDeviations*d.params.Deviation+handshakeSlack, min(2*d.prober.slowest, d.Timeout()))
+	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.params.Deviation + handshakeSlack
 }
 
 func (d *Detector) probing() bool {
@@ -76,9 +75,6 @@ func (d *Detector) probe(now time.Time) Probe {
 	s.nextProbe = now.Add(max(d.base, d.handshake(), now.Sub(cmp.Or(s.probed, now))))
 	spent := instant.Max(d.prober.spent, now).Add(probeEvery)
 	if spent.Sub(now) > probeBurst*probeEvery {
-		if s.probed.IsZero() {
-			s.note(rateLimited)
-		}
 		return Probe{}
 	}
 	d.prober.spent, s.probed = spent, cmp.Or(s.probed, now)

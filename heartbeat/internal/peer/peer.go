@@ -58,20 +58,18 @@ const (
 )
 
 // Admit judges an authentic datagram, given this node's own run and the start of its clock, and
-// records it if it is new. delay is how much longer it was under way than the one before.
-func (p *Peer) Admit(m *wire.Message, from Address, self uint64, epoch, now time.Time) (v Verdict, delay time.Duration) {
-	repeated := m.Session == p.run && m.Seq <= p.seq[m.Kind]
+// records it if it is new.
+func (p *Peer) Admit(m *wire.Message, from Address, self uint64, epoch, now time.Time) Verdict {
+	v, repeated := Fresh, m.Session == p.run && m.Seq <= p.seq[m.Kind]
 	switch {
 	case m.EchoSession == 0 && !repeated:
-		return Stranger, 0
+		return Stranger
 	case m.EchoSession != self || m.Session != p.run && epoch.Add(m.EchoTS).Before(p.heard):
-		return Unproven, 0
+		return Unproven
 	case repeated:
 		p.noteSource(from, m.Seq, false, p.Latest(), now)
-		return Stale, 0
-	case m.Session == p.run:
-		v, delay = Fresh, now.Sub(p.heard)-(m.TS-p.clock)
-	default:
+		return Stale
+	case m.Session != p.run:
 		// The hellos let the peer prove this node's run too, and time the path to the new one.
 		v, p.run, p.source, p.Route, p.count = Introduced, m.Session, Address{}, Route{burst: samples}, 0
 		for k := range p.seq {
@@ -80,7 +78,7 @@ func (p *Peer) Admit(m *wire.Message, from Address, self uint64, epoch, now time
 	}
 	p.seq[m.Kind], p.clock, p.heard = m.Seq, m.TS, now
 	p.noteSource(from, m.Seq, true, p.Latest(), now)
-	return v, delay
+	return v
 }
 
 // Answering reports whether the path works in both directions, given the interval between hellos.

@@ -66,7 +66,7 @@ func (s *stage) reconfigure(subject *node, wantVoter bool, ask func(*raft.Raft))
 		return wantVoter == slices.ContainsFunc(leader.Raft().GetConfiguration().Configuration().Servers,
 			func(server raft.Server) bool { return server.ID == subject.ID && server.Suffrage == raft.Voter })
 	}
-	for deadline := time.Now().Add(s.patience()); time.Now().Before(deadline); {
+	for deadline := time.Now().Add(s.stuckAfter()); time.Now().Before(deadline); {
 		leader := s.awaitLeader()
 		if done(leader) {
 			s.awaitLeader()

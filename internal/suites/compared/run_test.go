@@ -175,7 +175,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 // awaitCalm waits until commits follow each other, and reports whether there was any at all.
 func (s *stage) awaitCalm() bool {
 	began := time.Now()
-	for inARow := 0; time.Since(began) < s.patience(); {
+	for inARow := 0; time.Since(began) < s.stuckAfter(); {
 		if !s.awaitCommit(time.Second) {
 			inARow = 0
 		} else if inARow++; inARow == 2 {

@@ -43,14 +43,14 @@ type harm struct {
 	undo func()
 }
 
-// patience is how long a group may go without a commit before it counts as stuck. Raft
+// stuckAfter is how long a group may go without a commit before it counts as stuck. Raft
 // backs off for up to 10 s, and each of three dead connections costs as much.
-func (s *stage) patience() time.Duration { return 4*simcluster.IOTimeout + 10*s.shape.timeout() }
+func (s *stage) stuckAfter() time.Duration { return 4*simcluster.IOTimeout + 10*s.shape.timeout() }
 
 // awaitLeader returns the next node to commit. One side may be in an election that the
 // other has finished, and a fault that is aimed at the leader must hit one on both.
 func (s *stage) awaitLeader() *node {
-	if !s.awaitCommit(s.patience()) {
+	if !s.awaitCommit(s.stuckAfter()) {
 		s.wasStuck = true
 	}
 	return s.lastCommit().leader
@@ -142,7 +142,7 @@ func (s *stage) awaitFollowers() {
 // alike on both sides.
 func (s *stage) awaitWhole() bool {
 	began := time.Now()
-	for unwedged := false; time.Since(began) < 2*s.patience(); time.Sleep(200 * ms) {
+	for unwedged := false; time.Since(began) < 2*s.stuckAfter(); time.Sleep(200 * ms) {
 		leader := s.awaitLeader()
 		index := leader.Raft().AppliedIndex()
 		time.Sleep(200*ms + s.shape.rtt)
@@ -152,7 +152,7 @@ func (s *stage) awaitWhole() bool {
 		if s.Leader() == leader && !slices.ContainsFunc(s.Nodes, func(n *node) bool { return n.Raft().AppliedIndex() < index }) {
 			return true
 		}
-		if !unwedged && time.Since(began) > s.patience()/2 {
+		if !unwedged && time.Since(began) > s.stuckAfter()/2 {
 			unwedged = true
 			leader.Unwedge()
 		}

@@ -62,7 +62,7 @@ func (p *planner) catchUp() {
 	p.makeRoom(p.shape.spare())
 	oneOf(p.rand, p.end, p.isolate)(p.follower())
 	p.add(k, nobody, text, func(s *stage, _ *node) {
-		s.awaitWrites(3*trailingLogs, s.patience())
+		s.awaitWrites(3*trailingLogs, s.stuckAfter())
 		for _, n := range s.Nodes {
 			go n.Raft().Snapshot()
 		}
