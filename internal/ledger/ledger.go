@@ -7,11 +7,14 @@
 //  1. A promise ends when its time is up, or on the word of a leader whose term is
 //     no earlier than that of the promise.
 //  2. A voter that has forgotten its promises assumes one of length [Limit], to a
-//     leader and term unknown, so that nobody's word can end it. It learns the term
-//     only from a leader that has held the lease since: no later one existed then.
+//     leader and term unknown, so that no leader's word can end it. It learns the
+//     term only from a leader that has held the lease since: no later one existed then.
 //  3. A leader counts on no more than the voter would assume, from the moment that
 //     it sent the heartbeat. The one exception, which no lease rests on, is an
 //     answer too slow for such a promise.
+//  4. An assumed promise is lifted once nobody can count on it. That takes a [Word],
+//     given since the voter forgot and in the same configuration, from every voter,
+//     or from a quorum that is in one term and knows that its leader has left office.
 //
 // So while one node has the lease, no other can gather a quorum of votes.
 package ledger
