@@ -88,6 +88,7 @@ func (w *world) setVoter(i int, v *Voter) {
 type posting struct {
 	worth          time.Duration
 	credits        [maxNodes]ticks
+	outside        [maxNodes]bool
 	leader, from   uint8
 	age            ticks
 	early, retract bool
@@ -104,13 +105,17 @@ func (m *model) credit(w *world, b book, i int, msg message, worth time.Duration
 		worth: worth, leader: uint8(w.candidate(msg.term)), from: uint8(i),
 		age: msg.age, early: msg.early, retract: msg.retract,
 	}
+	config := w.nodes[p.leader].config
 	for j := range m.voters {
-		p.credits[j] = w.nodes[j].links[msg.term].credit[b]
+		p.credits[j], p.outside[j] = w.nodes[j].links[msg.term].credit[b], !w.nodes[j].votesIn(config)
 	}
 	out, ok := m.postings[p]
 	if !ok {
 		out = p.apply(m.voters)
 		m.postings[p] = out
+	}
+	if p.outside[p.leader] && !m.outsidersCount {
+		out.holds = 0
 	}
 	w.nodes[i].links[msg.term].credit[b], w.terms[msg.term].holds[b] = out.credit, out.holds
 	return out.raisedFloor
@@ -120,11 +125,11 @@ func (p posting) apply(voters int) outcome {
 	var others []Member
 	for j, name := range names[:voters] {
 		if j != int(p.leader) {
-			others = append(others, Member{ID: name, Voter: true})
+			others = append(others, Member{ID: name, Voter: !p.outside[j]})
 		}
 	}
 	var l Lease
-	l.SetMembers(others, true)
+	l.SetMembers(others, !p.outside[p.leader])
 	for j, name := range names[:voters] {
 		l.Credit(name, present, time.Duration(p.credits[j])*leaderTick)
 	}
@@ -141,6 +146,10 @@ func (p posting) apply(voters int) outcome {
 		l.Credit(id, sent, p.worth)
 	}
 	out := outcome{credit: ticksUntil(l.End(id), leaderTick), raisedFloor: l.find(id).floor.Equal(present)}
+	if l.Needed() == 0 { // it holds for ever, and any answer renews this tick
+		out.holds = 1
+		return out
+	}
 	for out.holds < 100 && l.Holds(present.Add(time.Duration(out.holds)*leaderTick)) {
 		out.holds++
 	}

@@ -7,6 +7,9 @@ func (m *model) start() world {
 	var w world
 	for i := range m.voters {
 		w.nodes[i].stored, w.nodes[i].off = 1, m.startOff && i > 0
+		if w.nodes[i].outside[0] = i >= m.voters-m.spares; m.changes > 0 && w.nodes[i].votesIn(0) {
+			w.nodes[i].logTerm = 1
+		}
 	}
 	w.nodes[0].stood[1], w.terms[1].phase = true, led
 	return w
@@ -26,6 +29,9 @@ func (m *model) steps(w *world) {
 			m.heartbeats(w, t)
 			m.transfer(*w, t)
 			m.resign(*w, t)
+			if m.changes > 0 {
+				m.membership(w, t)
+			}
 		case over:
 			m.releases(w, t)
 		}
@@ -33,6 +39,7 @@ func (m *model) steps(w *world) {
 	m.elections(w)
 	for i := range m.voters {
 		m.network(w, i)
+		m.lift(w, i)
 		if w.nodes[i].casting > 0 {
 			next = *w
 			m.cast(&next, i)
@@ -88,7 +95,7 @@ func (n *node) mayForget() bool { return !n.links[1].far && !n.links[2].far }
 // restart brings the node back switched on, as the timing assumptions demand.
 func (m *model) restart(w world, i int) {
 	n := &w.nodes[i]
-	if !n.mayForget() {
+	if !n.mayForget() || m.lastWitness(&w, i) {
 		return
 	}
 	w.stepDown(i)
@@ -99,12 +106,19 @@ func (m *model) restart(w world, i int) {
 	m.forget(&w, i)
 	m.tell(&w, event{what: "$node restarts with term $term", node: i, term: n.stored})
 	m.emit(w)
+	if m.wipes {
+		// Raft is unsafe if a wiped server acts in a term before the one that it has
+		// lost, so stored stays as a bound. Only its word shows the loss.
+		n.wiped = true
+		m.tell(&w, event{what: "$node has been wiped", node: i})
+		m.emit(w)
+	}
 }
 
 func (m *model) switchMode(w world, i int) {
 	n, what := &w.nodes[i], "$node is switched off"
 	switch {
-	case n.off && !n.mayForget():
+	case n.off && (!n.mayForget() || m.lastWitness(&w, i)):
 		return
 	case n.off:
 		what = "$node is switched on"
@@ -122,6 +136,9 @@ func (m *model) switchMode(w world, i int) {
 }
 
 func (m *model) forget(w *world, i int) {
+	if w.nodes[i].outsider = 0; m.lifts {
+		w.openEar(i)
+	}
 	if m.flaw != assumeNothing {
 		v := w.voter(i)
 		v.Forget(present, span(m.timeout))

@@ -3,7 +3,7 @@ package ledger
 // A scope bounds one search. Time, heartbeats and losses are never bounded.
 type scope struct {
 	name    string
-	voters  int
+	voters  int // spares included
 	terms   uint8
 	timeout ticks // as configured
 	// The lengths of promise to choose from. With none, the transport is not used.
@@ -17,6 +17,13 @@ type scope struct {
 	transfers          bool
 	resignations       bool
 	retractions        bool
+
+	lifts   bool  // voters give their words
+	wipes   bool  // a restart may lose the disk
+	changes uint8 // of membership
+	spares  int   // servers that begin outside the group
+	// A leader that is removing itself still counts on promises, as its gate does.
+	outsidersCount bool
 }
 
 // voting says how finely an election is interleaved with all else.
@@ -41,6 +48,12 @@ const (
 	promiseWhileVoting
 	forgetFarPromise
 	switchOffWhileVoting
+	speakWhileLeading
+	endedUnelected
+	wipedInEarlierTerm
+	speakUnderOutsider
+	speakOwingNothing // in place of silence under a leader that is removing itself
+	allForgetOutsider
 )
 
 var (
@@ -77,13 +90,43 @@ var (
 		name: "5 voters, restarts", voters: 5, terms: 3, timeout: 1, udp: short,
 		restarts: 1, hungStores: true,
 	}
+	liftScope = scope{
+		name: "3 voters, lifts and wipes", voters: 3, terms: 3, timeout: 1, udp: short,
+		restarts: 1, hungStores: true, resignations: true, lifts: true, wipes: true,
+	}
+	contestScope = scope{
+		name: "3 voters, lifts during an election", voters: 3, terms: 2, timeout: 1, udp: short,
+		voting: inTwoSteps, restarts: 2, hungStores: true, lifts: true,
+	}
+	removalScope = scope{
+		name: "3 voters, lifts and a removal", voters: 3, terms: 2, timeout: 1, udp: short,
+		restarts: 2, changes: 1, outsidersCount: true, lifts: true,
+	}
+	fourRemovalScope = scope{
+		name: "4 voters, lifts and a removal", voters: 4, terms: 2, timeout: 1, udp: short,
+		restarts: 1, changes: 1, outsidersCount: true, lifts: true,
+	}
 )
 
-var quickScopes = []scope{restartScope, modeScope, slowVoteScope, retractionScope}
+var quickScopes = []scope{restartScope, modeScope, slowVoteScope, retractionScope, liftScope}
 
 var usualScopes = []scope{
 	farScope,
 	fiveScope,
+	contestScope,
+	removalScope,
+	{
+		name: "2 voters and a spare, lifts", voters: 3, spares: 1, terms: 3, timeout: 1, udp: short,
+		restarts: 1, changes: 1, lifts: true,
+	},
+	{
+		name: "3 voters, lifts and modes", voters: 3, terms: 3, timeout: 1, udp: short, inner: short,
+		switches: 2, startOff: true, lifts: true,
+	},
+	{
+		name: "3 voters, lifts and a restart of all", voters: 3, terms: 3, timeout: 1, udp: short,
+		restarts: 3, lifts: true,
+	},
 	{
 		name: "3 voters, delays", voters: 3, terms: 3, timeout: 1, udp: short,
 		delayed: 1, restarts: 1, hungStores: true, resignations: true,
@@ -155,5 +198,47 @@ var deepScopes = []scope{
 	{
 		name: "5 voters, transfers", voters: 5, terms: 3, timeout: 1, udp: short,
 		restarts: 1, transfers: true,
+	},
+	fourRemovalScope,
+	{
+		name: "3 voters, lifts, delays and wipes", voters: 3, terms: 3, timeout: 1, udp: short,
+		delayed: 1, voting: oneByOne, restarts: 1, hungStores: true, resignations: true, lifts: true, wipes: true,
+	},
+	{
+		name: "3 voters, lifts and many restarts", voters: 3, terms: 3, timeout: 1, udp: short,
+		voting: oneByOne, restarts: 3, hungStores: true, resignations: true, lifts: true,
+	},
+	{
+		name: "3 voters, lifts, late heartbeats and switches", voters: 3, terms: 3, timeout: 1, udp: short, inner: short,
+		delayed: 1, switches: 2, startOff: true, resignations: true, lifts: true,
+	},
+	{
+		name: "3 voters, lifts and transfers", voters: 3, terms: 3, timeout: 1, udp: short, inner: short,
+		restarts: 1, transfers: true, lifts: true,
+	},
+	{
+		name: "3 voters, lifts and retractions", voters: 3, terms: 3, timeout: 2, udp: both,
+		restarts: 1, hungStores: true, retractions: true, lifts: true,
+	},
+	{
+		name: "5 voters, lifts", voters: 5, terms: 3, timeout: 1, udp: short,
+		restarts: 1, hungStores: true, lifts: true,
+	},
+	{
+		name: "3 voters, lifts and two changes", voters: 3, terms: 3, timeout: 1, udp: short,
+		restarts: 2, changes: 2, outsidersCount: true, lifts: true,
+	},
+	{
+		name: "2 voters and a spare, lifts and two changes", voters: 3, spares: 1, terms: 3, timeout: 1, udp: short,
+		restarts: 1, changes: 2, hungStores: true, outsidersCount: true, lifts: true,
+	},
+	{
+		name: "3 voters and a spare, lifts", voters: 4, spares: 1, terms: 3, timeout: 1, udp: short,
+		restarts: 1, changes: 1, outsidersCount: true, lifts: true,
+	},
+	{
+		// No voter keeps silent here, and all may forget.
+		name: "3 voters, lifts and no lease while leaving", voters: 3, terms: 3, timeout: 1, udp: short,
+		restarts: 3, changes: 1, lifts: true,
 	},
 }

@@ -13,11 +13,20 @@ type model struct {
 	scope
 	flaw flaw
 
-	emit     func(world)
+	visit    func(world)
+	lifted   lifts
 	story    []event // of the step being taken
 	postings map[posting]outcome
 	nodeIDs  numbering[node]
 	groupIDs numbering[group]
+}
+
+// emit ends a step.
+func (m *model) emit(w world) {
+	if m.lifts {
+		m.listen(&w)
+	}
+	m.visit(w)
 }
 
 // A numbering gives equal values equal numbers. Unlike a hash, it never merges two.
@@ -73,6 +82,7 @@ type result struct {
 	trace  string // empty if the property holds
 	// So that a scope cannot pass for want of leases or of elections.
 	leased, lastWon bool
+	lifted          lifts
 }
 
 func check(s scope, f flaw) result {
@@ -85,7 +95,7 @@ func check(s scope, f flaw) result {
 		seen    = map[key]struct{}{queue[0]: {}}
 		at, bad int
 	)
-	m.emit = func(next world) {
+	m.visit = func(next world) {
 		if bad > 0 || next.moot(s.terms) {
 			return
 		}
@@ -104,7 +114,7 @@ func check(s scope, f flaw) result {
 		w = m.world(queue[at])
 		m.steps(&w)
 	}
-	r.states = len(queue)
+	r.states, r.lifted = len(queue), m.lifted
 	if bad > 0 {
 		var path []key
 		for i := bad; i > 0; i = int(parents[i]) {
@@ -124,7 +134,7 @@ func (m *model) retell(path []key) string {
 	for step, k := range path {
 		var events []string
 		from := w
-		m.emit = func(next world) {
+		m.visit = func(next world) {
 			if events != nil || m.key(&next) != k {
 				return
 			}

@@ -6,6 +6,9 @@ const (
 	maxNodes = 5
 	maxTerms = 3
 	maxMail  = 2
+
+	maxConfigs = 3
+	maxEars    = 3 // voters that wait for words at a time
 )
 
 // ticks is a time relative to now, so that the search needs no bound on time.
@@ -24,6 +27,7 @@ type group struct {
 	terms              [maxTerms + 1]term
 	blessed            bool // a transfer has begun, so candidates may flag their votes
 	restarts, switches uint8
+	changes            uint8 // of membership
 }
 
 type phase uint8
@@ -61,6 +65,14 @@ type node struct {
 	voted   [maxTerms + 1]bool
 	links   [maxTerms]link   // by term; the last has no heartbeats
 	mail    [maxMail]message // oldest first
+
+	logTerm, config uint8
+	outside         [maxConfigs]bool // by configuration: it is no voter there
+	outsider        uint8            // the term of a leader whose removal it has stored in this run
+
+	wiped bool
+	ear   uint8 // while it assumes a promise: where in said, from 1, the others keep its words
+	said  [maxEars][maxConfigs]saying
 }
 
 // A link is what the leader of one term keeps about a voter.
@@ -154,11 +166,16 @@ func (w *world) enter(i int, t uint8) {
 	w.nodes[i].stored, w.nodes[i].loyal = t, 0
 }
 
-func (w *world) stepDown(i int) {
+func (w *world) leads(i int) bool {
 	t := w.nodes[i].stored
-	if !w.nodes[i].stood[t] || w.terms[t].phase != led {
+	return w.nodes[i].stood[t] && w.terms[t].phase == led
+}
+
+func (w *world) stepDown(i int) {
+	if !w.leads(i) {
 		return
 	}
+	t := w.nodes[i].stored
 	w.terms[t] = term{phase: over, flagged: w.terms[t].flagged}
 	if t == maxTerms {
 		return

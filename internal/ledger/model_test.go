@@ -36,7 +36,11 @@ func TestModel(t *testing.T) {
 			if !r.leased || !r.lastWon {
 				t.Errorf("the scope proves nothing: a lease held: %v; the last term was won: %v", r.leased, r.lastWon)
 			}
-			t.Logf("%d states", r.states)
+			// With two terms, a search ends before the first leader can give its word.
+			if s.lifts && (r.lifted.byQuorum == 0 || r.lifted.byAll == 0 && s.terms > 2) {
+				t.Errorf("the scope leaves a way of lifting untried: %+v", r.lifted)
+			}
+			t.Logf("%s: %d states, lifts %+v", s.name, r.states, r.lifted)
 		})
 	}
 }
@@ -56,6 +60,12 @@ func TestModelFindsFlaws(t *testing.T) {
 		{"a voter promises while it votes", promiseWhileVoting, slowVoteScope},
 		{"a promise from afar is forgotten", forgetFarPromise, farScope},
 		{"a voter that is switched off names its loyalty while it votes", switchOffWhileVoting, slowVoteScope},
+		{"a leader gives its word", speakWhileLeading, liftScope},
+		{"a term that nobody won is said to have ended", endedUnelected, contestScope},
+		{"a wiped server names a term before one that it voted in", wipedInEarlierTerm, liftScope},
+		{"a voter gives its word under a leader that is removing itself", speakUnderOutsider, fourRemovalScope},
+		{"it does so only while it owes no known promise", speakOwingNothing, fourRemovalScope},
+		{"every voter forgets a leader that is removing itself", allForgetOutsider, removalScope},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()

@@ -22,7 +22,7 @@ func (m *model) elections(w *world) {
 
 // stand needs no leave from the ledger, which holds up only the win.
 func (m *model) stand(w world, i int, t uint8, flagged bool) {
-	if w.nodes[i].loyal > 0 && !flagged {
+	if n := &w.nodes[i]; n.loyal > 0 && !flagged || !n.votesIn(n.config) {
 		return
 	}
 	w.enter(i, t)
@@ -80,7 +80,7 @@ func (m *model) cast(w *world, i int) bool {
 	n := &w.nodes[i]
 	t := n.casting
 	loyal := n.loyal > 0 && !n.insists && !w.terms[t].flagged && w.candidate(t) != w.candidate(n.stored)
-	granted := n.stored < t && !loyal
+	granted := n.stored < t && !loyal && n.accepts(&w.nodes[w.candidate(t)])
 	what := "$node refuses its vote in term $term"
 	if granted {
 		w.enter(i, t)
@@ -98,16 +98,17 @@ func (m *model) cast(w *world, i int) bool {
 }
 
 func (m *model) win(w world, t uint8) {
-	votes := 1
-	for i := range m.voters {
-		if w.nodes[i].voted[t] {
-			w.nodes[i].voted[t] = false
-			votes++
-		}
+	i := w.candidate(t)
+	elected := m.quorum(&w, w.nodes[i].config, func(n *node) bool { return n.voted[t] || n.stood[t] })
+	if !elected || w.nodes[i].stored != t || w.bound(i, t) {
+		return
 	}
-	if i := w.candidate(t); votes > m.voters/2 && w.nodes[i].stored == t && !w.bound(i, t) {
-		w.terms[t].phase = led
-		m.tell(&w, event{what: "$node wins term $term", node: i, term: t})
-		m.emit(w)
+	for j := range m.voters {
+		w.nodes[j].voted[t] = false
 	}
+	if w.terms[t].phase = led; m.changes > 0 {
+		w.nodes[i].logTerm = t
+	}
+	m.tell(&w, event{what: "$node wins term $term", node: i, term: t})
+	m.emit(w)
 }
