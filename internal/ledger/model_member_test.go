@@ -22,13 +22,15 @@ func (m *model) size(w *world, config uint8) int { return bits.OnesCount32(m.fin
 
 // quorum reports whether is holds for most voters of the configuration.
 func (m *model) quorum(w *world, config uint8, is func(*node) bool) bool {
-	count := 0
+	var count, voters int
 	for i := range m.voters {
-		if n := &w.nodes[i]; n.votesIn(config) && is(n) {
-			count++
+		if n := &w.nodes[i]; n.votesIn(config) {
+			if voters++; is(n) {
+				count++
+			}
 		}
 	}
-	return count > m.size(w, config)/2
+	return count > voters/2
 }
 
 // accepts is raft's test of a candidate. A server with an empty log accepts any.

@@ -115,6 +115,7 @@ var usualScopes = []scope{
 	fiveScope,
 	contestScope,
 	removalScope,
+	fourRemovalScope,
 	{
 		name: "2 voters and a spare, lifts", voters: 3, spares: 1, terms: 3, timeout: 1, udp: short,
 		restarts: 1, changes: 1, lifts: true,
@@ -199,7 +200,6 @@ var deepScopes = []scope{
 		name: "5 voters, transfers", voters: 5, terms: 3, timeout: 1, udp: short,
 		restarts: 1, transfers: true,
 	},
-	fourRemovalScope,
 	{
 		name: "3 voters, lifts, delays and wipes", voters: 3, terms: 3, timeout: 1, udp: short,
 		delayed: 1, voting: oneByOne, restarts: 1, hungStores: true, resignations: true, lifts: true, wipes: true,

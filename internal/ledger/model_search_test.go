@@ -13,20 +13,12 @@ type model struct {
 	scope
 	flaw flaw
 
-	visit    func(world)
+	emit     func(world)
 	lifted   lifts
 	story    []event // of the step being taken
 	postings map[posting]outcome
 	nodeIDs  numbering[node]
 	groupIDs numbering[group]
-}
-
-// emit ends a step.
-func (m *model) emit(w world) {
-	if m.lifts {
-		m.listen(&w)
-	}
-	m.visit(w)
 }
 
 // A numbering gives equal values equal numbers. Unlike a hash, it never merges two.
@@ -95,10 +87,11 @@ func check(s scope, f flaw) result {
 		seen    = map[key]struct{}{queue[0]: {}}
 		at, bad int
 	)
-	m.visit = func(next world) {
+	m.emit = func(next world) {
 		if bad > 0 || next.moot(s.terms) {
 			return
 		}
+		m.listen(&next)
 		k := m.keyNear(&next, &w, queue[at])
 		if _, ok := seen[k]; ok {
 			return
@@ -134,8 +127,8 @@ func (m *model) retell(path []key) string {
 	for step, k := range path {
 		var events []string
 		from := w
-		m.visit = func(next world) {
-			if events != nil || m.key(&next) != k {
+		m.emit = func(next world) {
+			if m.listen(&next); events != nil || m.key(&next) != k {
 				return
 			}
 			for _, e := range m.story[:next.told] {

@@ -4,15 +4,28 @@ package ledger
 // may hold any that a peer could have given since the voter forgot, or a stale one.
 // The model keeps those, and no words in flight.
 
-import "time"
+import (
+	"math/bits"
+	"slices"
+	"time"
+)
 
-// A saying is the words that a node could have given in one configuration.
-type saying struct {
-	term  uint8 // it could name this term or any later one; 0 if it gave no word
-	blank bool  // it could also name no term, as a wiped server does
-}
+// A saying is the words that a node could have given in one configuration, as a set
+// of bits: bit t if it could name term t or any later one. It is packed since the
+// speed of the search depends on the size of a world.
+type saying uint8
 
-// lifts counts the states in which a voter lifts its promise, by whose words it needs.
+// blank is the word of a wiped server, which names no term.
+const blank saying = 1
+
+// term returns the earliest term that could be named.
+func (s saying) term() uint8 { return uint8(bits.TrailingZeros8(uint8(s &^ blank))) }
+
+// with joins two sayings. The earlier term covers the later one.
+func (s saying) with(other saying) saying { return (s|other)&blank | 1<<(s|other).term() }
+
+// lifts counts the states in which a voter lifts its promise, with no word of
+// an ended term, and without the word of every voter.
 type lifts struct{ byAll, byQuorum int }
 
 // speaks is the caller's side of the rule: it reports whether node i may give its word.
@@ -29,14 +42,22 @@ func (m *model) speaks(w *world, i int) bool {
 }
 
 func (m *model) saying(n *node) saying {
-	if n.wiped && m.flaw == wipedInEarlierTerm {
-		return saying{term: 1}
+	switch {
+	case !n.wiped:
+		return 1 << n.stored
+	case m.flaw == wipedInEarlierTerm:
+		return 1 << 1
+	default:
+		return 1<<n.stored | blank
 	}
-	return saying{term: n.stored, blank: n.wiped}
 }
 
 // listen brings up to date what each voter with an assumed promise may have heard.
+// It ends every step.
 func (m *model) listen(w *world) {
+	if !m.lifts {
+		return
+	}
 	for i := range m.voters {
 		if w.nodes[i].owes.assumed == 0 {
 			w.closeEar(i)
@@ -46,11 +67,8 @@ func (m *model) listen(w *world) {
 		ear := w.nodes[i].ear
 		for j := range m.voters {
 			if n := &w.nodes[j]; ear > 0 && j != i && m.speaks(w, j) {
-				said, now := &n.said[ear-1][n.config], m.saying(n)
-				if said.term == 0 || now.term < said.term {
-					said.term = now.term
-				}
-				said.blank = said.blank || now.blank
+				said := &n.said[ear-1][n.config]
+				*said = said.with(m.saying(n))
 			}
 		}
 	}
@@ -83,35 +101,32 @@ func (m *model) lift(w *world, i int) {
 	if n.ear == 0 || !n.votesIn(n.config) || !m.speaks(w, i) {
 		return
 	}
-	var lifted, byQuorum bool
+	var lifted, byAll, byQuorum bool
 	next, before, voters := *w, w.voter(i), m.size(w, n.config)
-	for t := uint8(1); t <= m.terms && !byQuorum; t++ {
-		choices := m.choices(w, i, t)
-		pick(choices, make([]Word, 0, maxNodes), func(words []Word) {
+	stale := func(word Word) bool { return word.Since.Before(before.forgotAt) }
+	for t := uint8(0); t <= m.terms && !byQuorum; t++ {
+		pick(m.choices(w, i, t), make([]Word, 0, maxNodes), func(words []Word) {
 			if v := before; v.Lift(words[0], words[1:], voters) {
 				next.setVoter(i, &v)
-				lifted = true
-				for _, word := range words {
-					byQuorum = byQuorum || word.Since.Before(before.forgotAt)
-				}
+				lifted, byAll, byQuorum = true, byAll || t == 0, byQuorum || slices.ContainsFunc(words, stale)
 			}
 		})
 	}
-	switch {
-	case byQuorum:
-		m.lifted.byQuorum++
-		m.tell(&next, event{what: "$node lifts its assumed promise on the word of some voters", node: i})
-	case lifted:
+	if byAll {
 		m.lifted.byAll++
-		m.tell(&next, event{what: "$node lifts its assumed promise on the word of every voter", node: i})
-	default:
-		return
 	}
-	m.emit(next)
+	if byQuorum {
+		m.lifted.byQuorum++
+	}
+	if lifted {
+		m.tell(&next, event{what: "$node lifts its assumed promise", node: i})
+		m.emit(next)
+	}
 }
 
 // choices returns the words that node i may hold of each voter, its own first. Every
-// speaker that can names term t, which is what helps a quorum most.
+// speaker that can names term t, which is what helps a quorum most. If t is 0, no
+// speaker knows that any term has ended.
 func (m *model) choices(w *world, i int, t uint8) [][]Word {
 	n := &w.nodes[i]
 	choices := [][]Word{m.words(w, nil, m.saying(n), n.config, t, present)}
@@ -132,14 +147,14 @@ func (m *model) choices(w *world, i int, t uint8) [][]Word {
 // words appends what a saying allows. A speaker knows Ended as soon as it is true,
 // which covers every way of learning it.
 func (m *model) words(w *world, words []Word, said saying, config, t uint8, since time.Time) []Word {
-	if said.term == 0 {
+	if said == 0 {
 		return words
 	}
-	t = max(t, said.term)
-	phase, group := w.terms[t].phase, m.fingerprint(w, config)
-	ended := phase == over || m.flaw == endedUnelected && phase == contested
-	words = append(words, Word{Since: since, Term: uint64(t), Ended: ended, Group: group})
-	if said.blank {
+	term := max(t, said.term())
+	phase, group := w.terms[term].phase, m.fingerprint(w, config)
+	ended := t > 0 && (phase == over || m.flaw == endedUnelected && phase == contested)
+	words = append(words, Word{Since: since, Term: uint64(term), Ended: ended, Group: group})
+	if said&blank != 0 {
 		words = append(words, Word{Since: since, Group: group})
 	}
 	return words
