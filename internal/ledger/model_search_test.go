@@ -14,6 +14,7 @@ type model struct {
 	flaw flaw
 
 	emit     func(world)
+	lifted   lifts
 	story    []event // of the step being taken
 	postings map[posting]outcome
 	nodeIDs  numbering[node]
@@ -73,6 +74,7 @@ type result struct {
 	trace  string // empty if the property holds
 	// So that a scope cannot pass for want of leases or of elections.
 	leased, lastWon bool
+	lifted          lifts
 }
 
 func check(s scope, f flaw) result {
@@ -89,6 +91,7 @@ func check(s scope, f flaw) result {
 		if bad > 0 || next.moot(s.terms) {
 			return
 		}
+		m.listen(&next)
 		k := m.keyNear(&next, &w, queue[at])
 		if _, ok := seen[k]; ok {
 			return
@@ -104,7 +107,7 @@ func check(s scope, f flaw) result {
 		w = m.world(queue[at])
 		m.steps(&w)
 	}
-	r.states = len(queue)
+	r.states, r.lifted = len(queue), m.lifted
 	if bad > 0 {
 		var path []key
 		for i := bad; i > 0; i = int(parents[i]) {
@@ -125,7 +128,7 @@ func (m *model) retell(path []key) string {
 		var events []string
 		from := w
 		m.emit = func(next world) {
-			if events != nil || m.key(&next) != k {
+			if m.listen(&next); events != nil || m.key(&next) != k {
 				return
 			}
 			for _, e := range m.story[:next.told] {
