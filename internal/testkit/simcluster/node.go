@@ -29,7 +29,7 @@ type Node struct {
 	Stock bool
 
 	c         *Cluster
-	snapshots raft.SnapshotStore
+	snapshots *snapshotStore
 	process   atomic.Pointer[process]
 	log       logbuf.Buffer
 }

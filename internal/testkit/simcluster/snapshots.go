@@ -16,8 +16,17 @@ const retained = 2
 // snapshotStore shows a snapshot only once it is whole, as a store of files does. Raft's
 // own store in memory loses the last snapshot as soon as the next one begins.
 type snapshotStore struct {
-	mu    sync.Mutex
-	whole []*snapshotSink // the latest first
+	mu         sync.Mutex
+	whole      []*snapshotSink // the latest first
+	unreadable bool
+}
+
+// SpoilSnapshots leaves the node's snapshots listed, but makes every attempt to open one fail.
+// Raft cannot start on such a store.
+func (n *Node) SpoilSnapshots() {
+	n.snapshots.mu.Lock()
+	defer n.snapshots.mu.Unlock()
+	n.snapshots.unreadable = true
 }
 
 type snapshotSink struct {
@@ -47,6 +56,9 @@ func (s *snapshotStore) List() (list []*raft.SnapshotMeta, _ error) {
 func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.unreadable {
+		return nil, nil, fmt.Errorf("snapshot %s is unreadable", id)
+	}
 	for _, each := range s.whole {
 		if each.meta.ID == id {
 			return each.alone.Open(id)
