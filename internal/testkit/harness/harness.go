@@ -80,6 +80,9 @@ func Quick() bool {
 // Scale returns the factor by which -scale multiplies the number of trials.
 func Scale() int { return *scale }
 
+// BesideStock reports whether -stock asks for stock raft's figures too.
+func BesideStock() bool { return *beside }
+
 // NeedsFullRun skips a test that is long, or that compares means of many trials.
 func NeedsFullRun(t *testing.T) {
 	if Quick() {

@@ -1,0 +1,104 @@
+package outages
+
+import (
+	"slices"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
+)
+
+// secondFaults are the outages in which a server fails while the group recovers from something else.
+func secondFaults() []Outage {
+	leader := Outage{Name: "The leader crashes just after a follower's restart", Target: 50 * ms, Mapped: true, strike: failLeaderAfterRestart((*node).Kill)}
+	transfer := Outage{Name: "The target of a transfer crashes", Target: 500 * ms, Mapped: true, strike: failTransfer((*node).Kill)}
+	return slices.Concat(leader.inEveryGroup(10), []Outage{
+		leader.by("by a power loss", failLeaderAfterRestart((*node).Crash)),
+		{Name: "A follower fails just after the other's restart", Target: 50 * ms, Mapped: true, strike: failFollowerAfterRestart},
+		{Name: "A follower fails just after the other reconnects", Target: 100 * ms, strike: failFollowerAfterPartition},
+		{Name: "A follower fails after an unseen restart of the leader", Target: 50 * ms, strike: failFollowerAfterSilentRestart},
+		transfer, transfer.withGivenKeys(), transfer.withVoters(5), transfer.farApart(10),
+		transfer.by("by a power loss", failTransfer((*node).Crash)),
+		// The successor needs 6 s to send the snapshot anew.
+		{
+			Name: "The leader fails while it sends a snapshot", Target: 10 * time.Second, Mapped: true,
+			group: group{trailingLogs: 5, snapshotSize: 6 * snapshotRate}, strike: failLeaderDuringSnapshot,
+		},
+	})
+}
+
+func failLeaderAfterRestart(fail func(*node)) func(*trial) {
+	return func(t *trial) {
+		follower := t.shuffledFollowers()[0]
+		takeDown((*node).Kill, follower)
+		t.sleepAbout(time.Second)
+		follower.Restart()
+		time.Sleep(200 * ms)
+		fail(t.leader)
+	}
+}
+
+func failFollowerAfterRestart(t *trial) {
+	followers := t.shuffledFollowers()
+	takeDown((*node).Kill, followers[0])
+	t.sleepAbout(30 * time.Second)
+	followers[0].Restart()
+	time.Sleep(200 * ms)
+	followers[1].Crash()
+}
+
+func failFollowerAfterPartition(t *trial) {
+	followers := t.shuffledFollowers()
+	t.Net.Isolate(followers[0].Host, simnet.Both)
+	t.sleepAbout(30 * time.Second)
+	t.Net.HealAll()
+	time.Sleep(500 * ms)
+	followers[1].Crash()
+}
+
+// failFollowerAfterSilentRestart leaves the others with connections to the leader's former process.
+func failFollowerAfterSilentRestart(t *trial) {
+	t.Net.SetSilentEnds(true)
+	takeDown((*node).Kill, t.leader)
+	time.Sleep(time.Second)
+	t.leader.Restart()
+	time.Sleep(time.Second)
+	t.Without(t.leader, t.Settle(0))[0].Kill()
+}
+
+// failTransfer fails the target once its request for votes has arrived, and before any answer has.
+func failTransfer(fail func(*node)) func(*trial) {
+	return func(t *trial) {
+		target, term := t.shuffledFollowers()[0], t.Term()
+		t.leader.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+		t.await("the target stands", func() bool {
+			return slices.ContainsFunc(t.Without(target), func(n *node) bool { return n.Raft().CurrentTerm() > term })
+		})
+		fail(target)
+	}
+}
+
+// snapshotRate is the bandwidth of a server that sends a snapshot, in bytes a second.
+const snapshotRate = 1 << 20
+
+func failLeaderDuringSnapshot(t *trial) {
+	behind := leaveBehind(t)
+	for _, n := range t.Without(behind) {
+		n.Host.SetBandwidth(snapshotRate)
+	}
+	before := behind.Host.Traffic().StreamBytesReceived
+	behind.Restart()
+	t.await("the snapshot begins", func() bool { return behind.Host.Traffic().StreamBytesReceived > before+64<<10 })
+	time.Sleep(t.upTo(5 * time.Second))
+	t.leader.Crash()
+}
+
+// leaveBehind stops a follower until the others have compacted away the entries that it lacks.
+func leaveBehind(t *trial) *node {
+	behind := t.shuffledFollowers()[0]
+	takeDown((*node).Kill, behind)
+	time.Sleep(time.Second)
+	for _, n := range t.Without(behind) {
+		must(n.Raft().Snapshot().Error())
+	}
+	return behind
+}
