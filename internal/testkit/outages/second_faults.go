@@ -9,10 +9,14 @@ import (
 
 // secondFaults are the outages in which a server fails while the group recovers from something else.
 func secondFaults() []Outage {
-	leader := Outage{Name: "The leader crashes just after a follower's restart", Target: 50 * ms, Mapped: true, strike: failLeaderAfterRestart((*node).Kill)}
+	leader := Outage{Name: "The leader crashes just after a follower's restart", Target: 50 * ms, Mapped: true, strike: failLeaderAfterRestart((*node).Kill, (*node).Kill, 0)}
 	transfer := Outage{Name: "The target of a transfer crashes", Target: 500 * ms, Mapped: true, strike: failTransfer((*node).Kill)}
 	return slices.Concat(leader.inEveryGroup(10), []Outage{
-		leader.by("by a power loss", failLeaderAfterRestart((*node).Crash)),
+		leader.by("from a power loss of 30 s", failLeaderAfterRestart((*node).Crash, (*node).Kill, 30*time.Second)),
+		leader.by("from a clean shutdown", failLeaderAfterRestart((*node).Stop, (*node).Kill, 5*time.Second)),
+		leader.by("which took 1 s", failLeaderAfterRestart((*node).Kill, (*node).Kill, time.Second)),
+		leader.by("which took 30 s", failLeaderAfterRestart((*node).Kill, (*node).Kill, 30*time.Second)),
+		{Name: "The leader loses power just after a follower's restart", Target: 100 * ms, strike: failLeaderAfterRestart((*node).Kill, (*node).Crash, time.Second)},
 		{Name: "A follower fails just after the other's restart", Target: 50 * ms, Mapped: true, strike: failFollowerAfterRestart},
 		{Name: "A follower fails just after the other reconnects", Target: 100 * ms, strike: failFollowerAfterPartition},
 		{Name: "A follower fails after an unseen restart of the leader", Target: 50 * ms, strike: failFollowerAfterSilentRestart},
@@ -26,14 +30,14 @@ func secondFaults() []Outage {
 	})
 }
 
-func failLeaderAfterRestart(fail func(*node)) func(*trial) {
+func failLeaderAfterRestart(failFollower, failLeader func(*node), down time.Duration) func(*trial) {
 	return func(t *trial) {
 		follower := t.shuffledFollowers()[0]
-		takeDown((*node).Kill, follower)
-		t.sleepAbout(time.Second)
+		takeDown(failFollower, follower)
+		t.sleepAbout(down)
 		follower.Restart()
 		time.Sleep(200 * ms)
-		fail(t.leader)
+		failLeader(t.leader)
 	}
 }
 
