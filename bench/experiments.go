@@ -22,6 +22,7 @@ var experiments = []experiment{
 	{name: result.ExpNoise, run: simulated(sim.Plan.Noise)},
 	{name: result.ExpRTT, run: simulated(sim.Plan.RTT)},
 	{name: result.ExpLoss, run: simulated(sim.Plan.Loss)},
+	{name: result.ExpOutages, run: simulated(sim.Plan.Outages)},
 	{name: result.ExpLife, run: simulated(sim.Plan.Life)},
 	{name: result.ExpRealFailover, run: onProcesses(live.Plan.Failover)},
 	{name: result.ExpRealLoad, run: onProcesses(live.Plan.Load), paired: true},

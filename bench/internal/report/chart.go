@@ -68,6 +68,7 @@ type chart struct {
 type legendEntry struct {
 	label string
 	style draw.LineStyle
+	glyph draw.GlyphStyle // drawn on the swatch, if it has a shape
 }
 
 func (e legendEntry) rank() int {
@@ -98,7 +99,7 @@ func (c *chart) line(p *plot.Plot, label string, style draw.LineStyle, points pl
 	}
 	p.Add(&plotter.Line{XYs: points, LineStyle: style})
 	if label != "" && !slices.ContainsFunc(c.legend, func(e legendEntry) bool { return e.label == label }) {
-		c.legend = append(c.legend, legendEntry{label, style})
+		c.legend = append(c.legend, legendEntry{label: label, style: style})
 	}
 	return true
 }
@@ -207,6 +208,7 @@ func (c *chart) svg() ([]byte, error) {
 		x := page.Min.X + vg.Length(i%perLine)*entryWidth
 		y := page.Min.Y + legendHeight - margin - (vg.Length(i/perLine)+0.5)*lineHeight
 		page.StrokeLine2(entry.style, x, y, x+swatch, y)
+		page.DrawGlyph(entry.glyph, vg.Point{X: x + entry.glyph.Radius, Y: y})
 		page.FillText(label, vg.Point{X: x + swatch + 5, Y: y + 1}, entry.label)
 	}
 

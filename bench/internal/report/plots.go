@@ -26,7 +26,7 @@ func (r Report) savePlots(dir string, skip ...string) error {
 	f := r.figures
 	for name, c := range map[string]*chart{
 		"failover.svg": f.failoverChart(), phasesPlot: f.phasesChart(), "failover-real.svg": f.realChart(),
-		"rtt.svg": f.rttChart(), "loss.svg": f.lossChart(), "throughput.svg": f.loadChart(),
+		"rtt.svg": f.rttChart(), "loss.svg": f.lossChart(), "throughput.svg": f.loadChart(), "outages.svg": f.mapChart(),
 	} {
 		if len(c.rows) == 0 || slices.Contains(skip, name) {
 			continue

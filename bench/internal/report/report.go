@@ -26,6 +26,7 @@ func (r Report) sections() []section {
 	f := r.figures
 	return []section{
 		{"runs", "Runs", f.runTable()},
+		{"outages", "The outage map: from the moment at which a quorum could work to the next commit (simulated; ms)", f.mapTable()},
 		{"failover-wan", "Failover, 5 nodes at 100 ms (simulated; ms)", f.failoverTable(result.ExpFailover, result.WAN)},
 		{"failover-lan", "Failover, 3 nodes at 1 ms (simulated; ms)", f.failoverTable(result.ExpFailover, result.LAN)},
 		{"regions", "Failover, five regions (simulated; ms)", f.failoverTable(result.ExpRegions, result.Regions)},

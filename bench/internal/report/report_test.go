@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -55,6 +56,7 @@ func invented() *result.Set {
 		s.Costs = append(s.Costs, result.Cost{Key: key(result.ExpRealCost, result.Loopback, 5, sys), CPUPercent: 6 - scale/2})
 	}
 	s.Add(overheads())
+	s.Add(recovered())
 	s.Lives, s.Outages = lives().Lives, lives().Outages
 	return s
 }
@@ -162,12 +164,13 @@ func TestPublishIntoTheManual(t *testing.T) {
 		}
 	}
 	plots, _ := filepath.Glob(filepath.Join(root, "docs", "img", "*"))
-	if len(plots) != 6 {
-		t.Errorf("the plots are %v, want 6", plots)
+	if len(plots) != 7 {
+		t.Errorf("the plots are %v, want 7", plots)
 	}
+	legend := regexp.MustCompile(">(Default<|Plugin)")
 	for _, plot := range plots {
 		svg, _ := os.ReadFile(plot)
-		if err := xml.Unmarshal(svg, new(struct{})); err != nil || strings.Contains(string(svg), "NaN") || !strings.Contains(string(svg), ">Default<") {
+		if err := xml.Unmarshal(svg, new(struct{})); err != nil || strings.Contains(string(svg), "NaN") || !legend.Match(svg) {
 			t.Errorf("%s is no plot with a legend: %v", plot, err)
 		}
 		if !strings.Contains(string(manual), "(img/"+filepath.Base(plot)+")") {

@@ -24,6 +24,7 @@ type sheet interface {
 func (s *Set) sheets() []sheet {
 	return []sheet{
 		rowsOf[Failover]{"failovers.csv", &s.Failovers},
+		rowsOf[Recovery]{"recoveries.csv", &s.Recoveries},
 		rowsOf[Life]{"lives.csv", &s.Lives},
 		rowsOf[Outage]{"outages.csv", &s.Outages},
 		rowsOf[Step]{"steps.csv", &s.Steps},

@@ -23,6 +23,7 @@ const (
 	ExpNoise        = "noise"
 	ExpRTT          = "rtt"
 	ExpLoss         = "loss"
+	ExpOutages      = "outages"
 	ExpLife         = "life"
 	ExpRealFailover = "real-failover"
 	ExpRealLoad     = "real-load"
@@ -82,6 +83,9 @@ const (
 	Unsteady Outcome = "no-steady-leader"
 	// NoSuccessor says that no write was committed in the time allowed.
 	NoSuccessor Outcome = "no-successor"
+	// Recovered and GaveUp say whether a [Recovery] ended with a commit.
+	Recovered Outcome = "recovered"
+	GaveUp    Outcome = "gave-up"
 )
 
 // A Failover is one failure of a leader. Its times count from the failure.
@@ -102,6 +106,16 @@ type Failover struct {
 // Learned reports whether earlier stalls had made the cluster wait beyond Et for
 // this failure. No allowance applies to a killed leader, whose kernel refuses.
 func (f Failover) Learned() bool { return f.AllowanceMs > f.EtMs && !f.Kills() }
+
+// A Recovery is one trial of an outage in the outage map. Its scenario is the outage's name.
+type Recovery struct {
+	Key
+	Trial   int
+	Outcome Outcome
+	// Ms is the time from the moment at which a quorum could work until a write
+	// was committed, or until the client gave up.
+	Ms float64
+}
 
 // A Life is one long run under stalls and failures.
 type Life struct {
@@ -195,18 +209,19 @@ type Run struct {
 
 // A Set is the results of any number of experiments.
 type Set struct {
-	Failovers []Failover
-	Lives     []Life
-	Outages   []Outage
-	Steps     []Step
-	Samples   []Sample
-	Loads     []Load
-	Costs     []Cost
-	Bursts    []Burst
-	Idles     []Idle
-	Crowds    []Crowd
-	Allocs    []Alloc
-	Runs      []Run
+	Failovers  []Failover
+	Recoveries []Recovery
+	Lives      []Life
+	Outages    []Outage
+	Steps      []Step
+	Samples    []Sample
+	Loads      []Load
+	Costs      []Cost
+	Bursts     []Burst
+	Idles      []Idle
+	Crowds     []Crowd
+	Allocs     []Alloc
+	Runs       []Run
 }
 
 // Add appends the rows of other.

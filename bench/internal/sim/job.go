@@ -4,6 +4,7 @@ package sim
 
 import (
 	"fmt"
+	"regexp"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,11 +32,14 @@ type Job struct {
 
 // String names the job in messages and files.
 func (j Job) String() string {
-	return fmt.Sprintf("%s_%s_%d_%s_%d", j.Key.Experiment, j.Key.Scenario, j.Key.Nodes, j.Key.System, j.First)
+	scenario := punctuation.ReplaceAllString(j.Key.Scenario, "-")
+	return fmt.Sprintf("%s_%s_%d_%s_%d", j.Key.Experiment, scenario, j.Key.Nodes, j.Key.System, j.First)
 }
 
-// hopeless is how many clusters must fail to keep a leader, with no success
-// before them, for a job to skip its other trials.
+var punctuation = regexp.MustCompile(`\W+`)
+
+// hopeless is how many clusters must fail to keep a leader or to end an outage,
+// with no success before them, for a job to skip its other trials.
 const hopeless = 3
 
 // Run runs the job. A breach of safety fails t.
@@ -43,6 +47,9 @@ func (j Job) Run(t *testing.T) *result.Set {
 	sys, err := system.Named(j.Key.System)
 	if err != nil {
 		t.Fatal(err)
+	}
+	if j.Key.Experiment == result.ExpOutages {
+		return j.runOutage(t, sys)
 	}
 	set, unsteady := new(result.Set), 0
 	for trial := j.First; trial < j.First+j.Trials; trial++ {
