@@ -24,6 +24,7 @@ var experiments = []experiment{
 	{name: result.ExpLoss, run: simulated(sim.Plan.Loss)},
 	{name: result.ExpOutages, run: simulated(sim.Plan.Outages)},
 	{name: result.ExpLife, run: simulated(sim.Plan.Life)},
+	{name: result.ExpLifeRestarts, run: simulated(sim.Plan.LifeWithRestarts)},
 	{name: result.ExpRealFailover, run: onProcesses(live.Plan.Failover)},
 	{name: result.ExpRealLoad, run: onProcesses(live.Plan.Load), paired: true},
 	{name: result.ExpRealCost, run: onProcesses(live.Plan.Cost), paired: true},

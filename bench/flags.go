@@ -31,7 +31,7 @@ func (o options) size(experiment string) string {
 	if o.trials > 0 {
 		size += fmt.Sprintf(", -trials %d", o.trials)
 	}
-	if o.length > 0 && experiment == result.ExpLife {
+	if o.length > 0 && (experiment == result.ExpLife || experiment == result.ExpLifeRestarts) {
 		size += fmt.Sprintf(", -length %v", o.length)
 	}
 	if o.idle > 0 && experiment == result.ExpRealGroups {
@@ -51,7 +51,7 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 	systems := flags.String("systems", "all", "systems to measure, with commas: all, or of "+strings.Join(system.Names(), ", "))
 	flags.BoolVar(&o.full, "full", false, "run at full size, and not the quick set")
 	flags.IntVar(&o.trials, "trials", 0, "trials, runs or rounds for each system and scenario, instead of the usual number")
-	flags.DurationVar(&o.length, "length", 0, "simulated `time` of the experiment life, instead of 30m, or 24h with -full")
+	flags.DurationVar(&o.length, "length", 0, "simulated `time` of the experiments life and life-restarts, instead of 30m, or 24h with -full")
 	flags.DurationVar(&o.idle, "idle", 0, "`time` for which real-groups watches each process, instead of 5s, or 1m to 10m with -full")
 	flags.StringVar(&o.out, "out", "results", "`directory` for the results; those of other experiments and systems in it are kept")
 	flags.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each simulation and each measured leader")

@@ -22,6 +22,13 @@ func lives() *result.Set {
 	for i := range p99Sample {
 		s.Outages = append(s.Outages, result.Outage{Key: ours, Failure: result.Crash, Ms: float64(i + 1)})
 	}
+	restarted := key(result.ExpLifeRestarts, result.LAN, 3, system.Default)
+	s.Lives = append(s.Lives, result.Life{Key: restarted, Seconds: 3600, Needless: 3, UnavailableS: 9})
+	s.Outages = append(s.Outages, result.Outage{Key: restarted, Failure: result.PowerLoss, Ms: 5000})
+	s.Restarts = []result.Restart{
+		{Key: restarted, Servers: result.Follower, Ms: 1, Needless: 1}, {Key: restarted, Servers: result.Follower, Ms: 3},
+		{Key: restarted, Servers: result.AllServers, Ms: 1200},
+	}
 	return s
 }
 
@@ -31,6 +38,7 @@ func TestLifeTablesShowTheRecordedDays(t *testing.T) {
 	wantLine(t, text, "Stock raft", "30 min", "1")
 	wantLine(t, text, "crash", "Default", "300", "150", "p99 297")
 	wantLine(t, text, "power loss", "Default", "2", "425", "worst 800")
+	wantLine(t, text, "Default", "1 h", "3", "1", "9.0", "2 ms", missing, "1200 ms")
 }
 
 func TestPublishingKeepsOtherExperiments(t *testing.T) {

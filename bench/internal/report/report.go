@@ -35,6 +35,7 @@ func (r Report) sections() []section {
 		{"shutdown", "Clean shutdown (simulated; ms)", f.shutdownTable()},
 		{"life", "A life of stalls and failures, 3 nodes at 1 ms (simulated)", f.lifeTable()},
 		{"life-outages", "Outages in that life (simulated; ms)", f.outageTable()},
+		{"life-restarts", "The same life with restarts (simulated)", f.restartTable()},
 		{"noise", "Jitter and 5% loss (simulated; Et in ms, after even loss / bursts)", f.noiseTable()},
 		{"rtt", "Changing RTT (simulated)", f.rttTable()},
 		{"loss", "Loss from 0 to 30% and back (simulated; h in ms, the leader's traffic in kB/s)", f.lossTable()},

@@ -57,7 +57,7 @@ func invented() *result.Set {
 	}
 	s.Add(overheads())
 	s.Add(recovered())
-	s.Lives, s.Outages = lives().Lives, lives().Outages
+	s.Lives, s.Outages, s.Restarts = lives().Lives, lives().Outages, lives().Restarts
 	return s
 }
 

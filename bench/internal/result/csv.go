@@ -27,6 +27,7 @@ func (s *Set) sheets() []sheet {
 		rowsOf[Recovery]{"recoveries.csv", &s.Recoveries},
 		rowsOf[Life]{"lives.csv", &s.Lives},
 		rowsOf[Outage]{"outages.csv", &s.Outages},
+		rowsOf[Restart]{"restarts.csv", &s.Restarts},
 		rowsOf[Step]{"steps.csv", &s.Steps},
 		rowsOf[Sample]{"samples.csv", &s.Samples},
 		rowsOf[Load]{"loads.csv", &s.Loads},

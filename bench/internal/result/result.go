@@ -25,6 +25,7 @@ const (
 	ExpLoss         = "loss"
 	ExpOutages      = "outages"
 	ExpLife         = "life"
+	ExpLifeRestarts = "life-restarts"
 	ExpRealFailover = "real-failover"
 	ExpRealLoad     = "real-load"
 	ExpRealCost     = "real-cost"
@@ -122,7 +123,7 @@ type Life struct {
 	Key
 	Run     int
 	Seconds float64
-	// Needless counts the elections won, but for the first after each failure.
+	// Needless counts the elections won, but for the first after each failure or restart of a leader.
 	Needless     int
 	UnavailableS float64
 }
@@ -139,6 +140,24 @@ type Outage struct {
 	Run     int
 	Failure string
 	Ms      float64
+}
+
+// The servers that a [Restart] stops.
+const (
+	Follower   = "follower"
+	Leader     = "leader"
+	AllServers = "all"
+)
+
+// A Restart is one restart in a [Life]. A rolling restart has a row for each server.
+type Restart struct {
+	Key
+	Run     int
+	Servers string
+	// Ms is the time from the stop until a write is committed.
+	Ms float64
+	// Needless counts the life's needless elections from the stop until the group has settled.
+	Needless int
 }
 
 // A Step is a stretch of time with a healthy leader on an unchanging network.
@@ -213,6 +232,7 @@ type Set struct {
 	Recoveries []Recovery
 	Lives      []Life
 	Outages    []Outage
+	Restarts   []Restart
 	Steps      []Step
 	Samples    []Sample
 	Loads      []Load

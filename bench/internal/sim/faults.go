@@ -16,12 +16,16 @@ const (
 	lossBurst
 	crash
 	powerLoss
+	followerRestart
+	rollingRestart
+	groupRestart
 )
 
 // A fault is one event in a cluster's life.
 type fault struct {
 	kind faultKind
 	// node is unused for a crash or power loss, which strikes whichever node leads.
+	// It picks among the followers for a follower's restart, and goes first in a rolling one.
 	node       int
 	at, length time.Duration
 }
@@ -80,6 +84,32 @@ func drawFaults(seed uint64, nodes int, length time.Duration) (faults []fault) {
 		}
 		faults = append(faults, f)
 	}
+}
+
+const (
+	// restartStream is a random stream that no stall uses, so restarts leave the other faults as they are.
+	restartStream = math.MaxUint64
+	// A restarted server is down for up to restartDown, and has restartRest to rejoin.
+	restartDown = 5 * time.Second
+	restartRest = 10 * time.Second
+)
+
+// drawRestarts returns the restarts that begin within length, in order. They keep clear of
+// the failures: each slot begins with a rolling restart or one of all servers, by turns,
+// and ends with the restart of a follower.
+func drawRestarts(seed uint64, nodes int, length time.Duration) (restarts []fault) {
+	dice := rand.New(rand.NewPCG(seed, restartStream))
+	draw := func(kind faultKind, from time.Duration) fault {
+		return fault{kind, dice.IntN(nodes), from + time.Duration(dice.Int64N(int64(time.Minute))), time.Duration(dice.Int64N(int64(restartDown)))}
+	}
+	for slot := range length/failureEvery + 1 {
+		kind := rollingRestart
+		if slot%2 == 1 {
+			kind = groupRestart
+		}
+		restarts = append(restarts, draw(kind, slot*failureEvery+time.Minute), draw(followerRestart, (slot+1)*failureEvery-2*time.Minute))
+	}
+	return slices.DeleteFunc(restarts, func(f fault) bool { return f.at >= length })
 }
 
 func inOrder(faults []fault) []fault {

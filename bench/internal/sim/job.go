@@ -75,13 +75,7 @@ func (j Job) Run(t *testing.T) *result.Set {
 
 func (j Job) measure(c *cluster, trial int, set *result.Set) {
 	if j.Life > 0 {
-		life, outages := c.live(j.Link.RTT, drawFaults(uint64(trial), j.Key.Nodes, j.Life), j.Life)
-		life.Key, life.Run = j.Key, trial
-		set.Lives = append(set.Lives, life)
-		for _, row := range outages {
-			row.Key, row.Run = j.Key, trial
-			set.Outages = append(set.Outages, row)
-		}
+		j.measureLife(c, trial, set)
 		return
 	}
 	if j.Steps == nil {
@@ -100,5 +94,23 @@ func (j Job) measure(c *cluster, trial int, set *result.Set) {
 			row.Key = j.Key
 			set.Samples = append(set.Samples, row)
 		}
+	}
+}
+
+func (j Job) measureLife(c *cluster, trial int, set *result.Set) {
+	faults := drawFaults(uint64(trial), j.Key.Nodes, j.Life)
+	if j.Key.Experiment == result.ExpLifeRestarts {
+		faults = inOrder(append(faults, drawRestarts(uint64(trial), j.Key.Nodes, j.Life)...))
+	}
+	life, outages, restarts := c.live(j.Link.RTT, faults, j.Life)
+	life.Key, life.Run = j.Key, trial
+	set.Lives = append(set.Lives, life)
+	for _, row := range outages {
+		row.Key, row.Run = j.Key, trial
+		set.Outages = append(set.Outages, row)
+	}
+	for _, row := range restarts {
+		row.Key, row.Run = j.Key, trial
+		set.Restarts = append(set.Restarts, row)
 	}
 }

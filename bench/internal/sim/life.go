@@ -23,15 +23,16 @@ type life struct {
 	end    time.Time
 	client *client
 
-	mu      sync.Mutex
-	down    map[*simcluster.Node]bool
-	lossy   map[*simcluster.Node]bool
-	needed  int // elections that replaced a failed leader
-	outages []result.Outage
+	mu       sync.Mutex
+	down     map[*simcluster.Node]bool
+	lossy    map[*simcluster.Node]bool
+	needed   int // elections that replaced a failed or restarted leader
+	outages  []result.Outage
+	restarts []result.Restart
 }
 
 // live returns what the faults cost. The rows have no key yet.
-func (c *cluster) live(rtt time.Duration, faults []fault, length time.Duration) (result.Life, []result.Outage) {
+func (c *cluster) live(rtt time.Duration, faults []fault, length time.Duration) (result.Life, []result.Outage, []result.Restart) {
 	// A system that finds no steady leader is measured as it is.
 	c.settle(system.Warmup)
 	began, before := time.Now(), len(c.raft.Elections())
@@ -44,16 +45,35 @@ func (c *cluster) live(rtt time.Duration, faults []fault, length time.Duration) 
 	var running sync.WaitGroup
 	for _, f := range faults {
 		time.Sleep(time.Until(began.Add(f.at)))
-		if f.kind == crash || f.kind == powerLoss {
-			running.Go(func() { l.fail(f) })
-		} else {
-			running.Go(func() { l.stall(f) })
-		}
+		running.Go(func() { l.suffer(f) })
 	}
 	time.Sleep(time.Until(l.end))
 	running.Wait()
 	unavailable := l.client.stop()
-	return result.Life{Seconds: length.Seconds(), Needless: len(l.Elections()) - before - l.needed, UnavailableS: unavailable.Seconds()}, l.outages
+	return result.Life{Seconds: length.Seconds(), Needless: len(l.Elections()) - before - l.needed, UnavailableS: unavailable.Seconds()}, l.outages, l.restarts
+}
+
+func (l *life) suffer(f fault) {
+	switch f.kind {
+	case crash, powerLoss:
+		l.fail(f)
+	case followerRestart:
+		l.restartFollower(f)
+	case rollingRestart:
+		l.restartInTurn(f)
+	case groupRestart:
+		l.restartAll()
+	default:
+		l.stall(f)
+	}
+}
+
+// awaitLeader returns nil only if the life ends without one.
+func (l *life) awaitLeader() *simcluster.Node {
+	if l.Leader() == nil {
+		l.write()
+	}
+	return l.Leader()
 }
 
 func (l *life) write() time.Duration {
@@ -109,12 +129,9 @@ func (l *life) setLossy(n *simcluster.Node, lossy bool) {
 
 // fail ends the leader, and restarts it later. With no leader it waits for one.
 func (l *life) fail(f fault) {
-	n := l.Leader()
+	n := l.awaitLeader()
 	if n == nil {
-		l.write()
-		if n = l.Leader(); n == nil {
-			return
-		}
+		return
 	}
 	l.setDown(n, true)
 	outage, elections := result.Outage{Failure: result.Crash}, len(l.Elections())
@@ -129,10 +146,7 @@ func (l *life) fail(f fault) {
 	var restart sync.WaitGroup
 	restart.Go(func() {
 		time.Sleep(f.length)
-		n.Unwedge() // or the dead process could hold up its restart
-		n.Restart()
-		l.watch(n)
-		l.setDown(n, false)
+		l.start(n)
 	})
 	outage.Ms = stats.Millis(l.write())
 	replaced := min(len(l.Elections())-elections, 1)
@@ -141,6 +155,14 @@ func (l *life) fail(f fault) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.outages, l.needed = append(l.outages, outage), l.needed+replaced
+}
+
+// start gives a node that is down a new process.
+func (l *life) start(n *simcluster.Node) {
+	n.Unwedge() // or the dead process could hold up its restart
+	n.Restart()
+	l.watch(n)
+	l.setDown(n, false)
 }
 
 func (l *life) setDown(n *simcluster.Node, down bool) {

@@ -51,7 +51,7 @@ func TestFaultsFollowTheModel(t *testing.T) {
 }
 
 // lifeOf runs the faults a second in. Their nodes count from the leader.
-func lifeOf(t *testing.T, name string, faults ...fault) (life result.Life, outages []result.Outage) {
+func lifeOf(t *testing.T, name string, faults ...fault) (life result.Life, outages []result.Outage, restarts []result.Restart) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		c := bootRaft(system.Among(system.All, name)[0], lan.job(result.ExpLife).Key, 0)
@@ -60,12 +60,12 @@ func lifeOf(t *testing.T, name string, faults ...fault) (life result.Life, outag
 		for i := range faults {
 			faults[i].node, faults[i].at = (leader+faults[i].node)%lan.nodes, faults[i].at+time.Second
 		}
-		life, outages = c.live(lan.rtt, faults, 30*time.Second)
+		life, outages, restarts = c.live(lan.rtt, faults, 30*time.Second)
 		if violations := c.close(); len(violations) > 0 {
 			t.Error(violations)
 		}
 	})
-	return life, outages
+	return life, outages, restarts
 }
 
 func TestLifeCountsStalls(t *testing.T) {
@@ -83,7 +83,7 @@ func TestLifeCountsStalls(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			life, outages := lifeOf(t, tc.system, tc.fault)
+			life, outages, _ := lifeOf(t, tc.system, tc.fault)
 			// Under loss, chance decides whether the leader lasts.
 			elections := life.Needless == tc.needless || tc.fault.kind == lossBurst
 			if !elections || life.UnavailableS < tc.least || life.UnavailableS > tc.most || len(outages) > 0 {
@@ -95,7 +95,7 @@ func TestLifeCountsStalls(t *testing.T) {
 
 // The second failure finds a quorum only if the first node has restarted.
 func TestLifeCountsFailures(t *testing.T) {
-	life, outages := lifeOf(t, system.Default, fault{kind: crash, length: time.Second}, fault{kind: powerLoss, at: 20 * time.Second, length: time.Second})
+	life, outages, _ := lifeOf(t, system.Default, fault{kind: crash, length: time.Second}, fault{kind: powerLoss, at: 20 * time.Second, length: time.Second})
 	if len(outages) != 2 || outages[0].Failure != result.Crash || outages[1].Failure != result.PowerLoss {
 		t.Fatalf("the outages are %+v", outages)
 	}

@@ -96,9 +96,18 @@ func (p Plan) Failover() []Job {
 const lifePaperShare = 48
 
 // Life takes each system through the same stalls and failures.
-func (p Plan) Life() (jobs []Job) {
-	for _, sys := range system.Among(p.Systems, system.Stock, system.Consul, system.Low, system.Paper, system.Default, system.Jitter) {
-		job := lan.job(result.ExpLife)
+func (p Plan) Life() []Job {
+	return p.lives(result.ExpLife, system.Stock, system.Consul, system.Low, system.Paper, system.Default, system.Jitter)
+}
+
+// LifeWithRestarts adds restarts to the stalls and failures of Life.
+func (p Plan) LifeWithRestarts() []Job {
+	return p.lives(result.ExpLifeRestarts, system.Stock, system.Consul, system.Default)
+}
+
+func (p Plan) lives(experiment string, systems ...string) (jobs []Job) {
+	for _, sys := range system.Among(p.Systems, systems...) {
+		job := lan.job(experiment)
 		job.Key.System, job.Trials, job.Life = sys.Name, 1, cmp.Or(p.Length, size(p, 30*time.Minute, 24*time.Hour))
 		if sys.Name == system.Paper {
 			job.Life /= lifePaperShare
