@@ -24,8 +24,10 @@ type sheet interface {
 func (s *Set) sheets() []sheet {
 	return []sheet{
 		rowsOf[Failover]{"failovers.csv", &s.Failovers},
+		rowsOf[Recovery]{"recoveries.csv", &s.Recoveries},
 		rowsOf[Life]{"lives.csv", &s.Lives},
 		rowsOf[Outage]{"outages.csv", &s.Outages},
+		rowsOf[Restart]{"restarts.csv", &s.Restarts},
 		rowsOf[Step]{"steps.csv", &s.Steps},
 		rowsOf[Sample]{"samples.csv", &s.Samples},
 		rowsOf[Load]{"loads.csv", &s.Loads},

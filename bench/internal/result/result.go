@@ -23,7 +23,9 @@ const (
 	ExpNoise        = "noise"
 	ExpRTT          = "rtt"
 	ExpLoss         = "loss"
+	ExpOutages      = "outages"
 	ExpLife         = "life"
+	ExpLifeRestarts = "life-restarts"
 	ExpRealFailover = "real-failover"
 	ExpRealLoad     = "real-load"
 	ExpRealCost     = "real-cost"
@@ -82,6 +84,9 @@ const (
 	Unsteady Outcome = "no-steady-leader"
 	// NoSuccessor says that no write was committed in the time allowed.
 	NoSuccessor Outcome = "no-successor"
+	// Recovered and GaveUp say whether a [Recovery] ended with a commit.
+	Recovered Outcome = "recovered"
+	GaveUp    Outcome = "gave-up"
 )
 
 // A Failover is one failure of a leader. Its times count from the failure.
@@ -103,12 +108,22 @@ type Failover struct {
 // this failure. No allowance applies to a killed leader, whose kernel refuses.
 func (f Failover) Learned() bool { return f.AllowanceMs > f.EtMs && !f.Kills() }
 
+// A Recovery is one trial of an outage in the outage map. Its scenario is the outage's name.
+type Recovery struct {
+	Key
+	Trial   int
+	Outcome Outcome
+	// Ms is the time from the moment at which a quorum could work until a write
+	// was committed, or until the client gave up.
+	Ms float64
+}
+
 // A Life is one long run under stalls and failures.
 type Life struct {
 	Key
 	Run     int
 	Seconds float64
-	// Needless counts the elections won, but for the first after each failure.
+	// Needless counts the elections won, but for the first after each failure or restart of a leader.
 	Needless     int
 	UnavailableS float64
 }
@@ -125,6 +140,24 @@ type Outage struct {
 	Run     int
 	Failure string
 	Ms      float64
+}
+
+// The servers that a [Restart] stops.
+const (
+	Follower   = "follower"
+	Leader     = "leader"
+	AllServers = "all"
+)
+
+// A Restart is one restart in a [Life]. A rolling restart has a row for each server.
+type Restart struct {
+	Key
+	Run     int
+	Servers string
+	// Ms is the time from the stop until a write is committed.
+	Ms float64
+	// Needless counts the life's needless elections from the stop until the group has settled.
+	Needless int
 }
 
 // A Step is a stretch of time with a healthy leader on an unchanging network.
@@ -195,18 +228,20 @@ type Run struct {
 
 // A Set is the results of any number of experiments.
 type Set struct {
-	Failovers []Failover
-	Lives     []Life
-	Outages   []Outage
-	Steps     []Step
-	Samples   []Sample
-	Loads     []Load
-	Costs     []Cost
-	Bursts    []Burst
-	Idles     []Idle
-	Crowds    []Crowd
-	Allocs    []Alloc
-	Runs      []Run
+	Failovers  []Failover
+	Recoveries []Recovery
+	Lives      []Life
+	Outages    []Outage
+	Restarts   []Restart
+	Steps      []Step
+	Samples    []Sample
+	Loads      []Load
+	Costs      []Cost
+	Bursts     []Burst
+	Idles      []Idle
+	Crowds     []Crowd
+	Allocs     []Alloc
+	Runs       []Run
 }
 
 // Add appends the rows of other.

@@ -4,6 +4,7 @@ package sim
 
 import (
 	"fmt"
+	"regexp"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,11 +32,14 @@ type Job struct {
 
 // String names the job in messages and files.
 func (j Job) String() string {
-	return fmt.Sprintf("%s_%s_%d_%s_%d", j.Key.Experiment, j.Key.Scenario, j.Key.Nodes, j.Key.System, j.First)
+	scenario := punctuation.ReplaceAllString(j.Key.Scenario, "-")
+	return fmt.Sprintf("%s_%s_%d_%s_%d", j.Key.Experiment, scenario, j.Key.Nodes, j.Key.System, j.First)
 }
 
-// hopeless is how many clusters must fail to keep a leader, with no success
-// before them, for a job to skip its other trials.
+var punctuation = regexp.MustCompile(`\W+`)
+
+// hopeless is how many clusters must fail to keep a leader or to end an outage,
+// with no success before them, for a job to skip its other trials.
 const hopeless = 3
 
 // Run runs the job. A breach of safety fails t.
@@ -43,6 +47,9 @@ func (j Job) Run(t *testing.T) *result.Set {
 	sys, err := system.Named(j.Key.System)
 	if err != nil {
 		t.Fatal(err)
+	}
+	if j.Key.Experiment == result.ExpOutages {
+		return j.runOutage(t, sys)
 	}
 	set, unsteady := new(result.Set), 0
 	for trial := j.First; trial < j.First+j.Trials; trial++ {
@@ -68,13 +75,7 @@ func (j Job) Run(t *testing.T) *result.Set {
 
 func (j Job) measure(c *cluster, trial int, set *result.Set) {
 	if j.Life > 0 {
-		life, outages := c.live(j.Link.RTT, drawFaults(uint64(trial), j.Key.Nodes, j.Life), j.Life)
-		life.Key, life.Run = j.Key, trial
-		set.Lives = append(set.Lives, life)
-		for _, row := range outages {
-			row.Key, row.Run = j.Key, trial
-			set.Outages = append(set.Outages, row)
-		}
+		j.measureLife(c, trial, set)
 		return
 	}
 	if j.Steps == nil {
@@ -93,5 +94,23 @@ func (j Job) measure(c *cluster, trial int, set *result.Set) {
 			row.Key = j.Key
 			set.Samples = append(set.Samples, row)
 		}
+	}
+}
+
+func (j Job) measureLife(c *cluster, trial int, set *result.Set) {
+	faults := drawFaults(uint64(trial), j.Key.Nodes, j.Life)
+	if j.Key.Experiment == result.ExpLifeRestarts {
+		faults = inOrder(append(faults, drawRestarts(uint64(trial), j.Key.Nodes, j.Life)...))
+	}
+	life, outages, restarts := c.live(j.Link.RTT, faults, j.Life)
+	life.Key, life.Run = j.Key, trial
+	set.Lives = append(set.Lives, life)
+	for _, row := range outages {
+		row.Key, row.Run = j.Key, trial
+		set.Outages = append(set.Outages, row)
+	}
+	for _, row := range restarts {
+		row.Key, row.Run = j.Key, trial
+		set.Restarts = append(set.Restarts, row)
 	}
 }
