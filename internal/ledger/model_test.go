@@ -40,7 +40,7 @@ func TestModel(t *testing.T) {
 			if s.lifts && (r.lifted.byQuorum == 0 || r.lifted.byAll == 0 && s.terms > 2) {
 				t.Errorf("the scope leaves a way of lifting untried: %+v", r.lifted)
 			}
-			t.Logf("%s: %d states, %d with a lift by all voters and %d by a quorum",
+			t.Logf("%s: %d states, %d lifts by all voters and %d by a quorum",
 				s.name, r.states, r.lifted.byAll, r.lifted.byQuorum)
 		})
 	}

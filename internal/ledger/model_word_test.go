@@ -24,7 +24,7 @@ func (s saying) term() uint8 { return uint8(bits.TrailingZeros8(uint8(s &^ blank
 // with joins two sayings. The earlier term covers the later one.
 func (s saying) with(other saying) saying { return (s|other)&blank | 1<<(s|other).term() }
 
-// lifts counts the states in which a voter lifts its promise, with no word of
+// lifts counts, over all states, the voters that can lift their promise with no word of
 // an ended term, and without the word of every voter.
 type lifts struct{ byAll, byQuorum int }
 
