@@ -67,6 +67,13 @@ type Config struct {
 	// Priority orders the line of succession: higher goes first, and among equals the
 	// one that can take over sooner. It forbids nothing, and the best log still wins.
 	Priority int
+	// Rebalance makes a leader transfer leadership to a voter that has been clearly better for
+	// this long: one with a higher Priority, or one that would commit in half the time and
+	// 10 ms sooner. A slow disk outweighs Priority, and distance does not. The default is never.
+	Rebalance time.Duration
+	// DisableEarlyElection leaves the first election after this server's start to raft's own timer.
+	// By default a group that has no leader elects one as soon as its servers are watched.
+	DisableEarlyElection bool
 	// DisableSuccession leaves elections to raft's own timers, which the
 	// watcher then lowers to Et, or to LeaderLeaseTimeout if that is longer.
 	DisableSuccession bool
@@ -155,6 +162,8 @@ func (c *Config) validate() error {
 		return configError("both Dial and DisableDial are set; keep one")
 	case c.PauseTolerance > 0 && (c.DisableDial || c.Dial == nil && c.PacketConn != nil):
 		return configError("PauseTolerance is set, but without a Dial no pause can be told from a failure; set Dial, or raise Tuning.Floor instead")
+	case c.Rebalance < 0:
+		return configError("Rebalance is %v; use a positive time, or 0 for never", c.Rebalance)
 	case c.StallTimeout > 0 && c.StallTimeout < c.Raft.HeartbeatTimeout:
 		return configError("StallTimeout (%v) is below Raft.HeartbeatTimeout (%v); raise it, or use 0 for the default",
 			c.StallTimeout, c.Raft.HeartbeatTimeout)

@@ -15,13 +15,15 @@ import (
 
 // choreInterval paces what raft does not announce: a change of membership on a
 // follower, and a direct call of ReloadConfig.
-const choreInterval = 200 * time.Millisecond
+// A server with no configuration looks more often, since a bootstrap waits for that.
+const choreInterval, bootstrapInterval = 200 * time.Millisecond, 50 * time.Millisecond
 
 // state is all of a Transport that changes. Only this file and backstop.go change it.
 type state struct {
 	watcher *Watcher        // nil until Watch
 	raft    *raftfacts.Raft // likewise
 	reign   *leader.Reign   // the latest term that this node has led
+	steward *leader.Steward // of that reign
 	servers []raft.Server
 	wanted  Mode  // by the operator
 	mode    Mode  // in force
@@ -227,6 +229,7 @@ func (t *Transport) control(w *Watcher) {
 	defer w.untune()
 	t.syncRole()
 	t.current().raft.CheckStats()
+	t.layer.Start(w.raft.CurrentTerm(), !t.cfg.DisableEarlyElection && !t.cfg.DisableSuccession)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
@@ -252,11 +255,17 @@ func (t *Transport) control(w *Watcher) {
 			if s.reign != nil {
 				s.reign.Claim()
 			}
+			if s.reign != nil && s.mode == ModeOn {
+				s.steward.Tend(now)
+			}
 			t.meet(s, status)
 			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
 			t.calls.Tend(status.Peers, t.warmTerm(s, line))
+			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
 			t.tendBackstop(s, now)
-			chores = now.Add(choreInterval)
+			if chores = now.Add(choreInterval); len(s.servers) == 0 {
+				chores = now.Add(bootstrapInterval)
+			}
 		}
 		if next.IsZero() || next.After(chores) {
 			next = chores

@@ -223,7 +223,7 @@ func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args
 	if s.reign == nil {
 		return t.inner.TimeoutNow(id, target, args, resp)
 	}
-	return s.reign.Transfer(func() error {
+	return s.reign.Transfer(id, func() error {
 		return t.calls.TimeoutNow(raft.Server{ID: id, Address: target}, args, resp, s.watcher.timeouts().Election)
 	})
 }

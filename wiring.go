@@ -37,7 +37,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	agrees := len(cfg.Keys) == 0 && !cfg.InsecureNoKeys
 	t.layer, err = heartbeat.New(heartbeat.Config{
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
-		Priority: cfg.Priority, Carry: carry,
+		Priority: cfg.Priority, Rebalance: cfg.Rebalance, Carry: carry,
 		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
 		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout,
 		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.current().servers }),
@@ -74,12 +74,13 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	}
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
 	t.inbox = inbox.New(inbox.Config{
-		Header: t.header(), Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
+		Header: t.header(), AddressedHeader: t.leaderHeader,
+		Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
 		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.courier.Serve, Changed: func() { wake.Poke(t.changed) },
 	})
 	t.driver = succession.NewDriver(succession.Config{
 		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.calls, Log: t.log,
-		Running: t.running, Led: t.led, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
+		Running: t.running, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
 	})
 	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, ShutDown: t.shutDown, Loop: t.loop, Work: t.work}
 	t.monitor = telemetry.New(cfg.Metrics, cfg.Labels, t.log)
@@ -90,11 +91,12 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 func (t *Transport) beginReign(term uint64, header raft.RPCHeader) *leader.Reign {
 	s := &t.state
 	g := leader.Begin(leader.Config{
-		Lease: t.cfg.Raft.LeaderLeaseTimeout, Timeouts: s.watcher.timeouts,
+		Lease: t.cfg.Raft.LeaderLeaseTimeout, Timeouts: s.watcher.timeouts, Weighs: t.cfg.Rebalance > 0,
 		Layer: t.layer, Calls: t.calls, Work: t.work, On: t.on, Refresh: t.syncServers, ShutDown: t.shutDown,
 	}, term, header, s.servers, s.mode == ModeOn)
 	watchdog := leader.Watchdog{Limit: t.cfg.StallTimeout, Raft: s.raft, Loop: t.loop, Restoring: s.watcher.restoring, Log: t.log}
 	t.work.Go(func() { watchdog.Watch(g) })
+	s.steward = &leader.Steward{Reign: g, Limit: t.cfg.StallTimeout, Raft: s.raft, Log: t.log}
 	return g
 }
 
@@ -126,11 +128,6 @@ func (t *Transport) reignOf(term uint64) *leader.Reign {
 		return g
 	}
 	return nil
-}
-
-func (t *Transport) led(term uint64) (led, canVote bool) {
-	g := t.reignOf(term)
-	return g != nil, g != nil && g.CanVote()
 }
 
 // falsify may be called under any lock, so it leaves the work to the control loop.

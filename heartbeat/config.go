@@ -89,6 +89,9 @@ type Config struct {
 	// Priority moves this node up the line of succession: higher goes first, and among
 	// equals the quicker.
 	Priority int
+	// Rebalance is how long another voter must have been clearly better than this leader
+	// before [Node.Heirs] says so. The default is never.
+	Rebalance time.Duration
 	// Timeout is the configured time-out: Et until a path is tuned, and its
 	// ceiling afterwards. Default 1 s.
 	Timeout time.Duration
@@ -118,6 +121,7 @@ type Config struct {
 	// The host then reports its own with [Node.Advance], and that one is the truth:
 	// whatever else the node believes of terms and leaders gives way to a live
 	// leader of the host's term, once its source has been silent for Timeout.
+	// Reports of later terms count too, so the host must stand for a term above theirs.
 	HostTerms bool
 
 	// Carry, if set, takes a datagram to a peer that does not answer on UDP, by any

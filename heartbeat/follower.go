@@ -1,6 +1,7 @@
 package heartbeat
 
 import (
+	"cmp"
 	"encoding/binary"
 	"time"
 
@@ -21,7 +22,8 @@ func (n *Node) Heard(leader string, term uint64) {
 }
 
 // Advance tells the node that a term has begun, with no leader known yet. It
-// makes no promise for an earlier term after that.
+// makes no promise for an earlier term after that. Unless the node has only just
+// started, it suspects the term if nobody has won that within a few round trips.
 func (n *Node) Advance(term uint64) {
 	now := n.lock()
 	defer n.unlock()
@@ -66,23 +68,25 @@ func (n *Node) outdated(term uint64, now time.Time) bool {
 	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !n.abdicated() && now.Sub(n.detector.Heard()) > n.timeout
 }
 
-// advance enters a later term, whose leader is not known. If a successor has begun
-// that term, the successor is on trial, and the old leader's line still stands.
+// advance enters a later term, whose leader is not known. Its candidate is on trial, and
+// the old leader's line still stands.
 func (n *Node) advance(term uint64, now time.Time) {
 	switch place := n.standing.Place; {
 	case term <= n.term:
-	case n.detector.Contested(now):
-		n.enter(term, "", n.detector.Elect(election.Trial(n.farthest(now)), now), now)
-		n.standing.Place = place
+	case n.starting() && !n.start.early:
+		n.enter(term, "", n.detector.Rest(now), now)
 	default:
-		n.enter(term, "", n.detector.Vacate(now), now)
+		n.enter(term, "", n.detector.Elect(n.trial(now), now), now)
+		n.standing.Place = place
 	}
 }
 
+func (n *Node) trial(now time.Time) time.Duration { return election.Trial(n.farthest(now)) }
+
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
-	n.enter(term, n.cfg.ID, n.detector.Abdicate(handover, now), now)
-	if n.standing.Place.Rank = election.Last; !handover {
+	n.enter(term, n.cfg.ID, n.detector.Abdicate(handover, n.trial(now), now), now)
+	if !handover {
 		n.reporter.End() // the followers must hear of it all the same
 	}
 }
@@ -94,6 +98,7 @@ func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.T
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
+	n.start.leader, n.start.ended = cmp.Or(leader, n.start.leader), n.leading && term == n.term
 	if term != n.term {
 		n.standing.Began(now)
 	}

@@ -17,8 +17,8 @@ func (n *Node) assertInvariants() {
 		holds bool
 		says  string
 	}{
-		{!n.leading || watched == detector.Leaderless && !n.detector.Suspected(), "a leader watches nobody"},
-		{(n.leader == "") == (watched == detector.Leaderless || watched == detector.Electing), "a leader is known exactly while one is watched or has resigned"},
+		{!n.leading || watched == detector.Idle && !n.detector.Suspected(), "a leader watches nobody"},
+		{(n.leader == "") == (watched == detector.Idle || watched == detector.Leaderless), "a leader is known exactly while one is watched or has resigned"},
 		{(n.leader == n.cfg.ID) == (watched == detector.Abdicated), "a node is its own leader only once it has abdicated"},
 		{reporting || !n.detector.Suspected(), "a suspicion is up for reporting"},
 		{officeOpen == n.mayLease() && officeTerm == n.term, "HasLease sees the node's present role"},

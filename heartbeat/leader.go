@@ -25,6 +25,7 @@ type leadership struct {
 	line     election.Line
 	live     int // how many in the line answer
 	nextRank time.Time
+	writes   election.Writes
 	// The followers on the carrier are braced until the one time, and all until the other.
 	braced, allBraced time.Time
 }
@@ -35,6 +36,7 @@ type follower struct {
 	rank      int
 	priority  int64
 	reach     time.Duration
+	writes    election.Writes
 	armed     bool
 	retracted time.Duration // the follower's clock at a retraction that is agreed to, or 0
 }
@@ -45,7 +47,7 @@ type follower struct {
 func (n *Node) Lead(term uint64, payload []byte) bool {
 	now := n.lock()
 	defer n.unlock()
-	switch {
+	switch n.start.claimed = term; {
 	case term == n.term && n.leading:
 		return true
 	case (term < n.term || term == n.term && n.leader != "") && !n.outdated(term, now):
@@ -53,7 +55,8 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	}
 	n.hostTerm = term
 	n.counts.won(term)
-	n.enter(term, "", n.detector.Vacate(now), now)
+	n.start.leader = n.cfg.ID
+	n.enter(term, "", n.detector.Rest(now), now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
 	n.office.change(func(l *ledger.Lease) { *l = ledger.Lease{} })
 	for _, l := range n.links {
@@ -71,7 +74,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 func (n *Node) Resign(handover bool) {
 	now := n.lock()
 	defer n.unlock()
-	if !n.leading {
+	if n.start.claimed = 0; !n.leading {
 		return
 	}
 	if handover {
@@ -113,7 +116,11 @@ func (n *Node) rank(now time.Time) {
 		n.lead.line[i] = election.Contender{
 			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now), Priority: l.follower.priority,
 			Timeout: l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
+			Writes: l.follower.writes, BetterSince: c.BetterSince,
 		}
+	}
+	if n.cfg.Rebalance > 0 {
+		n.lead.line.Weigh(election.Contender{Priority: int64(n.cfg.Priority), Writes: n.lead.writes}, n.quorum, now)
 	}
 	n.lead.live, n.lead.nextRank = n.lead.line.Draw(), now.Add(rankEvery)
 	for rank, c := range n.lead.line {

@@ -40,9 +40,8 @@ func (o *office) credit(ack Ack, now time.Time) {
 
 // mayLease reports whether this node may count on promises.
 func (n *Node) mayLease() bool {
-	// A sole voter asks for no vote, so nothing holds it to its promise.
-	soleVoter := !n.voter && n.quorum == 1
-	return n.leading && !n.lead.waived && n.mode == Active && !soleVoter
+	// Voters that restart would not wait for the word of a leader that is none of them.
+	return n.leading && !n.lead.waived && n.mode == Active && n.voter
 }
 
 // publish brings the office in line with the node. It follows each change of what mayLease reads.

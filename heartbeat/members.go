@@ -2,11 +2,13 @@ package heartbeat
 
 import (
 	"cmp"
+	"hash/fnv"
 	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
+	"github.com/raftdynatune/raft-dynatune/internal/ledger"
 )
 
 // A sender that is no member gets a link too: a new server hears from its
@@ -15,11 +17,12 @@ const guestLifetime = 10 * time.Second
 
 // membership is the group as this node knows it.
 type membership struct {
-	links   map[string]*link
-	members []*link // the other members, sorted by ID
-	voter   bool    // whether this node is a voter
-	quorum  int
-	reach   time.Duration // the round trip to a quorum of voters without the leader
+	links          map[string]*link
+	members        []*link // the other members, sorted by ID
+	voter          bool    // whether this node is a voter
+	voters, quorum int
+	group          uint32        // a fingerprint of the voters
+	reach          time.Duration // the round trip to a quorum of voters without the leader
 }
 
 // A link is all that a node keeps for one peer.
@@ -32,6 +35,7 @@ type link struct {
 	follower follower        // while this node leads
 	report   election.Report // while this node follows
 	carried  carriedReport
+	word     ledger.Word // its latest, or zero
 }
 
 // path lets a link embed both kinds of peer.
@@ -62,10 +66,11 @@ func (n *Node) SetPeers(peers []Peer) error {
 		l.member = false
 	}
 	n.members, n.voter = nil, false
-	voters := 0
+	voters, group := 0, fnv.New32a()
 	for _, p := range peers {
 		if !p.NonVoter {
 			voters++
+			_, _ = group.Write(append([]byte{byte(len(p.ID))}, p.ID...)) // never fails
 		}
 		if p.ID == n.cfg.ID {
 			n.voter = !p.NonVoter
@@ -87,7 +92,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 			delete(n.links, l.ID)
 		}
 	}
-	n.quorum, n.clock.nextTend = voters/2+1, now
+	n.voters, n.quorum, n.group, n.clock.nextTend = voters, voters/2+1, group.Sum32(), now
 	if n.leading {
 		n.enrol(now)
 	}

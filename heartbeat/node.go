@@ -67,6 +67,7 @@ type state struct {
 	standing election.Voter
 	reporter election.Reporter
 	promises
+	start  start
 	counts counts
 }
 
@@ -83,6 +84,8 @@ func New(cfg Config) (*Node, error) {
 		return nil, configError("PauseTolerance is %v; use 0 to the configured time-out (%v)", cfg.PauseTolerance, cfg.Timeout)
 	case cfg.MaxAllowance < 0 || cfg.MaxAllowance > max(cfg.Timeout, 0):
 		return nil, configError("MaxAllowance is %v; use 0 to the configured time-out (%v)", cfg.MaxAllowance, cfg.Timeout)
+	case cfg.Rebalance < 0:
+		return nil, configError("Rebalance is %v; use a positive time, or 0 for never", cfg.Rebalance)
 	case cfg.Mode > Silent:
 		return nil, configError("Mode is %d; use Active, Passive or Silent", cfg.Mode)
 	}

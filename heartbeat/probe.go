@@ -29,10 +29,13 @@ const (
 	// CauseResigned says that the leader handed over: it shut down, gave up its term,
 	// or transferred leadership. Only voters count a transfer.
 	CauseResigned Cause = "resigned"
+	// CauseVacant says that the node has found no leader since [Node.Start]. It is not counted.
+	CauseVacant Cause = "vacant"
 )
 
 var causes = [detector.Causes]Cause{
 	detector.Refused: CauseRefused, detector.Paused: CausePaused, detector.Silent: CauseSilent, detector.Resigned: CauseResigned,
+	detector.Vacant: CauseVacant,
 }
 
 // Causes counts suspicions by their [Cause].

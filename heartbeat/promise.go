@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/ledger"
@@ -69,9 +70,15 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		now := time.Now()
 		n.hostEntered(term, now)
 		n.promise.EndVote()
-		if v.Term == n.term {
-			n.act(n.detector.Voted(v.Transfer, now), now)
+		if v.Term != n.term || n.detector.Watched() != detector.Leaderless {
+			return
 		}
+		trial := n.trial(now)
+		// A transfer may go to a server of which the node knows nothing, not even how far away it is.
+		if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
+			trial = n.timeout
+		}
+		n.act(n.detector.Elect(trial, now), now)
 	}, nil
 }
 
@@ -120,7 +127,7 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 // A host that uses the lease calls it at start-up, since the last run's
 // promises are forgotten. Once a leader has shown that it holds the lease, that
 // one's [Node.Waive] or [Node.Resign] frees it, and with [Config.Retractions]
-// its next heartbeats do.
+// its next heartbeats do. So do the other voters' words, after [Node.Start].
 func (n *Node) AssumePromise() {
 	n.mu.Lock()
 	defer n.unlock()

@@ -95,6 +95,9 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		n.notify()
 	}
 	n.act(n.detector.Datagram(l.Run(), l.ID == n.leader, now), now)
+	if run := n.detector.Run(); l.ID == n.leader && run != 0 && run != l.Run() {
+		n.start.ended = true
+	}
 
 	switch m.Kind {
 	case wire.Hello:
@@ -104,6 +107,7 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
 			l.Welcomed(now.Sub(sent), now)
 			n.prove(l, from, now)
+			n.takeWord(l, m.Payload, sent, now)
 		}
 	case wire.Beat:
 		beat = n.handleBeat(l, m, from, now)

@@ -18,7 +18,7 @@ type Report struct {
 	Term uint64
 	// Rank is the voter's place in the line of succession, from 0. The leader
 	// draws it up, quickest successor first and voters that do not answer last.
-	// A voter that has lately failed as leader names a rank behind the whole line,
+	// A voter that is unfit, or has lately failed as leader, names a rank behind the whole line,
 	// between half of [MaxPeers] and MaxPeers.
 	Rank int
 	// Payload is the voter's [Config.Testimony].
@@ -82,6 +82,10 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	if m.Flags&wire.ReportResigned != 0 {
 		n.handleResignation(l, m.Term, suspects, now)
 	}
+	// A leader that lives shows itself at once. Another voter may have just come back, or have a word to give.
+	if suspects && l.member && (n.leading || !n.answering(l, now) || now.Before(n.untuned)) {
+		n.retry(l, now)
+	}
 	last, beatDue := l.report, now
 	if m.Flags&wire.ReportRepeat != 0 && n.detector.Watched() == detector.Following {
 		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
@@ -108,7 +112,9 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 		n.follows(l.ID, term, now)
 	}
 	if term == n.term && n.leader == l.ID {
-		n.act(n.detector.Farewell(handover, now), now)
+		if n.act(n.detector.Farewell(handover, now), now); n.detector.Run() != 0 {
+			n.start.ended = true
+		}
 	}
 }
 

@@ -28,7 +28,7 @@ type socket struct {
 	out     outbox
 	posted  chan struct{} // wakes the writer
 	drops   dropCounters
-	scratch [binary.MaxVarintLen64]byte // an ack's payload, which would else be allocated
+	scratch [2 * binary.MaxVarintLen64]byte // the payload of an ack or a welcome, which would else be allocated
 }
 
 func (s *socket) open(conn net.PacketConn) {

@@ -103,7 +103,7 @@ func (c *counts) won(term uint64) {
 }
 
 func (n *Node) count(cause detector.Cause) {
-	if n.mode == Active {
+	if n.mode == Active && cause != detector.Vacant {
 		n.counts.suspicions[cause]++
 		n.counts.lastCause = causes[cause]
 	}

@@ -13,7 +13,7 @@ type Suspicion struct {
 	// Leader is empty while the term has none that this node knows.
 	Leader string
 	// Suspected says that the leader has been silent for Et or has handed
-	// over, or that a successor began this term and has not been heard of since.
+	// over, or that the term has no leader and the wait for one is over.
 	Suspected bool
 	// Cause says why, while it is.
 	Cause Cause
@@ -24,7 +24,7 @@ type Suspicion struct {
 	// Rank is this node's place in the line of succession. See [Report.Rank].
 	Rank int
 	// Reports are those of other voters, for this term or an earlier one, that
-	// still hold.
+	// still hold. With [Config.HostTerms] those for a later term are among them.
 	Reports []Report
 	// Quorum is the size of a majority of voters. Live is how many voters,
 	// besides the leader, are expected to report.
@@ -34,6 +34,8 @@ type Suspicion struct {
 	Turn time.Duration
 	// Wait is how long even the first in line should hold back, after many terms in a row have ended young.
 	Wait time.Duration
+	// Bound is when this node's own promises end.
+	Bound time.Time
 }
 
 // Suspicion returns the node's present view.
@@ -44,12 +46,13 @@ func (n *Node) Suspicion() Suspicion {
 	s := Suspicion{
 		Term: n.term, Leader: n.knownLeader(), Suspected: n.detector.Suspected(), Resigned: n.detector.Gone(), Allowances: n.allowances(now),
 		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest(now)), Wait: n.standing.Wait(n.timeout),
+		Bound: n.promise.Until(),
 	}
 	if _, cause := n.detector.Suspicion(); s.Suspected {
 		s.Cause = causes[cause]
 	}
 	for _, l := range n.members {
-		if r := l.report; l.voter() && r.Counts(n.term, now) {
+		if r := l.report; l.voter() && r.Counts(now) && (r.Term <= n.term || n.cfg.HostTerms) {
 			s.Reports = append(s.Reports, Report{l.ID, r.Term, r.Rank, r.Payload})
 		}
 	}
@@ -86,7 +89,7 @@ func (n *Node) knownLeader() string {
 
 // place returns the node's place in the line. Without word from the leader the line is in order of ID.
 func (n *Node) place() election.Place {
-	if n.standing.Place.Live > 0 || n.abdicated() {
+	if n.standing.Place.Live > 0 {
 		return n.standing.Place
 	}
 	place := election.Place{Live: 1}
@@ -96,6 +99,9 @@ func (n *Node) place() election.Place {
 				place.Rank++
 			}
 		}
+	}
+	if n.abdicated() {
+		return election.Place{Rank: election.Last, Live: place.Live - 1}
 	}
 	return place
 }

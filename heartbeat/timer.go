@@ -79,6 +79,9 @@ func (n *Node) putOff(now time.Time) {
 // nextWatch returns when the timer loop of a follower should next run.
 func (n *Node) nextWatch(now time.Time) time.Time {
 	next := n.detector.Next(now, n.nextHeld(now, n.clock.nextTend))
+	if n.awaitsVacancy() {
+		next = instant.Min(next, instant.Max(n.promise.Until(), now))
+	}
 	if report, due := n.nextReport(); due {
 		return instant.Min(next, instant.Max(report, now))
 	}
@@ -122,6 +125,7 @@ func (n *Node) tick(now time.Time) time.Time {
 		n.standing.Alive(n.cfg.MaxAllowance, now)
 		return instant.Min(c.nextTend, n.paceBeats(now))
 	}
+	n.tendStart(now)
 	n.act(n.detector.Tick(n.promise.Voting(), now), now)
 	if c.ticked.Before(c.nextRelease) { // a report may have begun to count
 		n.notify()

@@ -59,6 +59,24 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 	}
 }
 
+// Reaches reports whether this node's calls would reach a quorum without the leader. Only a
+// voter that is heard and yet answers no call counts against that, since an absent one is no fault of this node's.
+func (b *Board) Reaches(peers []heartbeat.PeerStatus, leader string, quorum int) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now, reached, blocked := time.Now(), 1, false
+	for _, status := range peers {
+		switch l := b.lines[raft.ServerID(status.ID)]; {
+		case l == nil || !l.present || status.NonVoter || status.ID == leader:
+		case l.inDoubt() && now.Sub(l.doubted) > l.overdue():
+			blocked = true
+		default:
+			reached++
+		}
+	}
+	return !blocked || reached >= quorum
+}
+
 // StreamsClosed notes that the inner transport has closed its connections.
 func (b *Board) StreamsClosed() {
 	b.mu.Lock()

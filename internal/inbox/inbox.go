@@ -39,6 +39,8 @@ type Layer interface {
 type Config struct {
 	// Header names this node in its answers.
 	Header raft.RPCHeader
+	// AddressedHeader returns the same with this node's address. It runs the host's code.
+	AddressedHeader func() raft.RPCHeader
 	// Timeout and Lease are raft's HeartbeatTimeout and LeaderLeaseTimeout at start.
 	Timeout, Lease time.Duration
 	// Succession lets a voter that has lost its leader vote before raft has lost the leader too.

@@ -26,6 +26,9 @@ type ballots struct {
 // Electing reports whether somebody else's election has reached this node.
 func (b *Inbox) Electing() bool { return b.ballots.open.Load() > 0 }
 
+// Idle reports whether raft's main loop is free just now.
+func (b *Inbox) Idle() bool { return b.cfg.Loop.Idle() }
+
 // Transferring reports whether this node last stood with a leader's blessing.
 func (b *Inbox) Transferring() bool { return b.ballots.transfer.Load() }
 
@@ -98,21 +101,27 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 	return resp
 }
 
-// Stand makes raft stand for election, and reports whether it has. It is the one
-// place where this node hands its own raft a TimeoutNow. Raft would act on one in
-// any term and state, so the request is offered only if the state lock is free and claim
-// returns true under that lock. The request is never queued.
-func (b *Inbox) Stand(claim func() bool, p raftfacts.Patience) bool {
+// Stand makes raft stand for the term after the one that claim returns, and reports whether
+// it has. It is the one place where this node hands its own raft a TimeoutNow. Raft would act on
+// one in any term and state, so the request is offered only if the state lock is free and claim
+// agrees under that lock. The request is never queued.
+func (b *Inbox) Stand(claim func() (from uint64, ok bool), p raftfacts.Patience) bool {
 	if !b.tryLockState() {
 		return false
 	}
 	defer b.unlockState()
-	if !claim() {
+	term, ok := claim()
+	if !ok {
 		return false
 	}
 	b.ballots.transfer.Store(false)
-	term := b.term()
 	b.arrivals.supersede(term + 1)
+	if r := b.raft.Load(); term > r.CurrentTerm() {
+		if b.cfg.Loop.Call(raftfacts.Summons(b.cfg.AddressedHeader(), term), p).Error != nil || r.State() != raft.Follower || r.CurrentTerm() != term {
+			return false
+		}
+		p = raftfacts.Patience{Limit: time.After(b.cfg.Lease)} // the loop is free, and the term is spent already
+	}
 	if b.cfg.Loop.Call(&raft.TimeoutNowRequest{RPCHeader: b.cfg.Header}, p).Error != nil {
 		return false
 	}
@@ -132,6 +141,6 @@ func (b *Inbox) forgetLostLeader() {
 	}
 	if r != nil && stuck() {
 		b.awaitStateUnlocked()
-		b.Stand(stuck, raftfacts.Patience{Limit: time.After(b.cfg.Timeout)})
+		b.Stand(func() (uint64, bool) { return b.term(), stuck() }, raftfacts.Patience{Limit: time.After(b.cfg.Timeout)})
 	}
 }

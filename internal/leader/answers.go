@@ -52,26 +52,29 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if req.Size >= filling {
 		data = &bulk{data, g}
 	}
-	_ = g.owe(id) // if the reign is over, release withholds the answer
+	_ = g.owe(id, nil) // if the reign is over, release withholds the answer
 	if err := g.cfg.Calls.InstallSnapshot(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp, data); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term, resp.Success, func(*raftfacts.Position) {})
+	g.answered(id, resp.Term, resp.Success, func(*follower) {})
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
 }
 
 // sending notes an append to a follower, and returns an error if the append must not be sent.
 func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	g.load(raftfacts.Size(req))
-	return g.owe(id)
+	return g.owe(id, req)
 }
 
-func (g *Reign) owe(id raft.ServerID) error {
+// owe notes an append, or with nil a snapshot.
+func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
 		g.call(f)
+		g.timeOwnWrite(f, req)
+		f.flow.send(req, f.appendSent)
 		if f.owedSince.IsZero() {
 			f.owedSince = f.appendSent
 		}
@@ -80,7 +83,7 @@ func (g *Reign) owe(id raft.ServerID) error {
 }
 
 // answered notes an answer on the inner transport, and has note update what is known of the follower's log.
-func (g *Reign) answered(id raft.ServerID, term uint64, success bool, note func(stored *raftfacts.Position)) {
+func (g *Reign) answered(id raft.ServerID, term uint64, success bool, note func(*follower)) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.overtaken = g.overtaken || term > g.Term()
@@ -88,8 +91,21 @@ func (g *Reign) answered(id raft.ServerID, term uint64, success bool, note func(
 		if f.innerHeard = time.Now(); success {
 			f.owedSince = time.Time{}
 		}
-		note(&f.stored)
+		note(f)
 		f.news.Broadcast()
+	}
+}
+
+// timeOwnWrite learns from the first append of an entry how long the leader took to store it.
+// Raft would have sent it sooner to a follower that was free. The lock is held.
+func (g *Reign) timeOwnWrite(f *follower, req *raft.AppendEntriesRequest) {
+	if !g.cfg.Weighs || req == nil || len(req.Entries) == 0 {
+		return
+	}
+	if last := req.Entries[len(req.Entries)-1]; last.Index > g.sent {
+		if g.sent = last.Index; last.Term == g.Term() && !f.flow.free.IsZero() && !last.AppendedAt.IsZero() {
+			g.cfg.Layer.NoteWrite(string(g.request.ID), f.appendSent.Sub(instant.Max(last.AppendedAt, f.flow.free)))
+		}
 	}
 }
 
@@ -98,7 +114,12 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	if err := g.checkSender(id, resp.RPCHeader); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term, resp.Success, func(stored *raftfacts.Position) { *stored = raftfacts.Agreed(req, resp) })
+	g.answered(id, resp.Term, resp.Success, func(f *follower) {
+		f.stored = raftfacts.Agreed(req, resp)
+		if took, timed := f.flow.answer(req, resp, f.innerHeard); timed && g.cfg.Weighs {
+			g.cfg.Layer.NoteWrite(string(id), took-f.distance.value())
+		}
+	})
 	// Raft announces no promotion or demotion, but cannot commit one without
 	// coming through here.
 	if raftfacts.CarriesConfiguration(req) {

@@ -41,6 +41,9 @@ type Layer interface {
 	Lead(term uint64, payload []byte) bool
 	Resign(handover bool)
 	Waive()
+	Yield()
+	Heirs() []heartbeat.Heir
+	NoteWrite(id string, took time.Duration)
 	Brace(d time.Duration) bool
 	BraceAll(d time.Duration) bool
 	Ping(id string)
@@ -62,6 +65,8 @@ type Config struct {
 	// Lease is raft's LeaderLeaseTimeout, and Timeouts gives the configured pair.
 	Lease    time.Duration
 	Timeouts func() timeouts.Pair
+	// Weighs says that the layer wants to know how long writes take.
+	Weighs bool
 
 	Layer Layer
 	Calls Calls
@@ -93,13 +98,14 @@ type Reign struct {
 	braced    <-chan struct{} // closed once a quorum knows that the link will be filled
 
 	// An election is under way that succession would only disturb.
-	overtaken   bool
-	transferEnd time.Time
+	overtaken      bool
+	transferEnd    time.Time
+	transferFailed time.Time
+	sent           uint64 // the highest index that raft has sent to anyone
 
 	over bool
 	// refusal is set if the reign ended while raft may still believe in it.
-	refusal   error
-	reachable bool // whether a vote request could reach this node at the end
+	refusal error
 }
 
 type follower struct {
@@ -117,6 +123,7 @@ type follower struct {
 	stored raftfacts.Position
 	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
 	owedSince time.Time
+	flow      flow
 }
 
 // Begin starts heartbeats at once; raft's first is a tenth of its time-out away.
@@ -169,7 +176,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
 				link = links[i]
 			}
-			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{})}
+			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{}), flow: flow{due: now, free: now}}
 		}
 		f.server, g.followers[s.ID] = s, f
 		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
@@ -202,22 +209,14 @@ func (g *Reign) End(refusal error, handover bool) {
 	}
 	now := time.Now()
 	g.over, g.refusal = true, refusal
-	g.reachable = refusal == nil && g.count(func(f *follower) bool { return f.innerWorks(now) }) > 0
 	g.cancel()
 	g.gateNews.Broadcast()
 	g.cfg.Layer.Resign(handover && !g.overtaken && now.After(g.transferEnd))
 }
 
-// CanVote reports whether a successor's vote request could reach this node.
-func (g *Reign) CanVote() bool {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.reachable
-}
-
 // Transfer sends a TimeoutNow by calling send. The votes that it causes bypass
 // promises, so the lease is gone for good, and the gate shuts for a time.
-func (g *Reign) Transfer(send func() error) error {
+func (g *Reign) Transfer(target raft.ServerID, send func() error) error {
 	election := g.cfg.Timeouts().Election
 	g.mu.Lock()
 	if now := time.Now(); !g.over {
@@ -225,6 +224,7 @@ func (g *Reign) Transfer(send func() error) error {
 		g.gate.shut(now)
 		g.gateNews.Broadcast()
 		g.cfg.Layer.Waive()
+		g.cfg.Work.Go(func() { g.watchTarget(target, now) })
 	}
 	g.mu.Unlock()
 
@@ -233,6 +233,7 @@ func (g *Reign) Transfer(send func() error) error {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		g.gate.reopen(time.Now())
+		g.transferFailed = time.Now()
 		g.gateNews.Broadcast()
 	}
 	return err
@@ -260,7 +261,11 @@ func (g *Reign) Stream(id raft.ServerID) Stream {
 		return Stream{}
 	}
 	now, guarded := time.Now(), !g.over && g.gate.guarded
-	return Stream{f.innerHeard, guarded && !f.innerWorks(now), guarded && !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.trust()+f.lease/behindLeaseDivisor}
+	return Stream{f.innerHeard, guarded && !f.innerWorks(now), guarded && f.behind(now)}
+}
+
+func (f *follower) behind(now time.Time) bool {
+	return !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.trust()+f.lease/behindLeaseDivisor
 }
 
 // A standing is how the leader stands with the other voters.

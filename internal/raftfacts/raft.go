@@ -13,7 +13,7 @@ import (
 // fsmQueue is the size of raft's queue to the state machine.
 const fsmQueue = 128
 
-// Engine is the part of [raft.Raft] that is read. Only RemoveServer waits for the main loop.
+// Engine is the part of [raft.Raft] that is read. Only the last two wait for the main loop.
 type Engine interface {
 	State() raft.RaftState
 	CurrentTerm() uint64
@@ -26,6 +26,7 @@ type Engine interface {
 	ReloadableConfig() raft.ReloadableConfig
 	Stats() map[string]string
 	RemoveServer(id raft.ServerID, prevIndex uint64, timeout time.Duration) raft.IndexFuture
+	LeadershipTransferToServer(id raft.ServerID, address raft.ServerAddress) raft.Future
 }
 
 // Raft reads a running raft.
@@ -68,12 +69,15 @@ func (r *Raft) LastLog() Position {
 }
 
 // FSMBusy reports whether the main loop may be waiting for the state machine.
-func (r *Raft) FSMBusy() bool {
+func (r *Raft) FSMBusy() bool { return r.Unapplied() >= fsmQueue }
+
+// Unapplied returns how many batches of entries wait for the state machine. AppliedIndex counts them as applied.
+func (r *Raft) Unapplied() uint64 {
 	pending := r.stat(r.Stats(), "fsm_pending")
 	if pending > fsmQueue {
 		r.broken(fmt.Errorf("its queue to the state machine holds more than %d", fsmQueue))
 	}
-	return pending >= fsmQueue
+	return pending
 }
 
 // Transferring reports whether a leader is handing over. Only a refused change of

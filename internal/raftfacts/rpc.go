@@ -174,3 +174,19 @@ const (
 func IdleGap(heartbeatTimeout, commitTimeout time.Duration) time.Duration {
 	return min(heartbeatTimeout/leastHeartbeatsPerTimeout, maxStagger*commitTimeout)
 }
+
+// Summons returns a request that makes raft a follower in a later term, and does nothing else:
+// it asks for a vote for an empty log. A candidate takes no notice of a TimeoutNow, but a follower does.
+func Summons(self raft.RPCHeader, term uint64) *raft.RequestVoteRequest {
+	return &raft.RequestVoteRequest{RPCHeader: self, Term: term, LeadershipTransfer: true}
+}
+
+// Voters returns how many of the servers have a vote.
+func Voters(servers []raft.Server) (voters int) {
+	for _, s := range servers {
+		if s.Suffrage == raft.Voter {
+			voters++
+		}
+	}
+	return voters
+}

@@ -1,5 +1,5 @@
-// Package succession decides whether and when a voter stands for election after
-// its leader has failed, and acts on it.
+// Package succession decides whether and when a voter stands for election when
+// there is no leader, and acts on it.
 //
 // Every voter runs the same rule on nearly the same reports, so one stands and
 // the vote does not split. Safety never rests on it: raft's own rules decide
@@ -37,7 +37,7 @@ const (
 	Ready
 	// Standing is a voter that has begun to.
 	Standing
-	// Canvassing is the term's candidate, while nobody has refused it.
+	// Canvassing is the term's candidate, while it may still win.
 	Canvassing
 )
 
@@ -54,7 +54,7 @@ func (v Voter) precedes(w Voter) bool {
 }
 
 // demoted reports whether the voter has moved itself from its place in the line to the
-// back, because it has lately failed as leader.
+// back, because it is unfit or has lately failed as leader.
 func (v Voter) demoted() bool { return v.Rank > heartbeat.MaxPeers/2 && v.Rank < heartbeat.MaxPeers }
 
 // View is what one voter knows while it suspects the leader of Term.
@@ -69,6 +69,8 @@ type View struct {
 	Turn time.Duration
 	// Wait is how long even the first in line holds back.
 	Wait time.Duration
+	// Bound is when Self's own promises end.
+	Bound time.Time
 }
 
 // standingTurn is the further time given to a voter known to be standing, which
@@ -96,7 +98,7 @@ func (m *Machine) Reset() { *m = Machine{} }
 func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	// An election that is merely slow must not be outbid.
 	underWay := slices.ContainsFunc(v.Others, func(w Voter) bool { return w.Role == Canvassing })
-	if v.Self.Role != Ready || underWay || v.Quorum < 2 || v.support(v.Self) < v.Quorum {
+	if v.Self.Role != Ready || underWay || v.support(v.Self) < v.Quorum {
 		m.Reset()
 		return time.Time{}, false
 	}
@@ -133,6 +135,9 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 		unheardAhead = silent + vacated // a voter of an older release waits for vacated places
 	case vacated > 0:
 		unheardAhead = min(unheardAhead, silent)
+	}
+	if v.Quorum == 1 && at.Before(v.Bound) { // a sole voter asks for no vote, so nothing else would hold it back
+		return v.Bound, true
 	}
 	if m.rival {
 		at = at.Add(turn + standingTurn)

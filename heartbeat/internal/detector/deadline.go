@@ -12,6 +12,8 @@ func deadline(s silence, w waits) (time.Time, Cause) {
 	switch s.evidence {
 	case refused:
 		return s.began, Refused
+	case vacant:
+		return s.began, Vacant
 	case restarted: // the new run may be a clone, so the old one keeps Et in which to speak
 		return from.Add(w.timeout), Refused
 	case resigned:
@@ -28,12 +30,13 @@ func deadline(s silence, w waits) (time.Time, Cause) {
 // A Cause says why a leader is suspected.
 type Cause uint8
 
-// The process is gone; it is paused; nothing answers; or the leader has handed over.
+// The process is gone; it is paused; nothing answers; the leader has handed over; or there never was one.
 const (
 	Refused Cause = iota
 	Paused
 	Silent
 	Resigned
+	Vacant
 	Causes // how many there are
 )
 
@@ -47,6 +50,7 @@ const (
 	refused              // its kernel has refused a probe
 	steppedDown          // it has given up the term, since no quorum answered it
 	resigned             // it has given up the term of its own accord
+	vacant               // this node has found none since it started
 )
 
 // lasting returns what a sign of life leaves of e. Nothing revives a leader that has given up its term.
@@ -92,7 +96,7 @@ const (
 func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
 	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
 	d.slept += late
-	if s := &d.silence; (d.watched == Following || d.watched == Electing) && s.excuses < maxExcuses {
+	if s := &d.silence; (d.watched == Following || d.watched == Leaderless) && s.excuses < maxExcuses {
 		s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
 		if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
 			return d.move(d.watched)

@@ -37,7 +37,7 @@ type Detector struct {
 
 	phase    Phase
 	watched  Phase         // the phase, or the one that a suspicion has interrupted
-	trial    time.Duration // the wait while Electing
+	trial    time.Duration // the wait while Leaderless or Abdicated
 	since    time.Time     // when the latest suspicion began
 	cause    Cause         // and why
 	silence  silence
@@ -118,7 +118,7 @@ func (d *Detector) Datagram(run uint64, leader bool, now time.Time) Decision {
 // Tick is the timer, which is due at [Detector.Next]. While this node is voting, a
 // candidate is waiting for it, and is not to blame.
 func (d *Detector) Tick(voting bool, now time.Time) Decision {
-	if voting && d.phase == Electing {
+	if voting && d.phase == Leaderless {
 		d.silence = silence{began: now}
 	}
 	probe := d.probe(now)

@@ -79,18 +79,17 @@ func (f *follower) do(command string, args arguments) {
 		f.act(f.Farewell(args.has("handover"), f.now))
 	case "abdicate":
 		f.heard = f.now
-		f.act(f.Abdicate(args.has("handover"), f.now))
+		f.act(f.Abdicate(args.has("handover"), 204*ms, f.now))
 	case "election":
-		if f.heard = f.now; f.Contested(f.now) {
-			f.act(f.Elect(args.duration("trial", 204*ms), f.now))
-		} else {
-			f.act(f.Vacate(f.now))
-		}
+		f.voting, f.heard = false, f.now
+		f.act(f.Elect(204*ms, f.now))
+	case "rest":
+		f.act(f.Rest(f.now))
+	case "vacancy":
+		f.heard = f.now
+		f.act(f.Vacancy(f.now))
 	case "voting":
 		f.voting = true
-	case "voted":
-		f.voting, f.heard = false, f.now
-		f.act(f.Voted(args.has("transfer"), f.now))
 	case "new-leader":
 		f.act(f.Follow(f.now))
 		f.run, f.id = f.run+2, 0
@@ -115,7 +114,7 @@ func (f *follower) act(d Decision) {
 		}
 	}
 	if _, cause := f.Suspicion(); d.To == Suspected && d.From != Suspected {
-		f.decide("suspects, " + [...]string{Refused: "refused", Paused: "paused", Silent: "silent", Resigned: "resigned"}[cause])
+		f.decide("suspects, " + [...]string{Refused: "refused", Paused: "paused", Silent: "silent", Resigned: "resigned", Vacant: "vacant"}[cause])
 	} else if d.From == Suspected && d.To != Suspected {
 		f.decide("stops suspecting")
 	}

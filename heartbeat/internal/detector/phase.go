@@ -6,28 +6,24 @@ import "time"
 type Phase uint8
 
 const (
-	// Leaderless watches nobody: the term has no leader that is known, or this node leads it.
-	Leaderless Phase = iota
+	// Idle watches nobody: this node has just started, or it leads.
+	Idle Phase = iota
 	// Following watches the term's leader.
 	Following
-	// Electing watches a successor, which has begun the term and has yet to win it.
-	Electing
+	// Leaderless waits for somebody to win the term.
+	Leaderless
 	// Departed waits for another leader, since the term's has resigned.
 	Departed
-	// Abdicated watches nobody, since this node has resigned the term.
+	// Abdicated does the same, since this node has.
 	Abdicated
 	// Suspected interrupts any of the last four, and goes back to it if the suspicion ends.
 	Suspected
 )
 
 // watches reports whether a deadline runs.
-func (p Phase) watches() bool { return p == Following || p == Electing || p == Departed }
+func (p Phase) watches() bool { return p != Idle && p != Suspected }
 
-// A late word of the leader's ends a suspicion, but not an election that the suspicion has set off.
-// A term that begins within this share of the configured time-out is taken for such a one.
-const contestedShare = 2
-
-// Suspected reports whether the leader, or a successor that has yet to win, is suspected.
+// Suspected reports whether the leader is suspected, or the wait for one is over.
 func (d *Detector) Suspected() bool { return d.phase == Suspected }
 
 // Suspicion returns when the latest suspicion began, and why.
@@ -42,33 +38,24 @@ func (d *Detector) Gone() bool { return d.watched == Departed || d.watched == Ab
 // Heard returns when the leader was last heard, or else when the term began.
 func (d *Detector) Heard() time.Time { return d.silence.began }
 
-// Contested reports whether a term that began now would be a successor's.
-func (d *Detector) Contested(now time.Time) bool {
-	return d.phase == Suspected || d.phase == Electing || now.Sub(d.since) < d.configured/contestedShare
-}
-
 // Follow begins a term whose leader is known.
 func (d *Detector) Follow(now time.Time) Decision { return d.enter(Following, now) }
 
-// Vacate begins a term in which there is nobody to watch.
-func (d *Detector) Vacate(now time.Time) Decision { return d.enter(Leaderless, now) }
+// Rest begins a term in which there is nobody to watch.
+func (d *Detector) Rest(now time.Time) Decision { return d.enter(Idle, now) }
 
-// Elect begins a successor's term. The successor is suspected unless it wins within trial.
+// Elect begins a term that has no leader yet, and gives its candidate a trial.
 func (d *Detector) Elect(trial time.Duration, now time.Time) Decision {
 	d.trial = trial
-	return d.enter(Electing, now)
+	return d.enter(Leaderless, now)
 }
 
-// Voted gives a successor its trial afresh. The target of a transfer sends no reports, so only
-// the host can tell that it has failed.
-func (d *Detector) Voted(transfer bool, now time.Time) Decision {
-	switch {
-	case d.watched != Electing:
-		return d.move(d.phase)
-	case transfer:
-		return d.Vacate(now)
-	}
-	return d.Elect(d.trial, now)
+// Vacancy says that this node has started and has found no leader, so there is no candidate to wait for.
+func (d *Detector) Vacancy(now time.Time) Decision {
+	decision := d.Elect(d.configured, now)
+	d.silence.note(vacant)
+	decision.To = d.judge(now).To
+	return decision
 }
 
 // Farewell says that the leader has resigned. With handover it asks to be replaced at once.
@@ -86,10 +73,11 @@ func (d *Detector) Farewell(handover bool, now time.Time) Decision {
 	return Decision{From: from, To: d.phase}
 }
 
-// Abdicate says that this node has resigned. With handover it suspects itself, so that it reports.
-func (d *Detector) Abdicate(handover bool, now time.Time) Decision {
+// Abdicate says that this node has resigned. It suspects itself, so that it reports: with handover
+// at once, and else unless a leader appears within trial.
+func (d *Detector) Abdicate(handover bool, trial time.Duration, now time.Time) Decision {
 	decision := d.enter(Abdicated, now)
-	if handover {
+	if d.trial = trial; handover {
 		decision.To = d.suspect(Resigned, now).To
 	}
 	return decision

@@ -42,7 +42,7 @@ func (d *Detector) Sharp() bool { return d.params.Tuned && d.active && !d.passiv
 // Timeout returns the Et in force.
 func (d *Detector) Timeout() time.Duration {
 	switch {
-	case d.watched == Electing:
+	case d.watched == Leaderless || d.watched == Abdicated:
 		return d.trial
 	case !d.active || d.passive:
 		return d.configured

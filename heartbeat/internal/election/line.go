@@ -8,6 +8,7 @@ package election
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"time"
 )
@@ -27,7 +28,13 @@ type Contender struct {
 	Priority      int64
 	// Timeout is its Et, RTT its round trip to the leader, and Reach that to a quorum of the others.
 	Timeout, RTT, Reach time.Duration
+	Writes              Writes
+	// BetterSince is zero unless [Line.Weigh] finds that it would lead clearly better.
+	BetterSince time.Time
 }
+
+// Fit reports whether the voter answers, and has not moved itself to the back of the line.
+func (c Contender) Fit() bool { return c.Live && c.Priority > math.MinInt64+Last }
 
 // takeover returns how soon the voter would lead: after the last heartbeat's way, Et, the
 // reports' way, and a round trip for the votes.

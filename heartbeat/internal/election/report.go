@@ -36,10 +36,8 @@ func (r Report) Renew(next Report, ttl time.Duration, beatDue, now time.Time) Re
 // Held returns when the report begins to count.
 func (r Report) Held() time.Time { return r.held }
 
-// Counts reports whether it does, in the given term.
-func (r Report) Counts(term uint64, now time.Time) bool {
-	return r.Term <= term && !now.Before(r.held) && now.Before(r.expires)
-}
+// Counts reports whether it does.
+func (r Report) Counts(now time.Time) bool { return !now.Before(r.held) && now.Before(r.expires) }
 
 // A Reporter says when this node sends its own reports. The zero value owes none.
 type Reporter struct {

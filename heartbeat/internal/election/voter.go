@@ -37,6 +37,8 @@ type Voter struct {
 	Backoff
 	// Place is the one that the leader has named. Its Live is 0 if none has.
 	Place Place
+	// Unfit says that this node could not serve as leader just now.
+	Unfit bool
 
 	failed  uint64    // the last term that this node had to hand over
 	demoted time.Time // until when it goes last for that
@@ -48,9 +50,12 @@ func (v *Voter) Failed(term uint64, timeout time.Duration, now time.Time) {
 }
 
 // Demotion returns how many terms ago this node failed as leader, or 0 unless that was lately.
-// Terms order such nodes with no common clock.
+// Terms order such nodes with no common clock. An unfit node counts as one that has just failed.
 func (v *Voter) Demotion(term uint64, now time.Time) int {
-	if term <= v.failed || !now.Before(v.demoted) {
+	switch {
+	case v.Unfit:
+		return 1
+	case term <= v.failed || !now.Before(v.demoted):
 		return 0
 	}
 	return int(min(term-v.failed, Last/2-1))

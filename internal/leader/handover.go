@@ -1,0 +1,126 @@
+package leader
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+const (
+	// A transfer that fails has refused writes for a while. So the next one waits for this
+	// many HeartbeatTimeouts, and each after it twice as long, up to mostRetryTimeouts.
+	firstRetryTimeouts, mostRetryTimeouts = 2, 720
+	// The target of a transfer is looked at this often, and is lost once its answers are overdue by targetGrace.
+	targetCheck, targetGrace = 25 * time.Millisecond, 150 * time.Millisecond
+)
+
+// A Steward hands one reign over to an heir, by raft's own transfer, which loses nothing if
+// it fails. It does so if raft cannot commit because it sends a follower nothing, as when its
+// snapshot is unreadable, and if the layer finds another voter clearly better.
+type Steward struct {
+	Reign *Reign
+	// Limit is the [Watchdog]'s.
+	Limit time.Duration
+	Raft  *raftfacts.Raft
+	Log   hclog.Logger
+
+	committed uint64
+	advanced  time.Time // when the commit index was last seen to move, or to have nothing to wait for
+	retries   int       // in HeartbeatTimeouts
+	next      time.Time
+	busy      atomic.Bool
+}
+
+// Tend begins a transfer if one is called for. One goroutine calls it, several times a second.
+func (s *Steward) Tend(now time.Time) {
+	g, p := s.Reign, s.Raft.Progress()
+	if p.Committed != s.committed || p.Committed >= p.Stored || s.advanced.IsZero() {
+		s.committed, s.advanced = p.Committed, now
+	}
+	timeout := g.cfg.Timeouts().Heartbeat
+	stuck := s.Limit >= 0 && now.Sub(s.advanced) > timeout && g.neglects(timeout, now)
+	if !stuck && !g.cfg.Weighs || g.Over() || s.busy.Load() || now.Before(s.next) {
+		return
+	}
+	for _, heir := range g.cfg.Layer.Heirs() {
+		server, ok := g.caughtUp(raft.ServerID(heir.ID), p.Committed)
+		if !ok || !stuck && !heir.Better {
+			continue
+		}
+		if stuck {
+			s.Log.Error("handing over leadership, since nothing commits and raft sends a follower nothing; check the snapshots and the log store", "term", g.Term(), "to", heir.ID)
+		} else {
+			s.Log.Info("handing over leadership to a server that is clearly better", "term", g.Term(), "to", heir.ID)
+		}
+		s.retries = min(max(2*s.retries, firstRetryTimeouts), mostRetryTimeouts)
+		s.next = now.Add(time.Duration(s.retries) * timeout)
+		s.transfer(server)
+		return
+	}
+}
+
+func (s *Steward) transfer(to raft.Server) {
+	s.Reign.cfg.Layer.Yield()
+	s.busy.Store(true)
+	// Raft may never answer once it shuts down, so nothing waits for this.
+	go func() {
+		defer s.busy.Store(false)
+		if err := s.Raft.LeadershipTransferToServer(to.ID, to.Address).Error(); err != nil && !s.Reign.Over() {
+			s.Log.Warn("the handover has failed", "to", to.ID, "error", err)
+		}
+	}()
+}
+
+// neglects reports whether a quorum is in touch and stores what it is sent, and raft sends one of them nothing.
+func (g *Reign) neglects(limit time.Duration, now time.Time) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	neglected := g.count(func(f *follower) bool { return f.innerWorks(now) && f.flow.neglected(limit, now) })
+	served := g.count(func(f *follower) bool {
+		return f.innerWorks(now) && f.owedSince.IsZero() && !f.flow.neglected(limit, now)
+	})
+	return neglected > 0 && neglected+served >= g.gate.promises.Needed()
+}
+
+// caughtUp returns a follower if it has nearly all that is committed, so that a transfer would not have to wait for it.
+func (g *Reign) caughtUp(id raft.ServerID, committed uint64) (raft.Server, bool) {
+	const batches = 4 * 64 // of raft's default size
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f := g.followers[id]
+	if f == nil {
+		return raft.Server{}, false
+	}
+	return f.server, f.stored.Term == g.Term() && f.stored.Index+batches >= committed && !f.behind(time.Now())
+}
+
+// watchTarget gives up the term if the target of a transfer falls silent before it has asked for
+// votes. Raft would refuse writes until its ElectionTimeout.
+func (g *Reign) watchTarget(id raft.ServerID, began time.Time) {
+	for {
+		select {
+		case <-g.ctx.Done():
+			return
+		case <-time.After(targetCheck):
+		}
+		on := g.cfg.On()
+		g.mu.Lock()
+		now, f := time.Now(), g.followers[id]
+		over := !on || f == nil || now.After(g.transferEnd) || !g.transferFailed.Before(began)
+		lost := !over && !f.overdue.IsZero() && now.Sub(f.overdue) > targetGrace && now.Sub(f.innerHeard) > targetGrace+2*f.rtt
+		if lost {
+			g.transferEnd = began
+		}
+		g.mu.Unlock()
+		if lost {
+			g.End(errResigned, true)
+		}
+		if over || lost {
+			return
+		}
+	}
+}
