@@ -83,14 +83,12 @@ func TestReportCountsFromItsHoldUntilItExpires(t *testing.T) {
 	repeat := Report{}.Renew(Report{Term: 2}, 100*ms, at(15*ms), start)
 	again := repeat.Renew(Report{Term: 2}, 100*ms, at(25*ms), at(10*ms))
 	for name, tc := range map[string]struct{ got, want bool }{
-		"a first report at once":              {first.Counts(2, start), true},
-		"in a later term":                     {first.Counts(3, start), true},
-		"in an earlier term":                  {first.Counts(1, start), false},
-		"beyond the longest life":             {first.Counts(2, at(400*ms)), false},
-		"a repeat of a lost one at once":      {repeat.Counts(2, at(14*ms)), false},
-		"the same once the heartbeat was due": {repeat.Counts(2, repeat.Held()), true},
-		"its next repeat no later":            {again.Counts(2, at(15*ms)), true},
-		"no report":                           {Report{}.Counts(2, start), false},
+		"a first report at once":              {first.Counts(start), true},
+		"beyond the longest life":             {first.Counts(at(400*ms)), false},
+		"a repeat of a lost one at once":      {repeat.Counts(at(14*ms)), false},
+		"the same once the heartbeat was due": {repeat.Counts(repeat.Held()), true},
+		"its next repeat no later":            {again.Counts(at(15*ms)), true},
+		"no report":                           {Report{}.Counts(start), false},
 	} {
 		if tc.got != tc.want {
 			t.Errorf("%s counts: %v", name, tc.got)
