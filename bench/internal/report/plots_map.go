@@ -1,6 +1,8 @@
 package report
 
 import (
+	"image/color"
+
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/text"
 	"gonum.org/v1/plot/vg"
@@ -14,7 +16,7 @@ const (
 	// mapLane is how far apart the systems lie within a row, so that equal figures hide nothing.
 	mapLane vg.Length = 5
 	// The axis is fixed, so that two maps can be compared. It leaves room for a label at each end.
-	mapLeastMs, mapMostMs = 0.3, 200_000
+	mapLeastMs, mapMostMs = 0.2, 120_000
 )
 
 var mapTicks = plot.ConstantTicks{
@@ -29,11 +31,14 @@ func (f figures) mapChart() *chart {
 		return c
 	}
 	c.height = vg.Length(len(names)+2) * mapRowHeight
-	p := newPanel("", "Dot: mean. Line: up to the "+f.tailName()+". Ring: some trials had not ended after a minute.", "")
+	p := newPanel("", "Dot: mean. Line: to the "+f.tailName()+". Ring: not over in 1 min.", "")
 	var rows plot.ConstantTicks
 	for i, name := range names {
 		y := float64(len(names) - i)
 		rows = append(rows, plot.Tick{Value: y, Label: name})
+		if i%2 == 0 {
+			p.Add(mapBand(y))
+		}
 		for lane, sys := range mapSystems {
 			if r := f.recoveries(name, sys.name); len(r) > 0 {
 				p.Add(mapMark{trials: r, system: sys.name, y: y, shift: vg.Length(1-lane) * mapLane})
@@ -61,6 +66,17 @@ func mapDot(sys string) draw.GlyphStyle {
 	return dot
 }
 
+// A mapBand shades the row at this height, to lead the eye from its name to its marks.
+type mapBand float64
+
+// Plot implements [plot.Plotter].
+func (y mapBand) Plot(c draw.Canvas, p *plot.Plot) {
+	_, toY := p.Transforms(&c)
+	c.Min.Y, c.Max.Y = toY(float64(y)-0.5), toY(float64(y)+0.5)
+	c.SetColor(color.NRGBA{A: 0x0c})
+	c.Fill(c.Path())
+}
+
 // A mapMark draws one system's trials in one row of the map.
 type mapMark struct {
 	trials recoveries
@@ -76,14 +92,14 @@ func (m mapMark) Plot(c draw.Canvas, p *plot.Plot) {
 	mean, tail, y := toX(max(m.trials.mean(), 1)), toX(max(m.trials.p99(), 1)), toY(m.y)+m.shift
 	c.StrokeLine2(mapLine(m.system), mean, y, tail, y)
 	dot := mapDot(m.system)
-	if m.trials.gaveUp() {
-		dot.Shape = draw.RingGlyph{}
-	}
 	c.DrawGlyph(dot, vg.Point{X: mean, Y: y})
+	if m.trials.gaveUp() {
+		c.DrawGlyph(draw.GlyphStyle{Color: color.White, Radius: dot.Radius - 1, Shape: dot.Shape}, vg.Point{X: mean, Y: y})
+	}
 	if m.system == system.Default {
 		label := sans(9)
 		label.Color, label.XAlign, label.YAlign = dot.Color, text.XRight, text.YCenter
-		c.FillText(label, vg.Point{X: mean - 2*dot.Radius, Y: y + 1}, above(m.trials.gaveUp(), duration(m.trials.mean())))
+		c.FillText(label, vg.Point{X: mean - 2*dot.Radius - 1, Y: y + 1}, above(m.trials.gaveUp(), duration(m.trials.mean())))
 	}
 }
 

@@ -14,8 +14,8 @@ import (
 // mapSystems are the columns of the outage map.
 var mapSystems = []struct{ name, short, label string }{
 	{system.Stock, "Stock", "Stock raft"},
-	{system.Consul, "Consul", "Stock, Consul's time-outs"},
-	{system.Default, "Plugin", "Plugin, Consul's time-outs"},
+	{system.Consul, "Consul", "Stock × 5 (Consul)"},
+	{system.Default, "Plugin", "Plugin, with Consul's time-outs"},
 }
 
 // recoveries are the trials of one system in one outage.
