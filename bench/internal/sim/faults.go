@@ -102,12 +102,12 @@ func drawRestarts(seed uint64, nodes int, length time.Duration) (restarts []faul
 	draw := func(kind faultKind, from time.Duration) fault {
 		return fault{kind, dice.IntN(nodes), from + time.Duration(dice.Int64N(int64(time.Minute))), time.Duration(dice.Int64N(int64(restartDown)))}
 	}
-	for slot := range length/failureEvery + 1 {
-		kind := rollingRestart
+	for slot := range int(length/failureEvery) + 1 {
+		kind, start := rollingRestart, time.Duration(slot)*failureEvery
 		if slot%2 == 1 {
 			kind = groupRestart
 		}
-		restarts = append(restarts, draw(kind, slot*failureEvery+time.Minute), draw(followerRestart, (slot+1)*failureEvery-2*time.Minute))
+		restarts = append(restarts, draw(kind, start+time.Minute), draw(followerRestart, start+failureEvery-2*time.Minute))
 	}
 	return slices.DeleteFunc(restarts, func(f fault) bool { return f.at >= length })
 }
