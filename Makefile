@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses kills bench
+.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -63,6 +63,11 @@ pauses:
 
 kills:
 	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys|AfterAReturn)$$' -kill-rounds 8 -key-rounds 12 -return-rounds 5 -timeout 30m -v
+
+# etcd joins the comparison if a program of that name is on the PATH.
+ROUNDS := 10
+outages:
+	go -C e2e test ./consullike -count=1 -run '^TestOutagesCompared$$' -outage-rounds $(ROUNDS) -timeout 1h -v
 
 bench:
 	go run -C bench .

@@ -1,0 +1,173 @@
+//go:build unix
+
+package consullike
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os/exec"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+)
+
+var outageRounds = flag.Int("outage-rounds", 0, "measure four outages with the plugin, stock raft and etcd, this many `times`")
+
+// groupSize is the number of servers in a measured group.
+const groupSize = 3
+
+// A group is the running servers of one system. Servers are numbered from 0.
+type group interface {
+	// restart starts a server from its data directory.
+	restart(server int)
+	running(server int) *process
+	// ready waits until all servers follow one leader and are prepared for its failure.
+	ready() (leader int)
+	// putRequest returns the request that creates a key through a server.
+	putRequest(server int, key string) request
+	// localKeys returns, sorted, the keys with a prefix in the server's own copy.
+	localKeys(server int, prefix string) ([]string, error)
+}
+
+// A system is a column of the table.
+type system struct {
+	name  string
+	start func(*testing.T) group
+}
+
+var (
+	withPlugin = system{"Plugin", func(t *testing.T) group { return startSample(t, true) }}
+	stockRaft  = system{"Stock raft", func(t *testing.T) group { return startSample(t, false) }}
+)
+
+// An outage is a row of the table. Its cause harms a group, brings every server back,
+// and returns the time without a committed write.
+type outage struct {
+	name  string
+	cause func(g group, leader int, w *writer) time.Duration
+}
+
+// The hang comes last, since the plugin waits longer for a leader once one has hung and returned.
+var outages = []outage{
+	{"The leader is killed", crashLeader},
+	{"All restart at once", restartAll},
+	{"Rolling restart", restartInTurn},
+	{"The leader hangs", hangLeader},
+}
+
+func crashLeader(g group, leader int, w *writer) time.Duration {
+	began := time.Now()
+	g.running(leader).kill()
+	gap := w.longestGapSince(began)
+	g.restart(leader)
+	return gap
+}
+
+func hangLeader(g group, leader int, w *writer) time.Duration {
+	began := time.Now()
+	g.running(leader).freeze()
+	gap := w.longestGapSince(began)
+	g.running(leader).thaw()
+	return gap
+}
+
+func restartAll(g group, _ int, w *writer) time.Duration {
+	for server := range groupSize {
+		g.running(server).signal(syscall.SIGKILL)
+	}
+	for server := range groupSize {
+		g.running(server).wait()
+	}
+	began := time.Now()
+	for server := range groupSize {
+		g.restart(server)
+	}
+	return w.longestGapSince(began)
+}
+
+func restartInTurn(g group, _ int, w *writer) time.Duration {
+	began := time.Now()
+	for server := range groupSize {
+		g.running(server).signal(syscall.SIGTERM)
+		g.running(server).wait()
+		g.restart(server)
+		awaitRejoin(g, server, w)
+	}
+	return w.longestGapSince(began)
+}
+
+// awaitRejoin waits until the server's own copy holds a write that was sent after the call.
+// Unlike group.ready, that means the same for every system.
+func awaitRejoin(g group, server int, w *writer) {
+	key := w.awaitWrite().key
+	eventually(w.t, fmt.Sprintf("server %d to hold %s", server, key), func() bool {
+		keys, _ := g.localKeys(server, key) // It fails until the server listens.
+		return slices.Contains(keys, key)
+	})
+}
+
+// sufferOutages puts one group through every outage, and returns their lengths in order.
+// Writes flow for at least calm before each.
+func sufferOutages(t *testing.T, g group, calm time.Duration) (lengths []time.Duration) {
+	g.ready()
+	w := startWriter(t, g)
+	for _, o := range outages {
+		time.Sleep(calm)
+		g.ready()
+		w.awaitWrite()
+		time.Sleep(rand.N(100 * time.Millisecond)) // Any point between two heartbeats.
+		length := o.cause(g, g.ready(), w)
+		t.Logf("%s: %v", o.name, length.Round(100*time.Microsecond))
+		lengths = append(lengths, length)
+	}
+	wantNoLoss(t, g, w)
+	return lengths
+}
+
+// wantNoLoss stops the writer, and looks for every acknowledged write on every server.
+func wantNoLoss(t *testing.T, g group, w *writer) {
+	w.awaitWrite()
+	acked := w.finish()
+	for server := range groupSize {
+		eventually(t, fmt.Sprintf("server %d to hold all %d acknowledged writes", server, len(acked)), func() bool {
+			stored, err := g.localKeys(server, writerPrefix)
+			return err == nil && !slices.ContainsFunc(acked, func(a ack) bool {
+				_, found := slices.BinarySearch(stored, a.key)
+				return !found
+			})
+		})
+	}
+}
+
+func TestNoOutageLosesAWrite(t *testing.T) {
+	t.Parallel()
+	sufferOutages(t, withPlugin.start(t), 0)
+}
+
+// TestOutagesCompared measures how long each outage stops writes, for each system. Its
+// times depend on the machine, so it only prints them.
+func TestOutagesCompared(t *testing.T) {
+	if *outageRounds <= 0 {
+		t.Skip("a measurement: ask for it with -outage-rounds N -v")
+	}
+	// This outlasts the lease that a restarted voter must assume it has granted, so that
+	// no outage lengthens the next.
+	const calm = 2500 * time.Millisecond
+	systems, note := []system{withPlugin, stockRaft}, "etcd is left out: there is no program etcd on the PATH.\n"
+	if program, err := exec.LookPath("etcd"); err == nil {
+		systems, note = append(systems, etcdSystem(t, program)), ""
+	}
+	table := outageTable{}
+	for round := range *outageRounds {
+		for turn := range systems {
+			s := systems[(round+turn)%len(systems)]
+			t.Run(fmt.Sprintf("round %d, %s", round+1, s.name), func(t *testing.T) {
+				table.add(s, sufferOutages(t, s.start(t), calm))
+			})
+		}
+	}
+	// The log would indent the table.
+	fmt.Printf("\n%s\n%s", table.markdown(systems), note)
+}
