@@ -51,10 +51,10 @@ func openDisk(conf Config) (_ *disk, err error) {
 }
 
 func (d *disk) load(conf Config) (err error) {
-	if d.logs, err = raft.NewLogCache(512, d.bolt); err != nil {
+	if d.snapshots, err = raft.NewFileSnapshotStoreWithLogger(conf.DataDir, 2, conf.Logger.Named("snapshot")); err != nil {
 		return err
 	}
-	if d.snapshots, err = raft.NewFileSnapshotStoreWithLogger(conf.DataDir, 2, conf.Logger.Named("snapshot")); err != nil {
+	if d.logs, err = d.cachedLog(); err != nil {
 		return err
 	}
 	used, err := raft.HasExistingState(d.logs, d.bolt, d.snapshots)
@@ -76,6 +76,20 @@ func (d *disk) load(conf Config) (err error) {
 		return fmt.Errorf("it belongs to node %q, not %q", owner, conf.Name)
 	}
 	return nil
+}
+
+// cachedLog returns the log, with the latest writes and the entries after the latest
+// snapshot in memory.
+func (d *disk) cachedLog() (raft.LogStore, error) {
+	newestFirst, err := d.snapshots.List()
+	if err != nil {
+		return nil, err
+	}
+	var covered uint64
+	if len(newestFirst) > 0 {
+		covered = newestFirst[0].Index
+	}
+	return raft.NewLogCache(512, newReplayLog(d.bolt, covered+1))
 }
 
 func (d *disk) close() error { return d.bolt.Close() }
