@@ -50,8 +50,10 @@ func (n *Node) Apply(ctx context.Context, c kv.Command) (kv.Result, error) {
 	return f.Response().(kv.Result), nil
 }
 
-// CommitIndex returns an index that is known to be committed.
-func (n *Node) CommitIndex() uint64 { return n.raft.CommitIndex() }
+// CommitIndex returns an index that is known to be committed. Raft's own is 0 from a
+// restart until the next commit, and a write that began then would be refused as too old.
+// The applied index starts at the snapshot.
+func (n *Node) CommitIndex() uint64 { return max(n.raft.CommitIndex(), n.raft.AppliedIndex()) }
 
 // Sync returns once Store holds every write that was committed, anywhere,
 // before the call. Only the leader can. With trustLease it may rely on clocks
