@@ -61,9 +61,10 @@ func TestDemoReportsBothClusters(t *testing.T) {
 	for _, want := range []string{
 		// Stock raft cannot notice a silent leader in much under a second.
 		`freeze: writes down, median +(9\d\d|\d{4,}) ms +\d+ ms`,
-		`(?s)Stock.*froze n.*killed n.*paused n.*With dynatune\n.*froze n.*killed n.*paused n`,
+		`(?s)Stock.*froze n.*killed n.*paused n.*restarted all, n.*With dynatune\n.*froze n.*killed n.*paused n.*restarted all, n`,
 		`kill: writes down, median +\d+ ms +[\d.]+ ms`,
 		`pause: elections +\d+ +\d+`,
+		`restart of all: writes down +\d{4,} ms +\d+ ms`,
 		`election time-out Et +1000 ms +\d+ ms`,
 		`[\d.]+ times as fast`,
 	} {

@@ -108,6 +108,7 @@ func compare(ctx context.Context, conf demoConfig) error {
 		return withCluster(conf, true, func(c *cluster) error { return c.serve(ctx) })
 	}
 	fmt.Printf("A client writes through a follower while the leader is frozen (SIGSTOP), killed (SIGKILL) or paused for %s.\n", millis(pauseLength))
+	fmt.Println("Then all agents are killed and restarted at once.")
 	if conf.link != (netem.Link{}) {
 		fmt.Println("The plugin's probes get no added delay or loss, so it notices a kill up to one RTT sooner than on a real network.")
 	}
@@ -143,15 +144,25 @@ func withCluster(conf demoConfig, dynatune bool, use func(*cluster) error) (err 
 }
 
 // results are one cluster's trials. There is at least one freeze.
-type results struct{ freezes, kills, pauses []trial }
+type results struct{ freezes, kills, pauses, restarts []trial }
 
 func (c *cluster) measure(ctx context.Context, times int) (r results, err error) {
 	ctx, cancel := context.WithTimeout(ctx, hardLimit)
 	defer cancel()
-	// Pauses come last: once the plugin has seen one, it waits longer for a frozen process.
-	if r.freezes, err = c.repeat(ctx, c.freeze, times); err == nil {
-		if r.kills, err = c.repeat(ctx, c.kill, min(times, maxKills)); err == nil {
-			r.pauses, err = c.repeat(ctx, c.pause, pauses)
+	// Pauses follow freezes: once the plugin has seen one, it waits longer for a frozen
+	// process. The restart comes last, since it wipes all that the plugin has learned.
+	for _, act := range []struct {
+		trials *[]trial
+		harm   fault
+		times  int
+	}{
+		{&r.freezes, c.freeze, times},
+		{&r.kills, c.kill, min(times, maxKills)},
+		{&r.pauses, c.pause, pauses},
+		{&r.restarts, c.restartAll, restarts},
+	} {
+		if *act.trials, err = c.repeat(ctx, act.harm, act.times); err != nil {
+			break
 		}
 	}
 	if errors.Is(err, context.DeadlineExceeded) && len(r.freezes) > 0 {

@@ -40,6 +40,7 @@ func report(w io.Writer, stock, tuned results) error {
 	row("kill: writes down, worst", worstOutage, stock.kills, tuned.kills)
 	row("pause: writes down, median", medianOutage, stock.pauses, tuned.pauses)
 	row("pause: elections", elections, stock.pauses, tuned.pauses)
+	row("restart of all: writes down", medianOutage, stock.restarts, tuned.restarts)
 	fmt.Fprintf(table, "freezes, kills, pauses\t%s\t%s\n", stock.counts(), tuned.counts())
 	fmt.Fprintf(table, "writes, all read back\t%d\t%d\n", stock.writes(), tuned.writes())
 	fmt.Fprintf(table, "election time-out Et\t%s\t%s\n", millis(configured), millis(median(timeout)))
@@ -59,7 +60,7 @@ func (r results) counts() string {
 }
 
 func (r results) writes() (n int) {
-	for _, t := range slices.Concat(r.freezes, r.kills, r.pauses) {
+	for _, t := range slices.Concat(r.freezes, r.kills, r.pauses, r.restarts) {
 		n += t.acknowledged
 	}
 	return n

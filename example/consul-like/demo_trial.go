@@ -22,13 +22,18 @@ const (
 	pauses      = 3
 	// Each kill costs stock raft seconds.
 	maxKills = 2
-	// warmUp is how long writes flow before a fault, and after a kill or a pause.
+	// So does each restart of all.
+	restarts = 1
+	// warmUp is how long writes flow before a fault, and after a kill, a pause or a restart.
 	warmUp = 300 * time.Millisecond
 	// writePause separates one write's answer from the next write.
 	writePause = 2 * time.Millisecond
 )
 
-// A trial is one fault of the leader.
+// restartedAll is the one deed that is not done to the leader alone.
+const restartedAll = "restarted all"
+
+// A trial is one fault.
 type trial struct {
 	// deed says what was done to leader.
 	deed, leader, successor string
@@ -47,6 +52,9 @@ type trial struct {
 }
 
 func (t trial) String() string {
+	if t.deed == restartedAll {
+		return fmt.Sprintf("%s, %s was elected: writes were down for %s", t.deed, t.successor, millis(t.outage))
+	}
 	outcome := t.successor + " took over"
 	switch {
 	case t.elections == 0:
@@ -106,7 +114,7 @@ func (w *writer) readBack(ctx context.Context) error {
 	return err
 }
 
-// A fault harms the leader, lets w write until the outage is over, and undoes the
+// A fault harms the leader or all, lets w write until the outage is over, and undoes the
 // harm even if that fails. It returns a verb for what it did.
 type fault func(ctx context.Context, leader *agent, w *writer) (deed string, err error)
 
@@ -132,7 +140,23 @@ func (*cluster) pause(ctx context.Context, leader *agent, w *writer) (string, er
 	return "paused", errors.Join(w.writeFor(ctx, pauseLength+warmUp), <-thawed)
 }
 
-// try writes through a follower while the leader suffers a fault.
+// restartAll kills every agent and starts them again. The outage counts from the start,
+// since no cluster can shorten the time for which it is switched off.
+func (c *cluster) restartAll(ctx context.Context, _ *agent, w *writer) (string, error) {
+	for _, a := range c.agents {
+		a.Kill()
+		a.closeProxy()
+	}
+	w.lastAck = time.Now()
+	for _, a := range c.agents {
+		if err := c.start(a, a.Name()); err != nil {
+			return "", err
+		}
+	}
+	return restartedAll, w.writeFor(ctx, warmUp)
+}
+
+// try writes through a follower while the cluster suffers a fault.
 func (c *cluster) try(ctx context.Context, harm fault) (trial, error) {
 	for {
 		leader, before, err := c.settle(ctx)

@@ -16,7 +16,7 @@ import (
 
 const usage = `Usage: consul-like COMMAND [flags]
 
-  demo     freeze, kill and pause the leader of a real cluster, with and without the plugin
+  demo     freeze, kill and pause the leader of a real cluster, and restart it all, with and without the plugin
   agent    run one node
   keygen   print a key for agent -encrypt
 
