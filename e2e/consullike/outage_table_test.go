@@ -50,10 +50,11 @@ func (table outageTable) cell(s system, outage int) string {
 func TestOutageTableShowsMedianAndMax(t *testing.T) {
 	const ms = time.Millisecond
 	table := outageTable{}
-	table.add(withPlugin, []time.Duration{10 * ms, 300 * ms, 7 * ms, 60 * ms})
-	table.add(withPlugin, []time.Duration{20 * ms, 100 * ms, 9 * ms, 60 * ms})
+	table.add(withPlugin, []time.Duration{6 * ms, 10 * ms, 300 * ms, 7 * ms, 60 * ms})
+	table.add(withPlugin, []time.Duration{8 * ms, 20 * ms, 100 * ms, 9 * ms, 60 * ms})
 	const want = `| Time without a committed write: median (max) | Plugin | Stock raft |
 | --- | ---: | ---: |
+| No fault, for one second | 7 ms (8) | - |
 | The leader is killed | 15 ms (20) | - |
 | All restart at once | 200 ms (300) | - |
 | Rolling restart | 8 ms (9) | - |

@@ -51,10 +51,18 @@ type outage struct {
 
 // The hang comes last, since the plugin waits longer for a leader once one has hung and returned.
 var outages = []outage{
+	{"No fault, for one second", leaveAlone},
 	{"The leader is killed", crashLeader},
 	{"All restart at once", restartAll},
 	{"Rolling restart", restartInTurn},
 	{"The leader hangs", hangLeader},
+}
+
+// leaveAlone shows the gaps that the writer's pace and the machine's own stalls cause.
+func leaveAlone(_ group, _ int, w *writer) time.Duration {
+	began := time.Now()
+	time.Sleep(time.Second)
+	return w.longestGapSince(began)
 }
 
 func crashLeader(g group, leader int, w *writer) time.Duration {
