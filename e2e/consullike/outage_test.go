@@ -118,9 +118,9 @@ func awaitRejoin(g group, server int, w *writer) {
 
 // sufferOutages puts one group through every outage, and returns their lengths in order.
 // Writes flow for at least calm before each.
-func sufferOutages(t *testing.T, g group, calm time.Duration) (lengths []time.Duration) {
+func sufferOutages(t *testing.T, g group, p pace, calm time.Duration) (lengths []time.Duration) {
 	g.ready()
-	w := startWriter(t, g)
+	w := startWriter(t, g, p)
 	for _, o := range outages {
 		time.Sleep(calm)
 		g.ready()
@@ -151,7 +151,7 @@ func wantNoLoss(t *testing.T, g group, w *writer) {
 
 func TestNoOutageLosesAWrite(t *testing.T) {
 	t.Parallel()
-	sufferOutages(t, withPlugin.start(t), 0)
+	sufferOutages(t, withPlugin.start(t), gentlePace, 0)
 }
 
 // TestOutagesCompared measures how long each outage stops writes, for each system. Its
@@ -172,7 +172,7 @@ func TestOutagesCompared(t *testing.T) {
 		for turn := range systems {
 			s := systems[(round+turn)%len(systems)]
 			t.Run(fmt.Sprintf("round %d, %s", round+1, s.name), func(t *testing.T) {
-				table.add(s, sufferOutages(t, s.start(t), calm))
+				table.add(s, sufferOutages(t, s.start(t), measuringPace, calm))
 			})
 		}
 	}

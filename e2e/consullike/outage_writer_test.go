@@ -14,12 +14,21 @@ import (
 	"time"
 )
 
-const (
-	// writeEvery is the writer's pace, and so the shortest gap that it can report.
-	writeEvery = 5 * time.Millisecond
-	// writeTimeout only limits the writes in flight, since no write waits for another.
-	writeTimeout = 250 * time.Millisecond
-	writerPrefix = "outage/"
+const writerPrefix = "outage/"
+
+// A pace says how hard a writer presses.
+type pace struct {
+	// every is the time between two writes, and so the shortest gap that can be reported.
+	every time.Duration
+	// timeout limits the writes in flight. No write waits for another.
+	timeout time.Duration
+}
+
+var (
+	measuringPace = pace{every: 5 * time.Millisecond, timeout: 250 * time.Millisecond}
+	// Under the race detector on a busy machine, agents cannot keep up with measuringPace,
+	// and every write times out.
+	gentlePace = pace{every: 50 * time.Millisecond, timeout: patience}
 )
 
 // A request is an HTTP request whose only good answer has status 200.
@@ -59,9 +68,9 @@ type writer struct {
 	acks []ack // in the order of their answers
 }
 
-func startWriter(t *testing.T, g group) *writer {
+func startWriter(t *testing.T, g group, p pace) *writer {
 	ctx, cancel := context.WithCancel(t.Context())
-	client := &http.Client{Timeout: writeTimeout, Transport: &http.Transport{MaxIdleConnsPerHost: int(writeTimeout / writeEvery)}}
+	client := &http.Client{Timeout: p.timeout, Transport: &http.Transport{MaxIdleConnsPerHost: int(p.timeout / p.every)}}
 	var wg sync.WaitGroup
 	w := &writer{t: t, stop: func() {
 		cancel()
@@ -70,8 +79,8 @@ func startWriter(t *testing.T, g group) *writer {
 	}}
 	t.Cleanup(w.stop)
 	wg.Go(func() {
-		pace := time.NewTicker(writeEvery)
-		defer pace.Stop()
+		ticker := time.NewTicker(p.every)
+		defer ticker.Stop()
 		for i := 0; ctx.Err() == nil; i++ {
 			wg.Go(func() {
 				key, sent := fmt.Sprintf("%s%07d", writerPrefix, i), time.Now()
@@ -79,7 +88,7 @@ func startWriter(t *testing.T, g group) *writer {
 					w.record(key, sent)
 				}
 			})
-			<-pace.C
+			<-ticker.C
 		}
 	})
 	return w
