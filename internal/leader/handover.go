@@ -95,7 +95,9 @@ func (g *Reign) caughtUp(id raft.ServerID, committed uint64) (raft.Server, bool)
 	if f == nil {
 		return raft.Server{}, false
 	}
-	return f.server, f.stored.Term == g.Term() && f.stored.Index+batches >= committed && !f.behind(time.Now())
+	now := time.Now()
+	gaining := f.stored.Index+batches >= committed && !f.flow.neglected(f.lease, now) // raft spins on a target that it cannot feed
+	return f.server, f.stored.Term == g.Term() && (f.stored.Index >= committed || gaining) && !f.behind(now)
 }
 
 // watchTarget gives up the term if the target of a transfer falls silent before it has asked for
