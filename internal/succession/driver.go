@@ -129,7 +129,11 @@ func (d *Driver) Step() time.Time {
 		return time.Now().Add(time.Millisecond)
 	}
 	d.count.Add(1)
-	d.cfg.Log.Info("standing for election, since a quorum has lost the leader", "leader", suspicion.Leader, "term", d.seeking().term,
+	why := "a quorum has lost the leader"
+	if suspicion.Leader == "" {
+		why = "a quorum knows no leader"
+	}
+	d.cfg.Log.Info("standing for election, since "+why, "leader", suspicion.Leader, "term", d.seeking().term,
 		"cause", suspicion.Cause, "pause_allowance", suspicion.Allowances.Pause, "freeze_allowance", suspicion.Allowances.Freeze)
 	return time.Now()
 }
@@ -143,12 +147,16 @@ func (d *Driver) view(s heartbeat.Suspicion) (view View, latest uint64) {
 		if role >= Ready { // else its raft may be in another term than its report
 			latest = max(latest, report.Term)
 		}
-		// An election of an earlier term is over. One of a later term has had its trial, and has not reached this node.
-		if report.Term != s.Term && role > Ready {
-			role = Votes
+		voter := Voter{ID: report.From, Rank: report.Rank, Role: role, Log: log}
+		switch {
+		case role <= Ready || report.Term == s.Term:
+		case report.Term > s.Term && !voter.demoted(): // its request may still come, after a slow disk
+			continue
+		default: // its election is over, or cannot reach this node
+			voter.Role = Votes
 		}
-		d.rivalStands = d.rivalStands || role == Standing
-		view.Others = append(view.Others, Voter{ID: report.From, Rank: report.Rank, Role: role, Log: log})
+		d.rivalStands = d.rivalStands || voter.Role == Standing
+		view.Others = append(view.Others, voter)
 	}
 	return view, latest
 }
@@ -227,6 +235,8 @@ func (d *Driver) settle() heartbeat.Suspicion {
 	case s.Resigned:
 		d.cfg.Inbox.Seal(s.Term) // the log must not outgrow its report
 	case r.Unapplied() > 0: // the leader's silence would have been long enough for a state machine that keeps up
+		d.cfg.Layer.SetFit(false)
+	case d.role(s) == Canvassing && d.cfg.Inbox.Idle(): // it has asked everyone, and its trial is over
 		d.cfg.Layer.SetFit(false)
 	}
 	d.cfg.Inbox.Settle()
