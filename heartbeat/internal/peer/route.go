@@ -13,6 +13,8 @@ const (
 	doubtAfter, doubtBeats = 600 * time.Millisecond, 3
 	// In doubt, a hello on UDP gets headStart, and headStartTrips round trips, before one takes the carrier.
 	headStart, headStartTrips = 250 * time.Millisecond, 2
+	// A peer that has never answered on UDP may have none, and the group may be waiting for it.
+	firstHeadStart = 25 * time.Millisecond
 	// The hellos that time a new run follow each other at this pace.
 	burstPace = 5 * time.Millisecond
 )
@@ -30,6 +32,13 @@ type Route struct {
 // Carried reports whether the carrier works, and UDP does not.
 func (r *Route) Carried(now time.Time) bool {
 	return !now.Before(r.udpUntil) && now.Before(r.carrierUntil)
+}
+
+func (r *Route) headStart() time.Duration {
+	if r.udpUntil.IsZero() {
+		return firstHeadStart
+	}
+	return headStart
 }
 
 // HelloBy brings the next hello forward.
@@ -78,7 +87,7 @@ func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Tim
 		h.UDP, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace)
 	default:
 		if h.UDP, p.nextHello = true, now.Add(interval); doubted {
-			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest(), headStart), interval/2))
+			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest(), p.headStart()), interval/2))
 		}
 	}
 	if !p.nextCarried.IsZero() && !now.Before(p.nextCarried) {
