@@ -14,7 +14,7 @@ type start struct {
 	begun, early bool
 	claimed      uint64 // the term that the host leads, even if the node has refused it, or 0
 	leader       string // the latest that this run has known
-	ended        bool // the present term's elected leader is known to have left office
+	ended        bool   // the present term's elected leader is known to have left office
 }
 
 // Start gives the node the term that its host has stored, once, after [Node.AssumePromise].

@@ -84,10 +84,10 @@ func TestReportCountsFromItsHoldUntilItExpires(t *testing.T) {
 	again := repeat.Renew(Report{Term: 2}, 100*ms, at(25*ms), at(10*ms))
 	for name, tc := range map[string]struct{ got, want bool }{
 		"a first report at once":              {first.Counts(start), true},
-		"beyond the longest life":             {first.Counts(at(400*ms)), false},
-		"a repeat of a lost one at once":      {repeat.Counts(at(14*ms)), false},
+		"beyond the longest life":             {first.Counts(at(400 * ms)), false},
+		"a repeat of a lost one at once":      {repeat.Counts(at(14 * ms)), false},
 		"the same once the heartbeat was due": {repeat.Counts(repeat.Held()), true},
-		"its next repeat no later":            {again.Counts(at(15*ms)), true},
+		"its next repeat no later":            {again.Counts(at(15 * ms)), true},
 		"no report":                           {Report{}.Counts(start), false},
 	} {
 		if tc.got != tc.want {

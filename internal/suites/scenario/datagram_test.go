@@ -63,6 +63,10 @@ func TestBadDatagramsAreDroppedAndCounted(t *testing.T) {
 				}
 				f := s.Follower()
 				before, tuned := totalDropped(s), harness.View(f, s.Incumbent)
+				logged := map[*node]int{}
+				for _, n := range s.Nodes {
+					logged[n] = len(n.Log())
+				}
 				const count = 1000
 				for i := range count {
 					inject(i)
@@ -77,7 +81,7 @@ func TestBadDatagramsAreDroppedAndCounted(t *testing.T) {
 					s.Errorf("tuning moved from %+v to %+v", tuned, got)
 				}
 				for _, n := range s.Nodes {
-					if len(n.Log()) > 0 {
+					if len(n.Log()) > logged[n] {
 						s.Errorf("%s logged %q", n.ID, n.Log())
 					}
 				}

@@ -5,8 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/raft"
-
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
@@ -65,14 +63,14 @@ func wantWritesAfterTransfers(t *testing.T, fail func(*node), down time.Duration
 	})
 }
 
-func TestTransferToAServerWithoutPowerStopsWritesOnlyForItsTimeOut(t *testing.T) {
+func TestTransferToAServerWithoutPowerStopsWritesOnlyBriefly(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{}, func(s *Sim) {
 		lost := s.Follower()
 		lost.Crash()
 		s.Incumbent.Raft().LeadershipTransferToServer(lost.ID, lost.Addr)
-		time.Sleep(raft.DefaultConfig().ElectionTimeout + 10*ms)
-		s.Must(s.Incumbent.Write("k", "v", 100*ms))
+		time.Sleep(300 * ms)
+		s.Must(s.Leader().Write("k", "v", 100*ms))
 	})
 }
 

@@ -3,6 +3,7 @@ package outages
 import (
 	"fmt"
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
@@ -19,13 +20,19 @@ type trial struct {
 	// equal links, followers[0] is the first in the line of succession.
 	leader    *node
 	followers []*node
+	// quiet stops the light writes.
+	quiet atomic.Bool
 }
 
 // warmUp lets the plugin tune, starts the writes, and moves to a random phase of the heartbeats.
 func (t *trial) warmUp() {
 	t.leader = t.Settle(3 * time.Second)
 	t.followers = t.Without(t.leader)
-	t.WriteEvery(writeGap)
+	t.Go(writeGap, func(i int) {
+		if leader := t.Leader(); leader != nil && !t.quiet.Load() {
+			leader.Raft().Apply(fmt.Appendf(nil, "load=%d", i), writeGap)
+		}
+	})
 	time.Sleep(500*ms + t.upTo(500*ms))
 }
 

@@ -28,8 +28,12 @@ func failLeaderOfMuteHeir(t *trial) {
 	}
 	// Connections that it has pooled would hide the fault.
 	heir.Inner().CloseStreams()
-	t.sleepAbout(3 * time.Second)
+	t.sleepAbout(2 * time.Second)
+	// If the heir alone had the last entry, raft could elect nobody.
+	t.quiet.Store(true)
+	time.Sleep(time.Second)
 	t.leader.Kill()
+	t.quiet.Store(false)
 }
 
 // slowApply is the time for each entry of a state machine that keeps up with light writes, but not with a burst.
