@@ -77,6 +77,10 @@ type View struct {
 // may have a slow disk.
 const standingTurn = 500 * time.Millisecond
 
+// At most this many voters that have not reported get a turn. They are nearly always down, and
+// those who hear each other keep their order anyway.
+const mostUnheard = 2
+
 // A Machine is one voter's state. The zero value is ready.
 type Machine struct {
 	term  uint64
@@ -130,7 +134,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 		}
 		m.rival = m.rival || w.Role == Standing
 	}
-	switch {
+	switch unheardAhead = min(unheardAhead, mostUnheard); {
 	case v.Self.demoted() && fitAhead:
 		unheardAhead = silent + vacated // a voter of an older release waits for vacated places
 	case vacated > 0:
