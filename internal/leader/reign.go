@@ -1,6 +1,7 @@
 // Package leader is the plugin's work for one term that this node leads: it carries
 // raft's heartbeats over whichever path works, holds answers at the gate, verifies
-// leadership, and hands over if raft's main loop hangs.
+// leadership, and hands over if raft's main loop hangs, if raft cannot feed its quorum,
+// or if another voter is clearly better.
 //
 // Invariants:
 //   - No success reaches raft while the gate is shut, or after the plugin has given

@@ -6,7 +6,7 @@
 // who wins. No node raises the term unless a quorum suspects the leader.
 //
 // [Machine] is pure and is told the time, and [Driver] feeds it. One goroutine calls
-// Driver.Step; any may call the rest.
+// Driver.Step, Assess and RivalStands; any may call the rest.
 package succession
 
 import (
