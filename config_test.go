@@ -48,6 +48,7 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 		{"Tuning", "lower Floor or raise Ceiling", func(c *dynatune.Config) { c.Tuning = tuning.Config{Floor: 90 * ms, Ceiling: 80 * ms} }},
 		{"Tuning", "lower Floor or raise the time-out", func(c *dynatune.Config) { c.Tuning.Floor = time.Minute }},
 		{"StallTimeout", "raise it", func(c *dynatune.Config) { c.StallTimeout = ms }},
+		{"Rebalance is -1ms", "0 for never", func(c *dynatune.Config) { c.Rebalance = -ms }},
 		{"Mode is 9", "use ModeOn", func(c *dynatune.Config) { c.Mode = 9 }},
 	} {
 		cfg := dynatune.Config{Raft: realhost.RaftConfig("a"), Keys: realhost.Keys}
@@ -67,12 +68,17 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 }
 
 func TestSettingsWithoutASocketAreReportedAtOnce(t *testing.T) {
-	_, inner := raft.NewInmemTransport("")
-	trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: realhost.RaftConfig("a"), Priority: 1})
-	check(t, err)
-	defer trans.Close()
-	if got := trans.Status().Ineffective; len(got) != 1 || got[0].Setting != "Priority" || !strings.Contains(got[0].Reason, "BindAddr") {
-		t.Errorf("got %+v", got)
+	for setting, cfg := range map[string]dynatune.Config{
+		"Priority": {Priority: 1}, "Rebalance": {Rebalance: time.Minute}, "DisableEarlyElection": {DisableEarlyElection: true},
+	} {
+		_, inner := raft.NewInmemTransport("")
+		cfg.Raft = realhost.RaftConfig("a")
+		trans, err := dynatune.NewTransport(inner, cfg)
+		check(t, err)
+		if got := trans.Status().Ineffective; len(got) != 1 || got[0].Setting != setting || !strings.Contains(got[0].Reason, "BindAddr") {
+			t.Errorf("%s: got %+v", setting, got)
+		}
+		check(t, trans.Close())
 	}
 }
 

@@ -18,11 +18,14 @@ func (c *Config) ineffective(hasSocket bool) (found []IneffectiveSetting) {
 		note("PauseTolerance", tolerates, reason)
 		note("Tuning", c.Tuning != tuning.Config{}, reason)
 		note("Priority", c.Priority != 0, reason)
+		note("Rebalance", c.Rebalance > 0, reason)
+		note("DisableEarlyElection", c.DisableEarlyElection, reason)
 		note("StallTimeout", c.StallTimeout > 0, reason)
 		return found
 	case c.DisableSuccession:
 		note("PauseTolerance", tolerates, "DisableSuccession leaves elections to raft's timers, which cannot tell a pause from a failure")
-		note("Priority", c.Priority != 0, "DisableSuccession leaves elections to raft's timers, which follow no order")
+		note("Priority", c.Priority != 0 && c.Rebalance == 0, "DisableSuccession leaves elections to raft's timers, which follow no order")
+		note("DisableEarlyElection", c.DisableEarlyElection, "DisableSuccession already leaves every election to raft's timers")
 	case rule == tuning.Paper():
 		note("PauseTolerance", tolerates, "tuning.Paper treats every silence alike; use the default rule or tuning.JitterOnly")
 	case rule == tuning.Fixed():

@@ -42,6 +42,14 @@ func TestSettingThatAnotherDefeatsIsReportedOnce(t *testing.T) {
 			func(c *dynatune.Config) { c.DisableSuccession, c.PauseTolerance, c.Priority = true, 450*ms, -1 },
 			"DisableSuccession", []string{"PauseTolerance", "Priority"},
 		},
+		"no succession, and so no early election": {
+			func(c *dynatune.Config) { c.DisableSuccession, c.DisableEarlyElection = true, true },
+			"DisableSuccession", []string{"DisableEarlyElection"},
+		},
+		"no succession, but a priority for Rebalance": {
+			func(c *dynatune.Config) { c.DisableSuccession, c.Priority, c.Rebalance = true, 1, time.Second },
+			"", nil,
+		},
 		"the paper's rule": {
 			func(c *dynatune.Config) {
 				c.Tuning, c.PauseTolerance = tuning.Paper(), 450*ms
