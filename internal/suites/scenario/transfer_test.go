@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 func TestTransferWithSlowDisksTakesOneTerm(t *testing.T) {
@@ -114,5 +115,26 @@ func TestTransfersSucceedAsOftenAsWithStock(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+// Raft would refuse writes for its ElectionTimeout, which is 5 s here.
+func TestTargetThatDiesBeforeItAsksForVotesIsNotWaitedFor(t *testing.T) {
+	t.Parallel()
+	for name, fail := range map[string]func(*node){"killed": (*node).Kill, "without power": (*node).Crash} {
+		t.Run(name, func(t *testing.T) {
+			harness.WantOutages(t, 2, options{Raft: simcluster.Multiply(5)}, 500*ms, func(s *Sim) {
+				target := s.Follower()
+				target.Disk.SetLatency(20 * ms) // it stores its term before it asks
+				s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+				s.Eventually(time.Second, "the target stands", func() bool { return target.Raft().State() == raft.Candidate })
+				time.Sleep(5 * ms)
+				fail(target)
+				time.Sleep(5 * ms)
+				if s.Incumbent.Raft().CurrentTerm() != s.IncumbentTerm || s.Incumbent.Write("k", "v", ms) == nil {
+					s.Fatal("the leader is not waiting for the target")
+				}
+			})
+		})
 	}
 }
