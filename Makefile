@@ -10,7 +10,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
 test:
 	go test $(RACE)
-	nice go test . ./internal/suites/failover ./internal/suites/loopback ./internal/suites/scenario ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
+	nice go test . ./internal/suites/failover ./internal/suites/loopback ./internal/suites/scenario ./internal/suites/outage ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
 	go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
 
 demo:
