@@ -77,8 +77,8 @@ type View struct {
 // may have a slow disk.
 const standingTurn = 500 * time.Millisecond
 
-// At most this many voters that have not reported get a turn. They are nearly always down, and
-// those who hear each other keep their order anyway.
+// At most this many turns go to voters that have not reported, or that need the votes of such.
+// Those are nearly always down, and voters that hear each other keep their order anyway.
 const mostUnheard = 2
 
 // A Machine is one voter's state. The zero value is ready.
@@ -124,21 +124,26 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	}
 	turn := v.Turn
 	at = m.since.Add(v.Wait)
-	unheardAhead, fitAhead := min(v.Self.Rank, v.Live), false
+	unheardAhead, needyAhead, fitAhead := min(v.Self.Rank, v.Live), 0, false
 	for _, w := range v.Others {
 		if w.Rank < v.Self.Rank {
 			unheardAhead--
 		}
-		if w.Role == Ready && w.precedes(v.Self) && v.support(w)+max(silent, 0) >= v.Quorum {
-			at, fitAhead = at.Add(turn), fitAhead || !w.demoted()
+		if lacks := v.Quorum - v.support(w); w.Role == Ready && w.precedes(v.Self) && lacks <= max(silent, 0) {
+			if fitAhead = fitAhead || !w.demoted(); lacks > 0 {
+				needyAhead++
+			} else {
+				at = at.Add(turn)
+			}
 		}
 		m.rival = m.rival || w.Role == Standing
 	}
-	switch unheardAhead = min(unheardAhead, mostUnheard); {
-	case v.Self.demoted() && fitAhead:
-		unheardAhead = silent + vacated // a voter of an older release waits for vacated places
-	case vacated > 0:
+	if vacated > 0 {
 		unheardAhead = min(unheardAhead, silent)
+	}
+	turns := min(max(unheardAhead, 0)+needyAhead, mostUnheard)
+	if v.Self.demoted() && fitAhead {
+		turns = max(silent+vacated, 0) + needyAhead // a voter of an older release waits for vacated places
 	}
 	if v.Quorum == 1 && at.Before(v.Bound) { // a sole voter asks for no vote, so nothing else would hold it back
 		return v.Bound, true
@@ -146,7 +151,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	if m.rival {
 		at = at.Add(turn + standingTurn)
 	}
-	return at.Add(time.Duration(max(unheardAhead, 0)) * turn), true
+	return at.Add(time.Duration(turns) * turn), true
 }
 
 // support counts the votes that c would get from those who suspect.

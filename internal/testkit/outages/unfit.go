@@ -1,6 +1,7 @@
 package outages
 
 import (
+	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -28,12 +29,19 @@ func failLeaderOfMuteHeir(t *trial) {
 	}
 	// Connections that it has pooled would hide the fault.
 	heir.Inner().CloseStreams()
-	t.sleepAbout(2 * time.Second)
-	// If the heir alone had the last entry, raft could elect nobody.
+	t.sleepAbout(3 * time.Second)
+	t.killLevelLeader()
+}
+
+// killLevelLeader crashes the leader when the followers' logs are level. If the heir
+// alone had the last entry, raft could elect no other server.
+func (t *trial) killLevelLeader() {
 	t.quiet.Store(true)
-	time.Sleep(time.Second)
+	defer t.quiet.Store(false)
+	t.await("the logs are level", func() bool {
+		return !slices.ContainsFunc(t.followers, func(n *node) bool { return n.Raft().LastIndex() < t.leader.Raft().LastIndex() })
+	})
 	t.leader.Kill()
-	t.quiet.Store(false)
 }
 
 // slowApply is the time for each entry of a state machine that keeps up with light writes, but not with a burst.
@@ -47,7 +55,7 @@ func failLeaderOfBusyHeir(t *trial) {
 		t.leader.Raft().Apply([]byte("burst=1"), 0)
 	}
 	t.sleepAbout(wait)
-	t.leader.Kill()
+	t.killLevelLeader()
 }
 
 // spoilNeededSnapshot leaves a quorum of the leader, a follower that could send the snapshot, and one that needs it.
