@@ -185,8 +185,6 @@ type Ack struct {
 	OK   bool
 	// Passive says that the follower only measures.
 	Passive bool
-	// Carried says that the answer came by [Config.Carry], and not on UDP.
-	Carried bool
 	// Mark and Sent say when the heartbeat was sent, and RTT how long ago.
 	Mark Mark
 	Sent time.Time

@@ -113,7 +113,6 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		beat = n.handleBeat(l, m, from, now)
 	case wire.Ack:
 		if ack = n.handleAck(l, m, now); ack.From != "" {
-			ack.Carried = from.Carried
 			n.prove(l, from, now)
 		}
 	case wire.Report:

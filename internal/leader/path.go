@@ -90,7 +90,6 @@ type path struct {
 	udpSent time.Time // of the newest heartbeat answered on UDP
 	overdue time.Time // from then on UDP is not relied on; zero if it never was
 	loss    float64
-	carried bool // that answer came on the carrier
 
 	appendSent time.Time
 	innerSent  time.Time // of the last heartbeat on the inner transport
@@ -111,7 +110,7 @@ func newPath(now time.Time, lease time.Duration, reachable bool, rtt time.Durati
 }
 
 func (p *path) acked(ack heartbeat.Ack) {
-	p.rtt, p.loss, p.udpSent, p.carried = ack.RTT, ack.Loss, ack.Sent, ack.Carried
+	p.rtt, p.loss, p.udpSent = ack.RTT, ack.Loss, ack.Sent
 	p.distance.add(ack.RTT, ack.Sent)
 	grace := max(ack.Interval*overdueIntervalPercent/100, min(ack.Timeout/overdueTimeoutDivisor, p.lease/overdueLeaseDivisor))
 	p.overdue = ack.Sent.Add(ack.RTT + grace)
@@ -182,11 +181,8 @@ func (p *path) innerDue(now time.Time) time.Time {
 	if p.mayCall() && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.maxGap * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
-		switch {
-		case !fresh || p.rtt > ledger.FarRTT:
-		case p.carried: // more calls would only take the datagrams' share of the budget
-			due = instant.Max(due, p.overdue)
-		default: // an append keeps the follower quiet, but earns no promise
+		if fresh && p.rtt <= ledger.FarRTT {
+			// An append keeps the follower quiet, but earns no promise.
 			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
 		}
 	}
