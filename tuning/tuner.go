@@ -41,6 +41,9 @@ type Tuner struct {
 	ids      idWindow
 	lateness lateness
 	primed   bool // the round trips have had a head start on the IDs
+
+	detour bool
+	usual  lateness // as it was when the detour began
 }
 
 // New returns a Tuner. The configured timeout is Et until there are enough
@@ -73,6 +76,19 @@ func (t *Tuner) AddLateness(now time.Time, late time.Duration) {
 	if late > 0 && late < maxLateness {
 		t.lateness.add(now, late, t.rtts.lately())
 	}
+}
+
+// Detour says whether heartbeats now take another way than their usual one. Lateness that
+// is recorded on a detour is forgotten when it ends, since it says nothing of the usual way.
+func (t *Tuner) Detour(on bool) {
+	switch {
+	case on && !t.detour:
+		t.usual = t.lateness
+		t.usual.commit()
+	case !on && t.detour:
+		t.lateness = t.usual
+	}
+	t.detour = on
 }
 
 // Prime starts a path from round trips that were measured before its first heartbeat,

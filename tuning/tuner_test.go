@@ -99,6 +99,20 @@ func TestTimeoutWaitsForTheLeadersPace(t *testing.T) {
 	}
 }
 
+func TestLatenessOfADetourEndsWithIt(t *testing.T) {
+	tuner := newTuner(t, tuning.Config{})
+	feed(tuner, ms, 0, 0)
+	tuner.AddLateness(epoch, 40*ms)
+	tuner.Detour(true)
+	tuner.AddLateness(epoch, 100*ms)
+	tuner.Detour(true)
+	during := tuner.Params(epoch).Timeout
+	tuner.Detour(false)
+	if after := tuner.Params(epoch).Timeout; during != 300*ms || after != 120*ms {
+		t.Errorf("Et is %v on the detour and %v after it, want 300 ms and 120 ms", during, after)
+	}
+}
+
 func TestLatenessIsRemembered(t *testing.T) {
 	for name, tc := range map[string]struct {
 		cfg         tuning.Config

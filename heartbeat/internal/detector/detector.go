@@ -76,6 +76,7 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 // Beat is a heartbeat. With a term's first, the measurements start from the round trips that known gives.
 func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) Decision {
 	decision := d.hear(now)
+	d.tuner.Detour(b.Streamed || d.streamed) // a stream's handshakes and retransmissions do not delay UDP
 	if d.continues(b) {
 		decision.Blame = d.learn(d.lateness(b), now)
 	}
