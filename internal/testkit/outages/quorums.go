@@ -23,7 +23,10 @@ func lostQuorums() []Outage {
 		followers.by("after a power loss", loseFollowers((*node).Crash, long, anyOrder)),
 		{Name: "A quorum is back after 1 s down", Target: 150 * ms, strike: loseFollowers((*node).Kill, time.Second, anyOrder)},
 		{Name: "A quorum is back after 5 s down", Target: 150 * ms, strike: loseFollowers((*node).Kill, 5*time.Second, anyOrder)},
-	}, network.inEveryGroup(10), []Outage{
+	}, []Outage{
+		network, network.withGivenKeys(), network.withVoters(5), network.withVoters(7), network.farApart(10),
+		// Only a datagram could announce the return. As with stock raft, the next SYN that TCP repeats finds it.
+		network.withoutUDP().within(2500 * ms),
 		network.by("but not for the leader", loseNetwork(long, leader)),
 		network.by("but not for a follower", loseNetwork(long, follower)),
 		{Name: "The network returns after 5 s", Target: 300 * ms, strike: loseNetwork(5*time.Second, nobody)},

@@ -11,7 +11,11 @@ import (
 func secondFaults() []Outage {
 	leader := Outage{Name: "The leader crashes just after a follower's restart", Target: 50 * ms, Mapped: true, strike: failLeaderAfterRestart((*node).Kill, (*node).Kill, 0)}
 	transfer := Outage{Name: "The target of a transfer crashes", Target: 500 * ms, Mapped: true, strike: failTransfer((*node).Kill)}
-	return slices.Concat(leader.inEveryGroup(10), []Outage{
+	return []Outage{
+		leader, leader.withGivenKeys(), leader.withVoters(5), leader.withVoters(7), leader.withoutUDP(),
+		leader.farApart(10).by("by 1 s", failLeaderAfterGreeting),
+		// The leader is gone before its first heartbeat. It may have been stock raft, so the configured time-out holds.
+		leader.farApart(10).within(6 * time.Second),
 		leader.by("from a power loss of 30 s", failLeaderAfterRestart((*node).Crash, (*node).Kill, 30*time.Second)),
 		leader.by("from a clean shutdown", failLeaderAfterRestart((*node).Stop, (*node).Kill, 5*time.Second)),
 		leader.by("which took 1 s", failLeaderAfterRestart((*node).Kill, (*node).Kill, time.Second)),
@@ -27,7 +31,7 @@ func secondFaults() []Outage {
 			Name: "The leader fails while it sends a snapshot", Target: 10 * time.Second, Mapped: true,
 			group: group{trailingLogs: 5, snapshotSize: 6 * snapshotRate}, strike: failLeaderDuringSnapshot,
 		},
-	})
+	}
 }
 
 func failLeaderAfterRestart(failFollower, failLeader func(*node), down time.Duration) func(*trial) {
@@ -39,6 +43,14 @@ func failLeaderAfterRestart(failFollower, failLeader func(*node), down time.Dura
 		time.Sleep(200 * ms)
 		failLeader(t.leader)
 	}
+}
+
+func failLeaderAfterGreeting(t *trial) {
+	follower := t.shuffledFollowers()[0]
+	takeDown((*node).Kill, follower)
+	follower.Restart()
+	time.Sleep(time.Second)
+	t.leader.Kill()
 }
 
 func failFollowerAfterRestart(t *trial) {

@@ -20,6 +20,12 @@ func (o Outage) by(how string, strike func(*trial)) Outage {
 	return o.vary(how)
 }
 
+// within gives a variation a target of its own.
+func (o Outage) within(target time.Duration) Outage {
+	o.Target = target
+	return o
+}
+
 func (o Outage) withGivenKeys() Outage {
 	o.group.givenKeys = true
 	return o.vary("given keys")
