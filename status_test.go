@@ -66,7 +66,9 @@ func TestStatusAndMetrics(t *testing.T) {
 			s.Errorf("got %+v, want %+v", got, want)
 		}
 		for _, n := range s.Nodes {
-			if status := n.Transport().Status(); !status.Armed || status.Leader != s.Incumbent.ID || status.Term != s.IncumbentTerm || len(n.Log()) > 0 {
+			status := n.Transport().Status()
+			// Only the first election is logged, by the server that stood.
+			if !status.Armed || status.Leader != s.Incumbent.ID || status.Term != s.IncumbentTerm || (len(n.Log()) > 0) != (n == s.Incumbent) || len(n.Log()) > 1 {
 				s.Errorf("%s: %+v; logged %q", n.ID, status, n.Log())
 			}
 		}

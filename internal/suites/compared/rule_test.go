@@ -79,7 +79,7 @@ func TestFisherAgreesWithTheLadyTastingTea(t *testing.T) {
 func TestOutageAddsUpTheLongGaps(t *testing.T) {
 	r, now := &recorder{}, time.Now()
 	for _, ago := range []time.Duration{9000 * ms, 5000 * ms, 4950 * ms, 2000 * ms} {
-		r.commits = append(r.commits, commit{at: now.Add(-ago)})
+		r.commits = append(r.commits, commit{at: now.Add(-ago), usual: usualGap})
 	}
 	if got, want := r.outage(now.Add(-6*time.Second), now), (1000+2950+2000)*ms-3*usualGap; got != want {
 		t.Errorf("outage = %v, want %v", got, want)
