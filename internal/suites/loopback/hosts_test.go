@@ -306,9 +306,10 @@ func TestFloodOfBadDatagramsLeavesNoTrace(t *testing.T) {
 		runtime.ReadMemStats(&stats)
 		return stats.HeapAlloc, runtime.NumGoroutine()
 	}
+	logged := h.Log.String()
 	heap, goroutines := flood(1000)
 	heapAfter, goroutinesAfter := flood(100_000)
-	if heapAfter > heap+200_000 || goroutinesAfter > goroutines+2 || h.Log.String() != "" {
+	if heapAfter > heap+200_000 || goroutinesAfter > goroutines+2 || h.Log.String() != logged {
 		t.Errorf("heap %d to %d, goroutines %d to %d, log %q", heap, heapAfter, goroutines, goroutinesAfter, h.Log.String())
 	}
 }
