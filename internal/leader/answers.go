@@ -73,7 +73,7 @@ func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
 		g.call(f)
-		g.timeOwnWrite(f, req)
+		g.timeOwnWrite(req, f.appendSent)
 		f.flow.send(req, f.appendSent)
 		if f.owedSince.IsZero() {
 			f.owedSince = f.appendSent
@@ -96,16 +96,13 @@ func (g *Reign) answered(id raft.ServerID, term uint64, success bool, note func(
 	}
 }
 
-// timeOwnWrite learns from the first append of an entry how long the leader took to store it.
-// Raft would have sent it sooner to a follower that was free. The lock is held.
-func (g *Reign) timeOwnWrite(f *follower, req *raft.AppendEntriesRequest) {
-	if !g.cfg.Weighs || req == nil || len(req.Entries) == 0 {
+// timeOwnWrite tells the layer what an append shows of the leader's own disk. The lock is held.
+func (g *Reign) timeOwnWrite(req *raft.AppendEntriesRequest, now time.Time) {
+	if !g.cfg.Weighs || req == nil {
 		return
 	}
-	if last := req.Entries[len(req.Entries)-1]; last.Index > g.sent {
-		if g.sent = last.Index; last.Term == g.Term() && !f.flow.free.IsZero() && !last.AppendedAt.IsZero() {
-			g.cfg.Layer.NoteWrite(string(g.request.ID), f.appendSent.Sub(instant.Max(last.AppendedAt, f.flow.free)))
-		}
+	if took, timed := g.writes.send(req, now); timed {
+		g.cfg.Layer.NoteWrite(string(g.request.ID), took)
 	}
 }
 
@@ -116,8 +113,8 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	}
 	g.answered(id, resp.Term, resp.Success, func(f *follower) {
 		f.stored = raftfacts.Agreed(req, resp)
-		if took, timed := f.flow.answer(req, resp, f.innerHeard); timed && g.cfg.Weighs {
-			g.cfg.Layer.NoteWrite(string(id), took-f.distance.value())
+		if took, timed := f.flow.answer(req, resp, f.distance.value(), f.innerHeard); timed && g.cfg.Weighs {
+			g.cfg.Layer.NoteWrite(string(id), took)
 		}
 	})
 	// Raft announces no promotion or demotion, but cannot commit one without

@@ -96,13 +96,13 @@ type Reign struct {
 	gate      gate
 	gateNews  wake.Signal // of whatever may open or shut the gate
 	rounds    rounds
+	writes    ownWrites
 	braced    <-chan struct{} // closed once a quorum knows that the link will be filled
 
 	// An election is under way that succession would only disturb.
 	overtaken      bool
 	transferEnd    time.Time
 	transferFailed time.Time
-	sent           uint64 // the highest index that raft has sent to anyone
 
 	over bool
 	// refusal is set if the reign ended while raft may still believe in it.
@@ -177,7 +177,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
 				link = links[i]
 			}
-			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{}), flow: flow{due: now, free: now}}
+			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{}), flow: flow{due: now}}
 		}
 		f.server, g.followers[s.ID] = s, f
 		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})

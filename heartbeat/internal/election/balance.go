@@ -18,6 +18,7 @@ const (
 // Writes is how long a voter's disk has taken in the last few spans that had a write.
 type Writes struct {
 	spans [writeSpans]time.Duration // newest first; 0 if there has been none
+	known int                       // how many of the spans there have been
 	began time.Time
 }
 
@@ -28,12 +29,18 @@ func (w *Writes) Add(took time.Duration, now time.Time) {
 		return
 	}
 	copy(w.spans[1:], w.spans[:])
-	w.spans[0], w.began = took, now
+	w.spans[0], w.known, w.began = took, min(w.known+1, writeSpans), now
 }
 
 // The leader is judged at its best and a rival at its worst, so that doubt changes nothing.
 func (w Writes) best() time.Duration  { return slices.Min(w.spans[:]) }
 func (w Writes) worst() time.Duration { return slices.Max(w.spans[:]) }
+
+// usual returns the median span, so that disks which are alike compare as equal after any number of writes.
+func (w Writes) usual() time.Duration {
+	slices.Sort(w.spans[:w.known])
+	return w.spans[w.known/2]
+}
 
 func clearlyQuicker(a, b time.Duration) bool { return clearFactor*a <= b && a+clearGain <= b }
 
@@ -42,13 +49,14 @@ func clearlyQuicker(a, b time.Duration) bool { return clearFactor*a <= b && a+cl
 func (l Line) Weigh(leader Contender, quorum int, now time.Time) {
 	present := leader.Writes.best() + l.awaited(quorum, func(c Contender) time.Duration { return c.RTT + c.Writes.best() })
 	for i, c := range l {
-		own, theirs := leader.Writes.best(), c.Writes.worst()
 		better := clearlyQuicker(l.commitUnder(c, leader, quorum), present)
 		switch {
 		case c.Priority > leader.Priority:
-			better = theirs <= max(own*nearPercent/100, own+nearGain)
+			own := leader.Writes.usual()
+			better = c.Writes.usual() <= max(own*nearPercent/100, own+nearGain)
 		case c.Priority < leader.Priority:
-			better = better && clearlyQuicker(theirs, own)
+			// The disk alone must make the difference, or the lead could go round by distance and return by priority.
+			better = better && clearlyQuicker(present-leader.Writes.best()+c.Writes.worst(), present)
 		}
 		if !better || !c.Fit() {
 			l[i].BetterSince = time.Time{}
