@@ -241,3 +241,34 @@ func TestStockRaftRefusesParcelsWithoutTrace(t *testing.T) {
 		}
 	})
 }
+
+func TestSummonsMakesAFollowerOfALaterTermAndCastsNoVote(t *testing.T) {
+	self := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("a"), Addr: []byte("a")}
+	summon := func(r *rig) {
+		r.Helper()
+		answer := r.call(Summons(self, 9))
+		r.must(answer.Error)
+		voted, _ := r.GetUint64([]byte("LastVoteTerm"))
+		if answer.Response.(*raft.RequestVoteResponse).Granted || voted == 9 || r.raft.State() != raft.Follower || r.raft.CurrentTerm() != 9 {
+			r.Fatalf("raft is a %v in term %d, last voted in term %d, and answered %+v", r.raft.State(), r.raft.CurrentTerm(), voted, answer.Response)
+		}
+		r.refuses.Store(false)
+		r.call(&raft.TimeoutNowRequest{RPCHeader: self})
+		if time.Sleep(10 * ms); r.raft.State() != raft.Leader || r.raft.CurrentTerm() != 10 {
+			r.Errorf("after a TimeoutNow raft is a %v in term %d", r.raft.State(), r.raft.CurrentTerm())
+		}
+	}
+	t.Run("a follower that knows a leader", func(t *testing.T) { follow(t, summon) })
+	t.Run("a candidate, which ignores TimeoutNow", func(t *testing.T) {
+		follow(t, func(r *rig) {
+			r.refuses.Store(true)
+			for range 2 {
+				r.call(&raft.TimeoutNowRequest{RPCHeader: self})
+				if time.Sleep(10 * ms); r.raft.State() != raft.Candidate || r.raft.CurrentTerm() != 3 {
+					r.Fatalf("raft is a %v in term %d", r.raft.State(), r.raft.CurrentTerm())
+				}
+			}
+			summon(r)
+		})
+	})
+}

@@ -29,6 +29,8 @@ type rig struct {
 	// answer is the peer's, and readTime and applyTime slow the node down.
 	answer              atomic.Pointer[func(*raft.AppendEntriesRequest, *raft.AppendEntriesResponse)]
 	readTime, applyTime atomic.Int64
+	// refuses makes the peer grant no vote.
+	refuses atomic.Bool
 }
 
 func (r *rig) Consumer() <-chan raft.RPC               { return r.loop.Consumer() }
@@ -51,7 +53,7 @@ func (r *rig) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.App
 }
 
 func (r *rig) RequestVote(_ raft.ServerID, _ raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	*resp = raft.RequestVoteResponse{Term: req.Term, Granted: true}
+	*resp = raft.RequestVoteResponse{Term: req.Term, Granted: !r.refuses.Load()}
 	return nil
 }
 
