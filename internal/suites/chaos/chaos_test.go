@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
@@ -66,6 +68,7 @@ func TestChaos(t *testing.T) {
 	}
 	if *schedules >= longRun {
 		wanted = slices.AppendSeq(wanted, maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))
+		wanted = append(wanted, "handovers by Rebalance")
 		for _, f := range faults {
 			wanted = append(wanted, f.String())
 		}
@@ -80,6 +83,7 @@ func TestChaos(t *testing.T) {
 func runSchedule(t *testing.T, seed uint64, totals *tally) {
 	r := rand.New(rand.NewPCG(seed, 0))
 	n := &nemesis{seeds: r, shape: drawShape(r), totals: totals}
+	n.shape.drawRebalance(seed)
 	for _, stock := range n.shape.stock {
 		m := machine{mode: n.shape.mode}
 		if stock {
@@ -100,7 +104,9 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		opts := n.shape.options(seed, func(starting *node, cfg *dynatune.Config) {
 			cfg.Mode, cfg.Dial = n.machines[starting.Index].mode, n.lies.dial(starting)
 		})
-		opts.Won = c.checkLeases
+		if opts.Won = c.checkLeases; n.shape.rebalance > 0 {
+			opts.Outer = func(from *node, t *dynatune.Transport) raft.Transport { return transferWitness{t, from, &n.transfers} }
+		}
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()
 		defer n.count()
@@ -153,6 +159,7 @@ func (n *nemesis) count() {
 	n.totals.add("stock raft's own: terms that went back", n.StockTermFalls())
 	for _, each := range n.Nodes {
 		n.totals.add("successions", strings.Count(strings.Join(each.Log(), "\n"), "standing for election"))
+		n.totals.add("handovers by Rebalance", strings.Count(strings.Join(each.Log(), "\n"), "clearly better"))
 	}
 	for trait, has := range n.shape.traits() {
 		if has {

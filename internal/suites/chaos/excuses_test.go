@@ -2,7 +2,10 @@ package chaos
 
 import (
 	"slices"
+	"sync"
 	"time"
+
+	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
@@ -19,7 +22,43 @@ type lapse struct {
 type transfer struct {
 	at     time.Time
 	term   uint64
-	target *node
+	target raft.ServerID
+}
+
+// transfers records those that the operator asks for, and those that the plugin begins.
+type transfers struct {
+	mu   sync.Mutex
+	list []transfer
+}
+
+func (ts *transfers) add(term uint64, target raft.ServerID) {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	ts.list = append(ts.list, transfer{time.Now(), term, target})
+}
+
+func (ts *transfers) forget() {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	ts.list = nil
+}
+
+func (ts *transfers) bypassed(o op, elections []simcluster.Election) bool {
+	ts.mu.Lock()
+	defer ts.mu.Unlock()
+	return slices.ContainsFunc(ts.list, func(t transfer) bool { return t.bypassed(o, elections) })
+}
+
+// A transferWitness stands between raft and the plugin, and records each transfer.
+type transferWitness struct {
+	*dynatune.Transport
+	node *node
+	seen *transfers
+}
+
+func (w transferWitness) TimeoutNow(id raft.ServerID, target raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
+	w.seen.add(w.node.Raft().CurrentTerm(), id)
+	return w.Transport.TimeoutNow(id, target, req, resp)
 }
 
 // noteRestart records what the restart has made a node forget.
@@ -42,7 +81,7 @@ func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
 		return ""
 	case o.stock:
 		return "the leader ran without the plugin on"
-	case slices.ContainsFunc(n.transfers, func(t transfer) bool { return t.bypassed(o, elections) }):
+	case n.transfers.bypassed(o, elections):
 		return "a transfer's votes bypassed the promises"
 	}
 	for _, l := range n.lapses {
@@ -65,6 +104,6 @@ func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
 // bypassed reports whether the transfer was the reader's own, or deposed it by
 // arriving late.
 func (t transfer) bypassed(o op, elections []simcluster.Election) bool {
-	i := slices.IndexFunc(elections, func(e simcluster.Election) bool { return e.Node == t.target && !e.At.Before(t.at) })
+	i := slices.IndexFunc(elections, func(e simcluster.Election) bool { return e.Node.ID == t.target && !e.At.Before(t.at) })
 	return !t.at.After(o.at) && (t.term == o.term || i >= 0 && elections[i].Term > o.term && !elections[i].At.After(o.at))
 }

@@ -83,7 +83,7 @@ type nemesis struct {
 	keptOn    bool
 	lies      lies
 	lapses    []lapse
-	transfers []transfer
+	transfers transfers
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }

@@ -39,7 +39,7 @@ func (n *nemesis) snapshot() {
 func (n *nemesis) transfer(leader *node) {
 	if voters, r := n.peers(leader, raft.Voter), leader.Raft(); len(voters) > 0 {
 		n.marked = voters[0]
-		n.transfers = append(n.transfers, transfer{at: time.Now(), term: r.CurrentTerm(), target: n.marked})
+		n.transfers.add(r.CurrentTerm(), n.marked.ID)
 		n.did(transferred, "%s: transfer leadership to %s", leader.ID, n.marked.ID)
 		go r.LeadershipTransferToServer(n.marked.ID, n.address(n.marked))
 	}

@@ -150,7 +150,7 @@ func (n *nemesis) makeAnew() {
 		n.clear(each)
 	}
 	n.ForgetElections()
-	n.transfers = nil
+	n.transfers.forget()
 	n.sleep(0, oneOf(n.rand, 10*ms, 2*n.shape.timeout(last), 2*n.shape.timeout(last))) // it may step down meanwhile
 	for _, each := range others {
 		n.rebuild(each)

@@ -29,6 +29,8 @@ type shape struct {
 	mode               dynatune.Mode
 	multipliers        []int
 	stock              []bool
+	rebalance          time.Duration
+	priorities         []int // nil without rebalance
 }
 
 func drawShape(r *rand.Rand) shape {
@@ -52,9 +54,17 @@ func drawShape(r *rand.Rand) shape {
 	return s
 }
 
+// drawRebalance has a stream of its own, so that it changes nothing else that a seed stands for.
+// Priorities that differ make handovers frequent, so that faults meet them.
+func (s *shape) drawRebalance(seed uint64) {
+	if r := rand.New(rand.NewPCG(seed, 2)); r.IntN(5) == 0 {
+		s.rebalance, s.priorities = oneOf(r, 200*ms, time.Second), r.Perm(len(s.stock))
+	}
+}
+
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v, rebalance %v, priorities %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock, s.rebalance, s.priorities)
 }
 
 // options leaves what changes from start to start to the caller.
@@ -78,6 +88,9 @@ func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simclu
 			cfg.PauseTolerance, cfg.Tuning.Floor = s.tolerance, s.floor
 			if cfg.DisableCarrier = s.noCarrier; s.keyless {
 				cfg.Keys = nil
+			}
+			if cfg.Rebalance = s.rebalance; s.rebalance > 0 {
+				cfg.Priority = s.priorities[n.Index]
 			}
 			adjust(n, cfg)
 		},
@@ -105,6 +118,7 @@ func (s shape) traits() map[string]bool {
 		"clusters with silent ends":         s.silentEnds,
 		"clusters with stock nodes":         slices.Contains(s.stock, true),
 		"clusters that start observing":     s.mode == dynatune.ModeObserve,
+		"clusters that rebalance":           s.rebalance > 0,
 		"clusters that start off":           s.mode == dynatune.ModeOff,
 	}
 }

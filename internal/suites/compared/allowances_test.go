@@ -23,6 +23,7 @@ const (
 	warmConnections   allowance = "voters keep connections open to each other"
 	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
 	probing           allowance = "an overdue leader is probed"
+	rebalanced        allowance = "Rebalance moves the lead away from a slow disk"
 )
 
 const (
@@ -129,6 +130,20 @@ func (s *stage) allowSteadyTraffic(from mark) {
 	s.allow(probing, dials, min(s.mark().probes-from.probes, ration*peers))
 }
 
+// wantedHandovers counts those since a mark that a slow disk called for, and at most one for each
+// disk. The servers are otherwise alike, so any other handover is a needless election.
+func (s *stage) wantedHandovers(from mark) (count int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, due := range s.slowed {
+		i := slices.IndexFunc(s.handovers, func(h handover) bool { return h.from == due.from && !h.at.Before(due.at) })
+		if i >= 0 && !s.handovers[i].at.Before(from.at) {
+			count++
+		}
+	}
+	return count
+}
+
 // allowed returns what is granted for a figure, from a mark until now.
 func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
 	amounts := make(map[allowance]float64)
@@ -136,6 +151,9 @@ func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
 		if g.figure == f && !g.until.Before(from.at) && (g.void == nil || !g.void()) {
 			amounts[g.allowance] += g.amount
 		}
+	}
+	if wanted := s.wantedHandovers(from); f == elections && wanted > 0 {
+		amounts[rebalanced] = float64(wanted)
 	}
 	if s.mark().elections == from.elections { // nobody needed a vote
 		delete(amounts, heldVote)

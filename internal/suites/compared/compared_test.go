@@ -133,6 +133,7 @@ func (t *tally) count(sch schedule, c comparison) {
 			t.add(k.String(), 1)
 		}
 	}
+	t.add("handovers by Rebalance", float64(c.plugin[0].handovers))
 	for a := range c.excused() {
 		t.add("as documented: "+string(a), 1)
 	}

@@ -35,6 +35,13 @@ type recorder struct {
 	peak      int // of any host's connections, since takePeak
 	timeline  []string
 	backstops []string
+	handovers []handover
+}
+
+// A handover is a transfer that Config.Rebalance begins.
+type handover struct {
+	from string
+	at   time.Time
 }
 
 type commit struct {
@@ -165,6 +172,12 @@ func (r *recorder) logger(n *node) hclog.Logger {
 func (r *recorder) Write(p []byte) (int, error) {
 	line := strings.TrimSpace(string(p))
 	r.note("  %s", line)
+	if strings.Contains(line, "clearly better") {
+		from, _, _ := strings.Cut(strings.Fields(line)[1], ".")
+		r.mu.Lock()
+		r.handovers = append(r.handovers, handover{from, time.Now()})
+		r.mu.Unlock()
+	}
 	if strings.Contains(line, "backstop") && !strings.HasPrefix(line, "[INFO]") {
 		r.mu.Lock()
 		defer r.mu.Unlock()

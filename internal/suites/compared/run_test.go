@@ -29,6 +29,7 @@ type run struct {
 	violations []string
 	backstops  []string
 	timeline   []string
+	handovers  int
 }
 
 func (r run) stuckIn() (span string, is bool) {
@@ -54,6 +55,7 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 		}
 		s.mu.Lock()
 		r.timeline, r.backstops = slices.Clone(s.timeline), slices.Clone(s.backstops)
+		r.handovers = len(s.handovers)
 		s.mu.Unlock()
 		s.Close()
 	})
@@ -98,6 +100,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 			if cfg.Raft.Logger = rec.logger(n); shape.agreedKeys {
 				cfg.Keys = nil
 			}
+			cfg.Rebalance = shape.rebalance
 			dial := cfg.Dial
 			cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
 				rec.probes.Add(1)
@@ -168,7 +171,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	for i := range s.grants {
 		s.grants[i].until = from.at.Add(simcluster.IOTimeout)
 	}
-	s.spared = 0
+	s.spared, s.slowed = 0, nil
 	return whole
 }
 

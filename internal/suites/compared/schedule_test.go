@@ -67,6 +67,7 @@ func (s schedule) String() string {
 func drawSchedule(seed uint64) schedule {
 	r := rand.New(rand.NewPCG(seed, 1))
 	s := schedule{seed: seed, shape: drawShape(r)}
+	s.shape.rebalance = drawRebalance(seed)
 	for range episodes {
 		p := &planner{rand: r, shape: s.shape}
 		for range oneOf(r, 1, 2, 2, 3) {

@@ -30,6 +30,8 @@ type shape struct {
 	stock []int
 	// uplink, in MiB/s, is limited only where snapshots are large.
 	uplink int
+	// rebalance is the plugin's Config.Rebalance.
+	rebalance time.Duration
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -47,9 +49,19 @@ func drawShape(r *rand.Rand) shape {
 	return s
 }
 
+// drawRebalance has a stream of its own, so that it changes nothing else that a seed stands for.
+// The times are far shorter than a host would choose, since an episode lasts only seconds.
+func drawRebalance(seed uint64) time.Duration {
+	r := rand.New(rand.NewPCG(seed, 2))
+	if r.IntN(5) > 0 {
+		return 0
+	}
+	return oneOf(r, time.Second, 3*time.Second)
+}
+
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit)",
-		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink)
+	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit), rebalance %v",
+		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink, s.rebalance)
 }
 
 // timeout returns raft's HeartbeatTimeout.
@@ -90,6 +102,7 @@ func (s shape) traits() map[string]bool {
 		"clusters that are given keys":      !s.agreedKeys,
 		"clusters without pipelines":        s.noPipelines,
 		"clusters with silent ends":         s.silentEnds,
+		"clusters that rebalance":           s.rebalance > 0,
 		"clusters with stock nodes":         len(s.stock) > 0,
 	}
 }

@@ -24,6 +24,7 @@ type stage struct {
 	link     simnet.Link
 	reseated []*node // in the order that sends them home
 	grants   []grant
+	slowed   []handover // the earliest that each slow disk of this episode calls for
 	stalled  map[kind]bool
 	resumes  map[*node]time.Time // of nodes that have stalled
 	spared   int                 // followers: see allowSpareConnections
