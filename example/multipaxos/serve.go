@@ -33,6 +33,7 @@ func parseServe(args []string, out io.Writer) (c serveConfig, err error) {
 	flags.StringVar(&c.bind, "bind", "", "`host:port` to listen on for peers, if not the one in -peers")
 	flags.StringVar(&c.http, "http", "127.0.0.1:8000", "`host:port` to listen on for clients")
 	flags.Var(&tuning, "tuning", "`rule` for Et and h: default, paper, or fixed at 1000 ms and 100 ms")
+	flags.DurationVar(&c.Rebalance, "rebalance", 0, "hand over to a replica that has been clearly closer to a quorum for this `time`; 0 is never")
 	if err := parse(flags, args, out); err != nil {
 		return c, err
 	}
@@ -41,6 +42,8 @@ func parseServe(args []string, out io.Writer) (c serveConfig, err error) {
 	switch {
 	case *peers == "" || c.data == "" || c.ID == -1:
 		return c, errors.New("-peers, -id and -data are required")
+	case c.Rebalance < 0:
+		return c, fmt.Errorf("-rebalance is %v; use a positive time, or 0 for never", c.Rebalance)
 	case len(key) < 16 || len(key) > 64:
 		return c, fmt.Errorf("%s has %d bytes; set it to the same 16 to 64 random characters for every replica", keyEnv, len(key))
 	}

@@ -33,6 +33,8 @@ type cluster struct {
 	addrs  []string
 	hosts  []*simnet.Host
 	disks  []*disk
+	// rebalance applies to the replicas that start from now on.
+	rebalance time.Duration
 
 	mu        sync.Mutex
 	replicas  []*paxos.Replica // nil while down
@@ -93,7 +95,7 @@ func (c *cluster) start(id int) {
 	c.disks[id].set(func(d *disk) { d.off = false })
 	r, err := paxos.Start(paxos.Config{
 		ID: id, Peers: c.addrs, Listener: listener, PacketConn: conn, Dial: host.Dial,
-		Keys: testKeys, Store: c.disks[id], Tuning: c.tuning, Logger: slog.New(slog.NewTextHandler(c, nil)),
+		Keys: testKeys, Store: c.disks[id], Tuning: c.tuning, Rebalance: c.rebalance, Logger: slog.New(slog.NewTextHandler(c, nil)),
 		OnSuspect: func(uint64) {
 			host.AwaitResume() // a simulated pause stops no timer
 			locked(func() { c.suspected = append(c.suspected, time.Now()) })

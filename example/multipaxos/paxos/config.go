@@ -43,6 +43,9 @@ type Config struct {
 	Timeout time.Duration
 	// Tuning selects the rule for Et and h. The zero value is the default rule.
 	Tuning tuning.Config
+	// Rebalance makes a leader hand over once the first in line has, for this long, been
+	// placed to commit in half the time and 10 ms sooner. The default is never.
+	Rebalance time.Duration
 	// Logger is told of view changes and of faulty peers. The default is silent.
 	Logger *slog.Logger
 

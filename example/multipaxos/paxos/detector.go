@@ -33,7 +33,7 @@ type detector struct {
 func newDetector(cfg *Config) (*detector, error) {
 	node, err := heartbeat.New(heartbeat.Config{
 		ID: nodeID(cfg.ID), Conn: cfg.PacketConn, Keys: cfg.Keys, Timeout: cfg.Timeout, Tuning: cfg.Tuning,
-		Dial: cfg.dial,
+		Dial: cfg.dial, Rebalance: cfg.Rebalance,
 	})
 	if err != nil {
 		return nil, err
@@ -80,6 +80,15 @@ func (d *detector) announce(m *consensus.Machine) {
 		// Heartbeats would win followers for a replica that TCP may not reach.
 	case consensus.Recovering, consensus.Leader:
 		d.node.Lead(m.View(), nil)
+	}
+}
+
+// rebalance resigns if the first in line is clearly better placed. Only the first counts,
+// since that is the replica that stands after a resignation.
+func (d *detector) rebalance() {
+	if heirs := d.node.Heirs(); len(heirs) > 0 && heirs[0].Better {
+		d.cfg.Logger.Info("resigning, since another replica is clearly closer to a quorum", "replica", heirs[0].ID)
+		d.node.Resign(true)
 	}
 }
 

@@ -115,6 +115,7 @@ func (r *Replica) run() error {
 		case <-r.detector.node.Changed():
 		case <-r.detector.turn.C:
 		case <-ticker.C:
+			r.detector.rebalance()
 			r.machine.Tick()
 			r.session.tick(r.machine.Propose)
 		case msg := <-r.network.inbox:
