@@ -75,13 +75,19 @@ func (l Line) commitUnder(c, leader Contender, quorum int) time.Duration {
 			slowest = max(slowest, other.Writes.worst())
 		}
 	}
-	byLeader := c.RTT + l.awaited(quorum, func(other Contender) time.Duration {
-		if other.ID == c.ID { // the two would change places
-			return leader.Writes.worst()
-		}
-		return other.RTT + other.Writes.worst()
-	})
-	return c.Writes.worst() + min(c.Reach+slowest, byLeader)
+	// given returns how long c would wait for a quorum, given its round trip to each other follower.
+	given := func(rtt func(Contender) time.Duration) time.Duration {
+		return l.awaited(quorum, func(other Contender) time.Duration {
+			if other.ID == c.ID { // the two would change places
+				return c.RTT + leader.Writes.worst()
+			}
+			return rtt(other) + other.Writes.worst()
+		})
+	}
+	byLeader := given(func(other Contender) time.Duration { return c.RTT + other.RTT })
+	// The quorum that c has measured may need the leader's disk, if the others are absent or far from both.
+	atLeast := given(func(other Contender) time.Duration { return (c.RTT - other.RTT).Abs() })
+	return c.Writes.worst() + max(min(c.Reach+slowest, byLeader), atLeast)
 }
 
 // awaited returns how long a leader waits until enough voters have answered to make a quorum with it, or 0 if too few do.

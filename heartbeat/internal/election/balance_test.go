@@ -51,6 +51,8 @@ func TestOnlyAClearlyBetterVoterOutweighsTheLeader(t *testing.T) {
 		"a leader that was just quick":    {disk(400*ms, 2*ms, 400*ms), Line{near(quick), near(quick)}, ""},
 		"a rival that was just slow":      {slow, Line{near(disk(2*ms, 400*ms, 2*ms)), near(quick), near(quick), near(quick)}, "bcd"},
 		"a quorum needs the slow disk":    {slow, Line{near(quick), {}}, ""},
+		"the other disk is farther still": {steady(50 * ms), Line{near(quick), voter(200*ms, 200*ms, quick)}, ""},
+		"a slow leader, all far apart":    {steady(100 * ms), Line{voter(80*ms, 80*ms, quick), voter(80*ms, 80*ms, quick)}, "ab"},
 		"a far leader":                    {quick, Line{far, far}, "ab"},
 		"half the time, but 8 ms sooner":  {steady(10 * ms), Line{near(quick), near(quick)}, ""},
 		"30 ms sooner, but not half":      {quick, Line{voter(80*ms, 50*ms, quick), voter(80*ms, 50*ms, quick)}, ""},
