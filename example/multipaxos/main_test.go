@@ -68,6 +68,7 @@ func TestBadCommandLines(t *testing.T) {
 	check("demo -tuning fast", "want default, paper or fixed")
 	check("demo -tuning fixed", "always runs")
 	check("serve -peers 127.0.0.1:7000", "are required")
+	check("serve -id 0 -peers 127.0.0.1:7000 -rebalance -1s", "or 0 for never")
 	check("serve -id 1 -peers 127.0.0.1:7000", "must be from 0 to 0")
 	check("serve -id 0 -peers 127.0.0.1:7000,", "want host:port")
 	check("serve -id 0 -peers 127.0.0.1:70000", "port from 1 to 65535")

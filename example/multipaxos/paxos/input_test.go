@@ -53,7 +53,7 @@ func (stream) SetDeadline(time.Time) error  { return nil }
 
 func TestStreamsAreParsedOrRefused(t *testing.T) {
 	const greeting, notice = "\x01\x02\x01\x00", "\x00\x00\x00\x08\x01\x06\x00\x07\x00\x00\x00\x00"
-	n := &network{cfg: &Config{Peers: make([]string, 3)}, ctx: t.Context(), inbox: make(chan consensus.Message, 1)}
+	n := &network{greeted: make([]chan struct{}, 3), cfg: &Config{Peers: make([]string, 3)}, ctx: t.Context(), inbox: make(chan consensus.Message, 1)}
 	receive := func(text string) error { return n.receive(stream{Reader: strings.NewReader(text)}) }
 	for text, want := range map[string]string{
 		"\x02\x02\x01\x00":                "format version 2",

@@ -33,14 +33,16 @@ type network struct {
 	workers *sync.WaitGroup
 	inbox   chan consensus.Message
 	queues  []chan consensus.Message // by receiver
+	greeted []chan struct{}          // by sender: it has connected, so it runs
 }
 
 func startNetwork(ctx context.Context, cfg *Config, workers *sync.WaitGroup) *network {
 	n := &network{cfg: cfg, ctx: ctx, workers: workers, inbox: make(chan consensus.Message, maxEvents)}
 	n.queues = make([]chan consensus.Message, len(cfg.Peers))
+	n.greeted = make([]chan struct{}, len(cfg.Peers))
 	for id := range n.queues {
 		if id != cfg.ID {
-			n.queues[id] = make(chan consensus.Message, queueLength)
+			n.queues[id], n.greeted[id] = make(chan consensus.Message, queueLength), make(chan struct{})
 			workers.Go(func() { n.keepConnected(id) })
 		}
 	}
@@ -74,16 +76,41 @@ func (n *network) own(conn net.Conn) (release func()) {
 	return func() { stop(); _ = conn.Close() }
 }
 
-func (n *network) dial(addr string) (net.Conn, error) {
+// dial connects to a peer. It makes a second attempt if the peer connects meanwhile,
+// since the first may have begun while the peer was down, and TCP waits seconds to retry.
+func (n *network) dial(to int) (net.Conn, error) {
+	type result struct {
+		conn net.Conn
+		err  error
+	}
+	results, done := make(chan result), make(chan struct{})
+	defer close(done)
 	ctx, cancel := context.WithTimeout(n.ctx, n.silence())
 	defer cancel()
-	return n.cfg.dial(ctx, "tcp", addr)
+	attempt := func() {
+		conn, err := n.cfg.dial(ctx, "tcp", n.cfg.Peers[to])
+		select {
+		case results <- result{conn, err}:
+		case <-done:
+			if err == nil {
+				_ = conn.Close()
+			}
+		}
+	}
+	for greeted := n.greeted[to]; ; greeted = nil {
+		n.workers.Go(attempt)
+		select {
+		case r := <-results:
+			return r.conn, r.err
+		case <-greeted:
+		}
+	}
 }
 
 // keepConnected dials ahead of need, so that a failover pays for no handshake.
 func (n *network) keepConnected(to int) {
 	for reachable := true; ; {
-		conn, err := n.dial(n.cfg.Peers[to])
+		conn, err := n.dial(to)
 		if err == nil {
 			n.transmit(conn, to)
 		} else if reachable && n.ctx.Err() == nil {
@@ -175,6 +202,10 @@ func (n *network) receive(conn net.Conn) error {
 	from, err := n.checkGreeting(head)
 	if err != nil {
 		return err
+	}
+	select {
+	case n.greeted[from] <- struct{}{}:
+	default: // no dial is under way
 	}
 	for answered := (time.Time{}); read(head[:]); {
 		size := binary.BigEndian.Uint32(head[:])

@@ -56,23 +56,46 @@ func TestRebalanceMovesTheLeadOnlyAwayFromAFarReplica(t *testing.T) {
 }
 
 // The owner of the last view resigns it as it starts, so nobody waits for a time-out.
-func TestRestartOfAllTakesAFewRoundTrips(t *testing.T) {
-	simulate(t, 3, 1, tuning.Config{}, ms, func(c *cluster) {
-		c.put(c.settle(), "before", "kept", time.Second)
-		c.restartAll(-1)
-		began := time.Now()
-		c.put(0, "after", "value", 150*ms)
-		c.t.Logf("a write after %v", time.Since(began))
-		c.wantValue(1, "before", "kept")
-	})
+func TestQuorumThatRestartsElectsWithinAFewRoundTrips(t *testing.T) {
+	for name, tc := range map[string]struct {
+		outage func(c *cluster, leader int)
+		within time.Duration
+	}{
+		"all":                {func(c *cluster, _ int) { c.restartAll(-1) }, 150 * ms},
+		"all but a follower": {func(c *cluster, leader int) { c.restartAll((leader + 2) % 3) }, 150 * ms},
+		"one of two followers that were down": {func(c *cluster, leader int) {
+			c.crash((leader + 1) % 3)
+			c.crash((leader + 2) % 3)
+			time.Sleep(30 * time.Second)
+			c.reboot((leader + 1) % 3)
+		}, 150 * ms},
+		"all but the leader, which might be well": {func(c *cluster, leader int) { c.restartAll(leader) }, time.Second + 150*ms},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, 3, 1, tuning.Config{}, ms, func(c *cluster) {
+				leader := c.settle()
+				c.put(leader, "before", "kept", time.Second)
+				tc.outage(c, leader)
+				began, follower := time.Now(), (leader+1)%3
+				c.put(follower, "after", "value", tc.within)
+				c.t.Logf("a write after %v", time.Since(began))
+				c.wantValue(follower, "before", "kept")
+			})
+		})
+	}
 }
 
-func TestTmp(t *testing.T) {
+func TestFollowersThatRestartTogetherChangeNoView(t *testing.T) {
 	simulate(t, 3, 1, tuning.Config{}, ms, func(c *cluster) {
-		l := c.settle()
-		c.restartAll(l)
-		began := time.Now()
-		c.put((l+1)%3, "after", "value", 5000*ms)
-		c.t.Logf("a write after %v", time.Since(began))
+		leader := c.settle()
+		followers := c.inLine(leader)
+		for _, id := range followers {
+			c.crash(id)
+		}
+		for _, id := range followers {
+			c.reboot(id)
+		}
+		time.Sleep(3 * time.Second)
+		c.wantViewChanges(0)
 	})
 }
