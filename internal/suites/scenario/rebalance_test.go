@@ -160,6 +160,55 @@ func TestRebalanceLeavesALeaderThatIsNoWorse(t *testing.T) {
 	}
 }
 
+func TestRebalanceOutlastsPassingSlowdowns(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 1, rebalancing(3, 3*time.Second), func(s *Sim) {
+		s.WriteEvery(lightWrites)
+		for range 4 {
+			setDisks(100*ms, s.Incumbent)
+			time.Sleep(2 * time.Second)
+			setDisks(quickDisk, s.Incumbent)
+			time.Sleep(time.Second)
+		}
+		s.WantNoElection()
+	})
+}
+
+func TestSlownessThatFollowsTheLeaderTriesEachServerOnce(t *testing.T) {
+	t.Parallel()
+	harness.NeedsFullRun(t)
+	harness.Trials(t, 1, rebalancing(3, time.Second), func(s *Sim) {
+		s.WriteEvery(lightWrites)
+		for range 600 {
+			if leader := s.Leader(); leader != nil {
+				setDisks(quickDisk, s.Without(leader)...)
+				setDisks(100*ms, leader)
+			}
+			time.Sleep(100 * ms)
+		}
+		wantTerms(s, 2)
+	})
+}
+
+func TestSlowLeaderStaysIfTheQuorumMayNeedItsDisk(t *testing.T) {
+	t.Parallel()
+	for name, set := range map[string]func(third *node){
+		"the third is down":  func(third *node) { third.Crash() },
+		"the third is stock": func(third *node) { third.Stock = true; third.Restart() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			harness.Trials(t, 1, rebalancing(3, 2*time.Second), func(s *Sim) {
+				set(s.Follower())
+				s.WriteEvery(lightWrites)
+				time.Sleep(2 * time.Second)
+				setDisks(slowDisk, s.Incumbent)
+				time.Sleep(8 * time.Second)
+				s.WantNoElection()
+			})
+		})
+	}
+}
+
 // favour restarts a follower with a higher priority. Raft's default time-outs keep a demotion to a minute.
 func favour(t *testing.T, after time.Duration, disks time.Duration, f func(s *Sim, favourite *node)) {
 	t.Helper()
