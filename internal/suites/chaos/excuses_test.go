@@ -2,6 +2,7 @@ package chaos
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -25,7 +26,7 @@ type transfer struct {
 	target raft.ServerID
 }
 
-// transfers records those that the operator asks for, and those that the plugin begins.
+// transfers records those that the operator asks for, and those that Rebalance begins.
 type transfers struct {
 	mu   sync.Mutex
 	list []transfer
@@ -49,7 +50,7 @@ func (ts *transfers) bypassed(o op, elections []simcluster.Election) bool {
 	return slices.ContainsFunc(ts.list, func(t transfer) bool { return t.bypassed(o, elections) })
 }
 
-// A transferWitness stands between raft and the plugin, and records each transfer.
+// A transferWitness stands between raft and the plugin, and records each transfer that Rebalance has begun.
 type transferWitness struct {
 	*dynatune.Transport
 	node *node
@@ -57,7 +58,14 @@ type transferWitness struct {
 }
 
 func (w transferWitness) TimeoutNow(id raft.ServerID, target raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	w.seen.add(w.node.Raft().CurrentTerm(), id)
+	for _, line := range slices.Backward(w.node.Log()) {
+		if strings.Contains(line, "handing over leadership") {
+			if strings.Contains(line, "clearly better") && slices.Contains(strings.Fields(line), "to="+string(id)) {
+				w.seen.add(w.node.Raft().CurrentTerm(), id)
+			}
+			break
+		}
+	}
 	return w.Transport.TimeoutNow(id, target, req, resp)
 }
 

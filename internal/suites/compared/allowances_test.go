@@ -132,16 +132,17 @@ func (s *stage) allowSteadyTraffic(from mark) {
 
 // wantedHandovers counts those since a mark that a slow disk called for, and at most one for each
 // disk. The servers are otherwise alike, so any other handover is a needless election.
-func (s *stage) wantedHandovers(from mark) (count int) {
+func (s *stage) wantedHandovers(from mark) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	wanted := make(map[int]bool)
 	for _, due := range s.slowed {
 		i := slices.IndexFunc(s.handovers, func(h handover) bool { return h.from == due.from && !h.at.Before(due.at) })
 		if i >= 0 && !s.handovers[i].at.Before(from.at) {
-			count++
+			wanted[i] = true
 		}
 	}
-	return count
+	return len(wanted)
 }
 
 // allowed returns what is granted for a figure, from a mark until now.

@@ -11,7 +11,9 @@ func (p *planner) slowDisk() {
 	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
 	p.harm(diskSlowed, who, fmt.Sprintf("the disk of %v takes %v", who, latency), func(s *stage, n *node) func() {
 		n.Disk.SetLatency(latency)
-		s.slowed = append(s.slowed, handover{string(n.ID), time.Now().Add(s.shape.rebalance)})
+		if latency >= 10*ms { // the least gain for which Rebalance moves the lead
+			s.slowed = append(s.slowed, handover{string(n.ID), time.Now().Add(s.shape.rebalance)})
+		}
 		return n.Disk.Repair
 	})
 }
