@@ -35,8 +35,8 @@ func TestRebalanceMovesTheLeadOnlyAwayFromAFarReplica(t *testing.T) {
 				c.rebalance = tc.rebalance
 				c.restartAll(-1)
 				leader := c.settle()
-				for step := range time.Duration(4) { // one jump would look like a failure
-					link := simnet.Link{Delay: tc.rtt / 2 * (step + 1) / 4}
+				for delay := tc.rtt / 8; delay <= tc.rtt/2; delay += tc.rtt / 8 { // one jump would look like a failure
+					link := simnet.Link{Delay: delay}
 					for _, id := range c.inLine(leader) {
 						c.net.SetLink(c.hosts[leader], c.hosts[id], link)
 						c.net.SetLink(c.hosts[id], c.hosts[leader], link)
