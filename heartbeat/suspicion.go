@@ -76,8 +76,8 @@ func (n *Node) StandAt() (at time.Time, ok bool) {
 	}
 	now := time.Now()
 	since, _ := n.detector.Suspicion()
-	turns := time.Duration(n.standing.Ahead(n.place(), len(n.members), n.term, now))
-	return since.Add(n.standing.Wait(n.timeout) + turns*election.Turn(n.farthest(now))), true
+	turns := n.standing.Ahead(n.place(), len(n.members), n.term, now)
+	return since.Add(n.standing.Wait(n.timeout) + time.Duration(turns)*election.Turn(n.farthest(now))), true
 }
 
 func (n *Node) knownLeader() string {

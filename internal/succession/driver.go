@@ -211,7 +211,7 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 		return Standing
 	case state == raft.Candidate && canvass.term == s.Term && time.Now().Before(canvass.end):
 		return Canvassing
-	case state == raft.Leader && !(s.Resigned && d.cfg.Inbox.Idle()): // it may have handed over because it hangs
+	case state == raft.Leader && (!s.Resigned || !d.cfg.Inbox.Idle()): // it may have handed over because it hangs
 		return Abstains
 	case term == s.Term && !d.cfg.Inbox.Electing():
 		return Ready

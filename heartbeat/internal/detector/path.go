@@ -88,13 +88,13 @@ func (p *path) continues(b Beat) bool { return p.beatID > 0 && b.ID > p.beatID &
 // lateness describes the longest silence before b.
 func (p *path) lateness(b Beat) lateness {
 	const mostSent = 1 << 20 // keeps the products below from overflowing
-	sent := time.Duration(min(b.ID-p.beatID, mostSent))
-	l := lateness{silence: p.longest, stalled: b.Sent - p.beatSent - sent*p.interval, slept: p.slept, lossy: b.Streamed}
+	sent := int(min(b.ID-p.beatID, mostSent))
+	l := lateness{silence: p.longest, stalled: b.Sent - p.beatSent - time.Duration(sent)*p.interval, slept: p.slept, lossy: b.Streamed}
 	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
-	if int(sent) > p.params.K {
+	if sent > p.params.K {
 		sent, l.lossy = 1, true
 	}
-	l.late = l.length() - sent*p.interval
+	l.late = l.length() - time.Duration(sent)*p.interval
 	return l
 }
 

@@ -11,7 +11,9 @@ const (
 	// No setting and no peer can ask for a faster pace.
 	fastestPace = time.Millisecond
 	// A follower that has not answered for lostAfter gets heartbeats only at LostPace.
-	lostAfter, LostPace = 2 * time.Second, 250 * time.Millisecond
+	lostAfter = 2 * time.Second
+	// LostPace is that pace.
+	LostPace = 250 * time.Millisecond
 	// A follower that is not tuned gets about this many heartbeats at the first pace.
 	firstBeats = 32
 	// A heartbeat may leave early by its interval divided by this, so that followers share one wake-up.
