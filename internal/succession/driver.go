@@ -209,6 +209,8 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 	switch {
 	case bid.term > s.Term && (state == raft.Candidate || bid.skips):
 		return Standing
+	case bid.term == s.Term && state == raft.Candidate && canvass.term < bid.term: // it may store its own vote before it asks for any
+		return Standing
 	case state == raft.Candidate && canvass.term == s.Term && time.Now().Before(canvass.end):
 		return Canvassing
 	case state == raft.Leader && !(s.Resigned && d.cfg.Inbox.Idle()): // it may have handed over because it hangs

@@ -34,6 +34,19 @@ func TestSlowElectionIsNotOutbid(t *testing.T) {
 	}
 }
 
+// Raft stores its own vote before it asks the voters that come after it in the configuration.
+func TestSlowCandidateDoesNotOutbidItself(t *testing.T) {
+	t.Parallel()
+	for _, voters := range []int{1, 3} {
+		slow := func(n *node, _ *raft.NetworkTransportConfig) { n.Disk.SetLatency(150 * ms) }
+		harness.Trials(t, 5, options{Voters: voters, Network: slow}, func(s *Sim) {
+			if restartAll(s); s.Term() != s.IncumbentTerm+1 {
+				s.Errorf("%d voters took %d terms", voters, s.Term()-s.IncumbentTerm)
+			}
+		})
+	}
+}
+
 // A candidate may write three times before it asks for a vote. A voter whose tuned
 // timer fired meanwhile could get its pre-vote, and stand in the same term.
 func TestVotersWaitForASlowSuccessor(t *testing.T) {
