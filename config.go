@@ -79,8 +79,9 @@ type Config struct {
 	DisableSuccession bool
 	// StallTimeout is how long raft's main loop may hang on the leader, as it
 	// does with a hung log store, before the leader hands over. The default is
-	// five times HeartbeatTimeout; a negative value means for ever. See also
-	// [Watcher.Restore].
+	// five times HeartbeatTimeout; a negative value means for ever. It is also
+	// how long the leader may take to open a snapshot that its quorum needs, and
+	// there the default is one HeartbeatTimeout. See also [Watcher.Restore].
 	StallTimeout time.Duration
 
 	// Metrics receives the gauges and counters. The default is the global sink

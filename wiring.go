@@ -96,7 +96,7 @@ func (t *Transport) beginReign(term uint64, header raft.RPCHeader) *leader.Reign
 	}, term, header, s.servers, s.mode == ModeOn)
 	watchdog := leader.Watchdog{Limit: t.cfg.StallTimeout, Raft: s.raft, Loop: t.loop, Restoring: s.watcher.restoring, Log: t.log}
 	t.work.Go(func() { watchdog.Watch(g) })
-	s.steward = &leader.Steward{Reign: g, Limit: t.cfg.StallTimeout, Raft: s.raft, Log: t.log}
+	s.steward = &leader.Steward{Reign: g, Limit: t.cfg.StallTimeout, Raft: s.raft, Restoring: s.watcher.restoring, Log: t.log}
 	return g
 }
 

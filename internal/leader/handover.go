@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"sync/atomic"
 	"time"
 
@@ -23,10 +24,12 @@ const (
 // snapshot is unreadable, and if the layer finds another voter clearly better.
 type Steward struct {
 	Reign *Reign
-	// Limit is the [Watchdog]'s.
+	// Limit is how long nothing may commit: 0 for HeartbeatTimeout, negative for ever.
 	Limit time.Duration
 	Raft  *raftfacts.Raft
-	Log   hclog.Logger
+	// Restoring is the [Watchdog]'s. No other server has the snapshot that a restore makes.
+	Restoring func() bool
+	Log       hclog.Logger
 
 	committed uint64
 	advanced  time.Time // when the commit index was last seen to move, or to have nothing to wait for
@@ -38,16 +41,17 @@ type Steward struct {
 // Tend begins a transfer if one is called for. One goroutine calls it, several times a second.
 func (s *Steward) Tend(now time.Time) {
 	g, p := s.Reign, s.Raft.Progress()
-	if p.Committed != s.committed || p.Committed >= p.Stored || s.advanced.IsZero() {
+	if p.Committed != s.committed || p.Committed >= p.Stored || s.advanced.IsZero() || s.Restoring() {
 		s.committed, s.advanced = p.Committed, now
 	}
 	timeout := g.cfg.Timeouts().Heartbeat
-	stuck := s.Limit >= 0 && now.Sub(s.advanced) > timeout && g.neglects(timeout, now)
+	limit := cmp.Or(s.Limit, timeout)
+	stuck := limit > 0 && now.Sub(s.advanced) > limit && g.neglects(p.Stored, limit, now)
 	if !stuck && !g.cfg.Weighs || g.Over() || s.busy.Load() || now.Before(s.next) {
 		return
 	}
 	for _, heir := range g.cfg.Layer.Heirs() {
-		server, ok := g.caughtUp(raft.ServerID(heir.ID), p.Committed)
+		server, ok := g.caughtUp(raft.ServerID(heir.ID), p)
 		if !ok || !stuck && !heir.Better {
 			continue
 		}
@@ -75,19 +79,25 @@ func (s *Steward) transfer(to raft.Server) {
 	}()
 }
 
-// neglects reports whether a quorum is in touch and stores what it is sent, and raft sends one of them nothing.
-func (g *Reign) neglects(limit time.Duration, now time.Time) bool {
+// neglects reports whether a quorum is in touch and stores what it is sent, and raft sends one of them nothing
+// although it lacks some of the entries up to last.
+func (g *Reign) neglects(last uint64, limit time.Duration, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	neglected := g.count(func(f *follower) bool { return f.innerWorks(now) && f.flow.neglected(limit, now) })
+	neglected := g.count(func(f *follower) bool { return f.innerWorks(now) && f.starved(last, limit, now) })
 	served := g.count(func(f *follower) bool {
-		return f.innerWorks(now) && f.owedSince.IsZero() && !f.flow.neglected(limit, now)
+		return f.innerWorks(now) && f.owedSince.IsZero() && !f.starved(last, limit, now)
 	})
 	return neglected > 0 && neglected+served >= g.gate.promises.Needed()
 }
 
+// starved reports whether the follower lacks some of the entries up to last, and raft has sent it nothing for so long.
+func (f *follower) starved(last uint64, limit time.Duration, now time.Time) bool {
+	return f.stored.Index < last && f.flow.neglected(limit, now)
+}
+
 // caughtUp returns a follower if it has nearly all that is committed, so that a transfer would not have to wait for it.
-func (g *Reign) caughtUp(id raft.ServerID, committed uint64) (raft.Server, bool) {
+func (g *Reign) caughtUp(id raft.ServerID, p raftfacts.Progress) (raft.Server, bool) {
 	const batches = 4 * 64 // of raft's default size
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -96,8 +106,8 @@ func (g *Reign) caughtUp(id raft.ServerID, committed uint64) (raft.Server, bool)
 		return raft.Server{}, false
 	}
 	now := time.Now()
-	gaining := f.stored.Index+batches >= committed && !f.flow.neglected(f.lease, now) // raft spins on a target that it cannot feed
-	return f.server, f.stored.Term == g.Term() && (f.stored.Index >= committed || gaining) && !f.behind(now)
+	gaining := f.stored.Index+batches >= p.Committed && !f.starved(p.Stored, f.lease, now) // raft spins on a target that it cannot feed
+	return f.server, f.stored.Term == g.Term() && gaining && !f.behind(now)
 }
 
 // watchTarget gives up the term if the target of a transfer falls silent before it has asked for

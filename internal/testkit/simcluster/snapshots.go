@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/raft"
 )
@@ -19,6 +20,15 @@ type snapshotStore struct {
 	mu         sync.Mutex
 	whole      []*snapshotSink // the latest first
 	unreadable bool
+	openTime   time.Duration
+}
+
+// SetSnapshotOpenTime makes opening a snapshot take the given time, as it does in
+// raft's store of files, which reads all of it for a checksum.
+func (n *Node) SetSnapshotOpenTime(d time.Duration) {
+	n.snapshots.mu.Lock()
+	defer n.snapshots.mu.Unlock()
+	n.snapshots.openTime = d
 }
 
 // SpoilSnapshots leaves the node's snapshots listed, but makes every attempt to open one fail.
@@ -54,6 +64,10 @@ func (s *snapshotStore) List() (list []*raft.SnapshotMeta, _ error) {
 }
 
 func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	s.mu.Lock()
+	openTime := s.openTime
+	s.mu.Unlock()
+	time.Sleep(openTime)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.unreadable {
