@@ -111,7 +111,8 @@ func (g *Reign) caughtUp(id raft.ServerID, p raftfacts.Progress) (raft.Server, b
 }
 
 // watchTarget gives up the term if the target of a transfer falls silent before it has asked for
-// votes. Raft would refuse writes until its ElectionTimeout.
+// votes. Raft would refuse writes until its ElectionTimeout. Its timers would take longer still to
+// elect another leader, so a quorum must be able to take part in succession.
 func (g *Reign) watchTarget(id raft.ServerID, began time.Time) {
 	for {
 		select {
@@ -124,6 +125,7 @@ func (g *Reign) watchTarget(id raft.ServerID, began time.Time) {
 		now, f := time.Now(), g.followers[id]
 		over := !on || f == nil || now.After(g.transferEnd) || !g.transferFailed.Before(began)
 		lost := !over && !f.overdue.IsZero() && now.Sub(f.overdue) > targetGrace && now.Sub(f.innerHeard) > targetGrace+2*f.rtt
+		lost = lost && g.count(func(f *follower) bool { return f.udpFresh(now) }) >= g.gate.promises.Needed()
 		if lost {
 			g.transferEnd = began
 		}

@@ -138,3 +138,18 @@ func TestTargetThatDiesBeforeItAsksForVotesIsNotWaitedFor(t *testing.T) {
 		})
 	}
 }
+
+// Raft's own timers would take longer to replace the leader than raft takes to give up the transfer.
+func TestLeaderOutwaitsADeadTargetWhereSuccessionLacksAQuorum(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 3, options{Prepare: stockUpTo(1)}, func(s *Sim) {
+		crown(s, s.Nodes[1])
+		target := s.Nodes[2]
+		target.Disk.SetLatency(20 * ms)
+		s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+		s.Eventually(time.Second, "the target stands", func() bool { return target.Raft().State() == raft.Candidate })
+		time.Sleep(5 * ms)
+		target.Kill()
+		s.Eventually(1100*ms, "the leader commits", func() bool { return s.Incumbent.Write("k", "v", 100*ms) == nil })
+	})
+}
