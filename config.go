@@ -71,7 +71,8 @@ type Config struct {
 	// this long: one with a higher Priority, or one that would commit in half the time and
 	// 10 ms sooner. A slow disk outweighs Priority, and distance does not. The default is never.
 	Rebalance time.Duration
-	// DisableEarlyElection leaves the first election after this server's start to raft's own timer.
+	// DisableEarlyElection keeps this server from standing within HeartbeatTimeout of [Watch], and
+	// leaves a group whose servers have all just started to raft's own timer.
 	// By default a group that has no leader elects one as soon as its servers are watched.
 	DisableEarlyElection bool
 	// DisableSuccession leaves elections to raft's own timers, which the

@@ -88,6 +88,7 @@ type Driver struct {
 	mu      sync.Mutex
 	bid     bid
 	canvass canvass
+	barred  time.Time // until when this node does not stand
 }
 
 // A bid is this node's latest attempt to stand.
@@ -105,6 +106,13 @@ type canvass struct {
 
 // NewDriver returns a driver.
 func NewDriver(cfg Config) *Driver { return &Driver{cfg: cfg} }
+
+// Bar keeps this node from standing until the given time. It still votes.
+func (d *Driver) Bar(until time.Time) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.barred = until
+}
 
 // Successions returns how often this node has stood.
 func (d *Driver) Successions() uint64 { return d.count.Load() }
@@ -204,7 +212,7 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 	// Read in the reverse of the order in which standing changes them.
 	term, state := r.CurrentTerm(), r.State()
 	d.mu.Lock()
-	bid, canvass := d.bid, d.canvass
+	bid, canvass, barred := d.bid, d.canvass, d.barred
 	d.mu.Unlock()
 	switch {
 	case bid.term > s.Term && (state == raft.Candidate || bid.skips):
@@ -215,7 +223,7 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 		return Canvassing
 	case state == raft.Leader && !(s.Resigned && d.cfg.Inbox.Idle()): // it may have handed over because it hangs
 		return Abstains
-	case term == s.Term && !d.cfg.Inbox.Electing():
+	case term == s.Term && !d.cfg.Inbox.Electing() && !time.Now().Before(barred):
 		return Ready
 	default:
 		return Votes

@@ -92,6 +92,36 @@ func TestDisableEarlyElectionLeavesOnlyTheFirstElectionToRaft(t *testing.T) {
 	}
 }
 
+// A stock server never stands within HeartbeatTimeout of its start.
+func TestDisableEarlyElectionKeepsARestartedServerFromStanding(t *testing.T) {
+	t.Parallel()
+	opts := options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableEarlyElection = true }}
+	for name, restart := range map[string]func(*Sim, *node){
+		"it restores the quorum": func(s *Sim, n *node) {
+			for _, f := range s.Followers() {
+				f.Kill()
+			}
+			time.Sleep(3 * time.Second)
+			n.Restart()
+		},
+		"the leader then crashes": func(s *Sim, n *node) {
+			n.Restart()
+			time.Sleep(100 * ms)
+			s.Incumbent.Kill()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			harness.Trials(t, 2, opts, func(s *Sim) {
+				restarted := s.Heir()
+				restart(s, restarted)
+				if election, took := s.Successor(); election.Node == restarted || took > 200*ms {
+					s.Errorf("%s has restarted, and %s won after %v", restarted.ID, election.Node.ID, took)
+				}
+			})
+		})
+	}
+}
+
 func TestAGroupWithStockServersRestartsNoSlowerThanStock(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
