@@ -33,6 +33,7 @@ type Layer interface {
 	Answer(b heartbeat.Beat, term uint64)
 	Promise(leader string, term uint64) (promise, timeout time.Duration)
 	AwaitVote(ctx context.Context, v heartbeat.Vote) (lost bool, done func(term uint64), err error)
+	Suspicion() heartbeat.Suspicion
 }
 
 // Config is what an Inbox needs.
@@ -128,6 +129,7 @@ func (b *Inbox) Route(rpc raft.RPC) {
 		}
 		// While this pre-vote waits for the main loop, a later request may have to free the loop.
 		b.cfg.Work.Go(func() {
+			b.awaitLeader()
 			b.forgetLostLeader()
 			b.cfg.Loop.Pass(rpc)
 		})

@@ -129,6 +129,21 @@ func (b *Inbox) Stand(claim func() (from uint64, ok bool), p raftfacts.Patience)
 	return true
 }
 
+// awaitLeader holds a pre-vote for as long as the vote would be held, if raft knows no leader.
+// A raft that has just started would grant it, though a leader may be well and merely unheard.
+func (b *Inbox) awaitLeader() {
+	if !b.cfg.On() {
+		return
+	}
+	if _, leader := b.raft.Load().LeaderWithID(); leader != "" {
+		return
+	}
+	select {
+	case <-time.After(time.Until(b.cfg.Layer.Suspicion().Bound)):
+	case <-b.cfg.Work.Done():
+	}
+}
+
 // forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets
 // it learn of the winner without stepping down, and if the winner then fails it
 // refuses every pre-vote for ever. To a candidate, another TimeoutNow does nothing

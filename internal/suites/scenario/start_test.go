@@ -53,6 +53,25 @@ func TestNoRestartCausesAnElectionWhileTheLeaderIsWell(t *testing.T) {
 	}
 }
 
+// A raft that has just started knows no leader, so it would grant the pre-vote.
+func TestRestartedVoterLetsNoCutOffVoterRaiseTheTerm(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 8, options{Raft: harness.LeaseOf(time.Second)}, func(s *Sim) {
+		cutOff, restarted := s.Followers()[0], s.Followers()[1]
+		s.Sever(s.Incumbent, cutOff)
+		time.Sleep(s.Between(3*time.Second, 5*time.Second))
+		for range 3 {
+			s.Sever(s.Incumbent, restarted)
+			restarted.Restart()
+			time.Sleep(400 * ms)
+			s.Net.Heal(s.Incumbent.Host, restarted.Host, simnet.Both)
+			s.Net.Heal(restarted.Host, s.Incumbent.Host, simnet.Both)
+			time.Sleep(1500 * ms)
+			s.WantNoElection()
+		}
+	})
+}
+
 // crown makes n the leader.
 func crown(s *Sim, n *node) {
 	s.Helper()
