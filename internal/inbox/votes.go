@@ -20,6 +20,7 @@ const maxHoldTimeouts = 2
 type ballots struct {
 	open     atomic.Int64 // vote requests and TimeoutNows held or being handled
 	disloyal atomic.Int64 // those among them that may override raft's loyalty
+	preVotes atomic.Int64 // held
 	transfer atomic.Bool  // the last TimeoutNow was a leader's, not this node's own
 }
 
@@ -138,8 +139,16 @@ func (b *Inbox) awaitLeader() {
 	if _, leader := b.raft.Load().LeaderWithID(); leader != "" {
 		return
 	}
+	s := b.cfg.Layer.Suspicion()
+	wait := time.Until(s.Bound)
+	if wait <= 0 {
+		return
+	}
+	// Candidates that were let go together would split the vote.
+	ahead := min(b.ballots.preVotes.Add(1)-1, int64(s.Quorum))
+	defer b.ballots.preVotes.Add(-1)
 	select {
-	case <-time.After(time.Until(b.cfg.Layer.Suspicion().Bound)):
+	case <-time.After(wait + time.Duration(ahead)*s.Turn):
 	case <-b.cfg.Work.Done():
 	}
 }

@@ -141,6 +141,26 @@ func TestDisableEarlyElectionKeepsARestartedServerFromStanding(t *testing.T) {
 	}
 }
 
+// The two voters that have waited ask for pre-votes, and the third holds both until its assumed promise ends.
+func TestHeldPreVotesDoNotSplitTheVote(t *testing.T) {
+	t.Parallel()
+	harness.NeedsFullRun(t)
+	var took harness.Durations
+	harness.Trials(t, 20, options{Voters: 5, Prepare: stockUpTo(2)}, func(s *Sim) {
+		crown(s, s.Nodes[4])
+		for _, n := range s.Nodes[2:] {
+			n.Kill()
+		}
+		time.Sleep(s.Between(4*time.Second, 6*time.Second))
+		s.Nodes[2].Restart()
+		_, after := s.Successor()
+		took = append(took, after)
+	})
+	if took.Mean() > 1300*ms {
+		t.Errorf("the election took %v", took)
+	}
+}
+
 func TestAGroupWithStockServersRestartsNoSlowerThanStock(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
