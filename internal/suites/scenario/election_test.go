@@ -47,6 +47,20 @@ func TestSlowCandidateDoesNotOutbidItself(t *testing.T) {
 	}
 }
 
+// The first in line takes so long that the second stands too. The rest must then wait for the second.
+func TestVotersThatTireOfASlowSuccessorDoNotAllStand(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
+		crown(s, s.Nodes[2])
+		for _, n := range s.Nodes {
+			n.Disk.SetLatency(300 * ms)
+		}
+		if took := s.Failover(); s.Term() > s.IncumbentTerm+2 {
+			s.Errorf("it took %d terms and %v", s.Term()-s.IncumbentTerm, took)
+		}
+	})
+}
+
 // A candidate may write three times before it asks for a vote. A voter whose tuned
 // timer fired meanwhile could get its pre-vote, and stand in the same term.
 func TestVotersWaitForASlowSuccessor(t *testing.T) {
