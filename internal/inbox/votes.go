@@ -20,6 +20,7 @@ const maxHoldTimeouts = 2
 type ballots struct {
 	open     atomic.Int64 // vote requests and TimeoutNows held or being handled
 	disloyal atomic.Int64 // those among them that may override raft's loyalty
+	preVotes atomic.Int64 // held
 	transfer atomic.Bool  // the last TimeoutNow was a leader's, not this node's own
 }
 
@@ -127,6 +128,29 @@ func (b *Inbox) Stand(claim func() (from uint64, ok bool), p raftfacts.Patience)
 	}
 	b.raft.Load().ExpectCandidate(term)
 	return true
+}
+
+// awaitLeader holds a pre-vote for as long as the vote would be held, if raft knows no leader.
+// A raft that has just started would grant it, though a leader may be well and merely unheard.
+func (b *Inbox) awaitLeader() {
+	if !b.cfg.On() {
+		return
+	}
+	if _, leader := b.raft.Load().LeaderWithID(); leader != "" {
+		return
+	}
+	s := b.cfg.Layer.Suspicion()
+	wait := time.Until(s.Bound)
+	if wait <= 0 {
+		return
+	}
+	// Candidates that were let go together would split the vote.
+	ahead := min(b.ballots.preVotes.Add(1)-1, int64(s.Quorum))
+	defer b.ballots.preVotes.Add(-1)
+	select {
+	case <-time.After(wait + time.Duration(ahead)*s.Turn):
+	case <-b.cfg.Work.Done():
+	}
 }
 
 // forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets

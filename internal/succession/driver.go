@@ -88,6 +88,7 @@ type Driver struct {
 	mu      sync.Mutex
 	bid     bid
 	canvass canvass
+	barred  time.Time // until when this node does not stand
 }
 
 // A bid is this node's latest attempt to stand.
@@ -105,6 +106,13 @@ type canvass struct {
 
 // NewDriver returns a driver.
 func NewDriver(cfg Config) *Driver { return &Driver{cfg: cfg} }
+
+// Bar keeps this node from standing until the given time. It still votes.
+func (d *Driver) Bar(until time.Time) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.barred = until
+}
 
 // Successions returns how often this node has stood.
 func (d *Driver) Successions() uint64 { return d.count.Load() }
@@ -204,16 +212,18 @@ func (d *Driver) role(s heartbeat.Suspicion) Role {
 	// Read in the reverse of the order in which standing changes them.
 	term, state := r.CurrentTerm(), r.State()
 	d.mu.Lock()
-	bid, canvass := d.bid, d.canvass
+	bid, canvass, barred := d.bid, d.canvass, d.barred
 	d.mu.Unlock()
 	switch {
 	case bid.term > s.Term && (state == raft.Candidate || bid.skips):
+		return Standing
+	case bid.term == s.Term && state == raft.Candidate && canvass.term < bid.term: // it may store its own vote before it asks for any
 		return Standing
 	case state == raft.Candidate && canvass.term == s.Term && time.Now().Before(canvass.end):
 		return Canvassing
 	case state == raft.Leader && (!s.Resigned || !d.cfg.Inbox.Idle()): // it may have handed over because it hangs
 		return Abstains
-	case term == s.Term && !d.cfg.Inbox.Electing():
+	case term == s.Term && !d.cfg.Inbox.Electing() && !time.Now().Before(barred):
 		return Ready
 	default:
 		return Votes
