@@ -85,9 +85,9 @@ const mostUnheard = 2
 type Machine struct {
 	term  uint64
 	since time.Time // since when Self could have won; zero if it cannot
-	// rival is set once another voter is standing. It falls silent as it raises
-	// its term, maybe a disk write or two before it asks for votes.
-	rival bool
+	// rivals are the other voters that have been seen standing. Each falls silent as it
+	// raises its term, maybe a disk write or two before it asks for votes.
+	rivals []string
 }
 
 // Reset is called when the voter stops suspecting.
@@ -136,7 +136,9 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 				at = at.Add(turn)
 			}
 		}
-		m.rival = m.rival || w.Role == Standing
+		if w.Role == Standing && !slices.Contains(m.rivals, w.ID) {
+			m.rivals = append(m.rivals, w.ID)
+		}
 	}
 	if vacated > 0 {
 		unheardAhead = min(unheardAhead, silent)
@@ -148,9 +150,7 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	if v.Quorum == 1 && at.Before(v.Bound) { // a sole voter asks for no vote, so nothing else would hold it back
 		return v.Bound, true
 	}
-	if m.rival {
-		at = at.Add(turn + standingTurn)
-	}
+	at = at.Add(time.Duration(len(m.rivals)) * (turn + standingTurn))
 	return at.Add(time.Duration(turns) * turn), true
 }
 
