@@ -114,16 +114,28 @@ func TestServerRejoinsFromANewAddressOrAWipedDirectory(t *testing.T) {
 }
 
 // Raft goes on sending heartbeats to a removed peer until it has made one last
-// attempt to replicate, which waits out its back-off.
+// attempt to replicate, which waits out its back-off. Only stock raft starts one.
 func TestRemovedNodeRejoinsWhileTheLeaderStillCallsIt(t *testing.T) {
 	t.Parallel()
-	c := startCluster(t, 3)
+	c := startCluster(t, 3, "-dynatune=false")
 	leader, followers := c.settle()
 	a := followers[1] // Not the founder, which has no -join.
 	failures := func() int { return strings.Count(leader.output(), "failed to appendEntries to") }
 	before := failures()
 	a.kill()
 	eventually(t, "a back-off of seconds", func() bool { return failures() >= before+10 })
+	check(t, leader.Operator().RaftRemovePeerByID(a.name, nil))
+	a.start().awaitOutput("joined the cluster")
+	c.settle()
+}
+
+func TestRemovedNodeRejoinsWhileAnAppendWaitsForIt(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 3)
+	leader, followers := c.settle()
+	a := followers[1]
+	a.kill()
+	leader.awaitOutput("failed to contact")
 	check(t, leader.Operator().RaftRemovePeerByID(a.name, nil))
 	a.start().awaitOutput("joined the cluster")
 	c.settle()
