@@ -7,7 +7,8 @@ import (
 )
 
 const (
-	// base is Et without its margin for lateness: the mean round trip and this many deviations.
+	// base is Et without its margin for lateness: the mean round trip and this many deviations,
+	// raised to the floor and to what the leader's pace needs.
 	baseDeviations = 2
 	// A gap counts for this many times its length, by when the samples show whether the path has grown.
 	gapLives = 4
@@ -89,7 +90,8 @@ func (p *path) continues(b Beat) bool { return p.beatID > 0 && b.ID > p.beatID &
 func (p *path) lateness(b Beat) lateness {
 	const mostSent = 1 << 20 // keeps the products below from overflowing
 	sent := int(min(b.ID-p.beatID, mostSent))
-	l := lateness{silence: p.longest, stalled: b.Sent - p.beatSent - time.Duration(sent)*p.interval, slept: p.slept, lossy: b.Streamed}
+	slowest := max(p.interval, min(b.Interval, p.configured)) // a leader slows down for a follower that does not answer
+	l := lateness{silence: p.longest, stalled: b.Sent - p.beatSent - time.Duration(sent)*slowest, slept: p.slept, lossy: b.Streamed}
 	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
 	if sent > p.params.K {
 		sent, l.lossy = 1, true

@@ -12,6 +12,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -298,4 +299,26 @@ func TestPartitionThatHealsUnderSlowStoresLeavesEqualState(t *testing.T) {
 		s.Net.HealAll()
 		wantEqualState(s)
 	})
+}
+
+// The leader slows its heartbeats to a follower that does not answer, which is no stall of its own.
+func TestFollowerThatWasCutOffLearnsNoStall(t *testing.T) {
+	t.Parallel()
+	for _, cut := range []time.Duration{time.Second, 3 * time.Second, 5 * time.Second, 7 * time.Second, 12 * time.Second} {
+		for _, what := range []simnet.Proto{simnet.Both, simnet.UDP} {
+			harness.Simulate(t, options{Raft: simcluster.Multiply(5)}, func(s *Sim) {
+				s.Steady()
+				s.Net.Isolate(s.Follower().Host, what)
+				time.Sleep(cut)
+				s.Net.HealAll()
+				time.Sleep(5 * time.Second)
+				s.WantNoElection()
+				for _, n := range s.Nodes {
+					if learned := n.Transport().Status().Allowances; learned.Pause+learned.Freeze > 0 {
+						s.Errorf("after a cut of %v, %s allows %+v", cut, n.ID, learned)
+					}
+				}
+			})
+		}
+	}
 }
