@@ -12,8 +12,7 @@ type Suspicion struct {
 	Term uint64
 	// Leader is empty while the term has none that this node knows.
 	Leader string
-	// Suspected says that the leader has been silent for Et or has handed
-	// over, or that the term has no leader and the wait for one is over.
+	// Suspected says that the wait for the leader, or for a winner of the term, is over.
 	Suspected bool
 	// Cause says why, while it is.
 	Cause Cause

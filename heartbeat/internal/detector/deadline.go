@@ -102,5 +102,5 @@ func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
 			return d.move(d.watched)
 		}
 	}
-	return d.move(d.phase)
+	return d.stay()
 }

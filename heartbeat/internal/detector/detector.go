@@ -7,7 +7,8 @@
 // testdata/ show each case.
 //
 // A Detector has no clock, and its caller serializes the calls. Events may come in any order,
-// and each returns a [Decision]. The other methods change nothing.
+// and each returns a [Decision]. SetActive, Configure, Forget, Overtaken and MergeMemories change
+// its state but decide nothing. The other methods change nothing.
 //
 // Invariants: a sign of life ends a suspicion, and every silence ends in one. No wait exceeds its
 // limit. A probe's answer changes when the leader is suspected, and never a promise that was made.
@@ -51,7 +52,7 @@ type Decision struct {
 	From, To Phase
 	// Probe is to be sent, unless it is zero.
 	Probe Probe
-	// Blame is that of a silence which the event has ended.
+	// Blame is that of a silence which the event has ended. The transcripts show it.
 	Blame Blame
 	// Needless says that a leader which was replaced is back, within twice the configured time-out.
 	Needless bool
@@ -106,7 +107,7 @@ func (d *Detector) Datagram(run uint64, leader bool, now time.Time) Decision {
 	if leader && d.run != 0 && run != d.run {
 		d.silence.note(restarted)
 	}
-	decision := d.move(d.phase)
+	decision := d.stay()
 	d.prober.heard(run, d.handshake(), now)
 	if s := d.replaced; s.run == run && now.Sub(s.refused) > d.handshake() {
 		s.ended, d.replaced = now, silence{}
@@ -145,5 +146,5 @@ func (d *Detector) judge(now time.Time) Decision {
 	if at, cause := deadline(d.silence, d.waits(now)); d.phase.watches() && !now.Before(at) {
 		return d.suspect(cause, now)
 	}
-	return d.move(d.phase)
+	return d.stay()
 }

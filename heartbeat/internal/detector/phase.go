@@ -100,6 +100,8 @@ func (d *Detector) suspect(cause Cause, now time.Time) Decision {
 	return d.move(Suspected)
 }
 
+func (d *Detector) stay() Decision { return d.move(d.phase) }
+
 func (d *Detector) move(to Phase) Decision {
 	from := d.phase
 	d.phase = to

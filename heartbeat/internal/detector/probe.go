@@ -98,7 +98,7 @@ func (d *Detector) Probed(p Probe, accepts bool, now time.Time) Decision {
 		}
 	}
 	if d.silence.evidence != refused {
-		return d.move(d.phase)
+		return d.stay()
 	}
 	return d.judge(now)
 }
