@@ -103,9 +103,29 @@ linters:
             - github.com/armon/go-metrics
             - github.com/hashicorp/go-hclog
             - github.com/raftdynatune/raft-dynatune/heartbeat$
+        events:
+          list-mode: strict
+          files: ["**/event/*.go", "**/internal/history/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/event$
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+        statushttp:
+          list-mode: strict
+          files: ["**/statushttp/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/raftdynatune/raft-dynatune$
+        no-http-in-the-library:
+          list-mode: lax
+          files: ["$all", "!$test", "!**/statushttp/*.go", "!**/example/**", "!**/bench/**", "!**/e2e/**"]
+          deny:
+            - pkg: net/http
+              desc: only statushttp serves HTTP
         leaves:
           list-mode: strict
-          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/feed/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

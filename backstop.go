@@ -39,6 +39,7 @@ func (t *Transport) tendBackstop(s state, now time.Time) {
 	default:
 		t.log.Info("a leader has been steady, so the plugin is no longer kept off", "leader", leader, "term", view.Term)
 	}
+	t.noteBackstop(blamed != nil, view.Term, now)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.state.blamed = blamed

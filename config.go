@@ -59,6 +59,10 @@ type Config struct {
 	// slow the replacement of a dead leader. By default only pauses that the group has
 	// seen are allowed for. [Status.Ineffective] says if it cannot work.
 	PauseTolerance time.Duration
+	// MaxAllowance caps the waits that this server learns from stalls, and so the time that
+	// they can add to a failover. It is at most LeaderLeaseTimeout, which is the default.
+	// It does not cap PauseTolerance. See also [Transport.ForgetStalls].
+	MaxAllowance time.Duration
 
 	// Mode is the mode to start in. See [Transport.SetMode].
 	Mode Mode
@@ -88,6 +92,12 @@ type Config struct {
 	Metrics MetricSink
 	// Labels are added to every metric and log line, to tell groups apart.
 	Labels []Label
+	// Logger takes the plugin's log lines. The default is raft's logger, under the name "dynatune".
+	Logger hclog.Logger
+	// OnEvent is given each event, in order, on a goroutine that nothing waits for. It may call
+	// any method. If it falls 256 events behind, it misses the oldest. Those, and any at which it
+	// panics, count in [Counters.MissedEvents]. A call may still be running when Close returns.
+	OnEvent func(Event)
 }
 
 // A Label is a Name and a Value that is attached to metrics.
@@ -171,10 +181,25 @@ func (c *Config) validate() error {
 	if err := raft.ValidateConfig(c.Raft); err != nil {
 		return configError("Raft: %w; complete it before NewTransport", err)
 	}
+	if lease := c.Raft.LeaderLeaseTimeout; c.MaxAllowance < 0 || c.MaxAllowance > lease {
+		return configError("MaxAllowance is %v; use a positive time up to Raft.LeaderLeaseTimeout (%v), "+
+			"since a longer stall deposes the leader anyway, or 0 for that limit", c.MaxAllowance, lease)
+	}
 	return c.Mode.validate()
 }
 
 func (c *Config) logger() hclog.Logger {
+	log := c.Logger
+	if log == nil {
+		log = c.raftLogger().Named("dynatune")
+	}
+	for _, label := range c.Labels {
+		log = log.With(label.Name, label.Value)
+	}
+	return log
+}
+
+func (c *Config) raftLogger() hclog.Logger {
 	log := c.Raft.Logger
 	if log == nil {
 		options := &hclog.LoggerOptions{Name: "raft", Level: hclog.LevelFromString(c.Raft.LogLevel), Output: c.Raft.LogOutput}
@@ -182,10 +207,6 @@ func (c *Config) logger() hclog.Logger {
 			options.Output = os.Stderr
 		}
 		log = hclog.New(options)
-	}
-	log = log.Named("dynatune")
-	for _, label := range c.Labels {
-		log = log.With(label.Name, label.Value)
 	}
 	return log
 }

@@ -248,6 +248,7 @@ func (t *Transport) control(w *Watcher) {
 		t.syncServers()
 		t.layer.Advance(w.raft.CurrentTerm())
 		next := t.driver.Step()
+		t.noteLeader()
 
 		now, line := time.Now(), t.layer.Suspicion()
 		if t.driver.RivalStands() || w.stale(line.Term) || !now.Before(chores) {
@@ -263,6 +264,7 @@ func (t *Transport) control(w *Watcher) {
 			t.calls.Tend(status.Peers, t.warmTerm(s, line))
 			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
 			t.tendBackstop(s, now)
+			t.noteVoters(s, status.Peers, now)
 			if chores = now.Add(choreInterval); len(s.servers) == 0 {
 				chores = now.Add(bootstrapInterval)
 			}

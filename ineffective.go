@@ -31,6 +31,7 @@ func (c *Config) ineffective(hasSocket bool) (found []IneffectiveSetting) {
 	case rule == tuning.Fixed():
 		note("PauseTolerance", tolerates, "tuning.Fixed waits HeartbeatTimeout for every silence")
 	}
+	note("MaxAllowance", c.MaxAllowance > 0 && (rule == tuning.Paper() || rule == tuning.Fixed()), "tuning.Paper and tuning.Fixed learn no allowance")
 	if t := c.Tuning; rule == tuning.Fixed() {
 		const reason = "tuning.Fixed never tunes"
 		note("Tuning.Deviations", t.Deviations != 0, reason)

@@ -33,6 +33,8 @@ type Status struct {
 	Counters Counters
 	// Ineffective lists the settings that are set on this node and have no effect.
 	Ineffective []IneffectiveSetting
+	// Events are the latest 64 events about elections and outages, and the latest 64 others, oldest first.
+	Events []Event
 }
 
 // An IneffectiveSetting is a field of [Config] that is set but has no effect. Its Setting
@@ -93,11 +95,14 @@ type Counters struct {
 	Backstops uint64
 	// Dropped is how many datagrams it has discarded.
 	Dropped uint64
+	// MissedEvents is how many events Config.OnEvent was too slow for, or panicked at.
+	MissedEvents uint64
 }
 
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
 	s, _ := t.status()
+	s.Events = t.journal.events()
 	return s
 }
 
@@ -107,6 +112,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 	s.Counters = Counters{
 		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
 		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
+		MissedEvents: t.journal.feed.Missed(),
 	}
 	s.Ineffective = append(t.cfg.ineffective(t.noUDP == nil), t.monitor.Ineffective()...)
 	var recently time.Time
@@ -143,6 +149,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 	return s, telemetry.Status{
 		Layer: layer, Streams: streams, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
 		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads, Backstop: s.Backstop, Backstops: s.Counters.Backstops,
+		MissedEvents: s.Counters.MissedEvents,
 	}
 }
 

@@ -49,6 +49,7 @@ type Transport struct {
 	backstop  backstop.Backstop
 	pipelines leader.Pipelines
 	monitor   *telemetry.Monitor
+	journal   *journal
 
 	work      *work.Group // stops when raft shuts down or the transport closes
 	cpu       sched.CPU
@@ -203,7 +204,7 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.driver.RequestVote(t.work.Context(), id, target, args, resp)
+	return t.journal.canvass(id, func() error { return t.driver.RequestVote(t.work.Context(), id, target, args, resp) })
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
@@ -211,7 +212,7 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		return t.calls.RequestPreVote(inner, id, target, args, resp)
+		return t.journal.canvass(id, func() error { return t.calls.RequestPreVote(inner, id, target, args, resp) })
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil

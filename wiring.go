@@ -39,7 +39,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
 		Priority: cfg.Priority, Rebalance: cfg.Rebalance, Carry: carry,
 		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
-		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout,
+		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout, AllowanceCeiling: cfg.MaxAllowance,
 		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.current().servers }),
 		Resolve:   resolver(cfg, t.inner, conn),
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
@@ -83,6 +83,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		Running: t.running, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
 	})
 	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, ShutDown: t.shutDown, Loop: t.loop, Work: t.work}
+	t.journal = newJournal(cfg, t.log, t.work.Done())
 	t.monitor = telemetry.New(cfg.Metrics, cfg.Labels, t.log)
 	return nil
 }

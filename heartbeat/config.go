@@ -113,6 +113,9 @@ type Config struct {
 	PauseTolerance time.Duration
 	// MaxAllowance bounds the waits that are learned from stalls. Default half of Timeout.
 	MaxAllowance time.Duration
+	// AllowanceCeiling, if set, cuts those waits off sooner on this node. Unlike a lower
+	// MaxAllowance, it does not change which stalls are remembered and passed on.
+	AllowanceCeiling time.Duration
 	// Retractions lets this node, as leader, free a follower from a long promise, such
 	// as the one that it assumes after a restart. A host that counts promises itself
 	// must then heed [Ack.Retracts].

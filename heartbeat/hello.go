@@ -21,14 +21,17 @@ func (n *Node) answering(l *link, now time.Time) bool { return l.Answering(n.hel
 // pays for no handshake. It returns when it next has work.
 func (n *Node) tendLinks(now time.Time) time.Time {
 	next := now.Add(time.Second)
-	memories := n.detector.AppendMemories(nil, now)
+	memories, forgetting := n.detector.AppendMemories(nil, now), n.detector.AppendForgetting(nil, now)
 	for id, l := range n.links {
 		if !l.member && now.Sub(l.Heard()) > guestLifetime {
 			delete(n.links, id)
 		}
 	}
 	for _, l := range n.members {
-		regular := n.voter && l.voter()
+		regular, payload := n.voter && l.voter(), memories
+		if !regular && len(forgetting) > 0 && (n.leading || l.ID == n.leader) {
+			regular, payload = true, forgetting // a non-voter and its leader swap no hellos otherwise
+		}
 		if regular || n.leading || l.ID == n.leader && !l.Resolved() {
 			n.resolveIfLost(l, now)
 		}
@@ -37,10 +40,10 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 		}
 		hellos := l.Greet(regular, n.mayCarry(), n.helloInterval(), now)
 		if hellos.UDP {
-			n.post(l, endpoint{Address: l.Socket()}, &wire.Message{Kind: wire.Hello, Payload: memories}, now)
+			n.post(l, endpoint{Address: l.Socket()}, &wire.Message{Kind: wire.Hello, Payload: payload}, now)
 		}
 		if hellos.Carrier {
-			n.post(l, carrier, &wire.Message{Kind: wire.Hello, Payload: memories}, now)
+			n.post(l, carrier, &wire.Message{Kind: wire.Hello, Payload: payload}, now)
 		}
 		next = instant.Min(next, hellos.Next)
 	}

@@ -22,6 +22,7 @@ type leadership struct {
 	payload  []byte
 	first    uint64 // an ack of a lower seq belongs to an earlier term
 	waived   bool
+	leased   bool // a heartbeat has claimed the lease
 	line     election.Line
 	live     int // how many in the line answer
 	nextRank time.Time
@@ -79,6 +80,9 @@ func (n *Node) Resign(handover bool) {
 	}
 	if handover {
 		n.standing.Failed(n.term, n.timeout, now)
+	}
+	if n.lead.leased && n.mayLease() && !n.office.holds(n.term) {
+		n.signs.cutOff = n.term
 	}
 	n.abdicate(n.term, handover, now)
 }
@@ -169,6 +173,7 @@ func (n *Node) postBeat(l *link, now time.Time) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
 	m.Flags = flag(wire.BeatPassive, n.mode == Passive) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
+	n.lead.leased = n.lead.leased || m.Flags&wire.BeatLease != 0
 	if at := l.follower.retracted; at > 0 {
 		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.Run(), at
 	}

@@ -66,6 +66,7 @@ func (n *Node) Waive() {
 	n.lead.waived = true
 	n.publish()
 	now := time.Now()
+	n.signs.transfer = now
 	for _, l := range n.members {
 		l.Pace.Hurry(now)
 	}

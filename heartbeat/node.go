@@ -69,6 +69,7 @@ type state struct {
 	promises
 	start  start
 	counts counts
+	signs  signs
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -84,6 +85,8 @@ func New(cfg Config) (*Node, error) {
 		return nil, configError("PauseTolerance is %v; use 0 to the configured time-out (%v)", cfg.PauseTolerance, cfg.Timeout)
 	case cfg.MaxAllowance < 0 || cfg.MaxAllowance > max(cfg.Timeout, 0):
 		return nil, configError("MaxAllowance is %v; use 0 to the configured time-out (%v)", cfg.MaxAllowance, cfg.Timeout)
+	case cfg.AllowanceCeiling < 0:
+		return nil, configError("AllowanceCeiling is %v; use a positive time, or 0 for none", cfg.AllowanceCeiling)
 	case cfg.Rebalance < 0:
 		return nil, configError("Rebalance is %v; use a positive time, or 0 for never", cfg.Rebalance)
 	case cfg.Mode > Silent:
@@ -109,7 +112,7 @@ func New(cfg Config) (*Node, error) {
 	}
 	var settings detector.Settings
 	if _, guarded := tuner.FirstInterval(0); guarded { // the other rules are baselines
-		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cfg.MaxAllowance}
+		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cfg.MaxAllowance, Ceiling: cfg.AllowanceCeiling}
 	}
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())

@@ -192,6 +192,7 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 // noteLease tells the ledger what a heartbeat says of its sender's lease.
 func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
 	if m.Flags&wire.BeatWaiver != 0 {
+		n.signs.waiver(m.Term, now)
 		n.promise.Waive(m.Term)
 		n.released.Broadcast()
 		return

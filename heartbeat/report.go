@@ -49,6 +49,7 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 		Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony,
 		Flags: flag(wire.ReportSuspect, suspects) | flag(wire.ReportRepeat, repeat) | flag(wire.ReportResigned, n.abdicated()),
 	}
+	m.Flags |= flag(wire.ReportCutOff, n.abdicated() && n.signs.cutOff == n.term)
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
@@ -81,6 +82,9 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	suspects := m.Flags&wire.ReportSuspect != 0
 	if m.Flags&wire.ReportResigned != 0 {
 		n.handleResignation(l, m.Term, suspects, now)
+		if m.Flags&wire.ReportCutOff != 0 && m.Term == n.term && l.ID == n.leader {
+			n.detector.CutOff()
+		}
 	}
 	// A leader that lives shows itself at once. Another voter may have just come back, or have a word to give.
 	if suspects && l.member && (n.leading || !n.answering(l, now) || now.Before(n.untuned)) {

@@ -112,6 +112,9 @@ func (n *Node) count(cause detector.Cause) {
 // noteTransfer counts a transfer of leadership to a term as a resignation. No suspicion
 // does, since the leader is heard until the term begins.
 func (n *Node) noteTransfer(term uint64) {
+	if term > n.term || term == n.term && n.knownLeader() == "" {
+		n.signs.transfer = time.Now()
+	}
 	if term >= n.term && term != n.counts.accounted && !n.leading && !n.detector.Suspected() {
 		n.counts.accounted = term
 		n.count(detector.Resigned)

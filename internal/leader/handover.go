@@ -33,6 +33,8 @@ type Steward struct {
 	retries   int       // in HeartbeatTimeouts
 	next      time.Time
 	busy      atomic.Bool
+
+	rebalanced time.Time // when the latest transfer to a better voter began
 }
 
 // Tend begins a transfer if one is called for. One goroutine calls it, several times a second.
@@ -54,6 +56,7 @@ func (s *Steward) Tend(now time.Time) {
 		if stuck {
 			s.Log.Error("handing over leadership, since nothing commits and raft sends a follower nothing; check the snapshots and the log store", "term", g.Term(), "to", heir.ID)
 		} else {
+			s.rebalanced = now
 			s.Log.Info("handing over leadership to a server that is clearly better", "term", g.Term(), "to", heir.ID)
 		}
 		s.retries = min(max(2*s.retries, firstRetryTimeouts), mostRetryTimeouts)

@@ -107,6 +107,7 @@ type Reign struct {
 	over bool
 	// refusal is set if the reign ended while raft may still believe in it.
 	refusal error
+	hung    time.Duration // for how long raft's main loop had hung by then
 }
 
 type follower struct {

@@ -84,7 +84,7 @@ func (w Watchdog) Watch(g *Reign) {
 		default:
 			continue
 		}
-		g.End(errResigned, true)
+		g.resign(max(hung, mute))
 		return
 	}
 }

@@ -42,6 +42,8 @@ type Status struct {
 	// Backstop says that the backstop is in use, and Backstops how often it has been.
 	Backstop  bool
 	Backstops uint64
+	// MissedEvents counts the events that the host has not taken.
+	MissedEvents uint64
 }
 
 // Stream describes the inner transport to a peer.
@@ -138,6 +140,7 @@ func (m *Monitor) emit(s Status) {
 	count("fallbacks", m.Fallbacks())
 	count("backstops", s.Backstops)
 	count("reloads", s.Reloads)
+	count("missed_events", s.MissedEvents)
 	count("dropped", drops.Malformed, Label{"reason", "malformed"})
 	count("dropped", drops.Version, Label{"reason", "version"})
 	count("dropped", drops.Unauthentic, Label{"reason", "unauthentic"})

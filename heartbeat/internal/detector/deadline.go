@@ -66,6 +66,8 @@ type silence struct {
 	run          uint64 // of the leader, or 0 if no heartbeat has named it
 	began, ended time.Time
 	evidence     evidence
+	// suspected says that it has led to a suspicion, and untuned that the configured time-out applied to it.
+	suspected, untuned bool
 
 	// excused is this node's own lost time.
 	excused time.Duration
@@ -96,6 +98,7 @@ const (
 func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
 	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
 	d.slept += late
+	d.past.overslept(late, now)
 	if s := &d.silence; (d.watched == Following || d.watched == Leaderless) && s.excuses < maxExcuses {
 		s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
 		if at, _ := deadline(*s, d.waits(now)); now.Before(at) {

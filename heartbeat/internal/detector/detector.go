@@ -27,6 +27,8 @@ type Settings struct {
 	Probes bool
 	// Tolerance is the least allowance for pauses, and Limit the most that is learned.
 	Tolerance, Limit time.Duration
+	// Ceiling, if set, cuts off the allowances in force below Limit.
+	Ceiling time.Duration
 }
 
 // A Detector watches one leader at a time.
@@ -44,6 +46,8 @@ type Detector struct {
 	replaced silence // of the last leader that lost its term while suspected, until it is heard
 	prober   prober
 	memories memories
+	amnesia  amnesia
+	past     past
 }
 
 // A Decision is what an event has led to.
@@ -93,6 +97,7 @@ func (d *Detector) Message(now time.Time) Decision {
 }
 
 func (d *Detector) hear(now time.Time) Decision {
+	d.endSilence(false, now)
 	if d.silence.ended = now; d.silence.length() >= d.longest.length() {
 		d.longest = d.silence
 	}

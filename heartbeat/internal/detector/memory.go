@@ -2,6 +2,7 @@ package detector
 
 import (
 	"encoding/binary"
+	"iter"
 	"time"
 )
 
@@ -30,10 +31,25 @@ func (d *Detector) remember(kind int, stall time.Duration, harmful bool, now tim
 }
 
 // AppendMemories appends what the other members should know of stalls.
-func (d *Detector) AppendMemories(b []byte, now time.Time) []byte { return d.memories.appendTo(b, now) }
+func (d *Detector) AppendMemories(b []byte, now time.Time) []byte {
+	return d.memories.appendTo(d.AppendForgetting(b, now), now)
+}
 
-// MergeMemories takes what another member knows. Servers are alike, so it all counts.
-func (d *Detector) MergeMemories(b []byte, now time.Time) { d.memories.merge(b, now) }
+// MergeMemories takes what another member knows. Servers are alike, so it all counts,
+// except what the group has forgotten and that member has not.
+func (d *Detector) MergeMemories(b []byte, now time.Time) {
+	theirs := parseForgetting(b, now)
+	d.forget(theirs)
+	var told memories
+	if told.merge(b, now); !d.amnesia.sharedBy(theirs) {
+		told.dropUpTo(d.amnesia.latest.at)
+	}
+	for kind := range told {
+		for i, until := range told[kind] {
+			d.memories[kind].extend(i, until)
+		}
+	}
+}
 
 // An allowance is remembered as the next rung up of a ladder, from 32 ms to 24 s.
 const rungs = 20
@@ -92,14 +108,22 @@ func (ms *memories) appendTo(b []byte, now time.Time) []byte {
 
 // merge reads what appendTo wrote, and skips what a later release may add.
 func (ms *memories) merge(b []byte, now time.Time) {
-	for len(b) > 1 {
-		minutes, n := binary.Uvarint(b[1:])
-		if n <= 0 {
-			return
-		}
-		if kind, i := int(b[0]>>5), int(b[0]&31); kind < len(ms) && i < rungs {
+	for tag, minutes := range pairs(b) {
+		if kind, i := int(tag>>5), int(tag&31); kind < len(ms) && i < rungs {
 			ms[kind].extend(i, now.Add(time.Duration(min(minutes, uint64(memoryLength/time.Minute)))*time.Minute))
 		}
-		b = b[1+n:]
+	}
+}
+
+// pairs yields each byte of a hello's payload with the varint that follows it.
+func pairs(b []byte) iter.Seq2[byte, uint64] {
+	return func(yield func(byte, uint64) bool) {
+		for len(b) > 1 {
+			value, n := binary.Uvarint(b[1:])
+			if n <= 0 || !yield(b[0], value) {
+				return
+			}
+			b = b[1+n:]
+		}
 	}
 }

@@ -62,6 +62,7 @@ func (d *Detector) Vacancy(now time.Time) Decision {
 func (d *Detector) Farewell(handover bool, now time.Time) Decision {
 	from := d.phase
 	if d.watched == Following {
+		d.noteFarewell(handover, now)
 		d.silence, d.watched, d.phase = silence{began: now, evidence: resigned}, Departed, Departed
 		if d.unsupported {
 			d.silence.evidence = steppedDown
@@ -84,6 +85,7 @@ func (d *Detector) Abdicate(handover bool, trial time.Duration, now time.Time) D
 }
 
 func (d *Detector) enter(phase Phase, now time.Time) Decision {
+	d.noteTerm(now)
 	if d.phase == Suspected && d.watched == Following && d.run != 0 {
 		d.replaced = d.silence
 	}
@@ -96,6 +98,7 @@ func (d *Detector) enter(phase Phase, now time.Time) Decision {
 func (d *Detector) suspect(cause Cause, now time.Time) Decision {
 	if d.phase != Suspected {
 		d.since, d.cause = now, cause
+		d.silence.suspected, d.silence.untuned = true, !d.Sharp()
 	}
 	return d.move(Suspected)
 }

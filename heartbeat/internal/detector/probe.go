@@ -86,7 +86,7 @@ func (d *Detector) Probed(p Probe, accepts bool, now time.Time) Decision {
 	if !accepts && d.prober.refusedRun != p.run {
 		d.prober.refusedRun, d.prober.refusedAt = p.run, now
 	}
-	for _, s := range []*silence{&d.silence, &d.replaced} {
+	for _, s := range []*silence{&d.silence, &d.replaced, &d.past.lapse} {
 		switch {
 		case s.run != p.run || !s.began.Equal(p.silence):
 		case accepts && s.accepted.IsZero():

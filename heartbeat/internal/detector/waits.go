@@ -1,6 +1,9 @@
 package detector
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// No setting can ask for a shorter time-out.
@@ -58,10 +61,11 @@ func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
 		carrier = generous
 	}
 	pause, freeze = max(d.memories[pauses].allowance(now), carrier), d.memories[freezes].allowance(now)
+	limit := min(d.Limit, cmp.Or(d.Ceiling, d.Limit))
 	if !d.Probes {
-		return 0, min(max(freeze, carrier), d.Limit)
+		return 0, min(max(freeze, carrier), limit)
 	}
-	return max(min(max(pause, freeze), d.Limit), d.Tolerance), min(freeze, d.Limit)
+	return max(min(max(pause, freeze), limit), d.Tolerance), min(freeze, limit)
 }
 
 // Promise returns how long the leader's failure would take to be noticed and the first vote

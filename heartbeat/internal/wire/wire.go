@@ -72,6 +72,7 @@ const (
 	ReportSuspect  = 1 << 0
 	ReportResigned = 1 << 1
 	ReportRepeat   = 1 << 2 // this suspicion has been reported before
+	ReportCutOff   = 1 << 3 // the leader that has resigned had lost its lease
 )
 
 // LossUnit is a loss rate of 1 on the wire.

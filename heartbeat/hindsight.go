@@ -1,0 +1,70 @@
+package heartbeat
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+)
+
+// Hindsight is what a node can tell of how it lost its last leader. It is for explaining an
+// outage to people, in any [Mode]. Decisions belong with [Node.Suspicion].
+type Hindsight struct {
+	Term uint64
+	// Leader is empty if the term has none, or if that has resigned or is suspected. Otherwise the
+	// node has known it since Since, and Elected says that the node saw the term without a leader first.
+	Leader  string
+	Since   time.Time
+	Elected bool
+
+	// Contact is when the last leader that the node has lost was last heard. HandedOver says that it
+	// then asked to be replaced, and CutOff that it gave up a term whose lease it had lost.
+	Contact            time.Time
+	HandedOver, CutOff bool
+	// Lapse is the latest silence of a leader that was out of the ordinary.
+	Lapse Lapse
+	// Transfer is when the node last saw a transfer of leadership begin.
+	Transfer time.Time
+	// From Slept to Woke this node itself last did not run, for 25 ms or more.
+	Slept, Woke time.Time
+}
+
+// A Lapse is a leader's silence that led to a suspicion, was explained by a probe, or lasted until the next term.
+type Lapse struct {
+	// Ended is zero while it lasts.
+	Began, Ended time.Time
+	// Cause also counts the answer to a probe that came after the suspicion.
+	Cause Cause
+	// Untuned says that only the configured time-out applied to it.
+	Suspected, Untuned bool
+}
+
+// signs are what Hindsight needs besides the detector's recollection.
+type signs struct {
+	transfer time.Time
+	waived   uint64 // the latest term whose leader has waived its lease
+	cutOff   uint64 // the latest term that this node has given up after losing its lease
+}
+
+// waiver notes a heartbeat that waives the lease. The first of a term shows a transfer, also to a non-voter.
+func (s *signs) waiver(term uint64, now time.Time) {
+	if term != s.waived {
+		s.waived, s.transfer = term, now
+	}
+}
+
+// Hindsight returns the node's present account.
+func (n *Node) Hindsight() Hindsight {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	r := n.detector.Recollect()
+	h := Hindsight{
+		Term: n.term, Since: r.Entered, Elected: r.Elected,
+		Contact: r.Contact, HandedOver: r.Parting == detector.HandedOver, CutOff: r.Parting == detector.SteppedDown,
+		Lapse:    Lapse{r.Began, r.Ended, causes[r.Cause], r.Suspected, r.Untuned},
+		Transfer: n.signs.transfer, Slept: r.Slept, Woke: r.Woke,
+	}
+	if n.leading || !r.Lost {
+		h.Leader = n.knownLeader()
+	}
+	return h
+}

@@ -1,0 +1,106 @@
+package history
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/event"
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// What a server hears within this time of waking may have waited in its sockets, and is no sign of a live leader.
+const backlog = 250 * time.Millisecond
+
+// A verdict says why a server is without a leader, since when, and for how much of that time it did not run.
+type verdict struct {
+	cause   event.Cause
+	since   time.Time
+	stalled time.Duration
+}
+
+type span struct{ began, ended time.Time }
+
+func (s span) length() time.Duration { return s.ended.Sub(s.began) }
+
+func causeOf(l heartbeat.Lapse) event.Cause {
+	switch {
+	case l.Cause == heartbeat.CauseRefused:
+		return event.Crash
+	case l.Cause == heartbeat.CausePaused:
+		return event.Pause
+	case l.Untuned:
+		return event.Timer
+	}
+	return event.Silence
+}
+
+// transferred reports whether a transfer of the last tenure was under way at a time. Raft gives one up after ElectionTimeout.
+func (o *Outages) transferred(began, at time.Time) bool {
+	return began.After(o.tenure.since) && at.Sub(began) <= o.cfg.Election
+}
+
+// whyLost explains the loss of another server as leader. The first case that applies counts.
+func (o *Outages) whyLost(h heartbeat.Hindsight) verdict {
+	l := h.Lapse
+	lapsed := !l.Began.Before(o.tenure.since)
+	final, transfer := lapsed && l.Began.Equal(h.Contact), o.transferred(h.Transfer, h.Contact)
+	v := verdict{cause: event.Unknown, since: h.Contact}
+	switch {
+	case final && (l.Suspected || !transfer):
+		v.cause = causeOf(l)
+	case transfer:
+		v.cause = event.Transfer
+	case lapsed && h.Contact.Sub(l.Ended) < aftermath && (l.Suspected || !h.HandedOver): // it came back too late
+		v.cause, v.since = causeOf(l), l.Began
+	case h.CutOff:
+		v.cause = event.Quorum
+	case h.HandedOver:
+		v.cause = event.Resignation
+	}
+	// A group that could have done without this server would have had a leader by the time that it woke.
+	awaited := h.CutOff || h.Leader == string(o.cfg.Self) || h.Leader != "" && h.Elected && lapsed && l.Suspected
+	return o.discount(v, awaited)
+}
+
+// discount corrects a follower's verdict for a stall of its own, in which it saw nothing.
+// awaited says that the group was still without a leader afterwards.
+func (o *Outages) discount(v verdict, awaited bool) verdict {
+	s := o.outage.stall
+	long := s.length() >= o.cfg.Lease // enough to cost the leader its quorum
+	if v.since.Sub(s.ended) > backlog || !long && v.cause != event.Unknown {
+		return v
+	}
+	if v.stalled = s.length(); s.began.Before(v.since) {
+		v.since = s.began
+	}
+	switch {
+	case !long || v.cause == event.Transfer:
+	case awaited:
+		v.cause = event.Quorum
+	default:
+		v.cause = event.Unknown
+	}
+	return v
+}
+
+// whyDeposed explains why this server has ceased to lead. The first case that applies counts.
+func (o *Outages) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
+	now, s := o.outage.noticed, o.outage.stall
+	paused := verdict{event.Pause, s.began, s.length()}
+	unheard, stalled := now.Sub(held.Quorum), s.ended.After(o.tenure.since) && now.Sub(s.ended) < aftermath
+	cutOff, transfer := unheard > o.cfg.Lease/2, o.transferred(h.Transfer, now)
+	switch {
+	case cutOff && stalled && s.length() > unheard/2:
+		return paused
+	case transfer && o.transferred(held.Rebalanced, h.Transfer):
+		return verdict{cause: event.Rebalance, since: held.Rebalanced}
+	case transfer:
+		return verdict{cause: event.Transfer, since: h.Transfer}
+	case cutOff:
+		return verdict{cause: event.Quorum, since: held.Quorum}
+	case held.Resigned:
+		return verdict{cause: event.Resignation, since: now.Add(-held.Hung)}
+	case stalled:
+		return paused
+	}
+	return verdict{cause: event.Unknown, since: held.Quorum}
+}
