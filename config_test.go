@@ -11,6 +11,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -49,6 +51,8 @@ func TestBadConfigNamesFieldAndCure(t *testing.T) {
 		{"Tuning", "lower Floor or raise the time-out", func(c *dynatune.Config) { c.Tuning.Floor = time.Minute }},
 		{"StallTimeout", "raise it", func(c *dynatune.Config) { c.StallTimeout = ms }},
 		{"Rebalance is -1ms", "0 for never", func(c *dynatune.Config) { c.Rebalance = -ms }},
+		{"MaxAllowance is -1ms", "use a positive time", func(c *dynatune.Config) { c.MaxAllowance = -ms }},
+		{"MaxAllowance is 1m0s", "up to Raft.LeaderLeaseTimeout", func(c *dynatune.Config) { c.MaxAllowance = time.Minute }},
 		{"Mode is 9", "use ModeOn", func(c *dynatune.Config) { c.Mode = 9 }},
 	} {
 		cfg := dynatune.Config{Raft: realhost.RaftConfig("a"), Keys: realhost.Keys}
@@ -80,6 +84,30 @@ func TestSettingsWithoutASocketAreReportedAtOnce(t *testing.T) {
 		}
 		check(t, trans.Close())
 	}
+}
+
+func TestLoggerTakesThePluginsLinesInPlaceOfRafts(t *testing.T) {
+	var own logbuf.Buffer
+	harness.Simulate(t, options{Plugin: func(n *node, cfg *dynatune.Config) {
+		cfg.Logger, cfg.Labels = harness.LoggerTo(&own).Named("failover"), []dynatune.Label{{Name: "node", Value: string(n.ID)}}
+	}}, func(s *harness.Sim) {
+		heir := s.Heir()
+		s.Failover()
+		if got := own.String(); !strings.Contains(got, "failover: standing for election") || !strings.Contains(got, "node="+string(heir.ID)) {
+			s.Errorf("its own logger has %q", got)
+		}
+		if got := heir.Log(); len(got) > 0 {
+			s.Errorf("raft's logger has %q", got)
+		}
+	})
+}
+
+func TestMaxAllowanceIsReportedWhereNoAllowanceIsLearned(t *testing.T) {
+	harness.Boot(t, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.MaxAllowance, cfg.Tuning = ms, tuning.Paper() }}, func(s *harness.Sim) {
+		if got := s.Nodes[0].Transport().Status().Ineffective; len(got) != 1 || got[0].Setting != "MaxAllowance" {
+			s.Errorf("got %+v", got)
+		}
+	})
 }
 
 func TestWatchRefusesMisuse(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/feed"
 	"github.com/raftdynatune/raft-dynatune/internal/history"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 )
 
 // An Event is something that this server has seen happen, and why. Package [event] has its fields, kinds and causes.
@@ -93,17 +94,24 @@ func (t *Transport) noteVoters(s state, peers []heartbeat.PeerStatus, now time.T
 	j.record(j.outages.Count(now, peers, raftfacts.HasVote(s.servers, j.self))...)
 }
 
-func (t *Transport) noteConditions(s Status) {
+func (t *Transport) noteConditions(s Status, streams []telemetry.Stream) {
+	now := time.Now()
 	sample := history.Sample{Term: s.Term, Allowances: s.Allowances, Unarmed: s.Reason, Paths: make([]history.Path, len(s.Peers))}
 	for i, peer := range s.Peers {
-		if sample.Paths[i].Peer = peer.ID; s.State == raft.Leader || peer.ID == s.Leader {
+		heard := streams[i].Heard
+		if peer.ID == s.Leader {
+			heard = t.current().raft.LastContact()
+		}
+		// A peer that has stopped shows as PathInner for HeartbeatTimeout, so that path counts only with a fresh answer.
+		stale := peer.Path == PathInner && now.Sub(heard) >= telemetry.Every
+		if sample.Paths[i].Peer = peer.ID; !stale && (s.State == raft.Leader || peer.ID == s.Leader) {
 			sample.Paths[i].Way = string(peer.Path)
 		}
 	}
 	j := t.journal
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.record(j.conditions.Look(time.Now(), sample)...)
+	j.record(j.conditions.Look(now, sample)...)
 }
 
 func (t *Transport) noteBackstop(engaged bool, term uint64, now time.Time) {

@@ -31,7 +31,7 @@ func (t *Transport) report() {
 		case <-ticker.C:
 		}
 		status, report := t.status()
-		t.noteConditions(status)
+		t.noteConditions(status, report.Streams)
 		t.monitor.Report(report)
 		t.monitor.WatchPool(report.Layer.Peers, poolSize)
 		if checksDial {

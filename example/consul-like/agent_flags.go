@@ -44,6 +44,7 @@ func parseAgentFlags(args []string) (c agentConfig, err error) {
 	certKey := flags.String("tls-key", "", "PEM `file` of this node's private key")
 	flags.BoolVar(&c.Dynatune, "dynatune", true, "use the plugin; -dynatune=false runs stock raft")
 	flags.DurationVar(&c.PauseTolerance, "pause-tolerance", 0, "least `time` to wait for a leader that is only paused, up to 1s times -raft-multiplier")
+	flags.DurationVar(&c.MaxAllowance, "max-allowance", 0, "most `time` that past stalls may add to a failover; 0 means raft's lease, 500ms times -raft-multiplier")
 	flags.IntVar(&c.Priority, "priority", 0, "`rank` in the line of succession: higher goes first")
 	flags.IntVar(&c.Multiplier, "raft-multiplier", 1, "`factor`, from 1 to 10, for raft's time-outs; Consul's default is 5")
 	flags.Uint64Var(&c.SnapshotThreshold, "snapshot-threshold", 8192, "new log `entries` that call for a snapshot")
@@ -88,6 +89,8 @@ func (c agentConfig) checkValues() error {
 	case c.PauseTolerance < 0 || c.PauseTolerance > c.HeartbeatTimeout():
 		return fmt.Errorf("-pause-tolerance is %v and must be from 0 to %v, raft's time-out at -raft-multiplier %d",
 			c.PauseTolerance, c.HeartbeatTimeout(), c.Multiplier)
+	case c.MaxAllowance < 0 || c.MaxAllowance > c.Lease():
+		return fmt.Errorf("-max-allowance is %v and must be from 0 to %v, raft's lease at -raft-multiplier %d", c.MaxAllowance, c.Lease(), c.Multiplier)
 	case c.SnapshotInterval < 5*time.Millisecond:
 		return errors.New("-snapshot-interval must be at least 5ms")
 	}

@@ -78,6 +78,8 @@ func TestMistakesNameTheirCause(t *testing.T) {
 		agent + "-raft-multiplier 0":      "from 1 to 10",
 		agent + "-pause-tolerance -1ms":   "-pause-tolerance is -1ms",
 		agent + "-pause-tolerance 1001ms": "from 0 to 1s",
+		agent + "-max-allowance -1ms":     "-max-allowance is -1ms",
+		agent + "-max-allowance 501ms":    "from 0 to 500ms",
 		agent + "-pause-tolerance 300":    "-pause-tolerance",
 		agent + "-raft-addr 8300":         `-raft-addr "8300"`,
 		agent + "-raft-addr 127.0.0.1:0":  "port from 1",

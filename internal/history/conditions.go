@@ -24,7 +24,8 @@ type Sample struct {
 	Paths []Path
 }
 
-// A Path is the way of heartbeats to or from a member. Way is empty unless one of the two leads the other.
+// A Path is the way of heartbeats to or from a member. Way is empty if that is
+// unclear, or if neither of the two leads the other.
 type Path struct {
 	Peer raft.ServerID
 	Way  string

@@ -32,9 +32,14 @@ func TestAStallIsRememberedForADayHoweverOftenItIsEchoed(t *testing.T) {
 func FuzzMemories(f *testing.F) {
 	f.Add([]byte{8, 0x9f, 0x0b, 1<<5 | 2, 60})
 	f.Add([]byte{19, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f, 0xff, 1})
+	f.Add([]byte{forgettingID, 7, forgettingAge, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1})
 	f.Fuzz(func(t *testing.T, b []byte) {
+		d, now := new(Detector), time.Unix(1, 0)
+		d.MergeMemories(b, now)
+		if len(d.AppendForgetting(nil, now.Add(memoryLength))) > 0 {
+			t.Errorf("%v outlasts a day", d.amnesia)
+		}
 		var m memories
-		now := time.Unix(1, 0)
 		m.merge(b, now)
 		if later := now.Add(memoryLength); m[pauses].allowance(later)+m[freezes].allowance(later) > 0 || len(m.appendTo(nil, now)) > 2*rungs*3 {
 			t.Errorf("%v", m)

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
@@ -72,6 +73,12 @@ func TestBackstopEndsAnOutageThatThePluginCauses(t *testing.T) {
 		time.Sleep(35 * time.Second)
 		if _, engaged := backstops(s); engaged > 0 {
 			s.Errorf("the backstop is still in use on %d nodes", engaged)
+		}
+		for _, n := range s.Nodes {
+			uses := int(n.Transport().Status().Counters.Backstops)
+			if on, off := eventsOf(n, time.Time{}, event.BackstopEngaged), eventsOf(n, time.Time{}, event.BackstopReleased); len(on) != uses || len(off) != uses {
+				s.Errorf("%s has used the backstop %d times, and has the events %v and %v", n.ID, uses, on, off)
+			}
 		}
 		s.WantNoElection()
 		s.WantFailoverWithin(200 * ms)

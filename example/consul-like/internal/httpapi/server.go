@@ -87,7 +87,7 @@ func (s *Server) ServeClient(w http.ResponseWriter, r *http.Request) {
 		errorReply(err).send(w)
 		return
 	}
-	if s.servePage(w, r) {
+	if s.servePage(w, r) || s.servePlugin(w, r) {
 		return
 	}
 	req, op, err := s.prepare(w, r)
@@ -141,6 +141,7 @@ var routes = []struct {
 	{http.MethodGet, "/v1/operator/raft/configuration", (*Server).raftConfiguration},
 	{http.MethodDelete, "/v1/operator/raft/peer", (*Server).removePeer},
 	{http.MethodPost, "/v1/operator/raft/transfer-leader", (*Server).transferLeader},
+	{http.MethodDelete, "/v1/operator/dynatune/stalls", (*Server).forgetStalls},
 	{http.MethodGet, "/v1/agent/metrics", (*Server).metrics},
 	{http.MethodGet, StatusPath, (*Server).nodeStatus},
 	{http.MethodGet, clusterPath, (*Server).clusterStatus},

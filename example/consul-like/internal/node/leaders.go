@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/event"
 )
 
 // A Leader is who a node believes leads. Name is empty while it knows of none.
@@ -17,13 +19,15 @@ type Leader struct {
 	Tenure context.Context
 }
 
-// A Failover is a change of leader, as one follower saw it.
+// A Failover is a change of leader, as one node saw it.
 type Failover struct {
 	Term     uint64
 	From, To string
 	At       time.Time
 	// Length runs from the last contact with From to the news of To.
 	Length time.Duration
+	// Cause is the plugin's, and is empty on a stock node.
+	Cause event.Cause
 }
 
 const maxFailovers = 20
@@ -90,8 +94,8 @@ func (n *Node) Leader() Leader {
 	return n.leaders.current
 }
 
-// Failovers returns the latest changes of leader, oldest first.
-func (n *Node) Failovers() []Failover {
+// stockFailovers returns the latest changes of leader, oldest first, for a node that lacks the plugin's events.
+func (n *Node) stockFailovers() []Failover {
 	n.leaders.mu.Lock()
 	defer n.leaders.mu.Unlock()
 	return slices.Clone(n.leaders.failovers)

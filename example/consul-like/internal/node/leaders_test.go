@@ -26,7 +26,7 @@ func TestFailoverRunsFromLastContact(t *testing.T) {
 			t.Fatalf("%+v: want the old tenure ended and the new one open", step)
 		}
 	}
-	want := []Failover{{2, "a", "b", at(1060), 60 * time.Millisecond}, {3, "b", "me", at(2080), 80 * time.Millisecond}}
+	want := []Failover{{2, "a", "b", at(1060), 60 * time.Millisecond, ""}, {3, "b", "me", at(2080), 80 * time.Millisecond, ""}}
 	if !slices.Equal(l.failovers, want) {
 		t.Errorf("failovers = %v, want %v", l.failovers, want)
 	}

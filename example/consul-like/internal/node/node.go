@@ -38,6 +38,8 @@ type Config struct {
 	Priority int
 	// PauseTolerance is the least time for which the plugin waits for a paused leader.
 	PauseTolerance time.Duration
+	// MaxAllowance caps the waits that the plugin learns from stalls.
+	MaxAllowance time.Duration
 	// TLS, if set, is used for both ends of every connection between nodes.
 	TLS *tls.Config
 
@@ -91,13 +93,18 @@ func (c Config) HeartbeatTimeout() time.Duration {
 	return raft.DefaultConfig().HeartbeatTimeout * time.Duration(c.Multiplier)
 }
 
+// Lease returns raft's LeaderLeaseTimeout, which bounds MaxAllowance.
+func (c Config) Lease() time.Duration {
+	return raft.DefaultConfig().LeaderLeaseTimeout * time.Duration(c.Multiplier)
+}
+
 func (c Config) raftConfig() *raft.Config {
 	rc := raft.DefaultConfig()
 	rc.LocalID = raft.ServerID(c.Name)
 	rc.Logger = c.Logger.Named("raft")
 	rc.HeartbeatTimeout = c.HeartbeatTimeout()
 	rc.ElectionTimeout *= time.Duration(c.Multiplier)
-	rc.LeaderLeaseTimeout *= time.Duration(c.Multiplier)
+	rc.LeaderLeaseTimeout = c.Lease()
 	rc.SnapshotThreshold, rc.SnapshotInterval, rc.TrailingLogs = c.SnapshotThreshold, c.SnapshotInterval, c.TrailingLogs
 	rc.ShutdownOnRemove = false
 	return rc
@@ -123,6 +130,9 @@ func (n *Node) startRaft() (err error) {
 			BindAddr:       n.conf.RaftAddr,
 			PauseTolerance: n.conf.PauseTolerance,
 			Priority:       n.conf.Priority,
+			MaxAllowance:   n.conf.MaxAllowance,
+			Logger:         n.conf.Logger.Named("dynatune"),
+			OnEvent:        n.logEvent,
 		}
 		if n.conf.Key != nil {
 			cfg.Keys = [][]byte{n.conf.Key}

@@ -51,12 +51,13 @@ func (n *Node) Status() Status {
 		Term:      n.raft.CurrentTerm(),
 		Leader:    n.Leader().Name,
 		LastIndex: n.raft.LastIndex(),
-		Failovers: n.Failovers(),
 	}
 	if n.plugin == nil {
+		s.Failovers = n.stockFailovers()
 		return s
 	}
 	tuned := n.plugin.Status()
+	s.Failovers = failovers(tuned.Events)
 	s.Dynatune, s.Armed, s.Reason = true, tuned.Armed, tuned.Reason
 	s.LastCause, s.Allowances = tuned.LastCause, tuned.Allowances
 	s.Causes, s.Needless = tuned.Counters.Causes, tuned.Counters.Needless
