@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/drain"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
@@ -21,6 +22,7 @@ type Watcher struct {
 	// cannot raise the term by itself.
 	succession, preVote bool
 	layer               interface{ SetTimeout(time.Duration) }
+	drainer             *drain.Drainer
 	log                 hclog.Logger
 
 	warned bool // of rare heartbeats; the control loop's alone
@@ -46,7 +48,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
 		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
-		layer: t.layer, log: t.log,
+		layer: t.layer, drainer: t.drainer, log: t.log,
 	}
 	w.applied = timeouts.Of(r.ReloadableConfig())
 	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)

@@ -258,6 +258,7 @@ func (t *Transport) control(w *Watcher) {
 			if s.reign != nil && s.mode == ModeOn {
 				s.steward.Tend(now)
 			}
+			t.shareTolerance(s)
 			t.meet(s, status)
 			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
 			t.calls.Tend(status.Peers, t.warmTerm(s, line))

@@ -28,6 +28,11 @@ type Status struct {
 	LastCause heartbeat.Cause
 	// Allowances are how long a silent leader is now waited for, if Et is shorter.
 	Allowances heartbeat.Allowances
+	// FailureTolerance is how many more voters could fail and leave a quorum that answers and keeps
+	// up. A follower has it from its leader's heartbeats. It is 0 unless FailureToleranceKnown is set.
+	// It can be seconds old, so ask [Watcher.Drain] before you stop a server.
+	FailureTolerance      int
+	FailureToleranceKnown bool
 	// Peers are the other servers, sorted by ID.
 	Peers    []PeerStatus
 	Counters Counters
@@ -71,6 +76,10 @@ type PeerStatus struct {
 	// K heartbeats, one every Interval (h), are due within Timeout (Et).
 	K                 int
 	Interval, Timeout time.Duration
+	// Lag is how many committed entries the peer has not confirmed. It is 0 unless LagKnown is set. A
+	// leader knows it for each peer that has answered in its term, and a follower only for its leader.
+	Lag      uint64
+	LagKnown bool
 }
 
 // Counters count events since the Transport was created.
@@ -138,6 +147,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		}
 		s.Peers[i] = p
 	}
+	s.addMargins(cur, layer)
 	s.Reason = t.whyUnarmed(cur, s, layer, streams)
 	s.Armed = s.Reason == ""
 	return s, telemetry.Status{

@@ -60,7 +60,7 @@ func TestStatusAndMetrics(t *testing.T) {
 		heir := s.Heir()
 		want := dynatune.PeerStatus{
 			ID: heir.ID, Address: heir.Addr, Voter: true, Path: dynatune.PathUDP, Tuned: true,
-			RTT: 100 * ms, K: 3, Interval: 25 * ms, Timeout: 100 * ms,
+			RTT: 100 * ms, K: 3, Interval: 25 * ms, Timeout: 100 * ms, LagKnown: true,
 		}
 		if got := harness.View(s.Incumbent, heir); got != want {
 			s.Errorf("got %+v, want %+v", got, want)

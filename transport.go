@@ -17,6 +17,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/backstop"
 	"github.com/raftdynatune/raft-dynatune/internal/calls"
 	"github.com/raftdynatune/raft-dynatune/internal/courier"
+	"github.com/raftdynatune/raft-dynatune/internal/drain"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -44,6 +45,7 @@ type Transport struct {
 	loop      *raftfacts.MainLoop
 	inbox     *inbox.Inbox
 	courier   *courier.Courier
+	drainer   *drain.Drainer
 	driver    *succession.Driver
 	calls     *calls.Board
 	backstop  backstop.Backstop

@@ -72,11 +72,12 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	if err != nil {
 		return errors.Join(err, t.layer.Close())
 	}
+	t.drainer = t.newDrainer()
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
 	t.inbox = inbox.New(inbox.Config{
 		Header: t.header(), AddressedHeader: t.leaderHeader,
 		Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
-		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.courier.Serve, Changed: func() { wake.Poke(t.changed) },
+		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.serveParcel, Changed: func() { wake.Poke(t.changed) },
 	})
 	t.driver = succession.NewDriver(succession.Config{
 		Raft: conf, Disabled: cfg.DisableSuccession, Layer: t.layer, Inbox: t.inbox, Voters: t.calls, Log: t.log,

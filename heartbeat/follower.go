@@ -103,6 +103,7 @@ func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.T
 		n.standing.Began(now)
 	}
 	n.term, n.leader, n.leading, n.standing.Place = term, leader, false, election.Place{}
+	n.tolerance = tolerance{}
 	n.publish()
 	n.act(d, now)
 	n.released.Broadcast()
@@ -138,6 +139,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		return Beat{}
 	}
 	n.noteLease(l, m, now)
+	n.noteTolerance(m, now)
 	known := func() []time.Duration {
 		if !n.answering(l, now) {
 			return nil

@@ -169,6 +169,7 @@ func (n *Node) postBeat(l *link, now time.Time) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
 	m.Flags = flag(wire.BeatPassive, n.mode == Passive) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
+	m.Flags |= wire.ToleranceFlags(n.tolerance.get(now))
 	if at := l.follower.retracted; at > 0 {
 		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.Run(), at
 	}

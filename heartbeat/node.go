@@ -61,6 +61,8 @@ type state struct {
 	leader   string // of term; empty while this node leads, or knows of none
 	leading  bool
 	lead     leadership
+	// tolerance is the leader's own, or that of its latest heartbeat.
+	tolerance tolerance
 
 	detector *detector.Detector
 	probes   int // under way

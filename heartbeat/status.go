@@ -20,6 +20,12 @@ type Status struct {
 	Armed bool
 	// Passive says that the leader only measures.
 	Passive bool
+	// Assuming says that this node is bound by a promise that it has assumed, as after
+	// a restart, and that no leader can release yet.
+	Assuming bool
+	// FailureTolerance is what the leader was last given by [Node.SetFailureTolerance], if FailureToleranceKnown is set.
+	FailureTolerance      int
+	FailureToleranceKnown bool
 	// Peers are the other members, sorted by ID.
 	Peers []PeerStatus
 	// Suspicions counts how often this node has begun to suspect a leader, or seen one transfer.
@@ -131,6 +137,8 @@ func (n *Node) Status() Status {
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
+	s.Assuming = n.promise.Assuming(now)
+	s.FailureTolerance, s.FailureToleranceKnown = n.tolerance.get(now)
 	for i, l := range n.members {
 		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Carried: n.way(l, now).Carried}
 		switch {

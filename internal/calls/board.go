@@ -16,6 +16,7 @@ package calls
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -64,6 +65,7 @@ type line struct {
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
 
+	asking     atomic.Int32 // calls of Ask in flight
 	knocking   bool
 	warmedTerm uint64 // 0 if the pool may be short of connections
 	warmAgain  time.Time

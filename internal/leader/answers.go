@@ -75,6 +75,7 @@ func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 		g.call(f)
 		g.timeOwnWrite(f, req)
 		f.flow.send(req, f.appendSent)
+		f.progress.send(req, f.appendSent)
 		if f.owedSince.IsZero() {
 			f.owedSince = f.appendSent
 		}
@@ -116,6 +117,7 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	}
 	g.answered(id, resp.Term, resp.Success, func(f *follower) {
 		f.stored = raftfacts.Agreed(req, resp)
+		f.progress.answer(req, resp)
 		if took, timed := f.flow.answer(req, resp, f.innerHeard); timed && g.cfg.Weighs {
 			g.cfg.Layer.NoteWrite(string(id), took-f.distance.value())
 		}

@@ -58,21 +58,26 @@ func (s *Steward) Tend(now time.Time) {
 		}
 		s.retries = min(max(2*s.retries, firstRetryTimeouts), mostRetryTimeouts)
 		s.next = now.Add(time.Duration(s.retries) * timeout)
-		s.transfer(server)
+		s.HandOver(server)
 		return
 	}
 }
 
-func (s *Steward) transfer(to raft.Server) {
+// HandOver begins a transfer, and returns a channel for its outcome. Any goroutine may call it.
+func (s *Steward) HandOver(to raft.Server) <-chan error {
+	outcome := make(chan error, 1)
 	s.Reign.cfg.Layer.Yield()
 	s.busy.Store(true)
 	// Raft may never answer once it shuts down, so nothing waits for this.
 	go func() {
 		defer s.busy.Store(false)
-		if err := s.Raft.LeadershipTransferToServer(to.ID, to.Address).Error(); err != nil && !s.Reign.Over() {
+		err := s.Raft.LeadershipTransferToServer(to.ID, to.Address).Error()
+		if err != nil && !s.Reign.Over() && !raftfacts.TransferNotBegun(err) {
 			s.Log.Warn("the handover has failed", "to", to.ID, "error", err)
 		}
+		outcome <- err
 	}()
+	return outcome
 }
 
 // neglects reports whether a quorum is in touch and stores what it is sent, and raft sends one of them nothing.

@@ -125,6 +125,7 @@ type follower struct {
 	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
 	owedSince time.Time
 	flow      flow
+	progress  progress
 }
 
 // Begin starts heartbeats at once; raft's first is a tenth of its time-out away.
@@ -178,6 +179,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 				link = links[i]
 			}
 			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{}), flow: flow{due: now, free: now}}
+			f.progress.began = now
 		}
 		f.server, g.followers[s.ID] = s, f
 		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})

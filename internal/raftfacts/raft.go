@@ -13,7 +13,7 @@ import (
 // fsmQueue is the size of raft's queue to the state machine.
 const fsmQueue = 128
 
-// Engine is the part of [raft.Raft] that is read. Only the last two wait for the main loop.
+// Engine is the part of [raft.Raft] that is read. Only the last three wait for the main loop.
 type Engine interface {
 	State() raft.RaftState
 	CurrentTerm() uint64
@@ -27,6 +27,7 @@ type Engine interface {
 	Stats() map[string]string
 	RemoveServer(id raft.ServerID, prevIndex uint64, timeout time.Duration) raft.IndexFuture
 	LeadershipTransferToServer(id raft.ServerID, address raft.ServerAddress) raft.Future
+	Barrier(timeout time.Duration) raft.Future
 }
 
 // Raft reads a running raft.

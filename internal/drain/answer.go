@@ -1,0 +1,88 @@
+package drain
+
+import (
+	"encoding/binary"
+	"hash/fnv"
+	"slices"
+
+	"github.com/hashicorp/raft"
+)
+
+// The content of a roll call's parcel, and of its receipt:
+//
+//	question:  kind(1) flags(1)
+//	answer:    kind(1) flags(1) group(4) term(8) last(8)
+//
+// The kind is one that package courier does not use. Further flags and bytes are ignored.
+const (
+	parcelKind = 4
+
+	questionSize, answerSize = 2, 22
+
+	askWrite = 1 << 0 // a leader should append an entry
+
+	saysLeads   = 1 << 0
+	saysBound   = 1 << 1
+	saysBacklog = 1 << 2
+)
+
+// A build says what a server runs, and so how much its answer tells.
+type build uint8
+
+const (
+	current build = iota
+	stock         // gives only its term and last index, and owes no promise
+	earlier       // gives the same, and may owe a promise that it has assumed at its start
+)
+
+// An answer is what one server says of itself.
+type answer struct {
+	build      build
+	term, last uint64
+	group      uint32 // a fingerprint of the voters that it knows
+	leads      bool
+	bound      bool // by a promise that no leader can release
+	backlog    bool // entries wait for its state machine
+}
+
+func flag(bit byte, set bool) byte {
+	if set {
+		return bit
+	}
+	return 0
+}
+
+func question(write bool) []byte { return []byte{parcelKind, flag(askWrite, write)} }
+
+// IsQuestion reports whether a parcel's content is for [Drainer.Serve].
+func IsQuestion(content []byte) bool { return len(content) >= questionSize && content[0] == parcelKind }
+
+func (a answer) encode() []byte {
+	b := []byte{parcelKind, flag(saysLeads, a.leads) | flag(saysBound, a.bound) | flag(saysBacklog, a.backlog)}
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(b, a.group), a.term), a.last)
+}
+
+func decode(b []byte) (a answer, ok bool) {
+	if len(b) < answerSize || b[0] != parcelKind {
+		return a, false
+	}
+	return answer{
+		leads: b[1]&saysLeads != 0, bound: b[1]&saysBound != 0, backlog: b[1]&saysBacklog != 0,
+		group: binary.BigEndian.Uint32(b[2:]), term: binary.BigEndian.Uint64(b[6:]), last: binary.BigEndian.Uint64(b[14:]),
+	}, true
+}
+
+func fingerprint(servers []raft.Server) uint32 {
+	var ids []string
+	for _, s := range servers {
+		if s.Suffrage == raft.Voter {
+			ids = append(ids, string(s.ID))
+		}
+	}
+	slices.Sort(ids)
+	sum := fnv.New32a()
+	for _, id := range ids {
+		_, _ = sum.Write(append([]byte{byte(len(id))}, id...)) // never fails
+	}
+	return sum.Sum32()
+}
