@@ -19,9 +19,10 @@ import (
 )
 
 const (
-	handOverTimeout = 5 * time.Second
-	// drainTimeout is how long requests get to finish when the agent stops.
-	drainTimeout = time.Second
+	// drainTimeout is how long the agent waits until the cluster can do without it.
+	drainTimeout = 5 * time.Second
+	// lastRequests is how long requests get to finish after that.
+	lastRequests = time.Second
 )
 
 func runAgent(args []string) (err error) {
@@ -74,10 +75,14 @@ func runAgent(args []string) (err error) {
 	}
 	stop() // A second signal ends the process at once.
 	log.Info("stopping")
-	patience, cancel := context.WithTimeout(context.Background(), handOverTimeout)
+	patience, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
-	if err := api.HandOver(patience); err != nil {
-		log.Warn("could not hand leadership over", "error", err)
+	drain := n.Drain
+	if !conf.Dynatune {
+		drain = api.HandOver
+	}
+	if err := drain(patience); err != nil {
+		log.Warn("stopping all the same", "error", err)
 	}
 	return nil
 }
@@ -98,8 +103,8 @@ func serve(ln net.Listener, handler http.HandlerFunc, log hclog.Logger, failed c
 	return func() {
 		// Blocking queries never finish by themselves, so they are told to at
 		// half time.
-		defer time.AfterFunc(drainTimeout/2, cutShort).Stop()
-		ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+		defer time.AfterFunc(lastRequests/2, cutShort).Stop()
+		ctx, cancel := context.WithTimeout(context.Background(), lastRequests)
 		defer cancel()
 		if server.Shutdown(ctx) != nil {
 			server.Close()

@@ -160,6 +160,7 @@ func (s *Server) pickHeir(ctx context.Context) (node.Member, bool) {
 }
 
 // HandOver lets another voter lead, if this node does, and waits until it does.
+// It is for a stock node, which has no Drain.
 func (s *Server) HandOver(ctx context.Context) error {
 	others := slices.ContainsFunc(s.node.Members(), func(m node.Member) bool { return m.Voter && m.Name != s.node.Name() })
 	if !others || s.node.Leader().Name != s.node.Name() {

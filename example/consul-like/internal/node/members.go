@@ -74,6 +74,10 @@ func (n *Node) RemoveMember(ctx context.Context, name string) error {
 	return err
 }
 
+// Drain waits until the cluster can do without this node, and hands leadership
+// over if it leads. It needs Config.Dynatune.
+func (n *Node) Drain(ctx context.Context) error { return n.watcher.Drain(ctx) }
+
 // TransferTo asks m to take over. It returns nil once this node has stepped
 // down, which does not yet mean that m has won.
 func (n *Node) TransferTo(ctx context.Context, m Member) error {

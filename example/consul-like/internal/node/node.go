@@ -62,6 +62,7 @@ type Node struct {
 	port    *port
 	raft    *raft.Raft
 	plugin  *dynatune.Transport // nil with Config.Dynatune off.
+	watcher *dynatune.Watcher   // Likewise.
 	leaders *leaders
 	failed  chan error
 	// committedIn is a term in which, or after which, Apply has succeeded.
@@ -145,7 +146,7 @@ func (n *Node) startRaft() (err error) {
 	}
 
 	if n.plugin != nil {
-		_, err = dynatune.Watch(n.raft, n.plugin)
+		n.watcher, err = dynatune.Watch(n.raft, n.plugin)
 	}
 	if err = errors.Join(err, n.checkAddress()); err != nil {
 		return errors.Join(err, n.raft.Shutdown().Error())

@@ -1,0 +1,24 @@
+package drain
+
+import (
+	"encoding/hex"
+	"testing"
+)
+
+func TestAnswerKeepsItsBytesAndIgnoresLaterAdditions(t *testing.T) {
+	a := answer{term: 7, last: 0x0102, group: 0xaabbccdd, leads: true, backlog: true}
+	const golden = "0405aabbccdd00000000000000070000000000000102"
+	b := a.encode()
+	if got := hex.EncodeToString(b); got != golden {
+		t.Errorf("got %s, want %s", got, golden)
+	}
+	b[1] |= 0x80
+	if got, ok := decode(append(b, 1, 2, 3)); !ok || got != a {
+		t.Errorf("got %+v, %v; want %+v", got, ok, a)
+	}
+	for size := range len(b) {
+		if _, ok := decode(b[:size]); ok || size < questionSize && IsQuestion(b[:size]) {
+			t.Errorf("%d bytes were accepted", size)
+		}
+	}
+}
