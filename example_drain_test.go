@@ -15,6 +15,7 @@ import (
 
 type drainable struct {
 	raft    *raft.Raft
+	trans   *dynatune.Transport
 	watcher *dynatune.Watcher
 }
 
@@ -41,7 +42,7 @@ func startThree() (servers []drainable) {
 		if err != nil {
 			log.Fatal(err)
 		}
-		servers = append(servers, drainable{r, watcher})
+		servers = append(servers, drainable{r, trans, watcher})
 		members.Servers = append(members.Servers, raft.Server{ID: id, Address: trans.LocalAddr()})
 	}
 	if err := servers[0].raft.BootstrapCluster(members).Error(); err != nil {
@@ -55,6 +56,7 @@ func ExampleWatcher_Drain() {
 	defer func() {
 		for _, s := range servers {
 			_ = s.raft.Shutdown().Error()
+			s.trans.CloseStreams()
 		}
 	}()
 
