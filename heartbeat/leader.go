@@ -174,6 +174,7 @@ func (n *Node) postBeat(l *link, now time.Time) {
 	}
 	m.Flags = flag(wire.BeatPassive, n.mode == Passive) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
 	n.lead.leased = n.lead.leased || m.Flags&wire.BeatLease != 0
+	m.Flags |= wire.ToleranceFlags(n.tolerance.get(now))
 	if at := l.follower.retracted; at > 0 {
 		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.Run(), at
 	}
