@@ -34,11 +34,13 @@ const (
 	"fmt"
 	"log"
 	"net"
+	"net/http"
 	"time"
 	metrics "github.com/hashicorp/go-metrics"
 	"github.com/hashicorp/raft"
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/statushttp"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 `
 	docScope = `var (
