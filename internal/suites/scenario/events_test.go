@@ -26,11 +26,12 @@ func eventsOf(n *node, from time.Time, kinds ...event.Kind) []event.Event {
 	})
 }
 
-// wantEvent fails unless a node has exactly one event of a kind from a time on, with a cause and an outage within bounds.
+// wantEvent fails unless a node's first event of a kind from a time on has a cause, and an outage within bounds.
+// Only a further election may bring a further event of that kind.
 func wantEvent(s *Sim, n *node, from time.Time, kind event.Kind, cause event.Cause, least, most time.Duration) event.Event {
 	s.Helper()
-	got := eventsOf(n, from, kind)
-	if len(got) != 1 || got[0].Server != n.ID || got[0].Cause != cause || got[0].Outage < least || got[0].Outage > most {
+	got, elections := eventsOf(n, from, kind), slices.DeleteFunc(s.Elections(), func(e simcluster.Election) bool { return e.At.Before(from) })
+	if len(got) == 0 || len(got) > max(1, len(elections)) || got[0].Server != n.ID || got[0].Cause != cause || got[0].Outage < least || got[0].Outage > most {
 		s.Fatalf("%s: want one %s for %s, after %v to %v; got %q", n.ID, kind, cause, least, most, eventsOf(n, from, outageKinds...))
 	}
 	return got[0]
