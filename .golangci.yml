@@ -82,7 +82,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         parts-that-do-not-import-each-other:
           list-mode: strict
-          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "!$test"]
+          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "**/internal/reads/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
@@ -22,6 +23,7 @@ type Watcher struct {
 	succession, preVote bool
 	layer               interface{ SetTimeout(time.Duration) }
 	log                 hclog.Logger
+	reader              *reads.Reader
 
 	warned bool // of rare heartbeats; the control loop's alone
 
@@ -46,7 +48,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
 		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
-		layer: t.layer, log: t.log,
+		layer: t.layer, log: t.log, reader: t.reader,
 	}
 	w.applied = timeouts.Of(r.ReloadableConfig())
 	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)
@@ -54,6 +56,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 		return nil, err
 	}
 	t.layer.SetTimeout(w.timeouts().Heartbeat)
+	t.attachReader(w)
 	return w, nil
 }
 

@@ -3,6 +3,7 @@ package dynatune
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
@@ -15,12 +16,28 @@ type office struct {
 	reign   *leader.Reign
 	raft    *raftfacts.Raft
 	servers []raft.Server // those that the layer counts promises of
+	// compared is one more than raft's commit index when servers were last found to be raft's own.
+	compared atomic.Uint64
+}
+
+// inForce reports whether the office's servers are raft's, as far as any other server can know.
+// Asking raft allocates, so that is done only while a change of membership is under way.
+func (o *office) inForce() bool {
+	if o.compared.Load() > o.reign.Reconfigured() {
+		return true
+	}
+	committed := o.raft.CommitIndex()
+	if !slices.Equal(o.servers, o.raft.Servers()) {
+		return false
+	}
+	o.compared.Store(committed + 1)
+	return true
 }
 
 // publish follows each change of the reign or the servers. The lock is held.
 func (t *Transport) publish() {
 	if s := &t.state; s.reign != nil {
-		t.office.Store(&office{s.reign, s.raft, s.servers})
+		t.office.Store(&office{reign: s.reign, raft: s.raft, servers: s.servers})
 	}
 }
 
@@ -32,7 +49,7 @@ func (t *Transport) publish() {
 // a term once a leadership transfer has been tried; use [Transport.VerifyLeader] then.
 func (t *Transport) HasLease() bool {
 	o := t.office.Load()
-	return o != nil && !o.reign.Over() && slices.Equal(o.servers, o.raft.Servers()) && t.layer.HasLease(o.reign.Term())
+	return o != nil && !o.reign.Over() && o.inForce() && t.layer.HasLease(o.reign.Term())
 }
 
 // VerifyLeader returns nil once a quorum of voters has answered heartbeats that
@@ -42,6 +59,7 @@ func (t *Transport) HasLease() bool {
 //
 // As with raft's own method, a linearizable read must also wait until the state
 // machine has applied what was committed before, in this term at least once.
+// [Watcher.ReadBarrier] does all of that.
 func (t *Transport) VerifyLeader(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err

@@ -20,6 +20,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
@@ -44,6 +45,7 @@ type Transport struct {
 	loop      *raftfacts.MainLoop
 	inbox     *inbox.Inbox
 	courier   *courier.Courier
+	reader    *reads.Reader
 	driver    *succession.Driver
 	calls     *calls.Board
 	backstop  backstop.Backstop

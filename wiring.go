@@ -73,8 +73,10 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		return errors.Join(err, t.layer.Close())
 	}
 	t.loop = raftfacts.NewMainLoop(t.work.Done(), t.falsify)
+	t.reader = t.newReader()
 	t.inbox = inbox.New(inbox.Config{
-		Header: t.header(), AddressedHeader: t.leaderHeader,
+		Question: t.reader.Serve,
+		Header:   t.header(), AddressedHeader: t.leaderHeader,
 		Timeout: conf.HeartbeatTimeout, Lease: conf.LeaderLeaseTimeout, Succession: !cfg.DisableSuccession,
 		Layer: t.layer, Loop: t.loop, Work: t.work, On: t.on, Parcel: t.courier.Serve, Changed: func() { wake.Poke(t.changed) },
 	})

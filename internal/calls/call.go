@@ -40,6 +40,7 @@ type kind struct {
 var (
 	appendCall    = kind{lane: queued, persists: true, holds: true}
 	voteCall      = kind{lane: queued, late: lateness, persists: true}
+	questionCall  = voteCall
 	heartbeatCall = kind{lane: express, late: lateness}
 	expressCall   = kind{lane: express, own: true, late: lateness}
 	warmCall      = kind{lane: express, own: true, late: warmLateness}

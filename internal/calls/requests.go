@@ -32,6 +32,12 @@ func (b *Board) Own(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.A
 	return b.appendEntries(l, k, nil, to, req, resp)
 }
 
+// Question carries a parcel that a host's read waits for. Its caller bounds how many are in flight,
+// so it is subject to no budget, and is repeated as a vote is.
+func (b *Board) Question(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	return b.appendEntries(b.line(to.ID), questionCall, nil, to, req, resp)
+}
+
 func (b *Board) appendEntries(l *line, k kind, term <-chan struct{}, to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (err error) {
 	if l == nil {
 		return b.cfg.Inner.AppendEntries(to.ID, to.Address, req, resp)

@@ -55,6 +55,8 @@ type Config struct {
 	Changed func()
 	// Parcel returns the answer to a message from a peer's plugin. It does not block.
 	Parcel func(from string, content []byte) []byte
+	// Question reports whether it takes such a message, and then replies now or later. It does not block.
+	Question func(from string, content []byte, reply func([]byte)) bool
 }
 
 // An Inbox is the way into one raft.
@@ -107,7 +109,7 @@ func (b *Inbox) Pump(rpcs <-chan raft.RPC) {
 // than heartbeats. Whatever may be held gets a goroutine of its own.
 func (b *Inbox) Route(rpc raft.RPC) {
 	if from, content, ok := raftfacts.OpenParcel(rpc); ok {
-		rpc.Respond(raftfacts.Receipt(b.self(), b.cfg.Parcel(from, content)), nil)
+		b.routeParcel(rpc, from, content)
 		return
 	}
 	if req, ok := rpc.Command.(raft.WithRPCHeader); ok && !raftfacts.Speaks(b.cfg.Header.ProtocolVersion, req.GetRPCHeader().ProtocolVersion) {

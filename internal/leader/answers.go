@@ -70,6 +70,9 @@ func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error 
 func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if req != nil {
+		g.reconfigured.Store(max(g.reconfigured.Load(), raftfacts.LastReconfiguration(req)))
+	}
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
 		g.call(f)

@@ -20,6 +20,7 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -89,6 +90,8 @@ type Reign struct {
 	kicked  chan struct{} // wakes the cover loop
 	timer   *time.Timer   // wakes the cover loop at wakeAt
 
+	reconfigured atomic.Uint64 // written under the lock
+
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
@@ -146,6 +149,9 @@ func (g *Reign) Term() uint64 { return g.request.Term }
 
 // Over reports whether the reign has ended.
 func (g *Reign) Over() bool { return g.ctx.Err() != nil }
+
+// Reconfigured returns the index of the last change of membership that raft has sent to anyone in this term.
+func (g *Reign) Reconfigured() uint64 { return g.reconfigured.Load() }
 
 // Claim has the layer lead the term. The layer refuses while it believes in a later term,
 // so Claim should be repeated. After a transfer Claim does nothing, since leading again would

@@ -1,0 +1,101 @@
+package reads
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+// established reports whether the leader of term knows all that is committed: it has applied an
+// entry of its own, and its state is not ahead of the group's, as it is just after raft.Restore.
+func (r *Reader) established(term uint64) bool {
+	rf := r.raft.Load()
+	return rf != nil && r.progress.term.Load() == term && rf.AppliedIndex() <= rf.CommitIndex()
+}
+
+// upToDate reports whether the leader of term may read at once. It allocates nothing.
+//
+// Without tracking there is no index to wait for: raft answers a write only once the leader has applied it.
+func (r *Reader) upToDate(term uint64) bool {
+	if !r.established(term) {
+		return false
+	}
+	index := r.raft.Load().CommitIndex()
+	return (!r.progress.tracked.Load() || r.progress.through.Load() >= index) && r.cfg.HasLease() && r.cfg.Leading() == term
+}
+
+// lead does whatever upToDate finds missing, and returns the index that a follower must reach.
+func (r *Reader) lead(ctx context.Context, t *tenure) (changed uint64, err error) {
+	for !r.established(t.term) {
+		if err := r.awaitBarrier(ctx, t); err != nil {
+			return 0, err
+		}
+	}
+	index := r.raft.Load().CommitIndex()
+	if !r.cfg.HasLease() && r.cfg.Verify(ctx) != nil {
+		return 0, errAgain
+	}
+	if r.progress.tracked.Load() {
+		if changed, err = r.await(ctx, t, index, func() { r.startBarrier(t) }); err != nil {
+			return 0, err
+		}
+	}
+	if r.cfg.Leading() != t.term {
+		return 0, errAgain
+	}
+	return changed, nil
+}
+
+// barriers are the calls of raft's Barrier, of which one runs at a time.
+type barriers struct {
+	mu      sync.Mutex
+	running bool
+	latest  uint64 // the index of the last that succeeded
+	ended   wake.Signal
+}
+
+func (b *barriers) latestIndex() uint64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.latest
+}
+
+// awaitBarrier waits for the end of one barrier, which may have begun earlier and may have failed.
+func (r *Reader) awaitBarrier(ctx context.Context, t *tenure) error {
+	if r.cfg.Leading() != t.term {
+		return errAgain
+	}
+	return wait(ctx, t, r.startBarrier(t), nil)
+}
+
+// startBarrier starts one unless one is running, and returns a channel that closes at its end.
+func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
+	b := &r.barriers
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.running {
+		b.running = r.cfg.Work.Go(func() {
+			index := r.runBarrier(t)
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			b.running, b.latest = false, max(b.latest, index)
+			b.ended.Broadcast()
+		})
+	}
+	return b.ended.Wait()
+}
+
+// runBarrier returns the barrier's index, or 0 if it has failed.
+func (r *Reader) runBarrier(t *tenure) uint64 {
+	rf, epoch := r.raft.Load(), r.progress.currentEpoch()
+	index, err := raftfacts.AwaitBarrier(r.cfg.Work.Context(), rf.barrier(r.cfg.Timeout()))
+	if err != nil || rf.CurrentTerm() != t.term {
+		_ = wait(t.ctx, t, nil, time.After(retryPause))
+		return 0
+	}
+	r.progress.settle(epoch, index, t.term)
+	return index
+}

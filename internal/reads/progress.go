@@ -1,0 +1,120 @@
+package reads
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+// progress is what is known of the state machine. It has no clock.
+//
+// Raft shows a state machine only some entries, and does not say at which index a snapshot
+// was taken. So progress comes from two sources: calls of the state machine, and barriers.
+type progress struct {
+	tracked atomic.Bool
+	// The state holds every entry up to through, and one of the given term. Both are written under the lock.
+	through, term atomic.Uint64
+
+	mu sync.Mutex
+	// changed is an index since which the state has not changed. A follower that has reached it needs no later entry.
+	changed uint64
+	called  bool   // raft has been seen to use the tracked state machine
+	busy    int    // calls under way
+	calls   uint64 // calls that have begun
+	// epoch counts the starts and ends of restores. What was learned in one epoch says nothing of the next.
+	epoch uint64
+	torn  bool // a restore is under way, or has failed
+
+	wanted uint64 // the lowest index that is waited for, or 0
+	news   wake.Signal
+}
+
+func (p *progress) beginApply() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.called = true
+	p.busy++
+	p.calls++
+}
+
+// endApply takes a term of 0 if raft has named none.
+func (p *progress) endApply(index, term uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.busy--
+	p.changed, p.torn = index, false
+	p.advance(index, term)
+}
+
+// beginRestore forgets all progress, since a snapshot may be older than the state.
+func (p *progress) beginRestore() {
+	p.beginApply()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.epoch++
+	p.changed, p.torn = 0, true
+	p.through.Store(0)
+}
+
+func (p *progress) endRestore(ok bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.busy--
+	p.epoch++
+	p.torn = !ok
+}
+
+func (p *progress) currentEpoch() uint64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.epoch
+}
+
+// settle takes a barrier's proof, begun in the given epoch, that all entries up to index are done.
+func (p *progress) settle(epoch, index, term uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if epoch != p.epoch || p.torn {
+		return
+	}
+	// If the host has given raft its own state machine by mistake, unseen entries may have been commands.
+	if p.changed == 0 || !p.called && index > p.through.Load()+1 {
+		p.changed = index
+	}
+	p.advance(index, term)
+}
+
+func (p *progress) advance(index, term uint64) {
+	p.through.Store(max(p.through.Load(), index))
+	p.term.Store(max(p.term.Load(), term))
+	if p.wanted != 0 && index >= p.wanted {
+		p.wanted = 0
+		p.news.Broadcast()
+	}
+}
+
+// A sighting is one look at the state machine, on the way to an index.
+type sighting struct {
+	reached bool
+	changed uint64          // if reached
+	news    <-chan struct{} // otherwise closed when the index may have been reached
+	idle    bool
+	calls   uint64
+}
+
+// idleSince reports whether the state machine has done nothing since an earlier look.
+func (s sighting) idleSince(earlier sighting) bool { return earlier.idle && s.calls == earlier.calls }
+
+// watch looks whether the state holds index, and arranges for news if it does not.
+func (p *progress) watch(index uint64) sighting {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.through.Load() >= index {
+		return sighting{reached: true, changed: p.changed}
+	}
+	if p.wanted == 0 || index < p.wanted {
+		p.wanted = index
+	}
+	return sighting{news: p.news.Wait(), idle: p.busy == 0, calls: p.calls}
+}
