@@ -209,6 +209,8 @@ func (c *call[R]) retryAt(now time.Time) (at time.Time, ok bool) {
 		return now, false
 	case l.stale(c.sent):
 		return now, true
+	case !c.holds && raftfacts.RefusedVersion(c.failure.err): // the peer has answered
+		return now, false
 	// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
 	case c.retries > 0 && c.failure.sender == "" && !errors.Is(c.failure.err, syscall.ECONNREFUSED) && now.Sub(c.sent) < l.grace():
 		c.retries--

@@ -62,7 +62,7 @@ func TestChaos(t *testing.T) {
 	}
 	var wanted []string
 	if *schedules >= 10 {
-		wanted = append(slices.Collect(maps.Keys(guards)), "write", "successions")
+		wanted = append(slices.Collect(maps.Keys(guards)), "write", "successions", leaderRead, followerRead)
 	}
 	if *schedules >= longRun {
 		wanted = slices.AppendSeq(wanted, maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))

@@ -20,6 +20,8 @@ import (
 const (
 	key           = "k"
 	raftVerify    = "raft's VerifyLeader"
+	leaderRead    = "ReadBarrier on a leader"
+	followerRead  = "ReadBarrier on a follower"
 	writePatience = 4 * time.Second
 	readPatience  = 700 * ms
 	unknown       = math.MaxInt64
@@ -94,7 +96,7 @@ func (c *clients) recording() *history {
 }
 
 // start gives each node a writer and a reader for each guard. They call
-// whenever their node believes that it leads, rightly or not.
+// whenever their node believes that it leads, rightly or not. ReadBarrier is called in any state.
 func (c *clients) start(cluster *simcluster.Cluster) {
 	c.cluster = cluster
 	for _, n := range cluster.Nodes {
@@ -113,6 +115,11 @@ func (c *clients) start(cluster *simcluster.Cluster) {
 				_ = cluster.Within(120*ms, func() error { h.read(cluster, n, how); return nil })
 			})
 		}
+		cluster.Go(29*ms, func(int) {
+			if h := c.recording(); h != nil && n.Running() {
+				_ = cluster.Within(120*ms, func() error { h.readAfterBarrier(n); return nil })
+			}
+		})
 	}
 }
 
@@ -159,6 +166,19 @@ func (h *history) read(c *simcluster.Cluster, n *node, how string) {
 	}
 	o.term, o.stock = term, how == raftVerify && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
 	if c.Within(readPatience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
+		o.value, o.done = value, h.clock.Add(1)
+		h.add(o)
+	}
+}
+
+func (h *history) readAfterBarrier(n *node) {
+	o := op{how: followerRead, node: n, call: h.clock.Add(1), at: time.Now()}
+	if n.Raft().State() == raft.Leader {
+		o.how = leaderRead
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), readPatience)
+	defer cancel()
+	if value, err := n.Read(ctx, key); err == nil {
 		o.value, o.done = value, h.clock.Add(1)
 		h.add(o)
 	}

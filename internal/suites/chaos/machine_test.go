@@ -57,6 +57,12 @@ func (n *nemesis) hangDisk(victim *node) {
 	n.did(diskHung, "disk of %s hangs", victim.ID)
 }
 
+func (n *nemesis) hangApply(victim *node) {
+	length := oneOf(n.rand, 60*ms, 300*ms, 1500*ms)
+	victim.FSM().Hang(length)
+	n.did(applyHung, "the next Apply on %s takes %v", victim.ID, length)
+}
+
 // fillDisk lasts through restarts, until all is repaired.
 func (n *nemesis) fillDisk(victim *node) {
 	victim.Disk.Fill()

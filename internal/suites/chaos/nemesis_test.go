@@ -39,6 +39,7 @@ const (
 	diskSlowed     fault = "slow disks"
 	diskHung       fault = "hung disks"
 	diskFailed     fault = "disks that fail writes"
+	applyHung      fault = "state machines that hang"
 	dialsCut       fault = "cuts of dials alone"
 	streamsDropped fault = "streams that die with no word"
 	timersLate     fault = "late timers"
@@ -60,7 +61,7 @@ var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
 	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
 	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
-	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped, reseated,
+	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped, reseated, applyHung,
 }
 
 func (f fault) String() string { return "fault: " + string(f) }
@@ -164,6 +165,7 @@ func (n *nemesis) move() {
 		n.onVictim(n.slowDisk), n.onVictim(n.hangDisk), n.lateTimers, n.onVictim(n.usurp), n.mislead, n.mislead,
 		n.blockUDP, n.blockUDP, n.rekey, n.onVictim(n.fillDisk), n.onVictim(n.cutDials), n.onVictim(n.dropStreams), n.onVictim(n.reseat),
 		n.onLeader(n.changeMembers), n.snapshot, n.onLeader(n.transfer), n.onVictim(n.switchMode), n.onVictim(n.switchMode),
+		n.onVictim(n.hangApply),
 	)()
 }
 

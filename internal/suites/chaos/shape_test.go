@@ -28,7 +28,8 @@ type shape struct {
 	term               uint64
 	mode               dynatune.Mode
 	multipliers        []int
-	stock              []bool
+	stock, tracked     []bool
+	applyTimes         []time.Duration
 }
 
 func drawShape(r *rand.Rand) shape {
@@ -49,19 +50,29 @@ func drawShape(r *rand.Rand) shape {
 	s.tolerance = oneOf(r, 0, 0, 0, 450*ms)
 	s.keyless, s.noCarrier = r.IntN(2) == 0, r.IntN(4) == 0
 	s.noPipelines, s.silentEnds = r.IntN(5) == 0, r.IntN(6) == 0
+	trackedShare, slowShare := oneOf(r, 1, 1, 1, 0.6), oneOf(r, 0, 0.5, 0.5, 1)
+	for range s.stock {
+		var applyTime time.Duration
+		if r.Float64() < slowShare {
+			applyTime = oneOf(r, ms, 4*ms, 12*ms)
+		}
+		s.tracked, s.applyTimes = append(s.tracked, r.Float64() < trackedShare), append(s.applyTimes, applyTime)
+	}
 	return s
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v, tracked %v, apply times %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock, s.tracked, s.applyTimes)
 }
 
 // options leaves what changes from start to start to the caller.
 func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simcluster.Options {
 	return simcluster.Options{
 		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term,
-		Prepare: func(n *node) { n.Stock = s.stock[n.Index] },
+		Prepare: func(n *node) {
+			n.Stock, n.Tracked, n.ApplyTime = s.stock[n.Index], s.tracked[n.Index], s.applyTimes[n.Index]
+		},
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(s.multipliers[n.Index]))(n, conf)
 			conf.TrailingLogs = 5
@@ -104,6 +115,8 @@ func (s shape) traits() map[string]bool {
 		"clusters without pipelines":        s.noPipelines,
 		"clusters with silent ends":         s.silentEnds,
 		"clusters with stock nodes":         slices.Contains(s.stock, true),
+		"clusters with untracked nodes":     slices.Contains(s.tracked, false),
+		"clusters with slow state machines": slices.Max(s.applyTimes) > 0,
 		"clusters that start observing":     s.mode == dynatune.ModeObserve,
 		"clusters that start off":           s.mode == dynatune.ModeOff,
 	}

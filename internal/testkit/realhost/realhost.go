@@ -20,7 +20,7 @@ import (
 var Keys = [][]byte{[]byte("a key for tests on loopback")}
 
 // Check fails the test on an error.
-func Check(t *testing.T, err error) {
+func Check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -43,7 +43,7 @@ func RaftConfig(id string) *raft.Config {
 }
 
 // TCPTransport returns raft's own transport, which closes when the test ends.
-func TCPTransport(t *testing.T, bind string, advertise net.Addr) *raft.NetworkTransport {
+func TCPTransport(t testing.TB, bind string, advertise net.Addr) *raft.NetworkTransport {
 	t.Helper()
 	inner, err := raft.NewTCPTransportWithLogger(bind, advertise, 3, 2*time.Second, hclog.NewNullLogger())
 	Check(t, err)
@@ -92,7 +92,7 @@ func (h *Host) StartWith(t *testing.T, conf *raft.Config, inner raft.Transport, 
 }
 
 // Bootstrap forms a group, with the transports' own addresses unless others are given.
-func Bootstrap(t *testing.T, hosts []*Host, addrs ...string) {
+func Bootstrap(t testing.TB, hosts []*Host, addrs ...string) {
 	t.Helper()
 	var members raft.Configuration
 	for i, h := range hosts {
@@ -106,7 +106,7 @@ func Bootstrap(t *testing.T, hosts []*Host, addrs ...string) {
 }
 
 // Await polls until cond holds, for a minute at most.
-func Await(t *testing.T, what string, cond func() bool) {
+func Await(t testing.TB, what string, cond func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !cond(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -116,7 +116,7 @@ func Await(t *testing.T, what string, cond func() bool) {
 }
 
 // AwaitWrite returns the host on which a write has committed.
-func AwaitWrite(t *testing.T, hosts []*Host) (leader *Host) {
+func AwaitWrite(t testing.TB, hosts []*Host) (leader *Host) {
 	t.Helper()
 	Await(t, "a write commits", func() bool {
 		return slices.ContainsFunc(hosts, func(h *Host) bool {
@@ -128,7 +128,7 @@ func AwaitWrite(t *testing.T, hosts []*Host) (leader *Host) {
 }
 
 // AwaitArmed waits until every host is armed, and returns the leader.
-func AwaitArmed(t *testing.T, hosts []*Host) *Host {
+func AwaitArmed(t testing.TB, hosts []*Host) *Host {
 	t.Helper()
 	Await(t, "all are armed", func() bool {
 		return !slices.ContainsFunc(hosts, func(h *Host) bool { return !h.Trans.Status().Armed })

@@ -1,6 +1,8 @@
 package simcluster
 
 import (
+	"context"
+	"errors"
 	"net"
 	"net/netip"
 	"sync"
@@ -27,6 +29,10 @@ type Node struct {
 	Disk  *Disk
 	// Stock makes the next Start run without the plugin.
 	Stock bool
+	// Tracked makes the next Start with the plugin use TrackFSM.
+	Tracked bool
+	// ApplyTime is how long each Apply takes after the next Start.
+	ApplyTime time.Duration
 
 	c         *Cluster
 	snapshots *snapshotStore
@@ -76,6 +82,19 @@ func (n *Node) Watcher() *dynatune.Watcher { return n.latest().watcher }
 // FSM returns the node's latest state machine.
 func (n *Node) FSM() *FSM { return n.latest().fsm }
 
+// Read returns a key's value in the latest process, once ReadBarrier has passed there.
+func (n *Node) Read(ctx context.Context, key string) (string, error) {
+	p := n.latest()
+	if p.watcher == nil {
+		return "", errors.New("simcluster: stock raft has no ReadBarrier")
+	}
+	if err := p.watcher.ReadBarrier(ctx); err != nil {
+		return "", err
+	}
+	value, _ := p.fsm.Get(key)
+	return value, nil
+}
+
 // Running reports whether the node's raft has started and not shut down.
 func (n *Node) Running() bool {
 	p := n.latest()
@@ -107,6 +126,7 @@ func (n *Node) config() *raft.Config {
 func (n *Node) Start() {
 	opts, conf, p := n.c.opts, n.config(), &process{fsm: newFSM()}
 	p.fsm.padding, p.fsm.RestoreTime = opts.SnapshotSize, opts.RestoreTime
+	p.fsm.SetApplyTime(n.ApplyTime)
 	if opts.Committed != nil {
 		p.fsm.applied = func(term uint64) {
 			if n.latest() == p && !p.halted.Load() && p.raft.State() == raft.Leader && p.raft.CurrentTerm() == term {
@@ -131,6 +151,7 @@ func (n *Node) Start() {
 		p.stock.NetworkTransport = p.inner
 		trans = &p.stock
 	}
+	var fsm raft.FSM = p.fsm
 	if !n.Stock {
 		logged := *conf
 		logged.Logger = hclog.New(&hclog.LoggerOptions{Output: &n.log, DisableTime: true})
@@ -142,12 +163,15 @@ func (n *Node) Start() {
 		}
 		p.trans, err = dynatune.NewTransport(trans, cfg)
 		must(err)
+		if n.Tracked {
+			fsm = p.trans.TrackFSM(fsm)
+		}
 		if trans = p.trans; opts.Outer != nil {
 			trans = opts.Outer(n, p.trans)
 		}
 	}
 	volume := n.Disk.open()
-	p.raft, err = raft.NewRaft(conf, p.fsm, volume, volume, n.snapshots, trans)
+	p.raft, err = raft.NewRaft(conf, fsm, volume, volume, n.snapshots, trans)
 	must(err)
 	if p.trans != nil {
 		p.watcher, err = dynatune.Watch(p.raft, p.trans)
