@@ -24,9 +24,10 @@ type Agent struct {
 	armed   func() bool  // nil if the system has nothing to wait for
 	witness atomic.Pointer[system.Witness]
 
-	// hasLease and confirm are the plugin's guards for a read, and nil without it.
+	// hasLease, confirm and barrier are the plugin's guards for a read, and nil without it.
 	hasLease func() bool
 	confirm  func() error
+	barrier  func() error
 
 	stopProfile atomic.Pointer[func() error]
 }
@@ -123,6 +124,8 @@ func (a *Agent) request(op string, fallbacks *atomic.Int64) func() error {
 	switch op {
 	case result.Write:
 		return a.replica.Write
+	case result.LeaderBarrier, result.FollowerBarrier:
+		return a.barrier
 	case result.Lease:
 		return func() error {
 			if a.hasLease() {

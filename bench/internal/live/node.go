@@ -143,6 +143,7 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 		return nil, err
 	}
 	var plugin *dynatune.Transport
+	var fsm raft.FSM = noState{}
 	if sys.Layer {
 		cfg := dynatune.Config{Raft: conf, Keys: [][]byte{cluster.Key}, BindAddr: spec.Bind}
 		if cluster.RTT > 0 {
@@ -157,16 +158,18 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 		if plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return nil, err
 		}
-		trans = plugin
+		trans, fsm = plugin, plugin.TrackFSM(fsm)
 	}
-	r, err := raft.NewRaft(conf, noState{}, store, store, snapshots, trans)
+	r, err := raft.NewRaft(conf, fsm, store, store, snapshots, trans)
 	if err != nil {
 		return nil, err
 	}
 	agent := &Agent{replica: sys.RaftReplica(conf.LocalID, r, plugin), verify: func() error { return r.VerifyLeader().Error() }}
 	if plugin != nil {
 		agent.hasLease, agent.confirm = plugin.HasLease, func() error { return plugin.VerifyLeader(context.Background()) }
-		_, err = dynatune.Watch(r, plugin)
+		var watcher *dynatune.Watcher
+		watcher, err = dynatune.Watch(r, plugin)
+		agent.barrier = func() error { return watcher.ReadBarrier(context.Background()) }
 	}
 	if plugin != nil && !sys.NoSuccession {
 		agent.armed = func() bool {

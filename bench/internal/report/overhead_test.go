@@ -30,6 +30,8 @@ func overheads() *result.Set {
 	}
 	lease := key(result.ExpRealLease, result.WAN, 5, system.Default)
 	s.Bursts = append(s.Bursts,
+		result.Burst{Key: lease, Op: result.FollowerBarrier, Clients: 1, Requests: 10, Seconds: 1},
+		result.Burst{Key: lease, Op: result.FollowerBarrier, Clients: 64, Requests: 600, Seconds: 1},
 		result.Burst{Key: lease, Op: result.Lease, Clients: 1, Requests: 4e6, Seconds: 1},
 		result.Burst{Key: lease, Op: result.Lease, Clients: 64, Requests: 4e6, Fallbacks: 3, Seconds: 0.5})
 	s.Crowds = []result.Crowd{{
@@ -50,6 +52,7 @@ func TestOverheadTablesCompareEachSystemWithStock(t *testing.T) {
 		{"writes", "Stock again", "2", "2000", "1.000 (1.000 to 1.000)"},
 		{"cluster of 3", "Default", "3", "5.00", "1.25 (1.25 to 1.25)"},
 		{"5 nodes, 100 ms", "Default", "`HasLease`", "0.25", "8000000", "3"},
+		{"5 nodes, 100 ms", "Default", "`ReadBarrier` on a follower", "100000.00", "600", missing},
 		{"10", "Default", "2.00", "3.0", missing, "40", "5", "2", "90%"},
 		{"Throughput of writes, loopback: share of stock's", "real", "**missed**", "≥ 0.98"},
 		{"Idle cluster of 3: processor time over stock's", "real", "met", "≤ 1.5"},

@@ -128,21 +128,27 @@ func (f figures) idleTable() *table {
 	return t
 }
 
+var guards = []struct{ op, label string }{
+	{result.Read, "`VerifyLeader`"}, {result.Lease, "`HasLease`"},
+	{result.LeaderBarrier, "`ReadBarrier` on the leader"}, {result.FollowerBarrier, "`ReadBarrier` on a follower"},
+}
+
 func (f figures) leaseTable() *table {
 	t := newTable(3, "Cluster", "System", "Guard", "One client: µs a read", "64 clients: reads a second", "Without a lease")
 	for _, scenario := range []string{result.LAN, result.WAN} {
 		for _, sys := range rivals {
-			one := f.bursts(result.ExpRealLease, scenario, sys.Name, func(r result.Burst) bool { return r.Clients == 1 })
-			many := f.bursts(result.ExpRealLease, scenario, sys.Name, func(r result.Burst) bool { return r.Clients > 1 })
-			if len(one) == 0 {
-				continue
+			for _, guard := range guards {
+				one := f.bursts(result.ExpRealLease, scenario, sys.Name, func(r result.Burst) bool { return r.Op == guard.op && r.Clients == 1 })
+				many := f.bursts(result.ExpRealLease, scenario, sys.Name, func(r result.Burst) bool { return r.Op == guard.op && r.Clients > 1 })
+				if len(one) == 0 {
+					continue
+				}
+				without := missing
+				if guard.op == result.Lease {
+					without = figure(stats.Sum(result.Column(slices.Concat(one, many), func(r result.Burst) float64 { return float64(r.Fallbacks) })))
+				}
+				t.add(placeNames[scenario], sys.Label, guard.label, fixed(1e6*one.per(elapsed, requests), 2), figure(many.per(requests, elapsed)), without)
 			}
-			guard, without := "`VerifyLeader`", missing
-			if one[0].Op == result.Lease {
-				fallbacks := result.Column(slices.Concat(one, many), func(r result.Burst) float64 { return float64(r.Fallbacks) })
-				guard, without = "`HasLease`", figure(stats.Sum(fallbacks))
-			}
-			t.add(placeNames[scenario], sys.Label, guard, fixed(1e6*one.per(elapsed, requests), 2), figure(many.per(requests, elapsed)), without)
 		}
 	}
 	return t

@@ -192,6 +192,9 @@ const (
 	Read  = "read"
 	// Lease is a read that asks the followers only if the leader has no lease.
 	Lease = "lease"
+	// LeaderBarrier and FollowerBarrier are reads that ReadBarrier guards, on such a server.
+	LeaderBarrier   = "leader-barrier"
+	FollowerBarrier = "follower-barrier"
 )
 
 // A Load is one stretch of requests from a fixed number of clients.

@@ -119,6 +119,11 @@ func (s *Server) attempt(r *request, op operation, t ticket, leader node.Leader,
 	if leader.Name == s.node.Name() {
 		return op.run(ctx, t)
 	}
+	if op.onFollower != nil {
+		if rep, err := op.onFollower(ctx, t); !refused(err) {
+			return rep, err
+		}
+	}
 
 	encoded, err := json.Marshal(t)
 	if err != nil {

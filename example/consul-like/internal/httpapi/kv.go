@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/raftdynatune/raft-dynatune/example/consul-like/internal/kv"
@@ -13,6 +14,8 @@ import (
 const (
 	kvPath     = "/v1/kv/"
 	maxKeySize = 4096
+	// followerPatience is how long a follower tries to catch up, before it leaves a read to the leader.
+	followerPatience = time.Second
 )
 
 var errNoSessions = errorf(http.StatusBadRequest, "Sessions are not supported, so neither are acquire and release")
@@ -55,23 +58,39 @@ func (s *Server) kvGet(r *request) (operation, error) {
 	stale, consistent := p.stale(), p.on("consistent")
 	index, wait := p.blocking()
 
-	return operation{onLeader: !stale, wait: wait, run: func(ctx context.Context, t ticket) (reply, error) {
-		if !stale {
-			if err := s.node.Sync(ctx, !consistent); err != nil {
-				return reply{}, err
-			}
-		}
+	watch := func(ctx context.Context, t ticket) (reply, error) {
 		waiting, cancel := context.WithTimeout(ctx, t.Wait)
 		defer cancel()
 		answer := s.node.Store.Watch(waiting, read.Query, index)
-		// A local wait that is cut short just ends early. On a leader that was
-		// deposed, the wait is to go on with the next one.
+		// A stale wait that is cut short just ends early. Any other was cut short
+		// by a change of leader, and is to go on under the next one.
 		if err := ctx.Err(); err != nil && !stale {
 			return reply{}, err
 		}
 		rep, err := read.render(answer)
-		return s.withMeta(rep, answer.Index), err
-	}}, err
+		return s.withMeta(rep, answer.Index, stale), err
+	}
+	if stale {
+		return operation{wait: wait, run: watch}, err
+	}
+	op := operation{onLeader: true, wait: wait, run: func(ctx context.Context, t ticket) (reply, error) {
+		if err := s.node.Sync(ctx, !consistent); err != nil {
+			return reply{}, err
+		}
+		return watch(ctx, t)
+	}}
+	// A follower's read rests on the leader's lease, and ?consistent promises to need no clock.
+	if !consistent {
+		op.onFollower = func(ctx context.Context, t ticket) (reply, error) {
+			syncing, cancel := context.WithTimeout(ctx, followerPatience)
+			defer cancel()
+			if err := s.node.Sync(syncing, true); err != nil {
+				return reply{}, refusal{err}
+			}
+			return watch(ctx, t)
+		}
+	}
+	return op, err
 }
 
 // A pair is an entry as Consul shows it.

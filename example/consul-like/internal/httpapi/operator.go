@@ -15,7 +15,7 @@ import (
 
 func (s *Server) statusLeader(*request) (operation, error) {
 	rep, err := jsonReply(s.node.Leader().Address)
-	return local(s.withMeta(rep, s.node.Store.ConfigIndex()), err)
+	return local(s.withMeta(rep, s.node.Store.ConfigIndex(), true), err)
 }
 
 func (s *Server) statusPeers(*request) (operation, error) {
@@ -26,7 +26,7 @@ func (s *Server) statusPeers(*request) (operation, error) {
 		}
 	}
 	rep, err := jsonReply(voters)
-	return local(s.withMeta(rep, s.node.Store.ConfigIndex()), err)
+	return local(s.withMeta(rep, s.node.Store.ConfigIndex(), true), err)
 }
 
 func (s *Server) metrics(r *request) (operation, error) {
@@ -73,7 +73,7 @@ func (s *Server) raftConfiguration(r *request) (operation, error) {
 			})
 		}
 		rep, err := jsonReply(conf)
-		return s.withMeta(rep, conf.Index), err
+		return s.withMeta(rep, conf.Index, stale), err
 	}}, nil
 }
 

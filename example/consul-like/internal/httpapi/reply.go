@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"strconv"
+	"time"
 )
 
 // A reply is a whole response. Nothing reaches the client before it is
@@ -26,11 +27,15 @@ func jsonReply[T any](v T) (reply, error) {
 	return reply{http.StatusOK, http.Header{"Content-Type": {"application/json"}}, body}, err
 }
 
-// withMeta adds the headers that Consul sends with a read.
-func (s *Server) withMeta(rep reply, index uint64) reply {
+// withMeta adds the headers that Consul sends with a read. Only a stale one has an age.
+func (s *Server) withMeta(rep reply, index uint64, stale bool) reply {
+	var age time.Duration
+	if stale {
+		age = s.node.SinceContact()
+	}
 	rep.header.Set("X-Consul-Index", strconv.FormatUint(max(1, index), 10))
 	rep.header.Set("X-Consul-KnownLeader", strconv.FormatBool(s.node.Leader().Name != ""))
-	rep.header.Set("X-Consul-LastContact", strconv.FormatInt(s.node.SinceContact().Milliseconds(), 10))
+	rep.header.Set("X-Consul-LastContact", strconv.FormatInt(age.Milliseconds(), 10))
 	return rep
 }
 

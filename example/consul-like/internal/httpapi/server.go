@@ -72,6 +72,8 @@ type operation struct {
 	run func(context.Context, ticket) (reply, error)
 	// onLeader is false if any node can answer.
 	onLeader bool
+	// onFollower, if set, lets a follower try to answer before it forwards the request.
+	onFollower func(context.Context, ticket) (reply, error)
 	// wait is how long a blocking query may block.
 	wait time.Duration
 }

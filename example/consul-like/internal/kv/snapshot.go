@@ -86,7 +86,6 @@ func (s *Store) Restore(r io.ReadCloser) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.state = next
-	broadcast(&s.advanced)
 	broadcast(&s.restored)
 	return nil
 }

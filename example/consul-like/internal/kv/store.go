@@ -3,7 +3,6 @@
 package kv
 
 import (
-	"context"
 	"fmt"
 	"sync"
 
@@ -16,8 +15,6 @@ type Store struct {
 
 	mu sync.RWMutex
 	state
-	// advanced is closed and replaced when applied changes.
-	advanced chan struct{}
 	// restored is closed and replaced when a snapshot replaces the state.
 	restored chan struct{}
 	// broken is set by an entry that cannot be read. To skip it would make
@@ -42,7 +39,6 @@ func New(fatal func(error)) *Store {
 	return &Store{
 		fatal:    fatal,
 		state:    state{tables: newTables()},
-		advanced: make(chan struct{}),
 		restored: make(chan struct{}),
 	}
 }
@@ -61,7 +57,6 @@ func (s *Store) Apply(log *raft.Log) any {
 		return s.broken
 	}
 	s.applied = log.Index
-	broadcast(&s.advanced)
 	if c.Op == Noop {
 		return Result{OK: true}
 	}
@@ -74,7 +69,6 @@ func (s *Store) StoreConfiguration(index uint64, _ raft.Configuration) {
 	defer s.mu.Unlock()
 	if s.broken == nil {
 		s.applied, s.configIndex = index, index
-		broadcast(&s.advanced)
 	}
 }
 
@@ -90,20 +84,9 @@ func (s *Store) ConfigIndex() uint64 {
 	return s.configIndex
 }
 
-// WaitApplied waits until the store has applied the entry at index, or a later
-// one. Raft's own AppliedIndex says only that the entry has been queued.
-func (s *Store) WaitApplied(ctx context.Context, index uint64) error {
-	for {
-		s.mu.RLock()
-		applied, advanced := s.applied, s.advanced
-		s.mu.RUnlock()
-		if applied >= index {
-			return nil
-		}
-		select {
-		case <-advanced:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+// Err returns why the store has stopped applying entries, if it has. Its state is then out of date.
+func (s *Store) Err() error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.broken
 }

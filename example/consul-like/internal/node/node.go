@@ -1,6 +1,6 @@
 // Package node runs one member of the cluster: raft, its stores, and the
-// dynatune plugin. Adopting the plugin takes the two calls in startRaft, and
-// linearizable reads take the two in Node.verify.
+// dynatune plugin. Adopting the plugin takes the calls in startRaft, and
+// linearizable reads take the one in Node.Sync.
 package node
 
 import (
@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -62,10 +61,9 @@ type Node struct {
 	port    *port
 	raft    *raft.Raft
 	plugin  *dynatune.Transport // nil with Config.Dynatune off.
+	watcher *dynatune.Watcher   // Likewise.
 	leaders *leaders
 	failed  chan error
-	// committedIn is a term in which, or after which, Apply has succeeded.
-	committedIn atomic.Uint64
 }
 
 // Open starts a node.
@@ -117,6 +115,7 @@ func (n *Node) startRaft() (err error) {
 		}
 	}()
 
+	var fsm raft.FSM = n.Store
 	if n.conf.Dynatune {
 		cfg := dynatune.Config{
 			Raft:           rc,
@@ -130,7 +129,7 @@ func (n *Node) startRaft() (err error) {
 		if n.plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return err
 		}
-		trans = n.plugin
+		trans, fsm = n.plugin, n.plugin.TrackFSM(fsm)
 	}
 
 	d := n.disk
@@ -140,12 +139,12 @@ func (n *Node) startRaft() (err error) {
 			return fmt.Errorf("bootstrap: %w", err)
 		}
 	}
-	if n.raft, err = raft.NewRaft(rc, n.Store, d.logs, d.bolt, d.snapshots, trans); err != nil {
+	if n.raft, err = raft.NewRaft(rc, fsm, d.logs, d.bolt, d.snapshots, trans); err != nil {
 		return fmt.Errorf("start raft: %w", err)
 	}
 
 	if n.plugin != nil {
-		_, err = dynatune.Watch(n.raft, n.plugin)
+		n.watcher, err = dynatune.Watch(n.raft, n.plugin)
 	}
 	if err = errors.Join(err, n.checkAddress()); err != nil {
 		return errors.Join(err, n.raft.Shutdown().Error())

@@ -38,7 +38,6 @@ func (n *Node) Apply(ctx context.Context, c kv.Command) (kv.Result, error) {
 	if err != nil {
 		return kv.Result{}, err
 	}
-	term := n.raft.CurrentTerm()
 	f, err := await(ctx, func() raft.ApplyFuture { return n.raft.Apply(data, enqueueTimeout) })
 	if err != nil {
 		return kv.Result{}, err
@@ -46,7 +45,6 @@ func (n *Node) Apply(ctx context.Context, c kv.Command) (kv.Result, error) {
 	if err, ok := f.Response().(error); ok {
 		return kv.Result{}, err
 	}
-	n.committedIn.Store(term)
 	return f.Response().(kv.Result), nil
 }
 
@@ -56,40 +54,25 @@ func (n *Node) Apply(ctx context.Context, c kv.Command) (kv.Result, error) {
 func (n *Node) CommitIndex() uint64 { return max(n.raft.CommitIndex(), n.raft.AppliedIndex()) }
 
 // Sync returns once Store holds every write that was committed, anywhere,
-// before the call. Only the leader can. With trustLease it may rely on clocks
-// running at about the same rate, and so save a round trip.
+// before the call. With trustLease it may rely on clocks running at about the
+// same rate, and so save a round trip. A follower can sync only with trustLease,
+// and only if both it and the leader run this release of the plugin or a later one.
 func (n *Node) Sync(ctx context.Context, trustLease bool) error {
-	term := n.raft.CurrentTerm()
-	// Until it has committed in its own term, a leader does not know how much
-	// its predecessors committed.
-	if n.committedIn.Load() != term {
-		if _, err := n.Apply(ctx, kv.Command{Op: kv.Noop}); err != nil {
-			return err
-		}
-	}
-	index := n.raft.CommitIndex()
-	if err := n.verify(ctx, trustLease); err != nil {
-		return err
-	}
-	if n.raft.CurrentTerm() != term {
-		return raft.ErrLeadershipLost
-	}
-	return n.Store.WaitApplied(ctx, index)
-}
-
-// verify makes sure that no other node has become leader.
-func (n *Node) verify(ctx context.Context, trustLease bool) error {
-	switch {
-	case n.plugin == nil:
+	if n.plugin == nil {
 		// Raft's own VerifyLeader also counts answers to earlier heartbeats,
 		// and those of non-voters. A commit is proof.
 		_, err := n.Apply(ctx, kv.Command{Op: kv.Noop})
 		return err
-	case trustLease && n.plugin.HasLease():
-		return nil
-	default:
-		return n.plugin.VerifyLeader(ctx)
 	}
+	if !trustLease {
+		if err := n.plugin.VerifyLeader(ctx); err != nil {
+			return err
+		}
+	}
+	if err := n.watcher.ReadBarrier(ctx); err != nil {
+		return err
+	}
+	return n.Store.Err()
 }
 
 // Refused reports whether err means that raft did not even start on a request.
