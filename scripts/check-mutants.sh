@@ -83,3 +83,7 @@ mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/led
 	'if rtt <= FarRTT {' 'if false {' \
 	heartbeat/promise.go 'n.promise.Assume(time.Now(), d)' 'n.promise.Forget(time.Now(), d)' \
 	wiring.go 'Retractions: true' 'Retractions: false'
+mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
+	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.cfg.ID {'
+mutant "a read needs no proof of leadership" ReadBarrier internal/reads/leader.go \
+	'if !r.cfg.HasLease() && r.cfg.Verify(ctx) != nil {' 'if false {'

@@ -455,3 +455,18 @@ func TestShutdownEndsAReadWhoseBarrierIsQueued(t *testing.T) {
 		}
 	})
 }
+
+// Raft announces no promotion, and the plugin looks for one only five times a second.
+func TestLeaseEndsOnceAPromotionThatItDoesNotCoverIsSent(t *testing.T) {
+	t.Parallel()
+	prepare := func(n *node) { n.Stock = n.Index == 1 } // it promises nothing
+	harness.Trials(t, 3, options{Voters: 1, NonVoters: 1, RTT: 40 * ms, Prepare: prepare}, func(s *Sim) {
+		if !s.Incumbent.Transport().HasLease() {
+			s.Fatal("a sole voter has no lease")
+		}
+		s.Incumbent.Raft().AddVoter(s.Nodes[1].ID, s.Nodes[1].Addr, 0, 0)
+		if time.Sleep(ms); s.Incumbent.Transport().HasLease() {
+			s.Error("the lease of the former membership still counts")
+		}
+	})
+}

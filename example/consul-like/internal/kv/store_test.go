@@ -217,7 +217,7 @@ func TestUnreadableEntryStopsTheStore(t *testing.T) {
 		if len(reported) != 1 || !strings.Contains(reported[0].Error(), want) {
 			t.Errorf("%q: reported %v, want one error with %s", data, reported, want)
 		}
-		if _, err := s.Snapshot(); err == nil || len(s.FirstKeys(1)) > 0 {
+		if _, err := s.Snapshot(); err == nil || s.Err() == nil || len(s.FirstKeys(1)) > 0 {
 			t.Errorf("%q: the store carried on", data)
 		}
 	}
