@@ -8,9 +8,10 @@
 // Adopting it takes two calls around [raft.NewRaft]:
 //
 //	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
-//	r, err := raft.NewRaft(conf, fsm, logs, stable, snaps, trans)
+//	r, err := raft.NewRaft(conf, trans.TrackFSM(fsm), logs, stable, snaps, trans)
 //	watcher, err := dynatune.Watch(r, trans)
 //
+// Call [Watcher.ReadBarrier] before each read that must be linearizable, on any server.
 // r.Shutdown().Error() stops everything. The servers agree on keys by themselves.
 // Where UDP does not pass, the datagrams take raft's own transport; a peer that
 // runs without the plugin gets stock heartbeats.

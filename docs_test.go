@@ -1,6 +1,7 @@
 package dynatune_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"go/ast"
@@ -122,24 +123,32 @@ func TestGoInTheDocsCompiles(t *testing.T) {
 }
 
 // adopt holds the README's first block of Go, with its errors checked.
-func adopt(t *testing.T, h *realhost.Host) {
+func adopt(t *testing.T, h *realhost.Host) (read func(context.Context) error) {
 	tcp, conf := realhost.TCPTransport(t, realhost.FreeAddr(t), nil), realhost.RaftConfig(h.ID)
 	fsm, logs, stable, snaps := &raft.MockFSM{}, h.Store, h.Store, raft.NewInmemSnapshotStore()
 
 	// README begins
 	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
 	check(t, err)
-	r, err := raft.NewRaft(conf, fsm, logs, stable, snaps, trans)
+	r, err := raft.NewRaft(conf, trans.TrackFSM(fsm), logs, stable, snaps, trans)
 	check(t, err)
 	watcher, err := dynatune.Watch(r, trans)
 	check(t, err)
-	// README ends
+	read = func(ctx context.Context) (err error) {
+		err = watcher.ReadBarrier(ctx) // before each read of fsm; the error names the leader
+		// README ends
+		if writes := len(fsm.Logs()); err == nil && writes == 0 {
+			t.Errorf("%s has missed the write", h.ID)
+		}
+		return err
+	}
 
 	t.Cleanup(func() { _ = r.Shutdown().Error() })
 	if got := watcher.ReloadableConfig().HeartbeatTimeout; got != conf.HeartbeatTimeout {
 		t.Errorf("the watcher has a time-out of %v, want %v", got, conf.HeartbeatTimeout)
 	}
 	h.Trans, h.Raft = trans, r
+	return read
 }
 
 func TestReadmeSnippetFailsOver(t *testing.T) {
@@ -150,7 +159,7 @@ func TestReadmeSnippetFailsOver(t *testing.T) {
 	run, _, _ = strings.Cut(run, "// README ends\n")
 	statements := func(code string) (lines []string) {
 		for line := range strings.Lines(code) {
-			if line = strings.TrimSpace(line); line != "" && line != "check(t, err)" {
+			if line = strings.TrimSpace(line); line != "" && line != "check(t, err)" && !strings.HasPrefix(line, "read = func") {
 				lines = append(lines, line)
 			}
 		}
@@ -161,10 +170,15 @@ func TestReadmeSnippetFailsOver(t *testing.T) {
 	}
 
 	hosts := realhost.New("a", "b", "c")
+	var reads []func(context.Context) error
 	for _, h := range hosts {
-		adopt(t, h)
+		reads = append(reads, adopt(t, h))
 	}
 	realhost.Bootstrap(t, hosts)
+	realhost.AwaitArmed(t, hosts) // it commits a write
+	for _, read := range reads {
+		check(t, read(t.Context()))
+	}
 	realhost.WantSuccession(t, hosts)
 }
 

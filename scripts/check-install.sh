@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Checks what a new user does first, outside the checkout: "go get" the library
-# and run a three-node failover, then "go install" the example and run its demo.
+# Checks what a new user does first, outside the checkout: "go get" the library, patch a
+# stock program as the README says and run a three-node failover, then "go install" the example and run its demo.
 # It does both from a git URL and from a module proxy, which serve the working
 # tree, uncommitted changes included. It needs git, and Linux or macOS.
 set -euo pipefail
@@ -66,13 +66,33 @@ extras() {
 	' "$work/raft-deps" -
 }
 
+# adopt prints a stock program with the README's first block of Go patched in. The lines
+# before the blank one replace the call of NewRaft, and the line after it guards reads.
+adopt() {
+	awk -v ours="$module" '
+		NR == FNR && /^```/ { inside = !seen && /go$/; seen = seen || inside; next }
+		NR == FNR && inside && $0 == "" { reads = 1; next }
+		NR == FNR && inside && reads { guard = $0 }
+		NR == FNR && inside && !reads { start = start (start ? "\n\tcheck(err)\n" : "") "\t" $0 }
+		NR == FNR { next }
+		/raft\.NewRaft\(/ { print start; next }
+		/r\.VerifyLeader\(\)/ { print "\t\t" guard; next }
+		{ print }
+		/"github.com\/hashicorp\/raft"/ { print "\tdynatune \"" ours "\"" }
+	' "$root/README.md" "$1"
+}
+
 try() (
 	local route=$1 version=$2 found
 	mkdir -p "$work/$route/app" "$work/$route/tmp"
 	cd "$work/$route/app"
 
-	echo "== $route: go get, and a three-node failover"
+	echo "== $route: go get, the README's patch, and a three-node failover"
 	cp "$root/scripts/testdata/failover/main.go" .
+	adopt "$root/scripts/testdata/failover/server.go" >server.go
+	found=$(diff "$root/scripts/testdata/failover/server.go" server.go | grep -c '^>' || true)
+	echo "the README's patch adds or changes $found lines"
+	((found <= 10)) || fail "that is more than ten"
 	go mod init example.com/app 2>/dev/null
 	go get "$module@latest"
 	found=$(go list -m -f '{{.Version}}' "$module")

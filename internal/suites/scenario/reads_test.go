@@ -295,11 +295,15 @@ func TestIdleGroupServesReadsAfterARestartFromSnapshots(t *testing.T) {
 }
 
 // The leader knows its state only by a barrier's index, which the follower's state machine never sees.
+// That one applies nothing while it takes a snapshot, so it looks idle with a write in its queue.
 func TestFollowerProvesItsProgressOnlyOnceItsStateMachineIsDone(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{Prepare: tracked}, func(s *Sim) {
 		f, heir := s.Followers()[0], s.Followers()[1]
-		f.FSM().Hang(3 * time.Second)
+		s.Must(s.Incumbent.Write("k", "old", time.Second))
+		wantRead(s, f, "old")
+		f.FSM().HangSnapshot(3 * time.Second)
+		f.Raft().Snapshot()
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
 		time.Sleep(200 * ms)
 		s.Must(heir.Raft().Snapshot().Error())
@@ -448,6 +452,7 @@ func TestShutdownEndsAReadWhoseBarrierIsQueued(t *testing.T) {
 	harness.Trials(t, 6, options{}, func(s *Sim) {
 		s.Incumbent.FSM().Hang(time.Second)
 		s.Incumbent.Raft().Apply([]byte("k=v"), 0)
+		time.Sleep(10 * ms)
 		stop := time.AfterFunc(100*ms, func() { s.Incumbent.Crash() })
 		defer stop.Stop()
 		if took := wantRefusal(s, s.Incumbent, raft.ErrRaftShutdown, nil); took > 100*ms {

@@ -17,11 +17,12 @@ type FSM struct {
 	mu    sync.Mutex
 	state fsmState
 	// RestoreTime is how long a Restore takes. Set it before causing one.
-	RestoreTime time.Duration
-	hang        atomic.Int64
-	applyTime   atomic.Int64
-	padding     int // of each snapshot, in bytes
-	applied     func(term uint64)
+	RestoreTime  time.Duration
+	hang         atomic.Int64
+	snapshotTime atomic.Int64
+	applyTime    atomic.Int64
+	padding      int // of each snapshot, in bytes
+	applied      func(term uint64)
 }
 
 type snapshot struct {
@@ -56,6 +57,9 @@ func (f *FSM) History() map[uint64]string {
 // Hang makes the next Apply take the given time.
 func (f *FSM) Hang(d time.Duration) { f.hang.Store(int64(d)) }
 
+// HangSnapshot makes the next Snapshot take the given time.
+func (f *FSM) HangSnapshot(d time.Duration) { f.snapshotTime.Store(int64(d)) }
+
 // SetApplyTime makes every Apply take the given time, until the node restarts.
 func (f *FSM) SetApplyTime(d time.Duration) { f.applyTime.Store(int64(d)) }
 
@@ -74,6 +78,7 @@ func (f *FSM) Apply(log *raft.Log) any {
 
 // Snapshot implements [raft.FSM].
 func (f *FSM) Snapshot() (raft.FSMSnapshot, error) {
+	time.Sleep(time.Duration(f.snapshotTime.Swap(0)))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return snapshot{fsmState{maps.Clone(f.state.Values), maps.Clone(f.state.History), f.state.Term}, f.padding}, nil

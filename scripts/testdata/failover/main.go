@@ -1,90 +1,81 @@
-// Command failover is a new user's first program. It runs three nodes on
-// loopback, stops the leader, and fails unless a successor carries on.
+// Command failover is a new user's first program. It runs three servers on loopback and stops
+// the leader. It fails unless a successor carries on, and every server reads each write at once.
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
-	"io"
 	"log"
+	"net"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
-
-	dynatune "github.com/raftdynatune/raft-dynatune"
 )
 
 const patience = 30 * time.Second
 
-type node struct {
-	*raft.Raft
-	id    raft.ServerID
-	trans *dynatune.Transport
-	fsm   *raft.MockFSM
-}
-
 func main() {
-	var nodes []node
+	var servers []server
 	var members raft.Configuration
 	for _, id := range []raft.ServerID{"a", "b", "c"} {
-		n := start(id)
-		nodes = append(nodes, n)
-		members.Servers = append(members.Servers, raft.Server{ID: id, Address: n.trans.LocalAddr()})
+		self := raft.Server{ID: id, Address: freeAddress()}
+		servers, members.Servers = append(servers, start(self)), append(members.Servers, self)
 	}
-	check(nodes[0].BootstrapCluster(members).Error())
-	await("fast failover to be armed", func() bool {
-		return !slices.ContainsFunc(nodes, func(n node) bool { return !n.trans.Status().Armed })
-	})
-
-	old := leader(nodes)
-	check(old.Apply([]byte("before"), patience).Error())
-	check(old.Shutdown().Error())
-	next := leader(nodes)
-	check(next.Apply([]byte("after"), patience).Error())
-
-	if applied := fmt.Sprintf("%s", next.fsm.Logs()); applied != "[before after]" {
-		log.Fatalf("%s has applied %s", next.id, applied)
-	}
-	if next.trans.Status().Counters.Successions == 0 {
-		log.Fatalf("%s took over through raft's own timer, not by succession", next.id)
-	}
-	fmt.Printf("%s took over from %s by succession, and has both writes\n", next.id, old.id)
-}
-
-func start(id raft.ServerID) node {
-	conf := raft.DefaultConfig()
-	conf.LocalID, conf.LogOutput = id, io.Discard
-	n := node{id: id, fsm: &raft.MockFSM{}}
-	// The port that the kernel picks for TCP may be taken for UDP.
-	for attempt := 0; n.trans == nil; attempt++ {
-		tcp, err := raft.NewTCPTransport("127.0.0.1:0", nil, 3, 10*time.Second, io.Discard)
-		check(err)
-		if n.trans, err = dynatune.NewTransport(tcp, dynatune.Config{Raft: conf}); attempt == 10 {
+	for _, s := range servers {
+		// The others may have elected a leader already, and that one has reached this server.
+		if err := s.BootstrapCluster(members).Error(); !errors.Is(err, raft.ErrCantBootstrap) {
 			check(err)
 		}
 	}
-	store := raft.NewInmemStore()
-	var err error
-	n.Raft, err = raft.NewRaft(conf, n.fsm, store, store, raft.NewInmemSnapshotStore(), n.trans)
-	check(err)
-	_, err = dynatune.Watch(n.Raft, n.trans)
-	check(err)
-	return n
+	old := leader(servers)
+	writeAndRead(servers, "before")
+
+	stopped := time.Now()
+	check(servers[old].Shutdown().Error())
+	servers = slices.Delete(servers, old, old+1)
+	leader(servers)
+	took := time.Since(stopped)
+	writeAndRead(servers, "after")
+	fmt.Printf("the leader was replaced in %v, and every server read every write\n", took.Round(time.Millisecond))
 }
 
-func leader(nodes []node) node {
-	var i int
-	await("a leader", func() bool {
-		i = slices.IndexFunc(nodes, func(n node) bool { return n.State() == raft.Leader })
-		return i >= 0
-	})
-	return nodes[i]
+func writeAndRead(servers []server, prefix string) {
+	for i := range 100 {
+		want := fmt.Sprint(prefix, i)
+		check(servers[leader(servers)].Apply([]byte(want), patience).Error())
+		for _, s := range servers {
+			ctx, cancel := context.WithTimeout(context.Background(), patience)
+			got, err := s.read(ctx)
+			if cancel(); err != nil || got != want {
+				log.Fatalf("%v read %q, %v; want %q", s, got, err, want)
+			}
+		}
+	}
 }
 
-func await(what string, ok func() bool) {
-	for start := time.Now(); !ok(); time.Sleep(10 * time.Millisecond) {
-		if time.Since(start) > patience {
-			log.Fatalf("gave up waiting for %s", what)
+func leader(servers []server) int {
+	for start := time.Now(); time.Since(start) < patience; time.Sleep(time.Millisecond) {
+		if i := slices.IndexFunc(servers, func(s server) bool { return s.State() == raft.Leader }); i >= 0 {
+			return i
+		}
+	}
+	log.Fatal("gave up waiting for a leader")
+	return -1
+}
+
+// freeAddress returns one whose port is free for both TCP and UDP.
+func freeAddress() raft.ServerAddress {
+	for attempt := 0; ; attempt++ {
+		tcp, err := net.Listen("tcp", "127.0.0.1:0")
+		check(err)
+		udp, err := net.ListenPacket("udp", tcp.Addr().String())
+		check(tcp.Close())
+		if err == nil || attempt == 10 {
+			check(err)
+			check(udp.Close())
+			return raft.ServerAddress(tcp.Addr().String())
 		}
 	}
 }
