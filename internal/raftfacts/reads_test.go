@@ -78,6 +78,8 @@ func TestRaftRestoreAppliesAnIndexThatIsNotCommitted(t *testing.T) {
 			r.Errorf("AppliedIndex is %d, and CommitIndex %d", r.raft.AppliedIndex(), r.raft.CommitIndex())
 		}
 		r.must(r.raft.Shutdown().Error())
-		<-restored
+		if err := <-restored; err == nil {
+			r.Error("Restore succeeded with no quorum")
+		}
 	})
 }
