@@ -21,6 +21,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
@@ -46,6 +47,7 @@ type Transport struct {
 	inbox     *inbox.Inbox
 	courier   *courier.Courier
 	drainer   *drain.Drainer
+	reader    *reads.Reader
 	driver    *succession.Driver
 	calls     *calls.Board
 	backstop  backstop.Backstop
