@@ -28,11 +28,18 @@ type Status struct {
 	LastCause heartbeat.Cause
 	// Allowances are how long a silent leader is now waited for, if Et is shorter.
 	Allowances heartbeat.Allowances
+	// FailureTolerance is how many more voters could fail and leave a quorum that answers and keeps
+	// up. A follower has it from its leader's heartbeats. It is 0 unless FailureToleranceKnown is set.
+	// It can be seconds old, so ask [Watcher.Drain] before you stop a server.
+	FailureTolerance      int
+	FailureToleranceKnown bool
 	// Peers are the other servers, sorted by ID.
 	Peers    []PeerStatus
 	Counters Counters
 	// Ineffective lists the settings that are set on this node and have no effect.
 	Ineffective []IneffectiveSetting
+	// Events are the latest 64 events about elections and outages, and the latest 64 others, oldest first.
+	Events []Event
 }
 
 // An IneffectiveSetting is a field of [Config] that is set but has no effect. Its Setting
@@ -71,6 +78,10 @@ type PeerStatus struct {
 	// K heartbeats, one every Interval (h), are due within Timeout (Et).
 	K                 int
 	Interval, Timeout time.Duration
+	// Lag is how many committed entries the peer has not confirmed. It is 0 unless LagKnown is set. A
+	// leader knows it for each peer that has answered in its term, and a follower only for its leader.
+	Lag      uint64
+	LagKnown bool
 }
 
 // Counters count events since the Transport was created.
@@ -93,11 +104,14 @@ type Counters struct {
 	Backstops uint64
 	// Dropped is how many datagrams it has discarded.
 	Dropped uint64
+	// MissedEvents is how many events Config.OnEvent was too slow for, or panicked at.
+	MissedEvents uint64
 }
 
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
 	s, _ := t.status()
+	s.Events = t.journal.events()
 	return s
 }
 
@@ -107,6 +121,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 	s.Counters = Counters{
 		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
 		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
+		MissedEvents: t.journal.feed.Missed(),
 	}
 	s.Ineffective = append(t.cfg.ineffective(t.noUDP == nil), t.monitor.Ineffective()...)
 	var recently time.Time
@@ -138,11 +153,13 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		}
 		s.Peers[i] = p
 	}
+	s.addMargins(cur, layer)
 	s.Reason = t.whyUnarmed(cur, s, layer, streams)
 	s.Armed = s.Reason == ""
 	return s, telemetry.Status{
 		Layer: layer, Streams: streams, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
 		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads, Backstop: s.Backstop, Backstops: s.Counters.Backstops,
+		MissedEvents: s.Counters.MissedEvents,
 	}
 }
 

@@ -17,9 +17,11 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/backstop"
 	"github.com/raftdynatune/raft-dynatune/internal/calls"
 	"github.com/raftdynatune/raft-dynatune/internal/courier"
+	"github.com/raftdynatune/raft-dynatune/internal/drain"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
@@ -44,11 +46,14 @@ type Transport struct {
 	loop      *raftfacts.MainLoop
 	inbox     *inbox.Inbox
 	courier   *courier.Courier
+	drainer   *drain.Drainer
+	reader    *reads.Reader
 	driver    *succession.Driver
 	calls     *calls.Board
 	backstop  backstop.Backstop
 	pipelines leader.Pipelines
 	monitor   *telemetry.Monitor
+	journal   *journal
 
 	work      *work.Group // stops when raft shuts down or the transport closes
 	cpu       sched.CPU
@@ -203,7 +208,7 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.driver.RequestVote(t.work.Context(), id, target, args, resp)
+	return t.journal.canvass(id, func() error { return t.driver.RequestVote(t.work.Context(), id, target, args, resp) })
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
@@ -211,7 +216,7 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		return t.calls.RequestPreVote(inner, id, target, args, resp)
+		return t.journal.canvass(id, func() error { return t.calls.RequestPreVote(inner, id, target, args, resp) })
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil

@@ -70,11 +70,15 @@ func (g *Reign) sending(id raft.ServerID, req *raft.AppendEntriesRequest) error 
 func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if req != nil {
+		g.reconfigured.Store(max(g.reconfigured.Load(), raftfacts.LastReconfiguration(req)))
+	}
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
 		g.call(f)
 		g.timeOwnWrite(req, f.appendSent)
 		f.flow.send(req, f.appendSent)
+		f.progress.send(req, f.appendSent)
 		if f.owedSince.IsZero() {
 			f.owedSince = f.appendSent
 		}
@@ -113,6 +117,7 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	}
 	g.answered(id, resp.Term, resp.Success, func(f *follower) {
 		f.stored = raftfacts.Agreed(req, resp)
+		f.progress.answer(req, resp)
 		if took, timed := f.flow.answer(req, resp, f.distance.value(), f.innerHeard); timed && g.cfg.Weighs {
 			g.cfg.Layer.NoteWrite(string(id), took)
 		}
