@@ -34,8 +34,8 @@ type Config struct {
 	InsecureNoKeys bool
 
 	// BindAddr is the host:port to listen on for UDP. The default is the inner
-	// transport's LocalAddr. If that is not host:port, as with
-	// [raft.InmemTransport], the default is to run as stock raft, without UDP.
+	// transport's LocalAddr. If that is not host:port there is no socket, and the inner
+	// transport carries the datagrams. [raft.InmemTransport] then runs as stock raft.
 	BindAddr string
 	// PacketConn is a socket to use instead of BindAddr. Once NewTransport has
 	// succeeded, the Transport closes it.
@@ -50,8 +50,8 @@ type Config struct {
 	// Dial opens a TCP connection to the leader's raft address when a heartbeat is overdue.
 	// It is usually given the IP address at which the leader answers, to save a look-up.
 	// It is closed at once: the kernel's answer tells a dead process from a paused one. The
-	// default is a [net.Dialer] if the transport opens its own UDP socket, and none with a
-	// PacketConn. With none, or with DisableDial, every silence is treated alike.
+	// default is a [net.Dialer] if the transport opens its own UDP socket, and otherwise
+	// none. With none, or with DisableDial, every silence is treated alike.
 	Dial        func(ctx context.Context, network, addr string) (net.Conn, error)
 	DisableDial bool
 	// PauseTolerance is the least time for which a paused leader is waited for, for hosts

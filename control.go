@@ -52,7 +52,7 @@ func (t *Transport) SetMode(mode Mode) error {
 }
 
 // impossible returns why the plugin cannot run, if it cannot.
-func (t *Transport) impossible(s state) error { return cmp.Or(t.noUDP, s.unfit, s.alien, s.blamed) }
+func (t *Transport) impossible(s state) error { return cmp.Or(t.unsent, s.unfit, s.alien, s.blamed) }
 
 // applyMode puts the wanted mode in force, if it can be. The lock is held.
 func (t *Transport) applyMode() {

@@ -4,7 +4,7 @@ import "github.com/raftdynatune/raft-dynatune/tuning"
 
 // ineffective returns the settings that are defeated by another setting, or by the lack of
 // a socket. They are no errors, since programs that were released with them must still start.
-func (c *Config) ineffective(hasSocket bool) (found []IneffectiveSetting) {
+func (c *Config) ineffective(socketless bool, unsent error) (found []IneffectiveSetting) {
 	note := func(setting string, set bool, reason string) {
 		if set {
 			found = append(found, IneffectiveSetting{Setting: setting, Reason: reason})
@@ -12,8 +12,8 @@ func (c *Config) ineffective(hasSocket bool) (found []IneffectiveSetting) {
 	}
 	tolerates, rule := c.PauseTolerance > 0, presetOf(c.Tuning)
 	switch {
-	case !hasSocket:
-		const reason = "the raft address is not host:port, so the node runs as stock raft; set BindAddr and Resolve"
+	case unsent != nil:
+		reason := "the node runs as stock raft: " + unsent.Error()
 		note("Resolve", c.Resolve != nil, reason)
 		note("PauseTolerance", tolerates, reason)
 		note("Tuning", c.Tuning != tuning.Config{}, reason)
@@ -30,7 +30,10 @@ func (c *Config) ineffective(hasSocket bool) (found []IneffectiveSetting) {
 		note("PauseTolerance", tolerates, "tuning.Paper treats every silence alike; use the default rule or tuning.JitterOnly")
 	case rule == tuning.Fixed():
 		note("PauseTolerance", tolerates, "tuning.Fixed waits HeartbeatTimeout for every silence")
+	case socketless && c.Dial == nil:
+		note("PauseTolerance", tolerates, "the raft address is not host:port, so no probe can tell a pause from a failure; set Dial")
 	}
+	note("Resolve", socketless && c.Resolve != nil, "the raft address is not host:port, so there is no UDP socket; set BindAddr")
 	if t := c.Tuning; rule == tuning.Fixed() {
 		const reason = "tuning.Fixed never tunes"
 		note("Tuning.Deviations", t.Deviations != 0, reason)

@@ -15,7 +15,7 @@ import (
 // report runs the periodic checks, and sends metrics and warnings. It has a
 // goroutine of its own, so that a slow sink or log delays no failover.
 func (t *Transport) report() {
-	defeated := t.cfg.ineffective(t.noUDP == nil)
+	defeated := t.cfg.ineffective(t.socketless, t.unsent)
 	t.monitor.WarnOfSettings(defeated)
 	check := dialCheck{dial: dialer(&t.cfg, t.inner, func() []raft.Server { return t.current().servers })}
 	checksDial := t.cfg.PauseTolerance > 0 && check.dial != nil &&

@@ -13,10 +13,31 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // errNoAddress says that the inner transport is not one of hosts and ports.
-var errNoAddress = errors.New("is not host:port, so there is no UDP socket; set Config.BindAddr and Config.Resolve to have one")
+var errNoAddress = errors.New("is not host:port, so there is no UDP socket")
+
+// hasPort reports whether addr is host:port, and no mere name with a colon. Only a
+// Resolve of the host's could find the peers of a port that has a name.
+func hasPort(addr string, named bool) bool {
+	_, port, err := net.SplitHostPort(addr)
+	_, notNumber := strconv.ParseUint(port, 10, 16)
+	return err == nil && (named || notNumber == nil)
+}
+
+// whyNoCarrier returns why a node that has no socket runs as stock raft, or nil if the carrier
+// takes its datagrams. Hosts' tests use the in-memory transport, and count on raft's own timers and messages.
+func whyNoCarrier(cfg *Config, inner raft.Transport, noSocket error) error {
+	switch {
+	case cfg.DisableCarrier:
+		return fmt.Errorf("%w, and Config.DisableCarrier is set; clear it, or set Config.BindAddr and Config.Resolve", noSocket)
+	case raftfacts.InMemory(inner):
+		return fmt.Errorf("%w, and raft.InmemTransport is left alone; set Config.BindAddr and Config.Resolve to have one", noSocket)
+	}
+	return nil
+}
 
 func listen(cfg *Config, local raft.ServerAddress) (net.PacketConn, error) {
 	if cfg.PacketConn != nil {
@@ -25,7 +46,7 @@ func listen(cfg *Config, local raft.ServerAddress) (net.PacketConn, error) {
 	addr, origin := cfg.BindAddr, "BindAddr"
 	if addr == "" {
 		addr, origin = string(local), "the raft address"
-		if _, _, err := net.SplitHostPort(addr); err != nil {
+		if !hasPort(addr, cfg.Resolve != nil) {
 			return nil, fmt.Errorf("the raft address %q %w", addr, errNoAddress)
 		}
 	}
@@ -42,6 +63,9 @@ func listen(cfg *Config, local raft.ServerAddress) (net.PacketConn, error) {
 // resolver returns the heartbeat layer's peer look-up. Where it can, it also works out
 // where to probe the peer, so that a probe waits for no name server or address provider.
 func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn) func(context.Context, heartbeat.Peer) (net.Addr, error) {
+	if _, none := conn.(noSocket); none {
+		return func(context.Context, heartbeat.Peer) (net.Addr, error) { return nil, errNoAddress }
+	}
 	custom, byName := cfg.Resolve, heartbeat.NewResolver(conn.LocalAddr())
 	dial, plainDial := probeDial(cfg), cfg.Dial == nil
 	return func(ctx context.Context, peer heartbeat.Peer) (socket net.Addr, err error) {

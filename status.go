@@ -117,7 +117,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
 		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
 	}
-	s.Ineffective = append(t.cfg.ineffective(t.noUDP == nil), t.monitor.Ineffective()...)
+	s.Ineffective = append(t.cfg.ineffective(t.socketless, t.unsent), t.monitor.Ineffective()...)
 	var recently time.Time
 	if cur.raft != nil {
 		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()
@@ -151,7 +151,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 	s.Reason = t.whyUnarmed(cur, s, layer, streams)
 	s.Armed = s.Reason == ""
 	return s, telemetry.Status{
-		Layer: layer, Streams: streams, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
+		Layer: layer, Streams: streams, Socketless: t.socketless, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
 		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads, Backstop: s.Backstop, Backstops: s.Counters.Backstops,
 	}
 }

@@ -38,7 +38,10 @@ type Transport struct {
 	inner raft.Transport
 	cfg   Config // Raft points to a copy
 	log   hclog.Logger
-	noUDP error // why there is no socket, if there is none
+	// socketless says that the raft address is only a name. unsent is why the carrier
+	// cannot stand in for the socket, if it cannot.
+	socketless bool
+	unsent     error
 
 	// The parts. None of them holds the Transport.
 	layer     *heartbeat.Node
@@ -89,7 +92,8 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	}
 	conn, err := listen(&cfg, inner.LocalAddr())
 	if errors.Is(err, errNoAddress) {
-		conn, t.noUDP = noSocket{}, err
+		conn, t.socketless, t.unsent = noSocket{}, true, whyNoCarrier(&cfg, inner, err)
+		t.cfg.DisableDial = cfg.Dial == nil // no kernel answers for a name
 	} else if err != nil {
 		return nil, err
 	}
@@ -100,8 +104,8 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 		return nil, fmt.Errorf("dynatune: %w", err)
 	}
 	t.cfg.Keys = nil
-	if t.noUDP != nil {
-		t.log.Info("running as stock raft", "reason", t.noUDP)
+	if t.unsent != nil {
+		t.log.Info("running as stock raft", "reason", t.unsent)
 	} else if cfg.Mode == ModeOn {
 		t.layer.AssumePromise()
 	}

@@ -14,35 +14,39 @@ const maxWrapping = 12
 // It looks through wrappers that hold the transport in a field. The size is unknown if
 // they hold none, or several whose sizes differ.
 func PoolSize(trans raft.Transport) (size int, known bool) {
-	sizes := poolSizes(reflect.ValueOf(trans), maxWrapping)
-	for _, other := range sizes {
-		if other != sizes[0] {
+	for _, network := range wrapped[raft.NetworkTransport](reflect.ValueOf(trans), maxWrapping) {
+		field := network.FieldByName("maxPool")
+		if !field.CanInt() || known && int(field.Int()) != size {
 			return 0, false
 		}
-		size, known = other, true
+		size, known = int(field.Int()), true
 	}
 	return size, known
 }
 
-func poolSizes(v reflect.Value, steps int) (sizes []int) {
+// InMemory reports whether trans is a [raft.InmemTransport], or a wrapper that holds one in a field.
+func InMemory(trans raft.Transport) bool {
+	return len(wrapped[raft.InmemTransport](reflect.ValueOf(trans), maxWrapping)) > 0
+}
+
+// wrapped returns the transports of type T that v is or holds.
+func wrapped[T raft.NetworkTransport | raft.InmemTransport](v reflect.Value, steps int) (found []reflect.Value) {
 	switch kind := v.Kind(); {
 	case steps == 0:
 	case kind == reflect.Pointer || kind == reflect.Interface:
-		return poolSizes(v.Elem(), steps-1)
+		return wrapped[T](v.Elem(), steps-1)
 	case kind != reflect.Struct:
-	case v.Type() == reflect.TypeFor[raft.NetworkTransport]():
-		if field := v.FieldByName("maxPool"); field.CanInt() {
-			return []int{int(field.Int())}
-		}
+	case v.Type() == reflect.TypeFor[T]():
+		return []reflect.Value{v}
 	default:
 		for i := range v.NumField() {
 			// The host may be changing its other fields, so only transports are read.
 			if field := v.Field(i); isTransport(field.Type()) {
-				sizes = append(sizes, poolSizes(field, steps-1)...)
+				found = append(found, wrapped[T](field, steps-1)...)
 			}
 		}
 	}
-	return sizes
+	return found
 }
 
 func isTransport(t reflect.Type) bool {

@@ -46,3 +46,16 @@ func TestPoolSizeIsReadThroughWrappers(t *testing.T) {
 		}
 	}
 }
+
+func TestInMemorySeesThroughWrappers(t *testing.T) {
+	type embeds struct{ *raft.InmemTransport }
+	type holds struct{ raft.Transport }
+	_, inmem := raft.NewInmemTransport("")
+	for trans, want := range map[raft.Transport]bool{
+		inmem: true, embeds{inmem}: true, &holds{embeds{inmem}}: true, &holds{new(raft.NetworkTransport)}: false, holds{}: false,
+	} {
+		if InMemory(trans) != want {
+			t.Errorf("%T: want %v", trans, want)
+		}
+	}
+}

@@ -35,7 +35,9 @@ type Status struct {
 	Layer heartbeat.Status
 	// Streams has an entry for each of the layer's peers.
 	Streams []Stream
-	Armed   bool
+	// Socketless says that this node has no UDP socket, so the carrier is no fault.
+	Socketless bool
+	Armed      bool
 	// Leads says that this node is the leader, and sends datagrams.
 	Leads                bool
 	Successions, Reloads uint64

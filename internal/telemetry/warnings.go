@@ -86,7 +86,17 @@ func (m *Monitor) watchPaths(s Status) {
 		if s.Leads && !onUDP(peer) {
 			heardOffUDP[peer.ID] = stream.Heard
 		}
-		switch began, ended := offUDP.note(m.offUDP, peer.ID, m.judgeUDP(s.Leads, peer, stream), warnAfter); {
+		found := m.judgeUDP(s.Leads, peer, stream)
+		if s.Socketless && s.Leads && peer.Carried {
+			found = cured
+		}
+		switch began, ended := offUDP.note(m.offUDP, peer.ID, found, warnAfter); {
+		case began && s.Socketless:
+			m.fallbacks.Add(1)
+			m.log.Warn("peer answers no datagram, so it gets stock heartbeats; check that the peer runs the plugin, and that the keys match",
+				"peer", peer.ID, "address", peer.Addr)
+		case ended && s.Socketless:
+			m.log.Info("peer answers datagrams again", "peer", peer.ID, "address", peer.Addr)
 		case began:
 			m.warnOffUDP(peer)
 		case ended:
