@@ -83,8 +83,8 @@ type Config struct {
 	// [Watcher.Restore].
 	StallTimeout time.Duration
 
-	// Metrics receives the gauges and counters. The default is the global sink
-	// of github.com/armon/go-metrics.
+	// Metrics receives the gauges and counters. The default is the global sink that raft reports to:
+	// that of armon/go-metrics, or with the build tag hashicorpmetrics that of hashicorp/go-metrics.
 	Metrics MetricSink
 	// Labels are added to every metric and log line, to tell groups apart.
 	Labels []Label

@@ -73,7 +73,7 @@ type Monitor struct {
 	undialled    atomic.Pointer[IneffectiveSetting]
 }
 
-// New returns a monitor. A nil sink means the global one of armon/go-metrics.
+// New returns a monitor. A nil sink means the global one that raft reports to.
 func New(sink Sink, labels []Label, log hclog.Logger) *Monitor {
 	if sink == nil {
 		sink = globalSink{}
