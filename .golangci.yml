@@ -101,6 +101,7 @@ linters:
           allow:
             - $gostd
             - github.com/armon/go-metrics
+            - github.com/hashicorp/go-metrics$
             - github.com/hashicorp/go-hclog
             - github.com/raftdynatune/raft-dynatune/heartbeat$
         leaves:

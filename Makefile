@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages bench
+.PHONY: test demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -24,6 +24,9 @@ lint:
 
 install-check:
 	scripts/check-install.sh
+
+adoption:
+	scripts/check-adoption.sh
 
 compat:
 	scripts/check-compat.sh

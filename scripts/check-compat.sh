@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Checks the library against the oldest hashicorp/raft that it supports, and
-# builds and vets the whole module for other systems. It changes no file.
+# Checks the library against the newest hashicorp/raft that it supports, since go.mod
+# names the oldest. It also builds and vets the whole module for other systems.
+# It changes no file.
 set -euo pipefail
 
 raft=github.com/hashicorp/raft
-oldest=v1.7.2
+newest=v1.7.3
 targets=(darwin/arm64 windows/amd64 linux/arm64)
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
@@ -13,13 +14,13 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 trap 'exit 130' INT TERM HUP
 
-echo "== raft $oldest"
+echo "== raft $newest"
 cp go.mod go.sum "$work"
 modfile=-modfile=$work/go.mod
-go get "$modfile" "$raft@$oldest"
+go get "$modfile" "$raft@$newest"
 found=$(go list "$modfile" -m -f '{{.Version}}' "$raft")
-if [ "$found" != "$oldest" ]; then
-	echo "check-compat: the build uses raft $found, not $oldest" >&2
+if [ "$found" != "$newest" ]; then
+	echo "check-compat: the build uses raft $found, not $newest" >&2
 	exit 1
 fi
 go build "$modfile" ./...

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/internal/consensus"
 )
@@ -31,7 +30,7 @@ type BoltStore struct{ db *bbolt.DB }
 // size. It refuses another replica's file, whose promises are not this one's.
 func OpenBolt(path string, id, replicas int) (*BoltStore, error) {
 	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
-	if errors.Is(err, bolterrors.ErrTimeout) {
+	if errors.Is(err, bbolt.ErrTimeout) {
 		return nil, fmt.Errorf("%s is in use by another process", path)
 	} else if err != nil {
 		return nil, fmt.Errorf("opening %s: %w", path, err)

@@ -24,29 +24,29 @@ type Answer struct {
 // Read answers q from the current state.
 func (s *Store) Read(q Query) Answer {
 	s.mu.RLock()
-	txn := s.tables.db.Txn(false)
+	tables := s.tables
 	// Index 1 is raft's first configuration, so any write is later.
-	a := Answer{Index: max(1, s.tables.reaped), restored: s.restored}
+	a := Answer{Index: max(1, tables.reaped), restored: s.restored}
 	s.mu.RUnlock()
 
 	if !q.Prefix {
 		var e *Entry
-		if e, a.changed = get(txn, entries, q.Key); e != nil {
+		if e, a.changed = tables.entries.get(q.Key); e != nil {
 			a.Entries, a.Index = []*Entry{e}, e.ModifyIndex
 		} else {
-			stone, _ := get(txn, tombstones, q.Key)
+			stone, _ := tables.tombstones.get(q.Key)
 			a.Index = max(a.Index, modifyIndex(stone))
 		}
 		return a
 	}
 
-	live, changed := scan(txn, entries, q.Key)
+	live, changed := tables.entries.scan(q.Key)
 	a.changed = changed
 	for e := range live {
 		a.Entries = append(a.Entries, e)
 		a.Index = max(a.Index, e.ModifyIndex)
 	}
-	dead, _ := scan(txn, tombstones, q.Key)
+	dead, _ := tables.tombstones.scan(q.Key)
 	for stone := range dead {
 		a.Index = max(a.Index, stone.ModifyIndex)
 	}
@@ -87,10 +87,10 @@ func (a Answer) Keys(prefix, separator string) []string {
 // FirstKeys returns the lowest n keys, at a cost that depends on n alone.
 func (s *Store) FirstKeys(n int) []string {
 	s.mu.RLock()
-	txn := s.tables.db.Txn(false)
+	entries := s.tables.entries
 	s.mu.RUnlock()
 	keys := []string{}
-	all, _ := scan(txn, entries, "")
+	all, _ := entries.scan("")
 	for e := range all {
 		if len(keys) == n {
 			break

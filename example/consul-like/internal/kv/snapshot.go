@@ -8,7 +8,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/hashicorp/go-memdb"
+	iradix "github.com/hashicorp/go-immutable-radix"
 	"github.com/hashicorp/raft"
 )
 
@@ -23,7 +23,7 @@ type header struct {
 
 type snapshot struct {
 	header   header
-	txn      *memdb.Txn
+	tables   tables
 	receipts []receipt
 }
 
@@ -39,7 +39,7 @@ func (s *Store) Snapshot() (raft.FSMSnapshot, error) {
 			Applied: s.applied, ConfigIndex: s.configIndex,
 			Reaped: s.tables.reaped, Forgotten: s.receipts.forgotten,
 		},
-		txn:      s.tables.db.Txn(false),
+		tables:   s.tables,
 		receipts: s.receipts.queue,
 	}, nil
 }
@@ -54,11 +54,11 @@ func (s *snapshot) Persist(sink raft.SnapshotSink) error {
 func (*snapshot) Release() {}
 
 func (s *snapshot) write(w io.Writer) error {
-	rows := func(table string) []*Entry {
-		all, _ := scan(s.txn, table, "")
+	rows := func(t table) []*Entry {
+		all, _ := t.scan("")
 		return slices.Collect(all)
 	}
-	live, dead, h := rows(entries), rows(tombstones), s.header
+	live, dead, h := rows(s.tables.entries), rows(s.tables.tombstones), s.header
 	h.Entries, h.Tombstones, h.Receipts = len(live), len(dead), len(s.receipts)
 
 	if _, err := w.Write([]byte{snapshotVersion}); err != nil {
@@ -105,18 +105,22 @@ func readState(r *bufio.Reader) (state, error) {
 		return state{}, err
 	}
 
-	st := state{tables: newTables(), applied: h.Applied, configIndex: h.ConfigIndex}
-	st.tables.buried, st.tables.reaped, st.receipts.forgotten = h.Tombstones, h.Reaped, h.Forgotten
-	txn := st.tables.db.Txn(true)
-	defer txn.Commit()
-	if err := decodeAll(dec, h.Entries, func(e Entry) { check(txn.Insert(entries, &e)) }); err != nil {
+	st := state{applied: h.Applied, configIndex: h.ConfigIndex}
+	st.tables.reaped, st.receipts.forgotten = h.Reaped, h.Forgotten
+	if st.tables.entries, err = decodeTable(dec, h.Entries); err != nil {
 		return state{}, err
 	}
-	if err := decodeAll(dec, h.Tombstones, func(e Entry) { check(txn.Insert(tombstones, &e)) }); err != nil {
+	if st.tables.tombstones, err = decodeTable(dec, h.Tombstones); err != nil {
 		return state{}, err
 	}
 	err = decodeAll(dec, h.Receipts, st.receipts.add)
 	return st, err
+}
+
+func decodeTable(dec *json.Decoder, n int) (table, error) {
+	txn := iradix.New().Txn()
+	err := decodeAll(dec, n, func(e Entry) { txn.Insert([]byte(e.Key), &e) })
+	return table{txn.Commit()}, err
 }
 
 func decodeAll[T any](dec *json.Decoder, n int, add func(T)) error {

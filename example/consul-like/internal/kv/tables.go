@@ -3,9 +3,8 @@ package kv
 import (
 	"bytes"
 	"iter"
-	"slices"
 
-	"github.com/hashicorp/go-memdb"
+	iradix "github.com/hashicorp/go-immutable-radix"
 )
 
 // An Entry is a key with its value. Stored entries are never modified.
@@ -17,95 +16,79 @@ type Entry struct {
 	ModifyIndex uint64
 }
 
-// Both tables hold *Entry. A tombstone records, in ModifyIndex, when its key
-// was deleted, so that the index of a query does not go back on a delete.
-const (
-	entries    = "entries"
-	tombstones = "tombstones"
-)
-
-// maxTombstones is part of the log format: all nodes must reap at one index.
-const maxTombstones = 4096
-
-type tables struct {
-	db *memdb.MemDB
-	// buried is the number of tombstones.
-	buried int
-	// reaped is at least the index of every delete that has no tombstone.
-	reaped uint64
-}
-
-func newTables() tables {
-	schema := &memdb.DBSchema{Tables: map[string]*memdb.TableSchema{}}
-	for _, name := range []string{entries, tombstones} {
-		schema.Tables[name] = &memdb.TableSchema{Name: name, Indexes: map[string]*memdb.IndexSchema{
-			"id": {Name: "id", Unique: true, Indexer: keyIndex{}},
-		}}
-	}
-	db, err := memdb.NewMemDB(schema)
-	check(err)
-	return tables{db: db}
-}
-
-// keyIndex indexes a key's bytes as they are. memdb.StringFieldIndex appends a
-// NUL, with which the prefix "a\x00" would match the key "a".
-type keyIndex struct{}
-
-func (keyIndex) FromObject(obj any) (bool, []byte, error) { return true, []byte(obj.(*Entry).Key), nil }
-func (keyIndex) FromArgs(args ...any) ([]byte, error)     { return []byte(args[0].(string)), nil }
-func (k keyIndex) PrefixFromArgs(args ...any) ([]byte, error) {
-	return k.FromArgs(args...)
-}
-
-// check is for memdb's errors, which can only mean a mistake in this package.
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
+// A table maps keys to entries. It never changes, so a copy is a snapshot.
+type table struct{ tree *iradix.Tree }
 
 // get returns the row for key, or nil, and a channel that closes on a change.
-func get(txn *memdb.Txn, table, key string) (*Entry, <-chan struct{}) {
-	changed, row, err := txn.FirstWatch(table, "id", key)
-	check(err)
+func (t table) get(key string) (*Entry, <-chan struct{}) {
+	changed, row, _ := t.tree.Root().GetWatch([]byte(key))
 	e, _ := row.(*Entry)
 	return e, changed
 }
 
 // scan is get for all keys under a prefix, in order.
-func scan(txn *memdb.Txn, table, prefix string) (iter.Seq[*Entry], <-chan struct{}) {
-	it, err := txn.Get(table, "id_prefix", prefix)
-	check(err)
+func (t table) scan(prefix string) (iter.Seq[*Entry], <-chan struct{}) {
+	it := t.tree.Root().Iterator()
+	changed := it.SeekPrefixWatch([]byte(prefix))
 	return func(yield func(*Entry) bool) {
-		for row := it.Next(); row != nil; row = it.Next() {
+		for _, row, ok := it.Next(); ok; _, row, ok = it.Next() {
 			if !yield(row.(*Entry)) {
 				return
 			}
 		}
-	}, it.WatchCh()
+	}, changed
+}
+
+// edit returns the table that change makes of this one, and closes the channels of what differs.
+func (t table) edit(change func(*iradix.Txn)) table {
+	txn := t.tree.Txn()
+	txn.TrackMutate(true)
+	change(txn)
+	return table{txn.Commit()}
+}
+
+func (t table) with(e *Entry) table {
+	return t.edit(func(txn *iradix.Txn) { txn.Insert([]byte(e.Key), e) })
+}
+
+func (t table) without(key string) table {
+	return t.edit(func(txn *iradix.Txn) { txn.Delete([]byte(key)) })
+}
+
+// maxTombstones is part of the log format: all nodes must reap at one index.
+const maxTombstones = 4096
+
+type tables struct {
+	// A tombstone records, in ModifyIndex, when its key was deleted, so that
+	// the index of a query does not go back on a delete.
+	entries, tombstones table
+	// reaped is at least the index of every delete that has no tombstone.
+	reaped uint64
+}
+
+func newTables() tables {
+	return tables{entries: table{iradix.New()}, tombstones: table{iradix.New()}}
 }
 
 // write carries out c, and reports false if its CAS does not match.
 func (t *tables) write(c Command, index uint64) bool {
-	txn := t.db.Txn(true)
-	defer txn.Commit()
 	if c.Op == DeleteTree {
-		doomed, _ := scan(txn, entries, c.Key)
-		for _, e := range slices.Collect(doomed) {
-			t.delete(txn, e, index)
+		doomed, _ := t.entries.scan(c.Key)
+		for e := range doomed {
+			t.delete(e, index)
 		}
 		return true
 	}
 
-	old, _ := get(txn, entries, c.Key)
+	old, _ := t.entries.get(c.Key)
 	switch {
 	case old == nil && c.Op == Delete: // Consul says true whatever the CAS.
 	case c.CAS != nil && *c.CAS != modifyIndex(old):
 		return false
 	case c.Op == Delete:
-		t.delete(txn, old, index)
+		t.delete(old, index)
 	default:
-		t.put(txn, old, c, index)
+		t.put(old, c, index)
 	}
 	return true
 }
@@ -117,26 +100,23 @@ func modifyIndex(e *Entry) uint64 {
 	return e.ModifyIndex
 }
 
-func (t *tables) put(txn *memdb.Txn, old *Entry, c Command, index uint64) {
+func (t *tables) put(old *Entry, c Command, index uint64) {
 	e := &Entry{Key: c.Key, Value: c.Value, Flags: c.Flags, CreateIndex: index, ModifyIndex: index}
 	if old != nil {
 		if old.Flags == c.Flags && bytes.Equal(old.Value, c.Value) {
 			return // As in Consul, this is no change, and wakes nobody.
 		}
 		e.CreateIndex = old.CreateIndex
-	} else if stone, _ := get(txn, tombstones, c.Key); stone != nil {
-		check(txn.Delete(tombstones, stone))
-		t.buried--
+	} else {
+		t.tombstones = t.tombstones.without(c.Key)
 	}
-	check(txn.Insert(entries, e))
+	t.entries = t.entries.with(e)
 }
 
-func (t *tables) delete(txn *memdb.Txn, e *Entry, index uint64) {
-	check(txn.Delete(entries, e))
-	check(txn.Insert(tombstones, &Entry{Key: e.Key, ModifyIndex: index}))
-	if t.buried++; t.buried > maxTombstones {
-		_, err := txn.DeleteAll(tombstones, "id_prefix", "")
-		check(err)
-		t.buried, t.reaped = 0, index
+func (t *tables) delete(e *Entry, index uint64) {
+	t.entries = t.entries.without(e.Key)
+	t.tombstones = t.tombstones.with(&Entry{Key: e.Key, ModifyIndex: index})
+	if t.tombstones.tree.Len() > maxTombstones {
+		t.tombstones, t.reaped = table{iradix.New()}, index
 	}
 }

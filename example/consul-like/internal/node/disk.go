@@ -10,7 +10,6 @@ import (
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 	"go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 )
 
 // ownerKey holds, in raft's stable store, the name of the directory's node.
@@ -39,7 +38,7 @@ func openDisk(conf Config) (_ *disk, err error) {
 		// Without a time-out, bbolt waits for its file lock for ever.
 		BoltOptions: &bbolt.Options{Timeout: time.Second},
 	})
-	if errors.Is(err, bolterrors.ErrTimeout) {
+	if errors.Is(err, bbolt.ErrTimeout) {
 		return nil, errors.New("another agent is using it")
 	} else if err != nil {
 		return nil, err
