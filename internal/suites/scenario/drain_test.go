@@ -344,6 +344,15 @@ func TestStatusCountsTheFailuresThatTheGroupWouldSurvive(t *testing.T) {
 	}
 }
 
+func TestFailureToleranceFallsLongBeforeRaftsTimeouts(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 4, options{Raft: simcluster.Multiply(5)}, func(s *Sim) {
+		lost := s.Follower()
+		lost.Crash()
+		wantTolerance(s, 500*ms, 0, s.Without(lost)...)
+	})
+}
+
 func TestStatusKeepsCountingAFarFollowerUnderLoad(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{}, func(s *Sim) {
