@@ -22,6 +22,7 @@ const farPromiseFactor = 2
 type promises struct {
 	promise ledger.Voter
 	untuned time.Time // the end of the promises made or assumed before tuning
+	assumed time.Time // the end of the last one that was assumed
 	// released wakes those who wait for a promise or a leader to go.
 	released wake.Signal
 }
@@ -132,7 +133,7 @@ func (n *Node) AssumePromise() {
 	n.mu.Lock()
 	defer n.unlock()
 	n.promise.Forget(time.Now(), n.leastTimeout())
-	n.untuned = n.promise.Until()
+	n.untuned, n.assumed = n.promise.Until(), n.promise.Until()
 }
 
 // AssumePromiseFor is AssumePromise for a host that has given its word in some way of
@@ -141,7 +142,7 @@ func (n *Node) AssumePromiseFor(d time.Duration) {
 	n.mu.Lock()
 	defer n.unlock()
 	n.promise.Assume(time.Now(), d)
-	n.untuned = n.promise.Until()
+	n.untuned, n.assumed = n.promise.Until(), n.promise.Until()
 }
 
 // Promise makes a promise for the host to pass on with an answer of its own, and
@@ -154,6 +155,12 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 	n.mu.Lock()
 	defer n.unlock()
 	return n.makePromise(leader, term, false, time.Now()), n.detector.Timeout()
+}
+
+// bound reports whether a long promise from this node's start, or from before it was tuned, still
+// stands. A waiver would end that promise, but the transfer that it is for can overtake it.
+func (n *Node) bound(now time.Time) bool {
+	return now.Before(n.assumed) && !n.promise.Until().Before(n.assumed) || n.detector.Sharp() && !n.armed(now)
 }
 
 // leastTimeout is never above what the next run will start with, even if the

@@ -20,9 +20,8 @@ type Status struct {
 	Armed bool
 	// Passive says that the leader only measures.
 	Passive bool
-	// Assuming says that this node is bound by a promise that it has assumed, as after
-	// a restart, and that no leader can release yet.
-	Assuming bool
+	// Bound says that a long promise, as after a restart, could still hold up this node's vote.
+	Bound bool
 	// FailureTolerance is what the leader was last given by [Node.SetFailureTolerance], if FailureToleranceKnown is set.
 	FailureTolerance      int
 	FailureToleranceKnown bool
@@ -137,7 +136,7 @@ func (n *Node) Status() Status {
 		Peers: make([]PeerStatus, len(n.members)),
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
-	s.Assuming = n.promise.Assuming(now)
+	s.Bound = n.bound(now)
 	s.FailureTolerance, s.FailureToleranceKnown = n.tolerance.get(now)
 	for i, l := range n.members {
 		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Carried: n.way(l, now).Carried}

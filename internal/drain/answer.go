@@ -41,7 +41,7 @@ type answer struct {
 	term, last uint64
 	group      uint32 // a fingerprint of the voters that it knows
 	leads      bool
-	bound      bool // by a promise that no leader can release
+	bound      bool // by a long promise, as after a restart
 	backlog    bool // entries wait for its state machine
 }
 

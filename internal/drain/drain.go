@@ -80,7 +80,7 @@ func (d *Drainer) view(r *raftfacts.Raft) view {
 	_, leader := r.LeaderWithID()
 	return view{leader: leader, answer: answer{
 		term: r.CurrentTerm(), last: r.LastIndex(), group: fingerprint(r.Servers()), leads: r.State() == raft.Leader,
-		bound: d.cfg.Layer.Status().Assuming, backlog: r.Unapplied() > 0 || r.Progress().Replaying() > 0,
+		bound: d.cfg.Layer.Status().Bound, backlog: r.Unapplied() > 0 || r.Progress().Replaying() > 0,
 	}}
 }
 

@@ -139,7 +139,7 @@ func (r *roll) absence(v *voter, term uint64, now time.Time) string {
 	case v.term != term:
 		return "is not in the leader's term"
 	case v.bound:
-		return "has just started and is not yet free to vote"
+		return "is not yet free to vote"
 	case v.build == earlier && now.Sub(v.steady) < r.assumed:
 		return fmt.Sprintf("runs an earlier release and must answer for %v to show that it is free to vote", r.assumed)
 	}

@@ -148,8 +148,5 @@ func (v *Voter) EndVote() {
 // Voting reports whether a vote is being cast.
 func (v *Voter) Voting() bool { return v.votes > 0 }
 
-// Assuming reports whether the voter is still bound to a leader and term unknown.
-func (v *Voter) Assuming(now time.Time) bool { return now.Before(v.assumedEnd) }
-
 // Until returns when the voter will owe nothing.
 func (v *Voter) Until() time.Time { return instant.Max(v.assumedEnd, v.end) }

@@ -147,15 +147,26 @@ func TestDrainForgetsAServerThatStopsWhileItWaits(t *testing.T) {
 
 func TestDrainWaitsUntilARestartedVoterIsFreeToVote(t *testing.T) {
 	t.Parallel()
-	// A leader that is off holds no lease, so it cannot free a voter early.
-	harness.Simulate(t, options{Raft: simcluster.Multiply(5)}, func(s *Sim) {
-		s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeOff))
-		restarted := s.Follower()
-		restarted.Restart()
-		wantNotDrained(s, s.Incumbent, 1900*ms, string(restarted.ID)+" has just started")
-		s.WantNoElection()
-		s.Must(drainWithin(s.Incumbent, time.Second))
-	})
+	for name, tc := range map[string]struct {
+		leader  dynatune.Mode
+		samples int
+	}{
+		"a leader that is off holds no lease, and cannot free it": {leader: dynatune.ModeOff},
+		// Only the leader's waiver would end the promise, and a transfer can overtake that.
+		"until it has tuned it cannot retract its long promise": {samples: 1000},
+	} {
+		t.Run(name, func(t *testing.T) {
+			slowToTune := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = tc.samples }
+			harness.Simulate(t, options{Raft: simcluster.Multiply(5), Plugin: slowToTune}, func(s *Sim) {
+				s.Must(s.Incumbent.Transport().SetMode(tc.leader))
+				restarted, other := s.Followers()[0], s.Followers()[1]
+				restarted.Restart()
+				wantNotDrained(s, s.Incumbent, 1900*ms, string(restarted.ID)+" is not yet free to vote")
+				s.WantNoElection()
+				s.Must(drainWithin(other, time.Second))
+			})
+		})
+	}
 }
 
 func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
