@@ -91,6 +91,7 @@ func TestFailoverOnAMessageBus(t *testing.T) {
 		for how, end := range map[string]func(*node){"killed": (*node).Kill, "without power": (*node).Crash, "stopped": func(n *node) { go n.Stop() }} {
 			t.Run(fmt.Sprint(how, ", time-outs times ", multiplier), func(t *testing.T) {
 				t.Parallel()
+				harness.QuickOnlyIf(t, multiplier == 1 && how == "killed")
 				harness.WantOutages(t, 20, onBus(subject, options{Raft: simcluster.Multiply(multiplier)}), 550*ms, func(s *Sim) {
 					s.Net.SetSilentEnds(true)
 					end(s.Incumbent)

@@ -67,6 +67,7 @@ func TestRollingRestartByDrainLeavesNoGapOver100ms(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			harness.QuickOnlyIf(t, name == "three voters, agreed keys")
 			var gaps commitGaps
 			var worst, drains harness.Durations
 			opts.Raft, opts.Committed = simcluster.Multiply(5), gaps.note
@@ -192,6 +193,7 @@ func TestDrainSucceedsInEveryRoleAndMode(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			harness.QuickOnlyIf(t, name == "on")
 			opts.NonVoters = 1
 			for _, busy := range []bool{false, true} {
 				harness.Simulate(t, opts, func(s *Sim) {
