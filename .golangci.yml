@@ -82,7 +82,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         parts-that-do-not-import-each-other:
           list-mode: strict
-          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "**/internal/drain/*.go", "!$test"]
+          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "**/internal/drain/*.go", "**/internal/reads/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$
@@ -104,9 +104,29 @@ linters:
             - github.com/hashicorp/go-metrics$
             - github.com/hashicorp/go-hclog
             - github.com/raftdynatune/raft-dynatune/heartbeat$
+        events:
+          list-mode: strict
+          files: ["**/event/*.go", "**/internal/history/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/event$
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+        statushttp:
+          list-mode: strict
+          files: ["**/statushttp/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/raftdynatune/raft-dynatune$
+        no-http-in-the-library:
+          list-mode: lax
+          files: ["$all", "!$test", "!**/statushttp/*.go", "!**/example/**", "!**/bench/**", "!**/e2e/**"]
+          deny:
+            - pkg: net/http
+              desc: only statushttp serves HTTP
         leaves:
           list-mode: strict
-          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/feed/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

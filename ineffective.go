@@ -34,6 +34,7 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 		note("PauseTolerance", tolerates, "the raft address is not host:port, so no probe can tell a pause from a failure; set Dial")
 	}
 	note("Resolve", socketless && c.Resolve != nil, "the raft address is not host:port, so there is no UDP socket; set BindAddr")
+	note("MaxAllowance", c.MaxAllowance > 0 && (rule == tuning.Paper() || rule == tuning.Fixed()), "tuning.Paper and tuning.Fixed learn no allowance")
 	if t := c.Tuning; rule == tuning.Fixed() {
 		const reason = "tuning.Fixed never tunes"
 		note("Tuning.Deviations", t.Deviations != 0, reason)

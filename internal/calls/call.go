@@ -40,6 +40,7 @@ type kind struct {
 var (
 	appendCall    = kind{lane: queued, persists: true, holds: true}
 	voteCall      = kind{lane: queued, late: lateness, persists: true}
+	questionCall  = voteCall
 	heartbeatCall = kind{lane: express, late: lateness}
 	expressCall   = kind{lane: express, own: true, late: lateness}
 	warmCall      = kind{lane: express, own: true, late: warmLateness}
@@ -208,6 +209,8 @@ func (c *call[R]) retryAt(now time.Time) (at time.Time, ok bool) {
 		return now, false
 	case l.stale(c.sent):
 		return now, true
+	case !c.holds && raftfacts.RefusedVersion(c.failure.err): // the peer has answered
+		return now, false
 	// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
 	case c.retries > 0 && c.failure.sender == "" && !errors.Is(c.failure.err, syscall.ECONNREFUSED) && now.Sub(c.sent) < l.grace():
 		c.retries--

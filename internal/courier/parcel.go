@@ -18,6 +18,7 @@ type parcel struct {
 
 type kind uint8
 
+// Kind 3 is package reads', and kind 4 is package drain's.
 const (
 	greeting kind = iota + 1
 	datagram

@@ -1,6 +1,6 @@
 // Package node runs one member of the cluster: raft, its stores, and the
-// dynatune plugin. Adopting the plugin takes the two calls in startRaft, and
-// linearizable reads take the two in Node.verify.
+// dynatune plugin. Adopting the plugin takes the calls in startRaft, and
+// linearizable reads take the one in Node.Sync.
 package node
 
 import (
@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -38,6 +37,8 @@ type Config struct {
 	Priority int
 	// PauseTolerance is the least time for which the plugin waits for a paused leader.
 	PauseTolerance time.Duration
+	// MaxAllowance caps the waits that the plugin learns from stalls.
+	MaxAllowance time.Duration
 	// TLS, if set, is used for both ends of every connection between nodes.
 	TLS *tls.Config
 
@@ -65,8 +66,6 @@ type Node struct {
 	watcher *dynatune.Watcher   // Likewise.
 	leaders *leaders
 	failed  chan error
-	// committedIn is a term in which, or after which, Apply has succeeded.
-	committedIn atomic.Uint64
 }
 
 // Open starts a node.
@@ -92,13 +91,18 @@ func (c Config) HeartbeatTimeout() time.Duration {
 	return raft.DefaultConfig().HeartbeatTimeout * time.Duration(c.Multiplier)
 }
 
+// Lease returns raft's LeaderLeaseTimeout, which bounds MaxAllowance.
+func (c Config) Lease() time.Duration {
+	return raft.DefaultConfig().LeaderLeaseTimeout * time.Duration(c.Multiplier)
+}
+
 func (c Config) raftConfig() *raft.Config {
 	rc := raft.DefaultConfig()
 	rc.LocalID = raft.ServerID(c.Name)
 	rc.Logger = c.Logger.Named("raft")
 	rc.HeartbeatTimeout = c.HeartbeatTimeout()
 	rc.ElectionTimeout *= time.Duration(c.Multiplier)
-	rc.LeaderLeaseTimeout *= time.Duration(c.Multiplier)
+	rc.LeaderLeaseTimeout = c.Lease()
 	rc.SnapshotThreshold, rc.SnapshotInterval, rc.TrailingLogs = c.SnapshotThreshold, c.SnapshotInterval, c.TrailingLogs
 	rc.ShutdownOnRemove = false
 	return rc
@@ -118,12 +122,16 @@ func (n *Node) startRaft() (err error) {
 		}
 	}()
 
+	var fsm raft.FSM = n.Store
 	if n.conf.Dynatune {
 		cfg := dynatune.Config{
 			Raft:           rc,
 			BindAddr:       n.conf.RaftAddr,
 			PauseTolerance: n.conf.PauseTolerance,
 			Priority:       n.conf.Priority,
+			MaxAllowance:   n.conf.MaxAllowance,
+			Logger:         n.conf.Logger.Named("dynatune"),
+			OnEvent:        n.logEvent,
 		}
 		if n.conf.Key != nil {
 			cfg.Keys = [][]byte{n.conf.Key}
@@ -131,7 +139,7 @@ func (n *Node) startRaft() (err error) {
 		if n.plugin, err = dynatune.NewTransport(trans, cfg); err != nil {
 			return err
 		}
-		trans = n.plugin
+		trans, fsm = n.plugin, n.plugin.TrackFSM(fsm)
 	}
 
 	d := n.disk
@@ -141,7 +149,7 @@ func (n *Node) startRaft() (err error) {
 			return fmt.Errorf("bootstrap: %w", err)
 		}
 	}
-	if n.raft, err = raft.NewRaft(rc, n.Store, d.logs, d.bolt, d.snapshots, trans); err != nil {
+	if n.raft, err = raft.NewRaft(rc, fsm, d.logs, d.bolt, d.snapshots, trans); err != nil {
 		return fmt.Errorf("start raft: %w", err)
 	}
 
