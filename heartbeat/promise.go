@@ -160,7 +160,10 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 // bound reports whether a long promise from this node's start, or from before it was tuned, still
 // stands. A waiver would end that promise, but the transfer that it is for can overtake it.
 func (n *Node) bound(now time.Time) bool {
-	return now.Before(n.assumed) && !n.promise.Until().Before(n.assumed) || n.detector.Sharp() && !n.armed(now)
+	if n.detector.Sharp() {
+		return !n.armed(now) || now.Before(n.promise.Bound(ledger.Vote{})) // only an assumed promise binds for every vote
+	}
+	return now.Before(n.assumed) && !n.promise.Until().Before(n.assumed)
 }
 
 // leastTimeout is never above what the next run will start with, even if the

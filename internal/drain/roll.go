@@ -206,7 +206,8 @@ func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 		if _, marked := p.marks[v.ID]; !marked {
 			p.marks[v.ID] = max(v.last, p.marks[p.leader])
 		}
-		p.applied[v.ID] = p.applied[v.ID] || !v.backlog
+		// A voter that has just started has no backlog until an append tells it what is committed.
+		p.applied[v.ID] = p.applied[v.ID] || !v.backlog && v.last > p.marks[v.ID]
 	}
 }
 

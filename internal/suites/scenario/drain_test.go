@@ -172,7 +172,7 @@ func TestDrainWaitsUntilARestartedVoterIsFreeToVote(t *testing.T) {
 
 func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
 	t.Parallel()
-	harness.Simulate(t, options{}, func(s *Sim) {
+	harness.Trials(t, 6, options{}, func(s *Sim) {
 		for i := range 500 {
 			s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
 		}
@@ -180,6 +180,7 @@ func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
 		slow.Restart()
 		slow.FSM().SetApplyTime(4 * ms)
 		wantNotDrained(s, s.Incumbent, time.Second, string(slow.ID)+" is behind in applying")
+		s.WantNoElection()
 		s.Must(drainWithin(s.Incumbent, 2*time.Second))
 	})
 }
