@@ -139,7 +139,7 @@ func (r *roll) absence(v *voter, term uint64, now time.Time) string {
 	case v.term != term:
 		return "is not in the leader's term"
 	case v.bound:
-		return "has just started and is not yet free to vote"
+		return "is not yet free to vote"
 	case v.build == earlier && now.Sub(v.steady) < r.assumed:
 		return fmt.Sprintf("runs an earlier release and must answer for %v to show that it is free to vote", r.assumed)
 	}
@@ -206,7 +206,8 @@ func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 		if _, marked := p.marks[v.ID]; !marked {
 			p.marks[v.ID] = max(v.last, p.marks[p.leader])
 		}
-		p.applied[v.ID] = p.applied[v.ID] || !v.backlog
+		// A voter that has just started has no backlog until an append tells it what is committed.
+		p.applied[v.ID] = p.applied[v.ID] || !v.backlog && v.last > p.marks[v.ID]
 	}
 }
 

@@ -35,7 +35,9 @@ type Status struct {
 	Layer heartbeat.Status
 	// Streams has an entry for each of the layer's peers.
 	Streams []Stream
-	Armed   bool
+	// Socketless says that this node has no UDP socket, so the carrier is no fault.
+	Socketless bool
+	Armed      bool
 	// Leads says that this node is the leader, and sends datagrams.
 	Leads                bool
 	Successions, Reloads uint64
@@ -73,7 +75,7 @@ type Monitor struct {
 	undialled    atomic.Pointer[IneffectiveSetting]
 }
 
-// New returns a monitor. A nil sink means the global one of armon/go-metrics.
+// New returns a monitor. A nil sink means the global one that raft reports to.
 func New(sink Sink, labels []Label, log hclog.Logger) *Monitor {
 	if sink == nil {
 		sink = globalSink{}

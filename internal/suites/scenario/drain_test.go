@@ -67,6 +67,7 @@ func TestRollingRestartByDrainLeavesNoGapOver100ms(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			harness.QuickOnlyIf(t, name == "three voters, agreed keys")
 			var gaps commitGaps
 			var worst, drains harness.Durations
 			opts.Raft, opts.Committed = simcluster.Multiply(5), gaps.note
@@ -147,20 +148,31 @@ func TestDrainForgetsAServerThatStopsWhileItWaits(t *testing.T) {
 
 func TestDrainWaitsUntilARestartedVoterIsFreeToVote(t *testing.T) {
 	t.Parallel()
-	// A leader that is off holds no lease, so it cannot free a voter early.
-	harness.Simulate(t, options{Raft: simcluster.Multiply(5)}, func(s *Sim) {
-		s.Must(s.Incumbent.Transport().SetMode(dynatune.ModeOff))
-		restarted := s.Follower()
-		restarted.Restart()
-		wantNotDrained(s, s.Incumbent, 1900*ms, string(restarted.ID)+" has just started")
-		s.WantNoElection()
-		s.Must(drainWithin(s.Incumbent, time.Second))
-	})
+	for name, tc := range map[string]struct {
+		leader  dynatune.Mode
+		samples int
+	}{
+		"a leader that is off holds no lease, and cannot free it": {leader: dynatune.ModeOff},
+		// Only the leader's waiver would end the promise, and a transfer can overtake that.
+		"until it has tuned it cannot retract its long promise": {samples: 1000},
+	} {
+		t.Run(name, func(t *testing.T) {
+			slowToTune := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = tc.samples }
+			harness.Simulate(t, options{Raft: simcluster.Multiply(5), Plugin: slowToTune}, func(s *Sim) {
+				s.Must(s.Incumbent.Transport().SetMode(tc.leader))
+				restarted, other := s.Followers()[0], s.Followers()[1]
+				restarted.Restart()
+				wantNotDrained(s, s.Incumbent, 1900*ms, string(restarted.ID)+" is not yet free to vote")
+				s.WantNoElection()
+				s.Must(drainWithin(other, time.Second))
+			})
+		})
+	}
 }
 
 func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
 	t.Parallel()
-	harness.Simulate(t, options{}, func(s *Sim) {
+	harness.Trials(t, 6, options{}, func(s *Sim) {
 		for i := range 500 {
 			s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
 		}
@@ -168,6 +180,7 @@ func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
 		slow.Restart()
 		slow.FSM().SetApplyTime(4 * ms)
 		wantNotDrained(s, s.Incumbent, time.Second, string(slow.ID)+" is behind in applying")
+		s.WantNoElection()
 		s.Must(drainWithin(s.Incumbent, 2*time.Second))
 	})
 }
@@ -181,6 +194,7 @@ func TestDrainSucceedsInEveryRoleAndMode(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
+			harness.QuickOnlyIf(t, name == "on")
 			opts.NonVoters = 1
 			for _, busy := range []bool{false, true} {
 				harness.Simulate(t, opts, func(s *Sim) {
@@ -342,6 +356,15 @@ func TestStatusCountsTheFailuresThatTheGroupWouldSurvive(t *testing.T) {
 			wantTolerance(s, 15*time.Second, 2, s.Nodes...)
 		})
 	}
+}
+
+func TestFailureToleranceFallsLongBeforeRaftsTimeouts(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 4, options{Raft: simcluster.Multiply(5)}, func(s *Sim) {
+		lost := s.Follower()
+		lost.Crash()
+		wantTolerance(s, 500*ms, 0, s.Without(lost)...)
+	})
 }
 
 func TestStatusKeepsCountingAFarFollowerUnderLoad(t *testing.T) {
