@@ -182,7 +182,9 @@ func (t *Transport) EncodePeer(id raft.ServerID, addr raft.ServerAddress) []byte
 }
 
 // DecodePeer implements [raft.Transport].
-func (t *Transport) DecodePeer(b []byte) raft.ServerAddress { return t.inner.DecodePeer(b) }
+func (t *Transport) DecodePeer(b []byte) raft.ServerAddress {
+	return t.inner.DecodePeer(raftfacts.PlainAddress(b))
+}
 
 // AppendEntries implements [raft.Transport].
 func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {

@@ -93,7 +93,7 @@ func (b *Inbox) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 		req = &flagged
 	}
 	b.arrivals.supersede(req.Term)
-	resp := b.exclusively(req)
+	resp := b.exclusively(raftfacts.NameCandidate(req))
 	term := b.term()
 	if answer, ok := resp.Response.(*raft.RequestVoteResponse); ok {
 		term = max(term, answer.Term)

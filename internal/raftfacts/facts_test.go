@@ -242,6 +242,29 @@ func TestStockRaftRefusesParcelsWithoutTrace(t *testing.T) {
 	})
 }
 
+func TestRaftTellsCandidatesApartByTheirAddressAlone(t *testing.T) {
+	follow(t, func(r *rig) {
+		grants := func(req *raft.RequestVoteRequest) bool {
+			return r.loop.Call(req, Patience{}).Response.(*raft.RequestVoteResponse).Granted
+		}
+		first := raft.RequestVoteRequest{RPCHeader: peer, Term: 3, LastLogTerm: 2, LeadershipTransfer: true}
+		second := first
+		second.ID = []byte("a")
+		if !grants(&first) || !grants(&second) {
+			r.Error("raft no longer grants a vote again to another ID")
+		}
+		first.Term, second.Term = 4, 4
+		if !grants(NameCandidate(&first)) || grants(NameCandidate(&second)) || !grants(NameCandidate(&first)) {
+			r.Error("a named vote is not the first candidate's alone")
+		}
+		for _, encoded := range [][]byte{first.Addr, NameCandidate(&first).Addr} {
+			if got := string(PlainAddress(encoded)); got != "b" {
+				r.Errorf("the plain address is %q", got)
+			}
+		}
+	})
+}
+
 func TestSummonsMakesAFollowerOfALaterTermAndCastsNoVote(t *testing.T) {
 	self := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("a"), Addr: []byte("a")}
 	summon := func(r *rig) {

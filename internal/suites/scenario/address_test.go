@@ -257,3 +257,28 @@ func TestVoterIsFoundAtItsOwnAddressAfterASwapWithANonVoter(t *testing.T) {
 		})
 	}
 }
+
+// Raft stores a vote under the candidate's address, and grants it again to whoever asks from there.
+func TestVoteIsNotGrantedAgainToAnotherMemberAtTheSameAddress(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		voter, first, second := s.Followers()[0], s.Followers()[1], s.Incumbent
+		second.Kill()
+		s.Net.Isolate(voter.Host, simnet.UDP)
+		s.Net.Cut(voter.Host, first.Host, simnet.Dials)
+		grants := func(candidate *node) bool {
+			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(candidate.ID), Addr: []byte(first.Addr)}
+			req := raft.RequestVoteRequest{RPCHeader: header, Term: 100, LastLogTerm: 99, LeadershipTransfer: true}
+			var resp raft.RequestVoteResponse
+			first.Inner().CloseStreams()
+			s.Must(first.Inner().RequestVote(voter.ID, voter.Addr, &req, &resp))
+			if resp.Term != req.Term {
+				s.Fatalf("the voter is in term %d", resp.Term)
+			}
+			return resp.Granted
+		}
+		if !grants(first) || grants(second) || !grants(first) {
+			s.Error("the vote is not the first candidate's alone")
+		}
+	})
+}
