@@ -120,7 +120,7 @@ func (n *Node) rank(now time.Time) {
 		n.lead.line[i] = election.Contender{
 			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now), Priority: l.follower.priority,
 			Timeout: l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
-			Writes: l.follower.writes, BetterSince: c.BetterSince,
+			Latest: l.Latest(), Writes: l.follower.writes, BetterSince: c.BetterSince,
 		}
 	}
 	if n.cfg.Rebalance > 0 {

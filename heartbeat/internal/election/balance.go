@@ -1,6 +1,7 @@
 package election
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -47,7 +48,9 @@ func clearlyQuicker(a, b time.Duration) bool { return clearFactor*a <= b && a+cl
 // Weigh notes since when each voter would lead clearly better than the leader does. Priority
 // outweighs distance, and only a slow disk outweighs priority.
 func (l Line) Weigh(leader Contender, quorum int, now time.Time) {
-	present := leader.Writes.best() + l.awaited(quorum, func(c Contender) time.Duration { return c.RTT + c.Writes.best() })
+	present := leader.Writes.best() + l.awaited(quorum, func(c Contender) time.Duration {
+		return min(c.RTT, cmp.Or(c.Latest, c.RTT)) + c.Writes.best()
+	})
 	for i, c := range l {
 		better := clearlyQuicker(l.commitUnder(c, leader, quorum), present)
 		switch {

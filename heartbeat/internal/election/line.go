@@ -29,7 +29,9 @@ type Contender struct {
 	Priority      int64
 	// Timeout is its Et, RTT its round trip to the leader, and Reach that to a quorum of the others.
 	Timeout, RTT, Reach time.Duration
-	Writes              Writes
+	// Latest is its last round trip to the leader, which shows a shorter path sooner than RTT does.
+	Latest time.Duration
+	Writes Writes
 	// BetterSince is zero unless [Line.Weigh] finds that it would lead clearly better.
 	BetterSince time.Time
 }

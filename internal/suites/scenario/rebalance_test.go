@@ -311,3 +311,16 @@ func TestRebalanceNeedsNoOtherFeature(t *testing.T) {
 		})
 	}
 }
+
+// The mean round trip to the leader lags behind the one that the followers measure between them.
+func TestRebalanceIgnoresAStepOfEveryRoundTrip(t *testing.T) {
+	t.Parallel()
+	opts := rebalancing(3, time.Second)
+	opts.RTT = 300 * ms
+	harness.Trials(t, 3, opts, func(s *Sim) {
+		s.Steady()
+		s.Net.SetLinks(linkOf(ms / 2))
+		time.Sleep(15 * time.Second)
+		s.WantNoElection()
+	})
+}
