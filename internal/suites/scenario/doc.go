@@ -1,3 +1,4 @@
 // Package scenario holds only tests. They put whole clusters through faults, by the
-// public API and in virtual time. docs/testing.md lists the subjects.
+// public API and in virtual time. Each file has one subject, and docs/testing.md
+// says how to add a test.
 package scenario
