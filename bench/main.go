@@ -4,7 +4,7 @@
 //	go run -C bench .          the quick set
 //	go run -C bench . -full    everything
 //
-// docs/benchmarks.md describes the experiments.
+// docs/benchmarks.md and docs/paper.md describe the experiments.
 package main
 
 import (

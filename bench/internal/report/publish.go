@@ -17,6 +17,9 @@ const (
 	closeMarker = "<!-- /bench -->"
 )
 
+// manualPages are the pages under docs that hold the tables and show the plots.
+var manualPages = []string{"benchmarks.md", "paper.md"}
+
 // Publish rewrites the marked tables in the project's documents, and its plots.
 // Whatever has no results stays as it is.
 func (r Report) Publish(root string) error {
@@ -24,8 +27,10 @@ func (r Report) Publish(root string) error {
 	if len(f.Runs) == 0 {
 		return errors.New("there are no results to publish; run the experiments first")
 	}
-	if err := r.rewrite(filepath.Join(root, "docs", "benchmarks.md")); err != nil {
-		return err
+	for _, page := range manualPages {
+		if err := r.rewrite(filepath.Join(root, "docs", page)); err != nil {
+			return err
+		}
 	}
 	if err := r.rewrite(filepath.Join(root, "README.md")); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err

@@ -139,17 +139,26 @@ func TestFillReplacesOnlyTheMarkedTables(t *testing.T) {
 	}
 }
 
-// The manual must have a place for each table and plot.
+func readManual(t *testing.T, docs string) (text string) {
+	t.Helper()
+	for _, page := range manualPages {
+		content, err := os.ReadFile(filepath.Join(docs, page))
+		if err != nil {
+			t.Fatal(err)
+		}
+		text += string(content)
+	}
+	return text
+}
+
+// The manual must have one place for each table, and must show each plot.
 func TestPublishIntoTheManual(t *testing.T) {
-	manual, err := os.ReadFile("../../../docs/benchmarks.md")
-	if err != nil {
-		t.Fatal(err)
-	}
 	root := t.TempDir()
-	path := filepath.Join(root, "docs", "benchmarks.md")
-	if err := errors.Join(os.Mkdir(filepath.Dir(path), 0o755), os.WriteFile(path, manual, 0o644)); err != nil {
+	docs := filepath.Join(root, "docs")
+	if err := errors.Join(os.CopyFS(docs, os.DirFS("../../../docs")), os.RemoveAll(filepath.Join(docs, "img"))); err != nil {
 		t.Fatal(err)
 	}
+	manual := readManual(t, docs)
 	if New(new(result.Set)).Publish(root) == nil {
 		t.Error("no results were published without an error")
 	}
@@ -157,13 +166,13 @@ func TestPublishIntoTheManual(t *testing.T) {
 	if err := r.Publish(root); err != nil {
 		t.Fatal(err)
 	}
-	published, _ := os.ReadFile(path)
+	published := readManual(t, docs)
 	for _, s := range r.sections() {
-		if table := r.tables(string(manual))[s.name]; table == "" || !strings.Contains(string(published), table) {
-			t.Errorf("table %s is empty, or not in the manual", s.name)
+		if table := r.tables(manual)[s.name]; table == "" || strings.Count(published, table) != 1 {
+			t.Errorf("table %s is empty, or not in the manual exactly once", s.name)
 		}
 	}
-	plots, _ := filepath.Glob(filepath.Join(root, "docs", "img", "*"))
+	plots, _ := filepath.Glob(filepath.Join(docs, "img", "*"))
 	if len(plots) != 7 {
 		t.Errorf("the plots are %v, want 7", plots)
 	}
@@ -173,7 +182,7 @@ func TestPublishIntoTheManual(t *testing.T) {
 		if err := xml.Unmarshal(svg, new(struct{})); err != nil || strings.Contains(string(svg), "NaN") || !legend.Match(svg) {
 			t.Errorf("%s is no plot with a legend: %v", plot, err)
 		}
-		if !strings.Contains(string(manual), "(img/"+filepath.Base(plot)+")") {
+		if !strings.Contains(manual, "(img/"+filepath.Base(plot)+")") {
 			t.Errorf("the manual does not show %s", filepath.Base(plot))
 		}
 	}
