@@ -168,7 +168,7 @@ func TestPublishIntoTheManual(t *testing.T) {
 	}
 	published := readManual(t, docs)
 	for _, s := range r.sections() {
-		if table := r.tables(manual)[s.name]; table == "" || strings.Count(published, table) != 1 {
+		if table := r.tables(manual)[s.name]; table == "" || strings.Count(published, openMarker+s.name+" -->\n\n"+table) != 1 {
 			t.Errorf("table %s is empty, or not in the manual exactly once", s.name)
 		}
 	}
