@@ -37,7 +37,8 @@ func (r *Reader) flush(t *tenure) bool {
 	if queued == 0 {
 		return false
 	}
-	a, err := r.ask(t, queued)
+	// After a snapshot that is older than its commit index, raft applies nothing until that index moves.
+	a, err := r.ask(t, max(queued, rf.CommitIndex()))
 	if err != nil || a.index <= queued {
 		return false
 	}

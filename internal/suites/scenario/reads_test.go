@@ -342,6 +342,34 @@ func TestReadsShowWhatRaftRestoreHasPutBack(t *testing.T) {
 	})
 }
 
+// Raft applies nothing after such a snapshot until the commit index moves, which in an idle group it never does.
+func TestIdleFollowerReadsAgainAfterASnapshotOlderThanItsState(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{Prepare: tracked}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		s.Must(leader.Write("k", "old", time.Second))
+		older := leader.Raft().Snapshot()
+		s.Must(older.Error())
+		meta, image, err := older.Open()
+		s.Must(err)
+		s.Must(leader.Write("k", "new", time.Second))
+		s.Must(leader.Raft().Barrier(0).Error())
+		wantReadsEverywhere(s, "new")
+		time.Sleep(200 * ms)
+		var resp raft.InstallSnapshotResponse
+		s.Must(leader.Inner().InstallSnapshot(f.ID, f.Addr, &raft.InstallSnapshotRequest{
+			RPCHeader:       raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(leader.ID), Addr: []byte(leader.Addr)},
+			SnapshotVersion: meta.Version, Term: s.IncumbentTerm, LastLogIndex: meta.Index, LastLogTerm: meta.Term, Size: meta.Size,
+			Configuration: raft.EncodeConfiguration(meta.Configuration), ConfigurationIndex: meta.ConfigurationIndex,
+		}, &resp, image))
+		if got, _ := f.FSM().Get("k"); got != "old" {
+			s.Fatalf("the snapshot has left %q", got)
+		}
+		wantRead(s, f, "new")
+		wantReadsToAddNoEntries(s, "new")
+	})
+}
+
 func TestFollowerRefusesAtOnceUnlessItAndItsLeaderTrack(t *testing.T) {
 	t.Parallel()
 	var q questions
