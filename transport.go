@@ -131,6 +131,7 @@ func (t *Transport) Close() (err error) {
 	t.closeOnce.Do(func() {
 		t.stop()
 		err = t.layer.Close()
+		t.courier.Close()
 		if inner, ok := t.inner.(raft.WithClose); ok {
 			err = errors.Join(err, inner.Close())
 		}

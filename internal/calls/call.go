@@ -71,6 +71,7 @@ type call[R any] struct {
 	outcomes chan outcome[R]
 	over     chan struct{}
 	began    time.Time
+	parting  bool // it began after the plugin had stopped, as a farewell does
 
 	attempts int
 	sent     time.Time // the latest attempt
@@ -82,7 +83,7 @@ type call[R any] struct {
 
 // run returns the first answer, or the error of the last attempt.
 func (c *call[R]) run(b *Board, l *line) (R, error) {
-	c.board, c.line, c.began = b, l, time.Now()
+	c.board, c.line, c.began, c.parting = b, l, time.Now(), b.cfg.Work.Stopped()
 	c.outcomes, c.over = make(chan outcome[R]), make(chan struct{})
 	if err := c.begin(); err != nil {
 		return c.failure.resp, err
@@ -179,8 +180,8 @@ func (c *call[R]) step(now time.Time) (time.Time, error) {
 		lost = l.resumed // a later call has overtaken it
 	}
 	switch {
-	// Raft logs a call that fails, so its last ones get the time that a live peer needs.
-	case stopped && (c.own || l.inDoubt() || !now.Before(overdue)):
+	// Raft logs a call that fails, so its last ones get the time that a live peer needs. So does a farewell.
+	case stopped && (c.own && !c.parting || l.inDoubt() || !now.Before(overdue)):
 		return now, raftfacts.ErrClosed
 	case stopped:
 		return overdue, nil

@@ -8,7 +8,7 @@
 //   - Greetings may be lost, repeated or cross: the last public key heard counts.
 //   - Peers are bounded, and no key leaves but to the Layer.
 //
-// Any goroutine may call anything, and nothing waits for the network.
+// Any goroutine may call anything, and nothing but Close waits for the network.
 package courier
 
 import (
@@ -33,6 +33,8 @@ const (
 	trustFor = 3 * time.Second
 	// maxGuests bounds the peers that are no members, such as a joiner's leader.
 	maxGuests = 16
+	// closeWait is how long the last datagrams may hold up a shutdown.
+	closeWait = 100 * time.Millisecond
 )
 
 var errDeclined = errors.New("declined")
@@ -63,6 +65,8 @@ type Courier struct {
 	cfg  Config
 	self identity
 	run  run
+	// carrying outlives Config.Work, since a leader's farewell comes after that has stopped.
+	carrying *work.Group
 
 	// learning is held from a peer's public key to the Layer's having the key, so that
 	// the two end up alike. It is taken before mu, which Carry needs.
@@ -85,7 +89,13 @@ type peer struct {
 // New returns a courier with a new key pair.
 func New(cfg Config) (*Courier, error) {
 	self, err := newIdentity(cfg.ID)
-	return &Courier{cfg: cfg, self: self, run: runOf(self.public), peers: make(map[string]*peer)}, err
+	return &Courier{cfg: cfg, self: self, run: runOf(self.public), carrying: work.New(), peers: make(map[string]*peer)}, err
+}
+
+// Close carries no more datagrams, and gives those under way a moment to arrive.
+func (c *Courier) Close() {
+	c.carrying.Stop()
+	c.carrying.Wait(closeWait)
 }
 
 // SetMembers sets the other members, and forgets those that have left.
@@ -148,10 +158,11 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 		return
 	}
 	known, content := p.run, parcel{datagram, c.run, to.ID, b}.encode()
-	c.cfg.Work.Go(func() {
+	c.carrying.Go(func() {
 		receipt, err := c.call(to.ID, to.Addr, raftfacts.Express(raft.ServerID(c.cfg.ID), c.cfg.LocalAddr(), content))
 		c.mu.Lock()
-		if (err != nil && !errors.Is(err, raftfacts.ErrNotSent) || err == nil && receipt.run != known) && p.run == known {
+		failed := err != nil && !errors.Is(err, raftfacts.ErrNotSent) && !errors.Is(err, raftfacts.ErrClosed)
+		if (failed || err == nil && receipt.run != known) && p.run == known {
 			p.known = false
 			c.greet(to.ID, p)
 		} else if err == nil {

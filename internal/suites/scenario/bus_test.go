@@ -149,3 +149,19 @@ func TestSettingsThatNeedASocketAreReportedOnAMessageBus(t *testing.T) {
 		})
 	}
 }
+
+func TestFarewellOfALeaderLeavesOnTheCarrier(t *testing.T) {
+	t.Parallel()
+	for name, absent := range map[string]int{"all voters run": 0, "a voter is without power": 1} {
+		t.Run(name, func(t *testing.T) {
+			harness.WantOutages(t, 10, onBus(subject, options{Voters: 3 + 2*absent}), 40*ms, func(s *Sim) {
+				s.Net.SetSilentEnds(true)
+				for _, n := range s.Followers()[:absent] {
+					n.Crash()
+				}
+				s.Incumbent.Stop()
+				s.Incumbent.Crash() // the process ends as soon as raft has shut down
+			})
+		})
+	}
+}
