@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
@@ -17,6 +18,10 @@ const (
 	firstRetryTimeouts, mostRetryTimeouts = 2, 720
 	// The target of a transfer is looked at this often, and is lost once its answers are overdue by targetGrace.
 	targetCheck, targetGrace = 25 * time.Millisecond, 150 * time.Millisecond
+	// A target that may have just started gets waiverWait and waiverTrips round trips to answer the waiver, within
+	// the transfer's time over waiverDivisor. One that is nearer than nearTarget is always asked, since that costs so little.
+	waiverWait, waiverTrips, waiverDivisor = 100 * time.Millisecond, 8, 4
+	nearTarget                             = 10 * time.Millisecond
 )
 
 // A Steward hands one reign over to an heir, by raft's own transfer, which loses nothing if
@@ -116,6 +121,48 @@ func (g *Reign) caughtUp(id raft.ServerID, p raftfacts.Progress) (raft.Server, b
 	now := time.Now()
 	gaining := f.stored.Index+batches >= p.Committed && !f.starved(p.Stored, f.lease, now) // raft spins on a target that it cannot feed
 	return f.server, f.stored.Term == g.Term() && gaining && !f.behind(now)
+}
+
+// waive gives up the lease for a transfer, and reports false if the reign has ended meanwhile. The lock is held,
+// and is given up during the waits.
+//
+// A target that has just started has assumed a long promise. To be free of that, it must get a heartbeat that
+// claims the lease, and then one with the waiver, before the TimeoutNow takes it to the next term.
+func (g *Reign) waive(target heartbeat.PeerStatus, election time.Duration) bool {
+	f := g.followers[raft.ServerID(target.ID)]
+	asks := f != nil && target.Session != 0 && (!target.Armed || !f.udpFresh(time.Now()) || f.rtt < nearTarget)
+	var limit <-chan time.Time
+	if asks {
+		limit = time.After(min(waiverWait+waiverTrips*f.rtt, election/waiverDivisor))
+	}
+	answers := asks && g.awaitAck(f, limit)
+	if g.Over() {
+		return false
+	}
+	g.transferEnd = time.Now().Add(election) // or Claim could bring the lease back
+	if g.cfg.Layer.Waive(); answers {
+		g.awaitAck(f, limit)
+	}
+	return !g.Over()
+}
+
+// awaitAck sends a heartbeat, and reports whether that or a later one is answered in time. The lock is as for waive.
+func (g *Reign) awaitAck(f *follower, limit <-chan time.Time) bool {
+	mark := g.cfg.Layer.Mark()
+	g.cfg.Layer.Ping(string(f.server.ID))
+	for waits := true; waits && f.ack.Mark < mark; {
+		news := f.news.Wait()
+		g.mu.Unlock()
+		select {
+		case <-news:
+		case <-g.ctx.Done():
+			waits = false
+		case <-limit:
+			waits = false
+		}
+		g.mu.Lock()
+	}
+	return f.ack.Mark > mark
 }
 
 // watchTarget gives up the term if the target of a transfer falls silent before it has asked for

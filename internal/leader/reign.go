@@ -181,10 +181,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 		}
 		f := former[s.ID]
 		if f == nil {
-			var link heartbeat.PeerStatus
-			if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(s.ID) }); i >= 0 {
-				link = links[i]
-			}
+			link := linkTo(s.ID, links)
 			f = &follower{path: newPath(now, g.cfg.Lease, link.Reachable, link.Params.RTT), refuse: make(chan struct{}), flow: flow{due: now}}
 			f.progress.began = now
 		}
@@ -198,6 +195,14 @@ func (g *Reign) SetServers(servers []raft.Server) {
 	g.gateNews.Broadcast()
 	g.rounds.finish(g.answeredSince)
 	wake.Poke(g.kicked)
+}
+
+// linkTo returns the zero value for a server that the layer does not know.
+func linkTo(id raft.ServerID, links []heartbeat.PeerStatus) heartbeat.PeerStatus {
+	if i := slices.IndexFunc(links, func(p heartbeat.PeerStatus) bool { return p.ID == string(id) }); i >= 0 {
+		return links[i]
+	}
+	return heartbeat.PeerStatus{}
 }
 
 // Guard puts the gate in force, for the rest of the term.
@@ -228,12 +233,19 @@ func (g *Reign) End(refusal error, handover bool) {
 // promises, so the lease is gone for good, and the gate shuts for a time.
 func (g *Reign) Transfer(target raft.ServerID, send func() error) error {
 	election := g.cfg.Timeouts().Election
+	var link heartbeat.PeerStatus
+	if g.cfg.On() {
+		link = linkTo(target, g.cfg.Layer.Status().Peers)
+	}
 	g.mu.Lock()
-	if now := time.Now(); !g.over {
-		g.transferEnd = now.Add(election)
+	if !g.over {
+		if !g.waive(link, election) {
+			g.mu.Unlock()
+			return errResigned // a late TimeoutNow would depose the next leader
+		}
+		now := time.Now()
 		g.gate.shut(now)
 		g.gateNews.Broadcast()
-		g.cfg.Layer.Waive()
 		g.cfg.Work.Go(func() { g.watchTarget(target, now) })
 	}
 	g.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
@@ -152,4 +153,39 @@ func TestLeaderOutwaitsADeadTargetWhereSuccessionLacksAQuorum(t *testing.T) {
 		target.Kill()
 		s.Eventually(1100*ms, "the leader commits", func() bool { return s.Incumbent.Write("k", "v", 100*ms) == nil })
 	})
+}
+
+// The target assumes a long promise at its start, which the voters cannot lift while one of them is away.
+func TestTransferToAVoterThatHasJustRestartedIsNotHeldUp(t *testing.T) {
+	t.Parallel()
+	slowToTune := func(_ *node, cfg *dynatune.Config) { cfg.Tuning.MinSamples = 1000 }
+	for name, tc := range map[string]struct {
+		opts     options
+		down, up time.Duration
+	}{
+		"given keys":          {},
+		"before it has tuned": {opts: options{RTT: 20 * ms, Plugin: slowToTune}, up: 300 * ms},
+		"agreed keys":         {opts: options{Plugin: keyless}},
+		"on a message bus":    {opts: onBus(subject, options{})},
+		"far apart":           {opts: options{RTT: 60 * ms}, down: time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.QuickOnlyIf(t, name == "given keys")
+			tc.opts.Voters, tc.opts.Raft = 5, simcluster.Multiply(5)
+			harness.Trials(t, 3, tc.opts, func(s *Sim) {
+				target, away := s.Followers()[0], s.Followers()[1]
+				away.Crash()
+				target.Stop()
+				time.Sleep(tc.down)
+				target.Restart()
+				time.Sleep(tc.up)
+				s.Incumbent.Inner().CloseStreams()
+				s.Incumbent.Raft().LeadershipTransferToServer(target.ID, target.Addr)
+				if election, took := s.Successor(); election.Node != target || took > 150*ms+10*tc.opts.RTT {
+					s.Errorf("%s won after %v", election.Node.ID, took)
+				}
+			})
+		})
+	}
 }
