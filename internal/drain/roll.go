@@ -31,6 +31,7 @@ type roll struct {
 	timeout, assumed time.Duration
 
 	proof     *proof // nil unless one is under way
+	passed    *proof // the one before, if that has succeeded
 	nextProof time.Time
 	failure   string // why the last proof failed
 }
@@ -180,6 +181,9 @@ func (r *roll) step(own view, now time.Time) verdict {
 	if leader.build == current && leader.group != own.group {
 		return verdict{missing: fmt.Sprintf("the leader %s knows other voters than this server does", id)}
 	}
+	if r.proof != nil { // its time runs while a voter is absent too
+		r.proof.observe(leader, r.voters, now)
+	}
 	if _, missing := r.count(func(v *voter) string { return r.absence(v, leader.term, now) }); missing != "" {
 		return verdict{missing: missing}
 	}
@@ -193,6 +197,11 @@ func (r *roll) step(own view, now time.Time) verdict {
 	}
 	return r.judge(own, leader, now)
 }
+
+// follows reports whether p is the second of two in a row. One proof is too little where the leader
+// can be asked for more: only the second entry shows that the leader has heard the voter's answer to
+// the first, and puts the first in the queue of a state machine that hangs.
+func (p *proof) follows(earlier *proof) bool { return earlier != nil && earlier.term == p.term }
 
 func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 	if p.written.IsZero() && leader.last > p.marks[p.leader] {
@@ -214,7 +223,6 @@ func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 // judge decides the proof that is under way, if it can.
 func (r *roll) judge(own view, leader answer, now time.Time) verdict {
 	p := r.proof
-	p.observe(leader, r.voters, now)
 	ready, missing := r.count(func(v *voter) string {
 		switch absence := r.absence(v, p.term, now); {
 		case absence != "":
@@ -237,8 +245,11 @@ func (r *roll) judge(own view, leader answer, now time.Time) verdict {
 
 	over := now.After(r.deadline())
 	switch {
+	case missing == "" && !over && leader.build == current && !p.follows(r.passed):
+		r.proof, r.passed = nil, p
+		return r.step(own, now)
 	case missing == "" && !over:
-		r.proof, r.failure = nil, ""
+		r.proof, r.passed, r.failure = nil, nil, ""
 		return verdict{ready: ready}
 	case over:
 		r.rest(cmp.Or(missing, "the other voters were slow to store a new entry"), now)
@@ -263,7 +274,7 @@ func (r *roll) deadline() time.Time {
 
 // rest ends the proof, and puts off the next.
 func (r *roll) rest(failure string, now time.Time) {
-	r.proof, r.failure, r.nextProof = nil, failure, now.Add(proofPause)
+	r.proof, r.passed, r.failure, r.nextProof = nil, nil, failure, now.Add(proofPause)
 }
 
 // heir returns the fittest of the ready voters, given the leader's line. One of this release goes

@@ -185,6 +185,24 @@ func TestDrainWaitsForAStateMachineThatReplaysItsLog(t *testing.T) {
 	})
 }
 
+// The entry in which it hangs has left raft's queue, and an idle group puts no other there.
+func TestDrainRefusesWhileAStateMachineHangsInTheLastWrite(t *testing.T) {
+	t.Parallel()
+	for _, leads := range []bool{true, false} {
+		harness.Simulate(t, options{}, func(s *Sim) {
+			hung, n := s.Followers()[0], s.Followers()[1]
+			if leads {
+				n = s.Incumbent
+			}
+			hung.FSM().Hang(10 * time.Second)
+			s.Must(s.Incumbent.Write("k", "v", time.Second))
+			time.Sleep(time.Second)
+			wantNotDrained(s, n, 3*time.Second, string(hung.ID)+" is behind in applying")
+			s.WantNoElection()
+		})
+	}
+}
+
 func TestDrainSucceedsInEveryRoleAndMode(t *testing.T) {
 	t.Parallel()
 	for name, opts := range map[string]options{
