@@ -199,8 +199,8 @@ func (r *roll) step(own view, now time.Time) verdict {
 }
 
 // follows reports whether p is the second of two in a row. One proof is too little where the leader
-// can be asked for more: only the second entry shows that the leader has heard the voter's answer to
-// the first, and puts the first in the queue of a state machine that hangs.
+// can be asked for more: a state machine that hangs shows no backlog until the first entry is
+// committed, which the voter learns with the second.
 func (p *proof) follows(earlier *proof) bool { return earlier != nil && earlier.term == p.term }
 
 func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
