@@ -85,12 +85,16 @@ func (g *gate) advance(now time.Time) (open bool) {
 	return !now.Before(g.shutUntil)
 }
 
-// shut closes the gate for a transfer, whose votes bypass promises.
-func (g *gate) shut(now time.Time) {
-	if length := g.raftLease / transferShutDivisor; now.Sub(g.shutUntil) > transferRestFactor*length {
-		g.shutUntil = now.Add(length)
+// shut closes the gate for a transfer, whose votes bypass promises. It reports false if the gate is resting.
+func (g *gate) shut(now time.Time) bool {
+	rested := now.Sub(g.shutUntil) > transferRestFactor*(g.raftLease/transferShutDivisor)
+	if rested {
+		g.shutFrom(now)
 	}
+	return rested
 }
+
+func (g *gate) shutFrom(now time.Time) { g.shutUntil = now.Add(g.raftLease / transferShutDivisor) }
 
 func (g *gate) reopen(now time.Time) { g.shutUntil = instant.Min(g.shutUntil, now) }
 

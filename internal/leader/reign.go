@@ -239,12 +239,16 @@ func (g *Reign) Transfer(target raft.ServerID, send func() error) error {
 	}
 	g.mu.Lock()
 	if !g.over {
+		shut := g.gate.shut(time.Now())
+		g.gateNews.Broadcast()
 		if !g.waive(link, election) {
 			g.mu.Unlock()
 			return errResigned // a late TimeoutNow would depose the next leader
 		}
 		now := time.Now()
-		g.gate.shut(now)
+		if shut {
+			g.gate.shutFrom(now) // the votes are still to come
+		}
 		g.gateNews.Broadcast()
 		g.cfg.Work.Go(func() { g.watchTarget(target, now) })
 	}
