@@ -22,7 +22,7 @@ func TestAPI(t *testing.T) {
 	c := startCluster(t, 3)
 	for name, test := range map[string]func(*testing.T, *agent){
 		"values": testValues, "odd keys": testOddKeys, "cas": testCAS, "trees": testTrees,
-		"blocking": testBlocking, "refusals": testRefusals, "metrics": testMetrics,
+		"blocking": testBlocking, "refusals": testRefusals, "metrics": testMetrics, "empty store": testEmptyStore,
 	} {
 		for _, role := range []string{"leader", "follower"} {
 			t.Run(name+" through the "+role, func(t *testing.T) {
@@ -33,6 +33,20 @@ func TestAPI(t *testing.T) {
 				check(t, err)
 				test(t, &a)
 			})
+		}
+	}
+}
+
+// Consul lists the root's keys even if there are none.
+func testEmptyStore(t *testing.T, a *agent) {
+	for _, query := range []string{"?keys", "?keys&separator=/"} {
+		if r := a.do("GET", "/v1/kv/"+query, ""); r.code != 200 || r.body != "[]" || r.header.Get("X-Consul-Index") == "" {
+			t.Errorf("%s: %+v, want 200 and []", query, r)
+		}
+	}
+	for _, query := range []string{"?recurse", "a?keys"} {
+		if r := a.do("GET", "/v1/kv/"+query, ""); r.code != 404 {
+			t.Errorf("%s: %+v, want 404", query, r)
 		}
 	}
 }

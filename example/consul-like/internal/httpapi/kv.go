@@ -101,6 +101,8 @@ type pair struct {
 
 func (read kvRead) render(a kv.Answer) (reply, error) {
 	switch {
+	case len(a.Entries) == 0 && read.keys && read.Key == "": // Consul always finds the root.
+		return jsonReply([]string{})
 	case len(a.Entries) == 0:
 		return textReply(http.StatusNotFound, nil), nil
 	case read.keys:
