@@ -36,6 +36,7 @@ func TestMain(m *testing.M) {
 	if err := compile(root, "consul-like", binary); err != nil {
 		panic(err)
 	}
+	defer func() { stopBrowser() }()
 	m.Run()
 }
 

@@ -3,105 +3,112 @@
 package consullike
 
 import (
-	"cmp"
-	"context"
 	"fmt"
-	"net/http"
-	"net/http/httptest"
-	"os"
-	"os/exec"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
-
-	"github.com/chromedp/chromedp"
+	"time"
 )
 
-type browser struct {
-	t   *testing.T
-	ctx context.Context
+const (
+	pageToken = "s3cret"
+	markup    = `<img src=x onerror="alert(1)">`
+)
+
+// TestPage runs its cases in turn on one cluster. Each leaves the cluster whole, but for the last.
+func TestPage(t *testing.T) {
+	newTab(t) // Skips the test, or starts the browser before the agents can take that for a stall.
+	var c cluster
+	for _, name := range []string{strings.Repeat("W", 64), markup, "n3 & 'é'"} {
+		c = append(c, newAgent(t, name, pageToken, "-pause-tolerance", "100ms"))
+	}
+	c.start()
+	for _, test := range []struct {
+		name string
+		run  func(*testing.T, cluster)
+	}{
+		{"figures are in view at any width", testPageShowsFigures},
+		{"a pause is explained", testPageExplainsAPause},
+		{"the header counts failures", testPageCountsFailures},
+		{"frozen followers are an outage", testPageTimesFrozenFollowers},
+		{"killed followers are an outage", testPageTimesKilledFollowers},
+		{"a proxy's error leads to another agent", testPageLeavesABrokenProxy},
+		{"old data shows its age", testPageMarksOldData},
+		{"a bad token is explained", testPageExplainsBadTokens},
+		{"a node has another token", testPageShowsAnotherToken},
+		{"a node is removed", testPageShowsARemovedNode},
+		{"the cluster is made anew", testPageNoticesANewCluster},
+	} {
+		t.Run(test.name, func(t *testing.T) { test.run(t, c) })
+	}
 }
 
-func startBrowser(t *testing.T) browser {
-	path, err := exec.LookPath("chromium")
-	if err != nil {
-		path, err = exec.LookPath("chromium-browser")
+// page opens the agent's page, and waits until it has heard from all three nodes.
+func (a *agent) page(t *testing.T) tab {
+	t.Helper()
+	return newTab(t).open("http://" + a.http + "/").login(a.token).awaitNodes()
+}
+
+func (b tab) awaitNodes() tab {
+	b.t.Helper()
+	eventually(b.t, "a leader and two followers", func() bool {
+		rows := b.texts("#nodes tr")
+		return len(rows) == 3 && !slices.ContainsFunc(rows, func(row string) bool { return !strings.Contains(row, "armed") })
+	})
+	return b
+}
+
+var durationText = regexp.MustCompile(`([\d.]+) (ms|s)\s*$`)
+
+// lastDuration returns the duration with which a row ends, or 0.
+func lastDuration(row string) time.Duration {
+	m := durationText.FindStringSubmatch(row)
+	if m == nil {
+		return 0
 	}
-	if err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatal("no chromium on PATH, and CI=true does not allow skipping the page's tests")
+	d, _ := time.ParseDuration(m[1] + m[2])
+	return d
+}
+
+var termText = regexp.MustCompile(`term (\d+)`)
+
+// outagesAfter returns the history's rows for the elections after a term.
+func (b tab) outagesAfter(term uint64, parts ...string) []string {
+	return slices.DeleteFunc(b.find("#failovers tr", parts...), func(row string) bool {
+		m := termText.FindStringSubmatch(row)
+		if m == nil {
+			return true
 		}
-		t.Skip("no chromium on PATH: install it to test the page")
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), 3*patience)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewExecAllocator(ctx, append(chromedp.DefaultExecAllocatorOptions[:],
-		chromedp.ExecPath(path), chromedp.DisableGPU, chromedp.WindowSize(1200, 900),
-		chromedp.Flag("no-sandbox", os.Geteuid() == 0),
-		chromedp.Flag("disable-component-update", true),
-		chromedp.Flag("disable-quic", true),
-		chromedp.Flag("no-proxy-server", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
-	)...)
-	t.Cleanup(cancel)
-	ctx, cancel = chromedp.NewContext(ctx)
-	t.Cleanup(cancel)
-	return browser{t, ctx}
-}
-
-func (b browser) do(steps ...chromedp.Action[chromedp.Void]) {
-	b.t.Helper()
-	check(b.t, chromedp.Do(b.ctx, steps...))
-}
-
-func eval[T any](b browser, expression string) T {
-	b.t.Helper()
-	v, err := chromedp.Run(b.ctx, chromedp.Evaluate[T](expression, chromedp.EvalAwaitPromise))
-	check(b.t, err)
-	return v
-}
-
-// texts returns the text of the visible elements that match a selector.
-func (b browser) texts(selector string) []string {
-	b.t.Helper()
-	return eval[[]string](b, fmt.Sprintf(`[...document.querySelectorAll(%q)].filter(e => e.checkVisibility()).map(e => e.innerText)`, selector))
-}
-
-// await waits for an element whose text holds all the parts.
-func (b browser) await(selector string, parts ...string) {
-	b.t.Helper()
-	eventually(b.t, fmt.Sprintf("%s with %q", selector, parts), func() bool {
-		return slices.ContainsFunc(b.texts(selector), func(text string) bool {
-			return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, part) })
-		})
+		n, _ := strconv.ParseUint(m[1], 10, 64)
+		return n <= term
 	})
 }
 
-// The page's tests are not parallel: a browser's start takes both cores.
-func TestStatusPageWorksInABrowser(t *testing.T) {
-	b := startBrowser(t)
-	b.do(chromedp.Navigate("about:blank"))
-	const token, markup = "s3cret", `<img src=x onerror="window.ran=1">`
-	var c cluster
-	for _, name := range []string{"n1", markup, "n3 & 'é'"} {
-		// The tolerance gives the page an allowance to show.
-		c = append(c, newAgent(t, name, token, "-pause-tolerance", "100ms"))
+// repeat causes a fault until the page shows it, since on a busy machine a stall can depose the leader first.
+func repeat(t *testing.T, what string, fault func() (shown func() bool)) {
+	t.Helper()
+	for range 5 {
+		shown := fault()
+		for end := time.Now().Add(patience / 8); time.Now().Before(end); time.Sleep(25 * time.Millisecond) {
+			if shown() {
+				return
+			}
+		}
 	}
-	leader, _ := c.start().arm()
-	leader.put("<script>window.ran=1</script>", "v")
+	t.Fatalf("the page never showed %s", what)
+}
 
-	b.do(chromedp.Navigate("http://" + leader.http + "/"))
-	b.await("#login", "needs its token")
-	b.do(chromedp.SendKeys("#token", "wrong"), chromedp.Click("#login button"))
-	b.await("#denied", "refused")
-	b.do(chromedp.SendKeys("#token", token), chromedp.Click("#login button"))
-
+func testPageShowsFigures(t *testing.T, c cluster) {
+	const script = "<script>alert(1)</script>"
+	c[0].put(script, "v")
+	c[0].put(strings.Repeat("k", 300), "v")
+	b := c[0].page(t)
 	b.await("#nodes tr", markup)
-	b.await("#suspicions tr", markup)
-	b.await("#keys li", "<script>window.ran=1</script>")
-	if eval[bool](b, `window.ran === 1 || document.querySelector("main img, main script") !== null`) {
-		t.Error("a name or a key was taken for markup")
-	}
+	b.await("#nodes tr", "follower", "udp", " ms")
+	b.await("#keys li", script)
+	b.await("#paths", "udp:", "carrier:", "inner:")
 	for _, field := range []string{"RTT", "Loss", "Timeout", "Interval"} {
 		eventually(t, "two lines in the plot of "+field, func() bool {
 			return eval[int](b, `[...document.querySelectorAll("#plot-`+field+` .series")].filter(p => p.getTotalLength() > 0).length`) >= 2
@@ -110,62 +117,76 @@ func TestStatusPageWorksInABrowser(t *testing.T) {
 	if assets := eval[[]string](b, `performance.getEntriesByType("resource").filter(r => r.initiatorType !== "fetch").map(r => r.name)`); len(assets) > 0 {
 		t.Errorf("the page loaded %q", assets)
 	}
-
-	// The page came from the leader, so it has to find another agent.
-	leader, followers := c.arm()
-	b.do(chromedp.Navigate("http://" + leader.http + "/ui/"))
-	eventually(t, "the page", func() bool { return len(b.texts("#login, #main")) > 0 })
-	if len(b.texts("#login")) > 0 { // Each agent is an origin of its own.
-		b.do(chromedp.SendKeys("#token", token), chromedp.Click("#login button"))
-	}
-	b.await("#nodes tr", followers[0].name, "follower", "udp", " ms")
-	b.await("#nodes tr", followers[1].name, "follower", "udp", " ms")
-	b.await("#paths", "udp:", "carrier:", "inner:")
-	leader.freeze()
-	next, rest := followers.settle()
-	b.await("#summary", "Leader "+next.name)
-	b.await("#nodes tr", leader.name, "no answer")
-	b.await("#failovers tr", leader.name, next.name, " ms")
-	eventually(t, "the successor's suspicions, as in its status", func() bool {
-		s := next.status()
-		want := fmt.Sprintf("%s\t%s\t%d\t%d\t%d\t%d\t", next.name, cmp.Or(s.LastCause, "none yet"),
-			s.Causes.Refused, s.Causes.Paused, s.Causes.Silent, s.Causes.Resigned)
-		return slices.ContainsFunc(b.texts("#suspicions tr"), func(text string) bool {
-			return strings.HasPrefix(text, want) && strings.Contains(text, " ms\t") && strings.HasSuffix(text, fmt.Sprint("\t", s.Needless))
-		})
-	})
-
-	rest[0].freeze()
-	b.await("#summary", "No leader")
+	b.fits("healthy")
 }
 
-func TestOtherSitesAndRawValues(t *testing.T) {
-	b := startBrowser(t)
-	b.do(chromedp.Navigate("about:blank"))
-	c := startCluster(t, 2, "-dynatune=false")
-	leader, _ := c.settle()
-	const html = "<html><script>document.title='ran'</script></html>"
-	leader.put("page.html", html)
-	b.do(chromedp.Navigate("http://" + leader.http + "/v1/kv/page.html?raw"))
-	if got := eval[[]string](b, `[document.contentType, document.title, document.body.innerText]`); !slices.Equal(got, []string{"text/plain", "", html}) {
-		t.Errorf("a raw value's type, title and text: %q", got)
-	}
+func testPageExplainsAPause(t *testing.T, c cluster) {
+	leader, _ := c.arm()
+	b := leader.page(t)
+	repeat(t, "the pause", func() func() bool {
+		leader, followers := c.arm()
+		term := leader.status().Term
+		leader.freeze()
+		defer leader.thaw()
+		time.Sleep(200 * time.Millisecond)
+		followers.settle()
+		return func() bool {
+			rows := b.outagesAfter(term, leader.name+" was paused", "took over")
+			return len(rows) > 0 && lastDuration(rows[0]) > 0
+		}
+	})
+	eventually(t, "the cost of a hang to include the allowance", func() bool {
+		rows, allowance := b.find("#costs tr", "hangs"), c[0].status().Allowances.Pause
+		return len(rows) == 1 && lastDuration(rows[0]) >= allowance-time.Millisecond && len(b.find("#costs tr", "allowance")) > 0
+	})
+	b.await("#costs tr", "crashes", " ms")
+	b.await("#costs tr", "host", " ms")
+	b.fits("paused")
+}
 
-	site := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html></html>") }))
-	defer site.Close()
-	term := leader.status().Term
-	b.do(chromedp.Navigate(site.URL))
-	// A POST needs no preflight, so it does reach the agent.
-	got := eval[[]string](b, fmt.Sprintf(`Promise.allSettled([
-		fetch("%[1]s/v1/operator/raft/transfer-leader", {method: "POST", mode: "no-cors"}),
-		fetch("%[1]s/v1/kv/page.html", {method: "PUT", body: "changed"}),
-		fetch("%[1]s/v1/kv/page.html", {method: "DELETE"}),
-		fetch("%[1]s/v1/kv/page.html"),
-	]).then(all => all.map(r => r.status))`, "http://"+leader.http))
-	if !slices.Equal(got, []string{"fulfilled", "rejected", "rejected", "rejected"}) {
-		t.Errorf("another site's POST, PUT, DELETE and GET: %q", got)
-	}
-	if value := leader.get("page.html", nil); value != html || leader.status().Term != term {
-		t.Errorf("another site left the value %q, and moved the term from %d to %d", value, term, leader.status().Term)
-	}
+func testPageCountsFailures(t *testing.T, c cluster) {
+	leader, followers := c.arm()
+	b := leader.page(t)
+	b.await("header.good", "would survive 1 failure")
+	followers[0].kill()
+	defer followers[0].start()
+	b.await("header.warn", "would not survive", followers[0].name+" does not answer")
+	b.await("#nodes tr", followers[0].name, "no answer")
+	b.await("#costs tr", "crashes", "no quorum")
+	b.fits("one-down")
+	followers[1].kill()
+	defer followers[1].start()
+	b.await("header.bad", "No quorum", followers[0].name, followers[1].name)
+	b.await("#failovers tr", "quorum", "so far")
+	b.fits("two-down")
+}
+
+func testPageTimesFrozenFollowers(t *testing.T, c cluster) {
+	testPageTimesALostQuorum(t, c, "frozen", func(a *agent) { a.freeze() }, func(a *agent) { a.thaw() })
+}
+
+func testPageTimesKilledFollowers(t *testing.T, c cluster) {
+	testPageTimesALostQuorum(t, c, "killed", func(a *agent) { a.kill() }, func(a *agent) { a.start() })
+}
+
+func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume func(*agent)) {
+	const down = 2 * time.Second
+	b := c[0].page(t)
+	repeat(t, fmt.Sprint("an outage of ", down), func() func() bool {
+		leader, followers := c.arm()
+		term, began := leader.status().Term, time.Now()
+		stop(followers[0])
+		stop(followers[1])
+		time.Sleep(down)
+		resume(followers[0])
+		resume(followers[1])
+		c.settle()
+		most := time.Since(began) + time.Second
+		return func() bool {
+			return slices.ContainsFunc(b.outagesAfter(term, "for want of a quorum", followers[0].name, followers[1].name), func(row string) bool {
+				return lastDuration(row) >= down*9/10 && lastDuration(row) <= most
+			})
+		}
+	})
+	b.fits(how)
 }

@@ -2,30 +2,38 @@ package httpapi
 
 import (
 	"crypto/sha256"
-	_ "embed" // For the page's three parts.
+	"embed"
 	"encoding/base64"
+	"io/fs"
 	"net/http"
 	"strings"
 )
 
-var (
-	//go:embed ui/index.html
-	pageHTML string
-	//go:embed ui/style.css
-	pageCSS string
-	//go:embed ui/app.js
-	pageJS string
-)
+//go:embed ui
+var ui embed.FS
+
+// source joins files of the page.
+func source(names ...string) string {
+	var text strings.Builder
+	for _, name := range names {
+		part, err := fs.ReadFile(ui, "ui/"+name)
+		if err != nil {
+			panic(err)
+		}
+		text.Write(part)
+	}
+	// A browser hashes the text with LF, however it was checked out.
+	return strings.ReplaceAll(text.String(), "\r\n", "\n")
+}
 
 // page is one document, whose policy lets only its own style and script run.
 var page = func() reply {
-	// A browser hashes the text with LF, however it was checked out.
-	css, js := strings.ReplaceAll(pageCSS, "\r\n", "\n"), strings.ReplaceAll(pageJS, "\r\n", "\n")
+	css, js := source("style.css"), source("dom.js", "login.js", "agents.js", "memory.js", "nodes.js", "plots.js", "app.js")
 	hash := func(text string) string {
 		sum := sha256.Sum256([]byte(text))
 		return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
 	}
-	html := strings.NewReplacer("<style></style>", "<style>"+css+"</style>", "<script></script>", "<script>"+js+"</script>").Replace(pageHTML)
+	html := strings.NewReplacer("<style></style>", "<style>"+css+"</style>", "<script></script>", "<script>"+js+"</script>").Replace(source("index.html"))
 	return reply{http.StatusOK, http.Header{
 		"Content-Type": {"text/html; charset=utf-8"},
 		"Content-Security-Policy": {"default-src 'none'; style-src " + hash(css) + "; script-src " + hash(js) +

@@ -3,6 +3,7 @@ package httpapi
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -19,7 +20,6 @@ const (
 	rosterPatience = 200 * time.Millisecond
 	// A member that has not answered for this long is shown as silent.
 	rosterMaxAge = 1500 * time.Millisecond
-	keysShown    = 24
 	// warmEvery is how soon a member that has come back is connected to again.
 	warmEvery = time.Second
 )
@@ -34,6 +34,8 @@ func (s *Server) status() Status { return Status{s.node.Status(), s.conf.URL} }
 
 func (s *Server) nodeStatus(*request) (operation, error) { return local(jsonReply(s.status())) }
 
+var errOtherToken = errors.New("it has another token")
+
 // probe asks m for its status, over the raft port.
 func (s *Server) probe(ctx context.Context, m node.Member) (Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
@@ -42,6 +44,9 @@ func (s *Server) probe(ctx context.Context, m node.Member) (Status, error) {
 	rep, err := s.call(ctx, s.peers, http.MethodGet, m.Address, StatusPath, nil, nil)
 	if err != nil {
 		return status, err
+	}
+	if rep.status == http.StatusForbidden {
+		return status, errOtherToken
 	}
 	if rep.status != http.StatusOK {
 		return status, fmt.Errorf("status %d: %.200s", rep.status, rep.body)
@@ -62,18 +67,30 @@ type roster struct {
 }
 
 type rosterEntry struct {
-	status   Status
-	answered time.Time
+	// status and err are the result of the last probe, which ran from asked to answered.
+	status          Status
+	err             error
+	asked, answered time.Time
 	// probed is nil unless a probe is in flight, and closes when that ends.
 	probed chan struct{}
 }
 
+// skew returns how far the member's clock is at least ahead. It is 0 for a clock that may be right.
+func (e *rosterEntry) skew() time.Duration {
+	if e.status.Time.IsZero() { // An earlier release.
+		return 0
+	}
+	return max(e.status.Time.Sub(e.answered), 0) + min(e.status.Time.Sub(e.asked), 0)
+}
+
 type prober func(context.Context, node.Member) (Status, error)
 
-// A memberStatus has no Status if the member is silent.
+// A memberStatus has no Status if the member is silent, or has another token.
 type memberStatus struct {
 	node.Member
-	Status *Status
+	Status     *Status
+	OtherToken bool
+	skew       time.Duration
 }
 
 func (r *roster) poll(members []node.Member, probe prober) []memberStatus {
@@ -90,9 +107,13 @@ func (r *roster) poll(members []node.Member, probe prober) []memberStatus {
 	all := make([]memberStatus, len(members))
 	for i, m := range members {
 		all[i].Member = m
-		if e := r.entries[m]; e != nil && time.Since(e.answered) < rosterMaxAge {
+		switch e := r.entries[m]; {
+		case e == nil || time.Since(e.answered) >= rosterMaxAge:
+		case e.err == nil:
 			status := e.status
-			all[i].Status = &status
+			all[i].Status, all[i].skew = &status, e.skew()
+		default:
+			all[i].OtherToken = errors.Is(e.err, errOtherToken)
 		}
 	}
 	return all
@@ -118,12 +139,11 @@ func (r *roster) refresh(members []node.Member, probe prober) (started []chan st
 		e.probed = make(chan struct{})
 		started = append(started, e.probed)
 		go func() {
+			asked := time.Now()
 			status, err := probe(context.Background(), m)
 			r.mu.Lock()
 			defer r.mu.Unlock()
-			if err == nil {
-				e.status, e.answered = status, time.Now()
-			}
+			e.status, e.err, e.asked, e.answered = status, err, asked, time.Now()
 			close(e.probed)
 			e.probed = nil
 		}()
@@ -154,18 +174,4 @@ func (s *Server) statusOf(ctx context.Context, m node.Member) (Status, error) {
 		return s.status(), nil
 	}
 	return s.probe(ctx, m)
-}
-
-// A clusterStatus is all that the page shows. It takes no leader to make one.
-type clusterStatus struct {
-	Agent    string
-	Members  []memberStatus
-	Keys     []string
-	MoreKeys bool
-}
-
-func (s *Server) clusterStatus(*request) (operation, error) {
-	members := s.roster.poll(s.node.Members(), s.statusOf)
-	keys := s.node.Store.FirstKeys(keysShown + 1)
-	return local(jsonReply(clusterStatus{s.node.Name(), members, keys[:min(len(keys), keysShown)], len(keys) > keysShown}))
 }

@@ -65,3 +65,12 @@ func TestMembersAreProbedWhileNobodyLooks(t *testing.T) {
 		}
 	})
 }
+
+func TestSkewIsWhatTheRoundTripCannotExplain(t *testing.T) {
+	for clock, want := range map[int64]time.Duration{100: 0, 105: 0, 110: 0, 170: time.Minute, 40: -time.Minute} {
+		e := rosterEntry{asked: time.Unix(100, 0), answered: time.Unix(110, 0)}
+		if e.status.Time = time.Unix(clock, 0); e.skew() != want {
+			t.Errorf("a clock at %d: got %v, want %v", clock, e.skew(), want)
+		}
+	}
+}

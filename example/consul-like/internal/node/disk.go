@@ -1,6 +1,7 @@
 package node
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
@@ -15,7 +16,11 @@ import (
 // ownerKey holds, in raft's stable store, the name of the directory's node.
 var ownerKey = []byte("NodeName")
 
+// idKey holds a random text, by which the page tells a new cluster from an old one with the same names.
+var idKey = []byte("DirectoryID")
+
 type disk struct {
+	id        string
 	bolt      *raftboltdb.BoltStore
 	logs      raft.LogStore
 	snapshots raft.SnapshotStore
@@ -43,10 +48,23 @@ func openDisk(conf Config) (_ *disk, err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if err := d.load(conf); err != nil {
+	if err = d.load(conf); err == nil {
+		d.id, err = d.identify()
+	}
+	if err != nil {
 		return nil, errors.Join(err, d.close())
 	}
 	return d, nil
+}
+
+// identify returns the directory's ID. A new directory gets one, as does one from an earlier release.
+func (d *disk) identify() (string, error) {
+	id, err := d.bolt.Get(idKey)
+	if errors.Is(err, raftboltdb.ErrKeyNotFound) {
+		id = []byte(rand.Text())
+		err = d.bolt.Set(idKey, id)
+	}
+	return string(id), err
 }
 
 func (d *disk) load(conf Config) (err error) {

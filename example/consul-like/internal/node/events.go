@@ -1,6 +1,8 @@
 package node
 
 import (
+	"slices"
+
 	"github.com/hashicorp/go-hclog"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
@@ -16,6 +18,20 @@ func (n *Node) logEvent(e dynatune.Event) {
 		level = hclog.Warn
 	}
 	n.conf.Logger.Log(level, e.String(), "event", e.Kind)
+}
+
+// outages returns the latest events about outages, oldest first. Every agent asks for
+// them each second, so there are few. Lapses are counted apart, so that they push out no election.
+func outages(events []dynatune.Event) (found []dynatune.Event) {
+	room := map[event.Kind]int{event.LeaderElected: maxFailovers, event.LeaderBack: 5}
+	for _, e := range slices.Backward(events) {
+		ongoing := len(found) == 0 && (e.Kind == event.LeaderLost || e.Kind == event.QuorumLost)
+		if room[e.Kind]--; ongoing || room[e.Kind] >= 0 {
+			found = append(found, e)
+		}
+	}
+	slices.Reverse(found)
+	return found
 }
 
 // failovers returns the latest changes of leader among events, oldest first.

@@ -27,3 +27,12 @@ func TestFailoversAreTheElectionsThatTheNodeCouldTime(t *testing.T) {
 		t.Errorf("kept %d, want %d", len(got), maxFailovers)
 	}
 }
+
+func TestOutagesKeepElectionsAndTheOutageThatGoesOn(t *testing.T) {
+	elected, lost := event.Event{Kind: event.LeaderElected}, event.Event{Kind: event.QuorumLost}
+	lapses := slices.Repeat([]event.Event{{Kind: event.LeaderBack}}, 60)
+	got := outages(slices.Concat([]event.Event{lost, elected}, lapses, []event.Event{lost, {Kind: event.Disarmed}}))
+	if len(got) != 7 || got[0].Kind != elected.Kind || got[6].Kind != lost.Kind {
+		t.Errorf("got %v, want the election, five lapses and the last loss", got)
+	}
+}

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -30,6 +31,14 @@ type Failover struct {
 	Cause event.Cause
 }
 
+// Event returns the failover as the plugin would have told it on the node that saw it.
+func (f Failover) Event(witness string) event.Event {
+	return event.Event{
+		Kind: event.LeaderElected, Server: raft.ServerID(witness), Time: f.At, Term: f.Term, Outage: f.Length,
+		Previous: raft.ServerID(f.From), Leader: raft.ServerID(f.To), Cause: cmp.Or(f.Cause, event.Unknown),
+	}
+}
+
 const maxFailovers = 20
 
 // leaders follows the changes of leader.
@@ -43,6 +52,9 @@ type leaders struct {
 	previous  Leader
 	lastHeard time.Time
 	failovers []Failover
+	// own are the changes that ended this node's leadership, timed from when it stepped down.
+	// After a lost quorum, no other node may have seen the outage.
+	own []Failover
 }
 
 func newLeaders(self string) *leaders {
@@ -75,10 +87,15 @@ func (l *leaders) update(next Leader, lastContact, now time.Time) {
 	if l.current.Name != "" {
 		l.previous, l.lastHeard = l.current, lastContact
 	}
-	// A deposed leader cannot tell when the others last heard from it.
-	witnessed := l.previous.Name != "" && l.previous.Name != l.self && !l.lastHeard.IsZero()
-	if witnessed && next.Name != "" && next.Term > l.previous.Term {
-		l.failovers = append(l.failovers[max(0, len(l.failovers)-maxFailovers+1):], Failover{
+	if l.current.Name == l.self {
+		l.lastHeard = now
+	}
+	if l.previous.Name != "" && !l.lastHeard.IsZero() && next.Name != "" && next.Term > l.previous.Term {
+		list := &l.failovers
+		if l.previous.Name == l.self {
+			list = &l.own
+		}
+		*list = append((*list)[max(0, len(*list)-maxFailovers+1):], Failover{
 			Term: next.Term, From: l.previous.Name, To: next.Name, At: now, Length: now.Sub(l.lastHeard),
 		})
 	}
@@ -94,9 +111,13 @@ func (n *Node) Leader() Leader {
 	return n.leaders.current
 }
 
-// stockFailovers returns the latest changes of leader, oldest first, for a node that lacks the plugin's events.
-func (n *Node) stockFailovers() []Failover {
-	n.leaders.mu.Lock()
-	defer n.leaders.mu.Unlock()
-	return slices.Clone(n.leaders.failovers)
+// history returns the latest changes of leader, oldest first, for a node that lacks the plugin's events.
+func (l *leaders) history() (failovers []Failover, events []event.Event) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range slices.Concat(l.failovers, l.own) {
+		events = append(events, f.Event(l.self))
+	}
+	slices.SortFunc(events, func(a, b event.Event) int { return cmp.Compare(a.Term, b.Term) })
+	return slices.Clone(l.failovers), events
 }

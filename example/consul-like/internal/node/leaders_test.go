@@ -30,6 +30,9 @@ func TestFailoverRunsFromLastContact(t *testing.T) {
 	if !slices.Equal(l.failovers, want) {
 		t.Errorf("failovers = %v, want %v", l.failovers, want)
 	}
+	if _, events := l.history(); len(events) != 3 || events[2].Previous != "me" || events[2].Outage != time.Millisecond {
+		t.Errorf("events = %v, want the node's own loss of the lead last", events)
+	}
 
 	for term := range uint64(100) {
 		l.update(Leader{Name: "a", Term: 5 + term}, at(1), at(2))

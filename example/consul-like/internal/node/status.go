@@ -5,6 +5,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
@@ -15,13 +16,24 @@ type Status struct {
 	Term      uint64
 	Leader    string
 	LastIndex uint64
+	// Members are the names in the node's latest configuration.
+	Members          []string
+	DirectoryID      string
+	HeartbeatTimeout time.Duration
+	// Time is the node's clock, to which the times of Failovers and Events refer.
+	Time      time.Time
 	Failovers []Failover
+	// Events are the latest about elections and outages, oldest first.
+	Events []event.Event `json:",omitempty"`
 	// Dynatune is false on a stock node, where all that follows is empty.
 	Dynatune bool
 	// Armed says whether fast failover is ready, and Reason why not.
 	Armed  bool
 	Reason string
 	Peers  []Peer
+	// FailureTolerance is how many more voters could fail, if that is known.
+	FailureTolerance      int
+	FailureToleranceKnown bool
 	// LastCause says why this node last suspected a leader, and Causes counts the reasons.
 	LastCause heartbeat.Cause
 	Causes    heartbeat.Causes
@@ -41,6 +53,9 @@ type Peer struct {
 	K     int
 	// Interval is the paper's h, and Timeout its Et.
 	Interval, Timeout time.Duration
+	// Lag is how many committed entries the peer has not confirmed, if that is known.
+	Lag      uint64
+	LagKnown bool
 }
 
 // Status returns the node's status. It waits for no other node.
@@ -51,13 +66,21 @@ func (n *Node) Status() Status {
 		Term:      n.raft.CurrentTerm(),
 		Leader:    n.Leader().Name,
 		LastIndex: n.raft.LastIndex(),
+
+		DirectoryID:      n.disk.id,
+		HeartbeatTimeout: n.conf.HeartbeatTimeout(),
+		Time:             time.Now(),
+	}
+	for _, m := range n.Members() {
+		s.Members = append(s.Members, m.Name)
 	}
 	if n.plugin == nil {
-		s.Failovers = n.stockFailovers()
+		s.Failovers, s.Events = n.leaders.history()
 		return s
 	}
 	tuned := n.plugin.Status()
-	s.Failovers = failovers(tuned.Events)
+	s.Failovers, s.Events = failovers(tuned.Events), outages(tuned.Events)
+	s.FailureTolerance, s.FailureToleranceKnown = tuned.FailureTolerance, tuned.FailureToleranceKnown
 	s.Dynatune, s.Armed, s.Reason = true, tuned.Armed, tuned.Reason
 	s.LastCause, s.Allowances = tuned.LastCause, tuned.Allowances
 	s.Causes, s.Needless = tuned.Counters.Causes, tuned.Counters.Needless
@@ -65,6 +88,7 @@ func (n *Node) Status() Status {
 		s.Peers = append(s.Peers, Peer{
 			Name: string(p.ID), Path: string(p.Path), Tuned: p.Tuned,
 			RTT: p.RTT, Loss: p.Loss, K: p.K, Interval: p.Interval, Timeout: p.Timeout,
+			Lag: p.Lag, LagKnown: p.LagKnown,
 		})
 	}
 	return s

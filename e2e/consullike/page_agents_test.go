@@ -1,0 +1,136 @@
+//go:build unix
+
+package consullike
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/chromedp/chromedp"
+)
+
+// The cases of TestPage in which the page cannot trust its own agent.
+
+func testPageLeavesABrokenProxy(t *testing.T, c cluster) {
+	var status atomic.Int32 // The proxy's own answer, unless 0.
+	forward := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: c[0].http})
+	forward.ErrorLog = log.New(io.Discard, "", 0)
+	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if code := status.Load(); code != 0 {
+			w.Header().Set("Content-Type", "application/json")
+			w.WriteHeader(int(code))
+			fmt.Fprint(w, `{"message":"no upstream"}`)
+			return
+		}
+		forward.ServeHTTP(w, r)
+	}))
+	t.Cleanup(proxy.Close)
+	b := newTab(t).open(proxy.URL + "/ui/").login(pageToken).awaitNodes()
+
+	status.Store(http.StatusBadGateway)
+	b.await("#notices li", proxy.Listener.Addr().String(), "502")
+	c[0].put("after-502", "v")
+	b.await("#keys li", "after-502")
+	b.await("header.good", "Leader")
+	b.fits("proxy")
+	status.Store(http.StatusOK)
+	b.await("#notices li", "not an agent's")
+}
+
+func testPageMarksOldData(t *testing.T, c cluster) {
+	b := c[0].page(t)
+	func() {
+		for _, a := range c {
+			a.freeze()
+			defer a.thaw()
+		}
+		b.await("header.bad", "No agent answers")
+		age := regexp.MustCompile(`is ([3-9]|\d\d+) s old`)
+		eventually(t, "the age to grow", func() bool { return slices.ContainsFunc(b.texts("header"), age.MatchString) })
+		if green := b.texts(".good"); len(green) > 0 {
+			t.Errorf("still green: %q", green)
+		}
+		b.fits("stale")
+	}()
+	b.await("header.good", "Leader")
+}
+
+func testPageExplainsBadTokens(t *testing.T, c cluster) {
+	b := newTab(t).open("http://" + c[0].http + "/ui/")
+	for _, bad := range [][2]string{{"two words", "blank"}, {strings.Repeat("x", 100_000), "too long"}, {"ключ", "ASCII"}, {"wrong", "refused"}} {
+		b.login(bad[0]).await("#denied", bad[1])
+	}
+	b.fits("locked")
+	b.do(chromedp.SendKeys("#token", " "+pageToken+" "), chromedp.Click("#login button"))
+	b.awaitNodes()
+}
+
+func testPageShowsAnotherToken(t *testing.T, c cluster) {
+	_, followers := c.settle()
+	odd := followers[0]
+	b := odd.page(t)
+	odd.kill()
+	odd.token = "another"
+	odd.start()
+	defer func() {
+		odd.kill()
+		odd.token = pageToken
+		odd.start()
+	}()
+	b.await("#nodes tr", odd.name, "other token")
+	b.await("header.warn", odd.name+" has another token")
+	b.await("#notices li", odd.http, "refuses the token")
+	b.fits("other-token")
+}
+
+func testPageShowsARemovedNode(t *testing.T, c cluster) {
+	leader, followers := c.settle()
+	gone := followers[slices.IndexFunc(followers, func(a *agent) bool { return a != c[0] })] // c[0] has no -join.
+	b := gone.page(t)
+	// A node that is down at the time never learns of its removal.
+	gone.kill()
+	check(t, leader.Operator().RaftRemovePeerByID(gone.name, nil))
+	flags := gone.flags
+	gone.flags = nil
+	gone.start()
+	defer func() {
+		gone.kill()
+		gone.flags = flags
+		gone.start()
+	}()
+	b.await("#notices li", gone.name+" is not a member")
+	b.await("#nodes tr", gone.name, "removed")
+	b.await("header.warn", "would not survive", "2 voters")
+	b.fits("removed")
+}
+
+func testPageNoticesANewCluster(t *testing.T, c cluster) {
+	leader, _ := c.settle()
+	b := c[0].page(t)
+	if r := leader.do("POST", "/v1/operator/raft/transfer-leader", ""); r.code != http.StatusOK {
+		t.Log(r.body) // A transfer can time out on a busy machine, which then has had other elections.
+	}
+	b.await("#failovers tr", "took over")
+	for _, a := range c {
+		a.kill()
+	}
+	check(t, os.RemoveAll(c[0].dir))
+	c[0].start()
+	b.await("#notices li", "new cluster")
+	b.await("header", "Leader "+c[0].name)
+	if old := slices.Concat(b.find("#failovers tr", "took over"), b.find("main", c[1].name)); len(old) > 0 {
+		t.Errorf("left from the old cluster: %q", old)
+	}
+	b.fits("anew")
+}

@@ -1,0 +1,34 @@
+// The token, and the form that asks for it.
+
+const MAX_TOKEN = 64 << 10; // An agent's limit on headers.
+
+// tokenFault says why no agent can have this token, if none can.
+function tokenFault(text) {
+  if (text.length > MAX_TOKEN) return "That is too long to be a token.";
+  if (/\s/.test(text)) return "A token is one word, with no blank in it.";
+  return /^[!-~]*$/.test(text) ? "" : "A token has only printable ASCII characters.";
+}
+
+let token = sessionStorage.getItem("token") ?? "";
+if (tokenFault(token)) token = "";
+let typingFault = "";
+
+function showLogin(wanted, refused) {
+  const opens = wanted && $("login").hidden;
+  $("login").hidden = !wanted;
+  write("denied", typingFault || (refused && token ? "That token was refused." : ""));
+  if (opens) $("token").focus();
+}
+
+$("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const text = $("token").value.trim();
+  $("login").reset();
+  typingFault = tokenFault(text);
+  if (!typingFault) {
+    token = text;
+    sessionStorage.setItem("token", token);
+    forgetRefusals();
+  }
+  render();
+});
