@@ -51,7 +51,10 @@ func testPageLeavesABrokenProxy(t *testing.T, c cluster) {
 func testPageMarksOldData(t *testing.T, c cluster) {
 	b := c[0].page(t)
 	func() {
-		for _, a := range c {
+		c[0].freeze()
+		defer c[0].thaw()
+		eventually(t, "the page to turn to another agent", func() bool { return len(b.find("#source", c[0].name)) == 0 })
+		for _, a := range c[1:] {
 			a.freeze()
 			defer a.thaw()
 		}
@@ -116,12 +119,15 @@ func testPageShowsARemovedNode(t *testing.T, c cluster) {
 }
 
 func testPageNoticesANewCluster(t *testing.T, c cluster) {
-	leader, _ := c.settle()
+	c.settle()
 	b := c[0].page(t)
-	if r := leader.do("POST", "/v1/operator/raft/transfer-leader", ""); r.code != http.StatusOK {
-		t.Log(r.body) // A transfer can time out on a busy machine, which then has had other elections.
-	}
-	b.await("#failovers tr", "took over")
+	repeat(t, "a transfer", func() func() bool {
+		leader, _ := c.settle()
+		leader.do("POST", "/v1/operator/raft/transfer-leader", "")
+		return func() bool {
+			return len(b.find("#failovers tr", leader.name+" transferred leadership", "took over")) > 0
+		}
+	})
 	for _, a := range c {
 		a.kill()
 	}

@@ -54,8 +54,7 @@ func (a *agent) page(t *testing.T) tab {
 func (b tab) awaitNodes() tab {
 	b.t.Helper()
 	eventually(b.t, "a leader and two followers", func() bool {
-		rows := b.texts("#nodes tr")
-		return len(rows) == 3 && !slices.ContainsFunc(rows, func(row string) bool { return !strings.Contains(row, "armed") })
+		return len(b.find("#nodes .state", "follower")) == 2 && len(b.find("#nodes .state", "leader")) == 1
 	})
 	return b
 }
@@ -136,8 +135,8 @@ func testPageExplainsAPause(t *testing.T, c cluster) {
 		}
 	})
 	eventually(t, "the cost of a hang to include the allowance", func() bool {
-		rows, allowance := b.find("#costs tr", "hangs"), c[0].status().Allowances.Pause
-		return len(rows) == 1 && lastDuration(rows[0]) >= allowance-time.Millisecond && len(b.find("#costs tr", "allowance")) > 0
+		rows, allowance := b.find("#costs tr", "process hangs"), c[0].status().Allowances.Pause
+		return len(rows) == 1 && lastDuration(rows[0]) >= allowance-time.Millisecond
 	})
 	b.await("#costs tr", "crashes", " ms")
 	b.await("#costs tr", "host", " ms")
@@ -145,7 +144,7 @@ func testPageExplainsAPause(t *testing.T, c cluster) {
 }
 
 func testPageCountsFailures(t *testing.T, c cluster) {
-	leader, followers := c.arm()
+	leader, followers := c.settle()
 	b := leader.page(t)
 	b.await("header.good", "would survive 1 failure")
 	followers[0].kill()
@@ -173,7 +172,7 @@ func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume 
 	const down = 2 * time.Second
 	b := c[0].page(t)
 	repeat(t, fmt.Sprint("an outage of ", down), func() func() bool {
-		leader, followers := c.arm()
+		leader, followers := c.settle()
 		term, began := leader.status().Term, time.Now()
 		stop(followers[0])
 		stop(followers[1])

@@ -69,7 +69,7 @@ function agentNotices(stale) {
     const where = agent === home ? `This page's address, ${location.host},` : agent.url.replace("http://", "");
     if (agent.fault) return `${where} ${agent.fault}.`;
     if (stale || agent === current || !agent.cluster || rank(agent) === BEST) return [];
-    const { Outsider, Leader, Agent, Health } = agent.cluster;
-    return Outsider || !Leader ? `This page's agent, ${Agent}, reports: ${Health.Headline}. ${Health.Detail}` : [];
+    const { Outsider, Leader, Health } = agent.cluster;
+    return Outsider || !Leader ? `This page's own agent reports: ${Health.Headline}. ${Health.Detail}` : [];
   });
 }

@@ -38,8 +38,9 @@ function showHistory(cluster) {
 function showCosts({ Costs, Leader, Outsider }) {
   fill($("costs"), (Costs ?? []).map(({ Failure, Why, Wait }) =>
     row(cell(Failure, "story", element("small", Why)), cell(Wait, "number figure"))));
-  write("costs-note", Costs ? "About how long until an election begins. The election adds a few round trips and writes to disk."
-    : Leader || Outsider ? "This agent cannot tell." : "There is no leader.");
+  const unknown = Leader || Outsider ? "This agent cannot tell." : "There is no leader.";
+  const timed = Costs?.some(({ Wait }) => /\d/.test(Wait));
+  write("costs-note", timed ? "About how long until an election begins. The election adds a few round trips and writes to disk." : Costs ? "" : unknown);
 }
 
 // unreachable returns the header for when the page has no fresh answer.
@@ -91,4 +92,5 @@ $("older").addEventListener("click", () => {
   showOlder = !showOlder;
   render();
 });
+addEventListener("resize", render);
 tick();
