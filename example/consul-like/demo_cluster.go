@@ -78,6 +78,13 @@ func (c *cluster) start(a *agent, name string) (err error) {
 	}
 	// Empty secrets override any that the user has set for real agents.
 	a.Process, err = c.group.Start(name, []string{keyEnv + "=", tokenEnv + "="}, a.args...)
+	if process, proxy := a.Process, a.proxy; err == nil && proxy != nil {
+		// The user may kill an agent too. A proxy that went on accepting would make that look like a pause.
+		go func() {
+			<-process.Done()
+			proxy.Close()
+		}()
+	}
 	return err
 }
 
