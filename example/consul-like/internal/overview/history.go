@@ -88,23 +88,27 @@ func (c cluster) lapses(events []event.Event) (rows []Outage) {
 
 // ongoing returns the outage that has not ended, as told by the member that had a leader last.
 func (c cluster) ongoing(now time.Time) (Outage, bool) {
-	var latest event.Event
+	var losses []event.Event
 	for _, r := range c.reports {
-		events := r.events()
-		if len(events) == 0 {
-			continue
-		}
-		e := events[len(events)-1]
-		// A member that has just started cannot tell when the outage began.
-		better := latest.Kind == "" || e.Previous != "" && (latest.Previous == "" || began(e).After(began(latest)))
-		if (e.Kind == event.LeaderLost || e.Kind == event.QuorumLost) && better {
-			latest = e
+		if events := r.events(); len(events) > 0 {
+			if e := events[len(events)-1]; e.Kind == event.LeaderLost || e.Kind == event.QuorumLost {
+				losses = append(losses, e)
+			}
 		}
 	}
-	if c.leader != "" || latest.Kind == "" {
+	if c.leader != "" || len(losses) == 0 {
 		return Outage{}, false
 	}
-	return Outage{At: began(latest), Text: why(latest) + " There is no leader yet.", Down: length(now.Sub(began(latest))), Ongoing: true}, true
+	// A member that has just started cannot tell when the outage began.
+	if slices.ContainsFunc(losses, func(e event.Event) bool { return e.Previous != "" }) {
+		losses = slices.DeleteFunc(losses, func(e event.Event) bool { return e.Previous == "" })
+	}
+	told := slices.MaxFunc(losses, func(a, b event.Event) int { return began(a).Compare(began(b)) })
+	// A follower counts a leader that has stepped down among the missing, so that leader knows better.
+	if i := slices.IndexFunc(losses, func(e event.Event) bool { return e.Server == told.Previous && e.Cause == event.Quorum }); i >= 0 {
+		told = losses[i]
+	}
+	return Outage{At: began(told), Text: why(told) + " There is no leader yet.", Down: length(now.Sub(began(told))), Ongoing: true}, true
 }
 
 var predicates = map[event.Cause]string{

@@ -147,3 +147,18 @@ func TestHistoryOfAnEarlierRelease(t *testing.T) {
 		t.Errorf("got %+v", got)
 	}
 }
+
+func TestAnOutageThatGoesOnIsToldByTheFormerLeader(t *testing.T) {
+	reports := healthy()
+	for i, e := range []event.Event{
+		elected("a", "a", "", 2, event.Quorum, 0, 500, "c"),
+		elected("b", "a", "", 2, event.Quorum, 500, 1500, "a", "c"),
+		elected("c", "", "", 2, event.Quorum, 3000, 3900, "a", "b"),
+	} {
+		*reports[i].Status = node.Status{Name: reports[i].Name, Events: []event.Event{as(event.QuorumLost, e)}}
+	}
+	got := Of("b", reports, time.UnixMilli(4000)).History
+	if len(got) != 1 || !got[0].Ongoing || got[0].Down != "4.0 s" || !strings.Contains(got[0].Text, "quorum: c did not answer a.") {
+		t.Errorf("got %+v", got)
+	}
+}

@@ -68,7 +68,7 @@ function agentNotices(stale) {
   return (stale ? agents : [home]).flatMap((agent) => {
     const where = agent === home ? `This page's address, ${location.host},` : agent.url.replace("http://", "");
     if (agent.fault) return `${where} ${agent.fault}.`;
-    if (stale || agent === current || !agent.cluster || rank(agent) === BEST) return [];
+    if (stale || !agent.cluster || agent.cluster.Health.Headline === current.cluster?.Health.Headline) return [];
     const { Outsider, Leader, Health } = agent.cluster;
     return Outsider || !Leader ? `This page's own agent reports: ${Health.Headline}. ${Health.Detail}` : [];
   });
