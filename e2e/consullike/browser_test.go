@@ -19,7 +19,7 @@ import (
 
 var screenshots = flag.String("screenshots", "", "`directory` for pictures of each state of the page")
 
-const desktop, phone = 1200, 390
+const desktop, phone, height = 1200, 390, 844
 
 var stopBrowser = func() {}
 
@@ -35,7 +35,7 @@ var browser = sync.OnceValues(func() (context.Context, error) {
 	)...)
 	ctx, cancel := chromedp.NewContext(ctx)
 	stopBrowser = func() { cancel(); stop() }
-	return ctx, chromedp.Do(ctx)
+	return ctx, chromedp.Do(ctx, chromedp.EmulateViewport(desktop, height))
 })
 
 func chromium() string {
@@ -52,7 +52,8 @@ type tab struct {
 	ctx context.Context
 }
 
-func newTab(t *testing.T) tab {
+// useTab returns the browser's only tab, since each new one costs a process.
+func useTab(t *testing.T) tab {
 	if chromium() == "" {
 		if os.Getenv("CI") == "true" {
 			t.Fatal("no chromium on PATH, and CI=true does not allow skipping the page's tests")
@@ -61,11 +62,7 @@ func newTab(t *testing.T) tab {
 	}
 	ctx, err := browser()
 	check(t, err)
-	ctx, cancel := chromedp.NewContext(ctx)
-	t.Cleanup(cancel)
-	b := tab{t, ctx}
-	b.resize(desktop)
-	return b
+	return tab{t, ctx}
 }
 
 func (b tab) do(steps ...chromedp.Action[chromedp.Void]) {
@@ -73,10 +70,6 @@ func (b tab) do(steps ...chromedp.Action[chromedp.Void]) {
 	ctx, cancel := context.WithTimeout(b.ctx, patience)
 	defer cancel()
 	check(b.t, chromedp.Do(ctx, steps...))
-}
-
-func (b tab) resize(width int64) {
-	check(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, 844)))
 }
 
 func eval[T any](b tab, expression string) T {
@@ -119,7 +112,7 @@ func (b tab) open(url string) tab {
 			.observe(document.body, {childList: true, subtree: true});
 		true`)
 	b.t.Cleanup(func() {
-		if faults := eval[[]string](b, `[...new Set(faults)]`); len(faults) > 0 {
+		if faults := eval[[]string](b, `sessionStorage.clear(); [...new Set(faults)]`); len(faults) > 0 {
 			b.t.Errorf("the page's faults: %q", faults)
 		}
 		if b.t.Failed() {
@@ -141,7 +134,7 @@ func (b tab) login(token string) tab {
 func (b tab) fits(state string) {
 	b.t.Helper()
 	for _, width := range []int64{phone, desktop} {
-		b.resize(width)
+		b.do(chromedp.EmulateViewport(width, height))
 		if hidden := eval[[]string](b, `[...document.querySelectorAll("body *:not(svg *)")]
 			.filter(e => e.checkVisibility() && (e.getBoundingClientRect().right > innerWidth || e.matches("td, p, .card") && e.scrollWidth > e.clientWidth + 1))
 			.map(e => e.tagName + " " + e.textContent.trim().slice(0, 20))`); len(hidden) > 0 {

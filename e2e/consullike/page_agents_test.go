@@ -36,7 +36,7 @@ func testPageLeavesABrokenProxy(t *testing.T, c cluster) {
 		forward.ServeHTTP(w, r)
 	}))
 	t.Cleanup(proxy.Close)
-	b := newTab(t).open(proxy.URL + "/ui/").login(pageToken).awaitNodes()
+	b := useTab(t).open(proxy.URL + "/ui/").login(pageToken).awaitNodes()
 
 	status.Store(http.StatusBadGateway)
 	b.await("#notices li", proxy.Listener.Addr().String(), "502")
@@ -70,7 +70,7 @@ func testPageMarksOldData(t *testing.T, c cluster) {
 }
 
 func testPageExplainsBadTokens(t *testing.T, c cluster) {
-	b := newTab(t).open("http://" + c[0].http + "/ui/")
+	b := useTab(t).open("http://" + c[0].http + "/ui/")
 	for _, bad := range [][2]string{{"two words", "blank"}, {strings.Repeat("x", 100_000), "too long"}, {"ключ", "ASCII"}, {"wrong", "refused"}} {
 		b.login(bad[0]).await("#denied", bad[1])
 	}
@@ -119,7 +119,6 @@ func testPageShowsARemovedNode(t *testing.T, c cluster) {
 }
 
 func testPageNoticesANewCluster(t *testing.T, c cluster) {
-	c.settle()
 	b := c[0].page(t)
 	repeat(t, "a transfer", func() func() bool {
 		leader, _ := c.settle()

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/chromedp/chromedp"
 )
 
 const (
@@ -19,7 +21,8 @@ const (
 
 // TestPage runs its cases in turn on one cluster. Each leaves the cluster whole, but for the last.
 func TestPage(t *testing.T) {
-	newTab(t) // Skips the test, or starts the browser before the agents can take that for a stall.
+	b := useTab(t)                               // Before the agents, which would take the browser's start for a stall.
+	defer b.do(chromedp.Navigate("about:blank")) // A page that stays open goes on polling.
 	var c cluster
 	for _, name := range []string{strings.Repeat("W", 64), markup, "n3 & 'é'"} {
 		c = append(c, newAgent(t, name, pageToken, "-pause-tolerance", "100ms"))
@@ -41,6 +44,7 @@ func TestPage(t *testing.T) {
 		{"a node is removed", testPageShowsARemovedNode},
 		{"the cluster is made anew", testPageNoticesANewCluster},
 	} {
+		c.settle()
 		t.Run(test.name, func(t *testing.T) { test.run(t, c) })
 	}
 }
@@ -48,7 +52,7 @@ func TestPage(t *testing.T) {
 // page opens the agent's page, and waits until it has heard from all three nodes.
 func (a *agent) page(t *testing.T) tab {
 	t.Helper()
-	return newTab(t).open("http://" + a.http + "/").login(a.token).awaitNodes()
+	return useTab(t).open("http://" + a.http + "/").login(a.token).awaitNodes()
 }
 
 func (b tab) awaitNodes() tab {
@@ -95,6 +99,7 @@ func repeat(t *testing.T, what string, fault func() (shown func() bool)) {
 				return
 			}
 		}
+		t.Logf("the page has not shown %s yet", what)
 	}
 	t.Fatalf("the page never showed %s", what)
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func TestOtherSitesAndRawValues(t *testing.T) {
-	b := newTab(t)
+	b := useTab(t)
 	c := startCluster(t, 2, "-dynatune=false")
 	leader, _ := c.settle()
 	const html = "<html><script>document.title='ran'</script></html>"
