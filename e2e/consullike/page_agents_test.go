@@ -79,41 +79,30 @@ func testPageExplainsBadTokens(t *testing.T, c cluster) {
 	b.awaitNodes()
 }
 
-func testPageShowsAnotherToken(t *testing.T, c cluster) {
-	_, followers := c.settle()
-	odd := followers[0]
+func testPageShowsAnOutsider(t *testing.T, c cluster) {
+	leader, followers := c.settle()
+	odd := followers[slices.IndexFunc(followers, func(a *agent) bool { return a != c[0] })] // c[0] has no -join.
 	b := odd.page(t)
 	odd.kill()
-	odd.token = "another"
-	odd.start()
 	defer func() {
 		odd.kill()
-		odd.token = pageToken
 		odd.start()
 	}()
+	withoutJoin := *odd
+	withoutJoin.flags = nil
+
+	odd.process = withoutJoin.start("-token", "another").process
 	b.await("#nodes tr", odd.name, "other token")
 	b.await("header.warn", odd.name+" has another token")
 	b.await("#notices li", odd.http, "refuses the token")
 	b.fits("other-token")
-}
 
-func testPageShowsARemovedNode(t *testing.T, c cluster) {
-	leader, followers := c.settle()
-	gone := followers[slices.IndexFunc(followers, func(a *agent) bool { return a != c[0] })] // c[0] has no -join.
-	b := gone.page(t)
 	// A node that is down at the time never learns of its removal.
-	gone.kill()
-	check(t, leader.Operator().RaftRemovePeerByID(gone.name, nil))
-	flags := gone.flags
-	gone.flags = nil
-	gone.start()
-	defer func() {
-		gone.kill()
-		gone.flags = flags
-		gone.start()
-	}()
-	b.await("#notices li", gone.name+" is not a member")
-	b.await("#nodes tr", gone.name, "removed")
+	odd.kill()
+	check(t, leader.Operator().RaftRemovePeerByID(odd.name, nil))
+	odd.process = withoutJoin.start().process
+	b.await("#notices li", odd.name+" is not a member")
+	b.await("#nodes tr", odd.name, "removed")
 	b.await("header.warn", "would not survive", "2 voters")
 	b.fits("removed")
 }

@@ -40,8 +40,7 @@ func TestPage(t *testing.T) {
 		{"a proxy's error leads to another agent", testPageLeavesABrokenProxy},
 		{"old data shows its age", testPageMarksOldData},
 		{"a bad token is explained", testPageExplainsBadTokens},
-		{"a node has another token", testPageShowsAnotherToken},
-		{"a node is removed", testPageShowsARemovedNode},
+		{"a node has another token, and is removed", testPageShowsAnOutsider},
 		{"the cluster is made anew", testPageNoticesANewCluster},
 	} {
 		c.settle()
@@ -152,17 +151,12 @@ func testPageCountsFailures(t *testing.T, c cluster) {
 	leader, followers := c.settle()
 	b := leader.page(t)
 	b.await("header.good", "would survive 1 failure")
-	followers[0].kill()
-	defer followers[0].start()
+	followers[0].freeze()
+	defer followers[0].thaw()
 	b.await("header.warn", "would not survive", followers[0].name+" does not answer")
 	b.await("#nodes tr", followers[0].name, "no answer")
 	b.await("#costs tr", "crashes", "no quorum")
 	b.fits("one-down")
-	followers[1].kill()
-	defer followers[1].start()
-	b.await("header.bad", "No quorum", followers[0].name, followers[1].name)
-	b.await("#failovers tr", "quorum", "so far")
-	b.fits("two-down")
 }
 
 func testPageTimesFrozenFollowers(t *testing.T, c cluster) {
@@ -181,7 +175,11 @@ func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume 
 		term, began := leader.status().Term, time.Now()
 		stop(followers[0])
 		stop(followers[1])
-		time.Sleep(down)
+		over := time.After(down)
+		b.await("header.bad", "No quorum", followers[0].name, followers[1].name)
+		b.await("#failovers tr", "quorum", "so far")
+		b.fits("two-" + how)
+		<-over
 		resume(followers[0])
 		resume(followers[1])
 		c.settle()
@@ -192,5 +190,5 @@ func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume 
 			})
 		}
 	})
-	b.fits(how)
+	b.fits("after-" + how)
 }
