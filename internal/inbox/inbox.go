@@ -16,7 +16,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"io"
 	"sync/atomic"
 	"time"
 
@@ -162,12 +161,7 @@ func (b *Inbox) bounce(rpc raft.RPC) bool {
 	case *raft.RequestVoteRequest:
 		rpc.Respond(&raft.RequestVoteResponse{RPCHeader: b.cfg.Header}, nil)
 	default:
-		b.cfg.Work.Go(func() {
-			if rpc.Reader != nil {
-				_, _ = io.Copy(io.Discard, rpc.Reader)
-			}
-			b.respond(rpc, raft.RPCResponse{Error: errOwnRequest})
-		})
+		b.turnAway(rpc, raft.RPCResponse{Error: errOwnRequest})
 	}
 	return true
 }
@@ -190,6 +184,10 @@ func (b *Inbox) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 }
 
 func (b *Inbox) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
+	if term := b.term(); req.Term < term && b.cfg.On() {
+		b.turnAway(rpc, raft.RPCResponse{Response: &raft.InstallSnapshotResponse{Term: term}})
+		return
+	}
 	if req.SnapshotVersion >= raft.SnapshotVersionMin && req.SnapshotVersion <= raft.SnapshotVersionMax {
 		b.heard(req.ID, req.Term)
 		if b.cfg.On() {

@@ -60,11 +60,21 @@ func (b *Inbox) receive(rpc raft.RPC, term uint64) raft.RPC {
 	return raft.RPC{Command: rpc.Command, Reader: out, RespChan: answer}
 }
 
+// turnAway answers in raft's place, whose main loop would wait for all of the request's data.
+func (b *Inbox) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
+	// As in receive, nothing waits for this goroutine.
+	go func() {
+		if rpc.Reader != nil {
+			_, _ = io.Copy(io.Discard, rpc.Reader)
+		}
+		b.respond(rpc, resp)
+	}()
+}
+
 // watch returns why a snapshot is cut off, or nil once it has been copied. One that is still
 // arriving is left alone, since the next leader would have to send it from the start.
 func (b *Inbox) watch(a *arrival, copied <-chan struct{}) error {
-	replaced := a.replaced
-	var check <-chan time.Time
+	replaced, check := a.replaced, time.After(snapshotSilence)
 	for {
 		select {
 		case <-copied:
@@ -79,10 +89,14 @@ func (b *Inbox) watch(a *arrival, copied <-chan struct{}) error {
 		if since := a.waitingSince.Load(); since != nil {
 			waited = time.Since(*since)
 		}
-		if waited >= snapshotSilence {
+		switch {
+		case waited < snapshotSilence:
+			check = time.After(snapshotSilence - waited)
+		case replaced == nil || a.term < b.term(): // raft may have left the term by its own timer
 			return errReplaced
+		default:
+			check = time.After(snapshotSilence)
 		}
-		check = time.After(snapshotSilence - waited)
 	}
 }
 

@@ -227,3 +227,33 @@ func TestFollowerWhoseDiskWasFullCatchesUp(t *testing.T) {
 		awaitCaughtUp(s, f, 30*time.Second)
 	})
 }
+
+// Raft's main loop would read such a snapshot to its end, only to refuse it.
+func TestSnapshotOfAPastTermDoesNotBlockTheLeader(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		sender := s.Follower()
+		data, feed := io.Pipe()
+		answered := make(chan raft.InstallSnapshotResponse, 1)
+		part := make([]byte, 1<<20)
+		go func() {
+			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(sender.ID), Addr: []byte(sender.Addr)}
+			req := raft.InstallSnapshotRequest{RPCHeader: header, SnapshotVersion: raft.SnapshotVersionMax, Term: s.IncumbentTerm - 1, Size: 2 << 20}
+			var resp raft.InstallSnapshotResponse
+			_ = sender.Inner().InstallSnapshot(s.Incumbent.ID, s.Incumbent.Addr, &req, &resp, data)
+			answered <- resp
+		}()
+		_, err := feed.Write(part)
+		s.Must(err)
+		time.Sleep(100 * ms)
+		if err := s.Incumbent.Write("k", "v", 100*ms); err != nil {
+			s.Errorf("while the snapshot stalls: %v", err)
+		}
+		_, err = feed.Write(part)
+		s.Must(err)
+		s.Must(feed.Close())
+		if resp := <-answered; resp.Success || resp.Term != s.IncumbentTerm {
+			s.Errorf("the sender is told %+v", resp)
+		}
+	})
+}
