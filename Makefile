@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages bench
+.PHONY: test demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages kernel bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -71,6 +71,11 @@ kills:
 ROUNDS := 10
 outages:
 	go -C e2e test ./consullike -count=1 -run '^TestOutagesCompared$$' -outage-rounds $(ROUNDS) -timeout 1h -v
+
+# Needs Linux, iproute2 and nftables. docs/kernel.md lists the flags for KERNEL.
+KERNEL :=
+kernel:
+	go -C e2e test ./kernel -count=1 -timeout 2h -v -kernel $(KERNEL)
 
 bench:
 	go run -C bench .
