@@ -13,6 +13,7 @@ const (
 	dropAll           = "counter drop"
 	dropUDP           = "meta l4proto udp counter drop"
 	loseAFifth        = "meta l4proto { tcp, udp } numgen random mod 100 < 20 counter drop"
+	loseAFifthOfUDP   = "meta l4proto udp numgen random mod 100 < 20 counter drop"
 	rejectConnections = "tcp flags & (syn | ack) == syn counter reject with tcp reset"
 )
 

@@ -24,12 +24,12 @@ var networksMade atomic.Uint32
 func newNetwork(t *testing.T, ipv6 bool) network {
 	n := network{t, byte(networksMade.Add(1)), ipv6}
 	n.configure(ip(
-		fmt.Sprintf("link add peers%d up type bridge mcast_snooping 0", n.id),
+		fmt.Sprintf("link add %s up type bridge mcast_snooping 0", n.peerBridge()),
 		// A bridge with no address of its own would change it as hosts come and go.
-		fmt.Sprintf("link add clients%d address %s up type bridge", n.id, n.mac(1, 254)),
-		fmt.Sprintf("address add %s/24 dev clients%d", n.clientAddr(254), n.id),
+		fmt.Sprintf("link add %s address %s up type bridge", n.clientBridge(), n.mac(1, 254)),
+		fmt.Sprintf("address add %s/24 dev %s", n.clientAddr(254), n.clientBridge()),
 	))
-	t.Cleanup(func() { n.configure(ip(fmt.Sprint("link del peers", n.id), fmt.Sprint("link del clients", n.id))) })
+	t.Cleanup(func() { n.configure(ip("link del "+n.peerBridge(), "link del "+n.clientBridge())) })
 	return n
 }
 
@@ -38,6 +38,9 @@ func (n network) configure(s script, files ...*os.File) {
 	_, err := s.run(files...)
 	check(n.t, err)
 }
+
+func (n network) peerBridge() string   { return fmt.Sprint("peers", n.id) }
+func (n network) clientBridge() string { return fmt.Sprint("clients", n.id) }
 
 func (n network) mac(bridge, port byte) string {
 	return fmt.Sprintf("02:00:00:%02x:%02x:%02x", n.id, bridge, port)
@@ -60,13 +63,13 @@ func (n network) cables(port byte) (peers, clients string) {
 // plug joins a namespace to both bridges. A port always has the same hardware addresses, as a machine does.
 func (n network) plug(ns *namespace, port byte, addr netip.Addr) {
 	n.t.Helper()
-	const veth = "link add %s master %s%d up type veth peer name eth%d address %s netns " + firstFile
+	const veth = "link add %s master %s up type veth peer name eth%d address %s netns " + firstFile
 	peers, clients := n.cables(port)
 	n.configure(ip(
-		fmt.Sprintf(veth, peers, "peers", n.id, 0, n.mac(0, port)),
-		fmt.Sprintf(veth, clients, "clients", n.id, 1, n.mac(1, port)),
+		fmt.Sprintf(veth, peers, n.peerBridge(), 0, n.mac(0, port)),
+		fmt.Sprintf(veth, clients, n.clientBridge(), 1, n.mac(1, port)),
 		// Clients would otherwise find a host that has booted up to a second late.
-		fmt.Sprintf("neighbour replace %s lladdr %s dev clients%d nud permanent", n.clientAddr(port), n.mac(1, port), n.id),
+		fmt.Sprintf("neighbour replace %s lladdr %s dev %s nud permanent", n.clientAddr(port), n.mac(1, port), n.clientBridge()),
 	), ns.file)
 	prefix := addr.String() + "/24"
 	if n.ipv6 {
@@ -86,5 +89,3 @@ func (n network) unplug(port byte) {
 	peers, clients := n.cables(port)
 	n.configure(ip("link del "+peers, "link del "+clients))
 }
-
-func (n network) peerBridge() string { return fmt.Sprint("peers", n.id) }

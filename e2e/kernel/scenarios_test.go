@@ -3,6 +3,9 @@
 package kernel
 
 import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"time"
 )
@@ -16,8 +19,9 @@ type scenario struct {
 	play   func(*trial)
 }
 
-// faultLength outlasts raft's time-outs, and lets TCP back off to more than a second.
-const faultLength = 3 * time.Second
+// faultLength outlasts raft's time-outs. It ends just after TCP's fourth retransmission,
+// when the fifth is three seconds away.
+const faultLength = 3500 * time.Millisecond
 
 var scenarios = []scenario{
 	{name: "No fault", play: func(tr *trial) { tr.measure(func() { time.Sleep(faultLength) }) }},
@@ -26,7 +30,7 @@ var scenarios = []scenario{
 	{name: "The leader reboots at once", sooner: true, play: leaderReboots},
 	{name: "All hosts reboot at once", play: allReboot},
 	{name: "A follower is needed just after a reboot", sooner: true, play: neededAfter(losePower)},
-	{name: "A follower is needed just after a cut", play: neededAfter(isolate)},
+	{name: "A follower is needed just after a cut", sooner: true, play: neededAfter(isolate)},
 	{name: "The leader moves to a new address and is needed", sooner: true, play: leaderMoves},
 	{name: "UDP is blocked and the leader loses power", sooner: true, play: powerLossWithoutUDP},
 	{name: "Probes are rejected and the leader pauses", play: pauseBehindAFirewall},
@@ -34,7 +38,10 @@ var scenarios = []scenario{
 	{name: "The leader cannot receive", sooner: true, play: leaderSuffers(deafen)},
 	{name: "A follower cannot hear the leader", play: followerMissesTheLeader},
 	{name: "A fifth of all packets is lost", play: steadyLoss},
-	{name: "A fifth is lost and the leader loses power", play: powerLossUnderLoss},
+	{name: "A fifth is lost and the leader loses power", play: powerLossUnder(loseAFifth)},
+	// These two show how much of that outage is TCP's wait before it retransmits.
+	{name: "A fifth of UDP alone is lost and the leader loses power", sooner: true, play: powerLossUnder(loseAFifthOfUDP)},
+	{name: "A fifth is lost with rto_min at 10 ms and the leader loses power", play: powerLossWithQuickRetransmissions},
 	{name: "The leader's link is full", play: fullLink},
 }
 
@@ -72,12 +79,9 @@ func neededAfter(f fault) func(*trial) {
 	return func(tr *trial) {
 		followers := tr.without(tr.settle())
 		bringBack := f(tr.cluster, followers[0])
-		time.Sleep(faultLength)
-		var heal func()
-		tr.measure(func() {
-			heal = isolate(tr.cluster, followers[1])
-			bringBack()
-		})
+		time.Sleep(faultLength + rand.N(250*time.Millisecond)) // Any point between two heartbeats to a lost follower.
+		heal := isolate(tr.cluster, followers[1])
+		tr.measure(bringBack)
 		heal()
 	}
 }
@@ -141,12 +145,22 @@ func steadyLoss(tr *trial) {
 	loss.remove()
 }
 
-func powerLossUnderLoss(tr *trial) {
-	loss := addFilter(loseAFifth, tr.hosts...)
-	time.Sleep(faultLength)
-	tr.wantMatched(loss)
-	leaderSuffers(losePower)(tr)
-	loss.remove()
+func powerLossUnder(rule string) func(*trial) {
+	return func(tr *trial) {
+		loss := addFilter(rule, tr.hosts...)
+		time.Sleep(faultLength)
+		tr.wantMatched(loss)
+		leaderSuffers(losePower)(tr)
+		loss.remove()
+	}
+}
+
+// Linux waits at least 200 ms before it retransmits, unless the route says otherwise.
+func powerLossWithQuickRetransmissions(tr *trial) {
+	for _, h := range tr.hosts {
+		h.run(ip(fmt.Sprintf("route replace %s dev eth0 rto_min 10ms", netip.PrefixFrom(h.addr, 24).Masked())))
+	}
+	powerLossUnder(loseAFifth)(tr)
 }
 
 func fullLink(tr *trial) {
