@@ -30,6 +30,7 @@ var experiments = []experiment{
 	{name: result.ExpRealCost, run: onProcesses(live.Plan.Cost), paired: true},
 	{name: result.ExpRealOverhead, run: onProcesses(live.Plan.Overhead), paired: true},
 	{name: result.ExpRealIdle, run: onProcesses(live.Plan.Idle), paired: true},
+	{name: result.ExpRealFloor, run: onProcesses(live.Plan.Floor), paired: true},
 	{name: result.ExpRealLease, run: onProcesses(live.Plan.Lease), paired: true},
 	{name: result.ExpRealGroups, run: onProcesses(live.Plan.Groups), paired: true},
 	{name: result.ExpAllocs, run: countAllocs},

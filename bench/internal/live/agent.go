@@ -21,6 +21,7 @@ import (
 type Agent struct {
 	replica system.Replica
 	verify  func() error // nil for Multi-Paxos, whose throughput is not measured
+	large   func() error // a write of largeValue bytes, and nil likewise
 	armed   func() bool  // nil if the system has nothing to wait for
 	witness atomic.Pointer[system.Witness]
 
@@ -124,6 +125,8 @@ func (a *Agent) request(op string, fallbacks *atomic.Int64) func() error {
 	switch op {
 	case result.Write:
 		return a.replica.Write
+	case result.LargeWrite:
+		return a.large
 	case result.LeaderBarrier, result.FollowerBarrier:
 		return a.barrier
 	case result.Lease:

@@ -12,6 +12,7 @@ import (
 	"net/rpc"
 	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -165,6 +166,8 @@ func startRaft(sys system.System, cluster clusterSpec, spec nodeSpec) (*Agent, e
 		return nil, err
 	}
 	agent := &Agent{replica: sys.RaftReplica(conf.LocalID, r, plugin), verify: func() error { return r.VerifyLeader().Error() }}
+	value := sync.OnceValue(func() []byte { return make([]byte, largeValue) })
+	agent.large = func() error { return r.Apply(value(), 0).Error() }
 	if plugin != nil {
 		agent.hasLease, agent.confirm = plugin.HasLease, func() error { return plugin.VerifyLeader(context.Background()) }
 		var watcher *dynatune.Watcher

@@ -16,6 +16,9 @@ const (
 	burstLength = 100 * ms
 	// manyClients keep the processor busy, and still get an answer every few milliseconds.
 	manyClients = 64
+	// largeValue is the size of a large write. A few clients fill the processor with those,
+	// and more would stretch a burst far beyond its length.
+	largeValue, fewClients = 512 << 10, 4
 	// passes is how many bursts of each kind a cluster has in a round.
 	passes = 12
 )
@@ -25,9 +28,13 @@ func (p Plan) Overhead(ctx context.Context) (*result.Set, error) {
 	return p.together(ctx, p.rounds(loopback, p.count(16, 80)), 2*time.Second, func(ctx context.Context, rivals []rival) (*result.Set, error) {
 		set := new(result.Set)
 		// Reads go first, since the log that writes leave slows the collector.
-		for _, op := range []string{result.Read, result.Write} {
-			err := p.profiled(ctx, result.ExpRealOverhead, op, rivals, func() error {
-				rows, err := takeTurns(ctx, rivals, Window{Length: burstLength, Op: op, Clients: manyClients}, turns(len(rivals), 1+passes))
+		for _, w := range []Window{
+			{Length: burstLength, Op: result.Read, Clients: manyClients},
+			{Length: burstLength, Op: result.Write, Clients: manyClients},
+			{Length: burstLength, Op: result.LargeWrite, Clients: fewClients},
+		} {
+			err := p.profiled(ctx, result.ExpRealOverhead, w.Op, rivals, func() error {
+				rows, err := takeTurns(ctx, rivals, w, turns(len(rivals), 1+passes))
 				if err == nil {
 					// The first pass opens connections and grows the heap.
 					set.Bursts = append(set.Bursts, rows[len(rivals):]...)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
@@ -49,10 +50,15 @@ func (r Report) sections() []section {
 	}
 }
 
+// extras are the tables for which the manual need not have a place.
+func (r Report) extras() []section {
+	return []section{{"real-floor", "Tuning.Floor, 3 nodes on loopback (real processes; a frozen leader; ms)", r.figures.floorTable()}}
+}
+
 // Markdown returns all tables. The targets come last.
 func (r Report) Markdown() string {
 	var b strings.Builder
-	for _, s := range append(r.sections(), section{title: "Targets", table: r.figures.targetTable(true)}) {
+	for _, s := range append(slices.Concat(r.sections(), r.extras()), section{title: "Targets", table: r.figures.targetTable(true)}) {
 		if text := s.table.String(); text != "" {
 			fmt.Fprintf(&b, "\n## %s\n\n%s", s.title, text)
 		}

@@ -14,6 +14,9 @@ import (
 // rivals are the systems of the comparisons that have a control.
 var rivals = append(system.Among(system.All, system.Stock, system.Default, system.Jitter), system.Control)
 
+// burstOperations are the requests of the paired comparison.
+var burstOperations = append(slices.Clone(operations), operation{result.LargeWrite, "writes of 512 KiB"})
+
 // byRound is one figure of each round.
 type byRound map[int]float64
 
@@ -81,7 +84,7 @@ func (f figures) overhead(op string, of, per func(result.Burst) float64) func(sy
 
 func (f figures) overheadTable() *table {
 	t := newTable(2, "Requests", "System", "Rounds", "A second", "Of stock", "Uncorrected", "CPU µs each", "Of stock")
-	for _, op := range operations {
+	for _, op := range burstOperations {
 		rate, raw, cpu := f.overhead(op.name, requests, available), f.overhead(op.name, requests, elapsed), f.overhead(op.name, cpuMicros, requests)
 		for _, sys := range rivals {
 			if rounds := rate(sys.Name); len(rounds) > 0 {
@@ -108,7 +111,7 @@ var idleParts = []idlePart{
 func (f figures) idleCPU(part idlePart) func(sys string) byRound {
 	return func(sys string) byRound {
 		values := make(byRound)
-		for _, r := range result.Select(f.Idles, result.Key{Nodes: part.nodes, System: sys}) {
+		for _, r := range result.Select(f.Idles, result.Key{Experiment: result.ExpRealIdle, Nodes: part.nodes, System: sys}) {
 			values[r.Round] = part.of(r)
 		}
 		return values

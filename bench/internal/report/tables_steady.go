@@ -17,7 +17,7 @@ var (
 		{result.Gradual, "gradual"}, {result.Radical, "radical"}, {result.RadicalShortLease, "radical, default lease"},
 	}
 	loadNetworks = []struct{ name, label string }{{result.Loopback, "loopback"}, {result.WAN, "RTT 100 ms"}}
-	operations   = []struct{ name, label string }{{result.Write, "writes"}, {result.Read, "verified reads"}}
+	operations   = []operation{{result.Write, "writes"}, {result.Read, "verified reads"}}
 )
 
 func (f figures) noiseTable() *table {
@@ -133,3 +133,6 @@ func (f figures) runTable() *table {
 	}
 	return t
 }
+
+// An operation is a kind of request, with its label in the tables.
+type operation struct{ name, label string }

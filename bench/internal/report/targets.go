@@ -112,7 +112,7 @@ func (f figures) steadinessTargets() (targets []target) {
 }
 
 func (f figures) costTargets() (targets []target) {
-	for _, op := range operations {
+	for _, op := range burstOperations {
 		rate := f.overhead(op.name, requests, available)
 		what := "Throughput of " + op.label + ", loopback: share of stock's"
 		targets = append(targets, ratioTarget(what, rate(system.Default).over(rate(system.Stock)), atLeast, 0.98))

@@ -4,6 +4,7 @@ package result
 import (
 	"slices"
 	"strings"
+	"time"
 )
 
 // A Source says how a figure was obtained.
@@ -31,6 +32,7 @@ const (
 	ExpRealCost     = "real-cost"
 	ExpRealOverhead = "real-overhead"
 	ExpRealIdle     = "real-idle"
+	ExpRealFloor    = "real-floor"
 	ExpRealLease    = "real-lease"
 	ExpRealGroups   = "real-groups"
 	ExpAllocs       = "allocs"
@@ -53,6 +55,12 @@ const (
 
 // WithoutUDP returns the scenario in which no datagram arrives.
 func WithoutUDP(scenario string) string { return scenario + "-no-udp" }
+
+// Floors are the values of Tuning.Floor that [ExpRealFloor] compares.
+var Floors = []time.Duration{25 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond, 200 * time.Millisecond, 400 * time.Millisecond}
+
+// WithFloor returns the scenario on loopback in which Tuning.Floor has the given value.
+func WithFloor(floor time.Duration) string { return "floor-" + floor.String() }
 
 const killSuffix = "-kill"
 
@@ -190,6 +198,8 @@ type Sample struct {
 const (
 	Write = "write"
 	Read  = "read"
+	// LargeWrite is a write of 512 KiB, the most that Consul allows.
+	LargeWrite = "large-write"
 	// Lease is a read that asks the followers only if the leader has no lease.
 	Lease = "lease"
 	// LeaderBarrier and FollowerBarrier are reads that ReadBarrier guards, on such a server.
