@@ -149,7 +149,9 @@ func powerLossUnder(rule string) func(*trial) {
 	return func(tr *trial) {
 		loss := addFilter(rule, tr.hosts...)
 		time.Sleep(faultLength)
-		tr.wantMatched(loss)
+		if tr.system == plugin || rule != loseAFifthOfUDP { // Stock raft sends no UDP.
+			tr.wantMatched(loss)
+		}
 		leaderSuffers(losePower)(tr)
 		loss.remove()
 	}
