@@ -105,8 +105,10 @@ func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat,
 		n.welcome(l, m, l.back(from), now)
 	case wire.Welcome:
 		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
-			l.Welcomed(now.Sub(sent), now)
-			n.prove(l, from, now)
+			// A hello that UDP has beaten may have waited for a handshake, which says nothing of the path in use.
+			if n.prove(l, from, now); !from.Carried || l.Carried(now) {
+				l.Welcomed(now.Sub(sent), now)
+			}
 			n.takeWord(l, m.Payload, sent, now)
 		}
 	case wire.Beat:
