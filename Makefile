@@ -1,17 +1,21 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages kernel bench
+.PHONY: test test-long demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages kernel bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
-# two fire timers in one synctest bubble (golang/go#78156). The last pass makes up
-# for all three, and uses the time in which the other modules' processes wait.
+# two fire timers in one synctest bubble (golang/go#78156). A pass without the detector
+# makes up for the first two, and uses the time in which the others' processes wait.
 RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
+FULL := ./internal/suites/scenario ./internal/suites/outage . ./internal/suites/loopback ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat
 test:
-	go test $(RACE)
-	nice go test . ./internal/suites/failover ./internal/suites/loopback ./internal/suites/scenario ./internal/suites/outage ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat ./example/multipaxos/paxos & full=$$!; \
-	go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
+	nice go test -timeout 20m -p 2 -cpu 1 -parallel 1 $(FULL) & full=$$!; \
+	go test $(RACE) && go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
+
+test-long:
+	go test -timeout 30m $(FULL) ./internal/suites/failover ./example/multipaxos/paxos
+	go test -race -timeout 30m -cpu 1 -parallel 1 ./internal/suites/scenario -sample 1
 
 demo:
 	go run ./example/consul-like demo

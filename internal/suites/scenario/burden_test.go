@@ -322,7 +322,10 @@ func TestNothingGrows(t *testing.T) {
 	for name, cycle := range map[string]func(*Sim, int){"elections": depose, "joins and removals": visit} {
 		t.Run(name, func(t *testing.T) {
 			harness.Simulate(t, opts, func(s *Sim) {
-				const warmup = 2
+				warmup := 2
+				if name == "elections" {
+					warmup = 64 // fills the history of events
+				}
 				for i := range warmup {
 					cycle(s, i)
 				}

@@ -22,5 +22,6 @@ type (
 func TestMain(m *testing.M) {
 	// Each raft connection allocates half a megabyte, and the tests open many.
 	debug.SetGCPercent(800)
+	harness.SampleUnderRace(8) // all would take six minutes
 	goleak.VerifyTestMain(m)
 }

@@ -4,6 +4,7 @@ package harness
 
 import (
 	"flag"
+	"hash/crc32"
 	"io"
 	"math/rand/v2"
 	"runtime/debug"
@@ -26,6 +27,7 @@ const ms = time.Millisecond
 var (
 	scale  = flag.Int("scale", 1, "multiply the number of trials in simulated tests")
 	beside = flag.Bool("stock", false, "also log stock raft's outage, in the tests that have a target for one")
+	sample = flag.Int("sample", 0, "in a quick run, simulate only one test in this many; 0 is the package's own choice")
 )
 
 type (
@@ -46,6 +48,7 @@ type Sim struct {
 // Boot runs f on a new cluster, and then checks raft's safety.
 func Boot(t *testing.T, opts options, f func(*Sim)) {
 	t.Helper()
+	skipUnlessSampled(t)
 	synctest.Test(t, func(t *testing.T) {
 		s := &Sim{T: t, Cluster: simcluster.New(opts), Rand: rand.New(rand.NewPCG(opts.Seed, 0))}
 		defer s.Close()
@@ -72,9 +75,25 @@ func Simulate(t *testing.T, opts options, f func(*Sim)) {
 
 // Quick reports whether to run just a trial or two: with -short, and under the
 // race detector, which makes a simulation eight times slower.
-func Quick() bool {
+func Quick() bool { return testing.Short() || racing() }
+
+func racing() bool {
 	info, _ := debug.ReadBuildInfo()
-	return testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	return slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// SampleUnderRace makes the package simulate only one test in n under the race detector, unless -sample is given.
+func SampleUnderRace(n int) {
+	if flag.Parse(); *sample == 0 && racing() {
+		*sample = n
+	}
+}
+
+func skipUnlessSampled(t *testing.T) {
+	test, _, _ := strings.Cut(t.Name(), "/")
+	if Quick() && *sample > 1 && int(crc32.ChecksumIEEE([]byte(test))>>1)%*sample != 0 {
+		t.Skip("runs without -race, or with -sample 1")
+	}
 }
 
 // Scale returns the factor by which -scale multiplies the number of trials.
