@@ -14,7 +14,8 @@ test:
 	go test $(RACE) && go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
 
 test-long:
-	go test -timeout 30m $(FULL) ./internal/suites/failover ./example/multipaxos/paxos
+	go test -timeout 30m ./internal/suites/failover ./example/multipaxos/paxos
+	go test -timeout 30m ./internal/suites/scenario -long
 	go test -race -timeout 30m -cpu 1 -parallel 1 ./internal/suites/scenario -sample 1
 
 demo:

@@ -39,6 +39,7 @@ func wantAtMostThriceStock(t *testing.T, opts options, measure func(*Sim) []int)
 }
 
 func TestConnectionsDoNotPileUpBehindAHungDisk(t *testing.T) {
+	harness.Long(t)
 	for _, stockFollower := range []bool{false, true} {
 		t.Run(fmt.Sprint("stock follower ", stockFollower), func(t *testing.T) {
 			t.Parallel()
@@ -218,7 +219,7 @@ func TestLeaderThatNeverBeginsIsReplacedNoLaterThanWithStock(t *testing.T) {
 var growth = flag.Int("growth", 12, "the number of elections, and of joins and removals, over which nothing may grow")
 
 // A footprint is the goroutines, and the live heap by the code that allocated it.
-type footprint struct{ goroutines, plugin, raft, raftLog, harness int }
+type footprint struct{ goroutines, plugin, history, raft, raftLog, harness int }
 
 // account returns the part of f that is charged for an allocation, or nil. It goes by the
 // innermost caller that is not a library's, so it sees through the standard library.
@@ -232,6 +233,8 @@ func (f *footprint) account(stack []uintptr) *int {
 		switch {
 		case has(module + "/internal/testkit/sim"), has(module + "/internal/testkit/harness"), has(module + "/internal/suites/scenario"):
 			return &f.harness
+		case has(module + "/internal/history"):
+			return &f.history
 		case has(module):
 			return &f.plugin
 		case has("github.com/hashicorp/raft.(*Inmem"):
@@ -322,10 +325,7 @@ func TestNothingGrows(t *testing.T) {
 	for name, cycle := range map[string]func(*Sim, int){"elections": depose, "joins and removals": visit} {
 		t.Run(name, func(t *testing.T) {
 			harness.Simulate(t, opts, func(s *Sim) {
-				warmup := 2
-				if name == "elections" {
-					warmup = 64 // fills the history of events
-				}
+				const warmup = 2
 				for i := range warmup {
 					cycle(s, i)
 				}
@@ -346,6 +346,10 @@ func TestNothingGrows(t *testing.T) {
 				}
 				if after.raft > before.raft+connections<<19 {
 					s.Error("raft's heap has grown")
+				}
+				// The history fills up over some hundred elections. Give -growth more than that to try its bound.
+				if after.history > len(s.Nodes)*96<<10 {
+					s.Error("the history of events has outgrown its bound")
 				}
 				if after.plugin > before.plugin+16<<10 {
 					s.Error("the plugin's heap has grown")

@@ -21,6 +21,7 @@ func blockUDP(s *Sim) {
 }
 
 func TestFailoverWithoutUDP(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	blocks := map[string]func(*Sim){
 		"all is blocked": blockUDP,
@@ -87,6 +88,7 @@ func TestUDPIsTheFirstChoiceAndReturns(t *testing.T) {
 }
 
 func TestCarrierIsAsSteadyAsStock(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	const megabyte = 1 << 20
 	fill := func(s *Sim) { s.Incumbent.Host.SetBandwidth(12 * megabyte) }

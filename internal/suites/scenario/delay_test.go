@@ -67,6 +67,7 @@ func TestLargeAppendCrossesAThinLinkAsWithStock(t *testing.T) {
 // Raft's lease is 500 ms. The answers that would renew it come with promises that
 // have run out.
 func TestLateAnswersCostNoMoreElectionsThanWithStock(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	// A simulated pause does not stop raft's own timers. If the last answer before it is
 	// 80 ms old, they end the lease while nothing else runs, and the trial shows nothing.
@@ -181,6 +182,7 @@ func loseInBursts(s *Sim) {
 }
 
 func TestNetworkThatWorsensCausesNoElection(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for name, worsen := range map[string]func(*Sim){

@@ -48,6 +48,7 @@ func wantAtMost(t *testing.T, took harness.Durations, limit time.Duration) {
 }
 
 func TestRecurringStallsCostOneElection(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	for name, tc := range map[string]struct {
 		stop          func(*simnet.Host)
@@ -95,6 +96,7 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 }
 
 func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	wan := options{Voters: 5, RTT: 100 * ms}
 	tolerant := options{Voters: 5, RTT: 20 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.PauseTolerance = 450 * ms }}

@@ -57,6 +57,7 @@ func (g *commitGaps) take() (longest time.Duration) {
 }
 
 func TestRollingRestartByDrainLeavesNoGapOver100ms(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	for name, opts := range map[string]options{
 		"three voters, given keys":  {},

@@ -54,6 +54,7 @@ func wantFallback(s *Sim, path dynatune.Path, peers ...*node) {
 func noCarrier(_ *node, cfg *dynatune.Config) { cfg.DisableCarrier = true }
 
 func TestBlockedUDPCausesNoElection(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	t.Run("without the carrier", func(t *testing.T) { testUDPBlocked(t, dynatune.PathInner) })
 	t.Run("with it", func(t *testing.T) { harness.NeedsFullRun(t); testUDPBlocked(t, dynatune.PathCarrier) })

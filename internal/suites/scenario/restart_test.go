@@ -14,6 +14,7 @@ import (
 
 // A supervisor restarts a leader at once, so the new process may accept the followers' probes.
 func TestARestartedLeaderIsTakenForCrashedAndTeachesNothing(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	var delays []time.Duration
 	for delay := time.Duration(0); delay <= 600*ms; delay += max(3*ms, delay/3) {
@@ -84,6 +85,7 @@ func wantNoWarning(s *Sim) {
 }
 
 func TestRestartsLogNoWarning(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	for name, opts := range map[string]options{
 		"given keys":               {NonVoters: 1},

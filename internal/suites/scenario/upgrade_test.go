@@ -38,6 +38,7 @@ func TestRollingUpgradeAndDowngradeCostNoExtraElection(t *testing.T) {
 }
 
 func TestMixedClusterFailsOverNoSlowerThanStock(t *testing.T) {
+	harness.Long(t)
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for _, plugins := range []int{1, 2, 3, 4} {

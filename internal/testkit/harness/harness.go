@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -27,6 +28,7 @@ const ms = time.Millisecond
 var (
 	scale  = flag.Int("scale", 1, "multiply the number of trials in simulated tests")
 	beside = flag.Bool("stock", false, "also log stock raft's outage, in the tests that have a target for one")
+	long   = flag.Bool("long", false, "run the longest simulated tests at full size too")
 	sample = flag.Int("sample", 0, "in a quick run, simulate only one test in this many; 0 is the package's own choice")
 )
 
@@ -104,9 +106,21 @@ func BesideStock() bool { return *beside }
 
 // NeedsFullRun skips a test that is long, or that compares means of many trials.
 func NeedsFullRun(t *testing.T) {
-	if Quick() {
-		t.Skip("runs without -race and -short")
+	if quick(t) {
+		t.Skip("runs with -long, and without -race and -short")
 	}
+}
+
+// longTests holds the names of the tests that have called Long.
+var longTests sync.Map
+
+// Long gives a test only a quick run, unless -long is set.
+func Long(t *testing.T) { longTests.Store(t.Name(), true) }
+
+func quick(t *testing.T) bool {
+	test, _, _ := strings.Cut(t.Name(), "/")
+	_, isLong := longTests.Load(test)
+	return Quick() || isLong && !*long
 }
 
 // QuickOnlyIf keeps one case of a table in a quick run.
@@ -119,7 +133,7 @@ func QuickOnlyIf(t *testing.T, chosen bool) {
 // Trials is Simulate for each of n seeds.
 func Trials(t *testing.T, n int, opts options, f func(*Sim)) {
 	t.Helper()
-	if Quick() {
+	if quick(t) {
 		n = (n + 49) / 50
 	}
 	for seed := range uint64(n * *scale) {
