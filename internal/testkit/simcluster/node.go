@@ -41,6 +41,7 @@ type Node struct {
 }
 
 type process struct {
+	streams streams
 	raft    *raft.Raft
 	trans   *dynatune.Transport
 	watcher *dynatune.Watcher
@@ -137,8 +138,9 @@ func (n *Node) Start() {
 	n.Disk.remount()
 	listener, err := n.Host.Listen(Port)
 	must(err)
+	p.streams.Listener, p.streams.host = listener, n.Host
 	network := &raft.NetworkTransportConfig{
-		Stream: &streams{Listener: listener, host: n.Host}, MaxPool: 3, Timeout: IOTimeout, Logger: hclog.NewNullLogger(),
+		Stream: &p.streams, MaxPool: 3, Timeout: IOTimeout, Logger: hclog.NewNullLogger(),
 	}
 	if opts.Network != nil {
 		opts.Network(n, network)
@@ -217,6 +219,7 @@ func (n *Node) Crash() {
 
 // Kill ends the process as kill -9 does: its connections are reset.
 func (n *Node) Kill() {
+	n.latest().streams.closed.Store(true) // its goroutines are still winding down, and must dial nobody
 	n.Host.Kill()
 	n.Disk.detach()
 	n.latest().halt()
