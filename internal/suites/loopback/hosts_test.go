@@ -279,7 +279,8 @@ func TestManyGroupsReportToTheGlobalSink(t *testing.T) {
 
 func TestFloodOfBadDatagramsLeavesNoTrace(t *testing.T) {
 	h := realhost.New("a")[0]
-	h.Start(t, realhost.TCPTransport(t, realhost.FreeAddr(t), nil), dynatune.Config{})
+	// A successor logs its election once it has stood, which may be after the first commit and so during the flood.
+	h.Start(t, realhost.TCPTransport(t, realhost.FreeAddr(t), nil), dynatune.Config{DisableSuccession: true})
 	realhost.Bootstrap(t, []*realhost.Host{h})
 	realhost.AwaitWrite(t, []*realhost.Host{h})
 	conn, err := net.Dial("udp", string(h.Trans.LocalAddr()))
