@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/anishathalye/porcupine"
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
@@ -196,35 +195,4 @@ func (h *history) finish(c *simcluster.Cluster) ([]op, []string) {
 	defer h.mu.Unlock()
 	lost := func(o op) bool { return o.done == unknown && !applied[key+"="+o.value] }
 	return slices.DeleteFunc(slices.Clone(h.ops), lost), slices.Clone(h.violations)
-}
-
-var register = porcupine.Model{
-	Init: func() any { return "" },
-	Step: func(state, input, _ any) (bool, any) {
-		o := input.(op)
-		return o.how == "write" || o.value == state, o.value
-	},
-}
-
-func linearizable(ops []op) bool {
-	operations := make([]porcupine.Operation, len(ops))
-	for i, o := range ops {
-		operations[i] = porcupine.Operation{Input: o, Call: o.call, Return: o.done}
-	}
-	return porcupine.CheckOperations(register, operations)
-}
-
-// firstBadRead returns the earliest read that a bad history cannot do with.
-func firstBadRead(ops []op) op {
-	reads := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.how == "write" })
-	writes := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.how != "write" })
-	good, bad := 0, len(reads)
-	for good+1 < bad {
-		if middle := (good + bad) / 2; linearizable(slices.Concat(writes, reads[:middle])) {
-			good = middle
-		} else {
-			bad = middle
-		}
-	}
-	return reads[bad-1]
 }

@@ -82,16 +82,16 @@ func (n *nemesis) checkReads(t *testing.T, ops []op) {
 }
 
 func (n *nemesis) checkTogether(t *testing.T, ops []op) {
-	if linearizable(ops) {
+	if linearizable(t, ops) {
 		return
 	}
 	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
-	if linearizable(strict) {
-		n.totals.add("as documented: raft's VerifyLeader stale where "+firstBadRead(ops).excuse, 1)
+	if linearizable(t, strict) {
+		n.totals.add("as documented: raft's VerifyLeader stale where "+firstBadRead(t, ops).excuse, 1)
 		return
 	}
-	for !linearizable(strict) {
-		bad := firstBadRead(strict)
+	for !linearizable(t, strict) {
+		bad := firstBadRead(t, strict)
 		t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node.ID, bad.value, bad.at.Sub(n.began).Seconds())
 		strict = slices.DeleteFunc(strict, func(o op) bool { return o.how == bad.how })
 	}
