@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // A flow is how raft feeds one follower. It is told the time, and does no I/O.
@@ -17,30 +19,29 @@ type flow struct {
 	answered time.Time // the latest append
 }
 
-func end(req *raft.AppendEntriesRequest) uint64 { return req.PrevLogEntry + uint64(len(req.Entries)) }
-
 // send notes an append, or with nil a snapshot.
 func (f *flow) send(req *raft.AppendEntriesRequest, now time.Time) {
 	if f.stuck = true; req == nil {
 		return
 	}
-	if f.last = end(req); len(req.Entries) > 0 && (f.timed == 0 || f.last <= f.timed) {
+	if f.last = raftfacts.End(req).Index; len(req.Entries) > 0 && (f.timed == 0 || f.last <= f.timed) {
 		f.timed, f.sent = f.last, now
 	}
 }
 
 // answer notes the answer to an append. If the append was timed, it returns how long the follower took to store it.
 func (f *flow) answer(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, rtt time.Duration, now time.Time) (took time.Duration, timed bool) {
+	end := raftfacts.End(req).Index
 	// After any other refusal raft backs off, and the follower is to blame.
-	if end(req) == f.last && (resp.Success || resp.NoRetryBackoff) {
+	if end == f.last && (resp.Success || resp.NoRetryBackoff) {
 		f.stuck, f.due = false, now
 	}
 	// In a pipeline the follower begins an append only once it has answered the one before.
 	took, f.answered = min(now.Sub(f.sent)-rtt, now.Sub(f.answered)), now
-	if f.timed == 0 || end(req) < f.timed && resp.Success {
+	if f.timed == 0 || end < f.timed && resp.Success {
 		return 0, false
 	}
-	timed, f.timed = resp.Success && end(req) == f.timed, 0
+	timed, f.timed = resp.Success && end == f.timed, 0
 	return took, timed
 }
 

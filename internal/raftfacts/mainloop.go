@@ -31,7 +31,14 @@ func NewMainLoop(closed <-chan struct{}, broken func(error)) *MainLoop {
 func (m *MainLoop) Consumer() <-chan raft.RPC { return m.requests }
 
 // Pass hands over a request whose answer goes elsewhere, and reports whether raft took it.
-func (m *MainLoop) Pass(rpc raft.RPC) bool { return m.offer(rpc, Patience{}) }
+func (m *MainLoop) Pass(rpc raft.RPC) bool {
+	select {
+	case m.requests <- rpc: // every append comes here, and this is cheaper than a select that waits
+		return true
+	default:
+		return m.offer(rpc, Patience{})
+	}
+}
 
 // Patience says when an offer is withdrawn. The zero value is never.
 type Patience struct {

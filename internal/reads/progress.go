@@ -15,13 +15,13 @@ type progress struct {
 	tracked atomic.Bool
 	// The state holds every entry up to through, and one of the given term. Both are written under the lock.
 	through, term atomic.Uint64
+	// begun counts raft's calls of the state machine. It needs no lock, which every write would pay for.
+	begun atomic.Uint64
 
 	mu sync.Mutex
 	// changed is an index since which the state has not changed. A follower that has reached it needs no later entry.
 	changed uint64
-	called  bool   // raft has been seen to use the tracked state machine
-	busy    int    // calls under way
-	calls   uint64 // calls that have begun
+	ended   uint64 // of the calls that have begun
 	// epoch counts the starts and ends of restores. What was learned in one epoch says nothing of the next.
 	epoch uint64
 	torn  bool // a restore is under way, or has failed
@@ -30,19 +30,13 @@ type progress struct {
 	news   wake.Signal
 }
 
-func (p *progress) beginApply() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.called = true
-	p.busy++
-	p.calls++
-}
+func (p *progress) beginApply() { p.begun.Add(1) }
 
 // endApply takes a term of 0 if raft has named none.
 func (p *progress) endApply(index, term uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.busy--
+	p.ended++
 	p.changed, p.torn = index, false
 	p.advance(index, term)
 }
@@ -60,7 +54,7 @@ func (p *progress) beginRestore() {
 func (p *progress) endRestore(ok bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.busy--
+	p.ended++
 	p.epoch++
 	p.torn = !ok
 }
@@ -79,7 +73,7 @@ func (p *progress) settle(epoch, index, term uint64) {
 		return
 	}
 	// If the host has given raft its own state machine by mistake, unseen entries may have been commands.
-	if p.changed == 0 || !p.called && index > p.through.Load()+1 {
+	if p.changed == 0 || p.begun.Load() == 0 && index > p.through.Load()+1 {
 		p.changed = index
 	}
 	p.advance(index, term)
@@ -87,7 +81,9 @@ func (p *progress) settle(epoch, index, term uint64) {
 
 func (p *progress) advance(index, term uint64) {
 	p.through.Store(max(p.through.Load(), index))
-	p.term.Store(max(p.term.Load(), term))
+	if term > p.term.Load() {
+		p.term.Store(term)
+	}
 	if p.wanted != 0 && index >= p.wanted {
 		p.wanted = 0
 		p.news.Broadcast()
@@ -116,5 +112,6 @@ func (p *progress) watch(index uint64) sighting {
 	if p.wanted == 0 || index < p.wanted {
 		p.wanted = index
 	}
-	return sighting{news: p.news.Wait(), idle: p.busy == 0, calls: p.calls}
+	begun := p.begun.Load()
+	return sighting{news: p.news.Wait(), idle: begun == p.ended, calls: begun}
 }
