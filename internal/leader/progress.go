@@ -13,6 +13,8 @@ type progress struct {
 	began time.Time
 	known bool   // it has answered an append in this term
 	has   uint64 // its last index that may agree with the leader's log
+	// announced is the commit index in the latest append.
+	announced uint64
 	// goal was the commit index at set. Under load a sound follower always lacks
 	// something, so what counts is level: it has all that was committed then.
 	goal       uint64
@@ -20,7 +22,10 @@ type progress struct {
 }
 
 func (p *progress) send(req *raft.AppendEntriesRequest, now time.Time) {
-	if req != nil && p.set.IsZero() {
+	if req == nil {
+		return
+	}
+	if p.announced = req.LeaderCommitIndex; p.set.IsZero() {
 		p.goal, p.set = req.LeaderCommitIndex, now
 	}
 }
@@ -30,7 +35,7 @@ func (p *progress) answer(req *raft.AppendEntriesRequest, resp *raft.AppendEntri
 		p.has, p.level = min(resp.LastLog, req.PrevLogEntry), time.Time{}
 		return
 	}
-	if p.has = end(req); p.has >= p.goal && !p.set.IsZero() {
+	if p.has = raftfacts.End(req).Index; p.has >= p.goal && !p.set.IsZero() {
 		p.level, p.set = p.set, time.Time{}
 	}
 }
