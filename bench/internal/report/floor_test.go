@@ -8,8 +8,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 )
 
-func TestFloorTableSetsIdleTimeAgainstFailoverTime(t *testing.T) {
-	s := overheads()
+func floors() *result.Set {
+	s := new(result.Set)
 	add := func(scenario, sys string, percent, ms float64) {
 		k := key(result.ExpRealFloor, scenario, 3, sys)
 		s.Idles = append(s.Idles, result.Idle{Key: k, ClusterPercent: percent})
@@ -17,6 +17,12 @@ func TestFloorTableSetsIdleTimeAgainstFailoverTime(t *testing.T) {
 	}
 	add(result.Loopback, system.Stock, 2, 1500)
 	add(result.WithFloor(200*time.Millisecond), system.Default, 3, 210)
+	return s
+}
+
+func TestFloorTableSetsIdleTimeAgainstFailoverTime(t *testing.T) {
+	s := overheads()
+	s.Add(floors())
 	text := New(s).Markdown()
 	wantLine(t, text, "Stock raft", "1", "2.00", missing, "1500", "1500")
 	wantLine(t, text, "200 ms", "1", "3.00", "1.50", "210", "210")

@@ -45,7 +45,7 @@ func (r Report) Publish(root string) error {
 // tables returns what is to stand in doc under each name.
 func (r Report) tables(doc string) map[string]string {
 	tables := make(map[string]string)
-	for _, s := range append(r.sections(), r.extras()...) {
+	for _, s := range r.sections() {
 		tables[s.name] = s.table.String()
 	}
 	tables["headline"] = keepColumns(r.figures.headline(), doc).String()

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
@@ -44,21 +43,17 @@ func (r Report) sections() []section {
 		{"real-load", "Throughput (real processes; latency in ms)", f.loadTable()},
 		{"real-overhead", "Overhead under load, 5 nodes on loopback (real processes; 95% intervals)", f.overheadTable()},
 		{"real-idle", "Idle processor time on loopback (real processes; 95% intervals)", f.idleTable()},
+		{"real-floor", "Tuning.Floor, 3 nodes on loopback (real processes; a frozen leader; ms)", f.floorTable()},
 		{"real-lease", "Reads under the lease (real processes)", f.leaseTable()},
 		{"real-groups", "Idle groups of three in one process (real sockets; costs are for each group)", f.groupsTable()},
 		{"allocs", "Allocations (Go benchmarks, real)", f.allocTable()},
 	}
 }
 
-// extras are the tables for which the manual need not have a place.
-func (r Report) extras() []section {
-	return []section{{"real-floor", "Tuning.Floor, 3 nodes on loopback (real processes; a frozen leader; ms)", r.figures.floorTable()}}
-}
-
 // Markdown returns all tables. The targets come last.
 func (r Report) Markdown() string {
 	var b strings.Builder
-	for _, s := range append(slices.Concat(r.sections(), r.extras()), section{title: "Targets", table: r.figures.targetTable(true)}) {
+	for _, s := range append(r.sections(), section{title: "Targets", table: r.figures.targetTable(true)}) {
 		if text := s.table.String(); text != "" {
 			fmt.Fprintf(&b, "\n## %s\n\n%s", s.title, text)
 		}

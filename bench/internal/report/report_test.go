@@ -57,6 +57,7 @@ func invented() *result.Set {
 	}
 	s.Add(overheads())
 	s.Add(recovered())
+	s.Add(floors())
 	s.Lives, s.Outages, s.Restarts = lives().Lives, lives().Outages, lives().Restarts
 	return s
 }

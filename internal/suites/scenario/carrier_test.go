@@ -151,6 +151,36 @@ func TestCarrierIsAsSteadyAsStock(t *testing.T) {
 	}
 }
 
+// The log is the table in docs/settings.md.
+func TestAdvisedPoolKeepsTheCarrierFromDialling(t *testing.T) {
+	harness.Long(t)
+	harness.NeedsFullRun(t)
+	t.Parallel()
+	const window = 10 * time.Second
+	for rtt, advised := range map[time.Duration]int{ms: 3, 20 * ms: 3, 100 * ms: 5} {
+		for _, pool := range []int{0, 1, 2, 3, 5} {
+			t.Run(fmt.Sprint(rtt, "/", pool), func(t *testing.T) {
+				harness.Simulate(t, options{RTT: rtt, Network: func(_ *node, cfg *raft.NetworkTransportConfig) { cfg.MaxPool = pool }}, func(s *Sim) {
+					dials := func() (n uint64) {
+						for _, member := range s.Nodes {
+							n += member.Host.Traffic().Dials
+						}
+						return n
+					}
+					blockUDP(s)
+					time.Sleep(window)
+					before := dials()
+					time.Sleep(window)
+					rate := float64(dials()-before) / window.Seconds()
+					if s.Logf("%.1f new connections a second", rate); pool >= advised && rate > 1 {
+						s.Fail()
+					}
+				})
+			})
+		}
+	}
+}
+
 func TestPoolTooSmallForTheCarrierIsWarnedOfOnce(t *testing.T) {
 	t.Parallel()
 	for _, tc := range []struct {
