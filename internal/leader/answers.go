@@ -48,13 +48,6 @@ func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 
 // InstallSnapshot carries one of raft's snapshots of this term, and its answer.
 func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	if instead := g.insteadOf(id, req); instead != nil {
-		var answer raft.AppendEntriesResponse
-		if err := g.AppendEntries(id, target, instead, &answer); err != nil || answer.Success {
-			*resp = raft.InstallSnapshotResponse{RPCHeader: answer.RPCHeader, Term: answer.Term, Success: err == nil}
-			return err
-		}
-	}
 	g.load(req.Size)
 	if req.Size >= filling {
 		data = &bulk{data, g}
@@ -65,17 +58,6 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	}
 	g.answered(id, resp.Term, resp.Success, func(*follower) {})
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
-}
-
-// insteadOf returns an append whose success shows that the follower has all that the snapshot
-// holds, or nil unless the follower has said so.
-func (g *Reign) insteadOf(id raft.ServerID, snapshot *raft.InstallSnapshotRequest) *raft.AppendEntriesRequest {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if f := g.followers[id]; f != nil && g.gate.guarded {
-		return raftfacts.ResumeSnapshot(snapshot, f.stored, f.progress.announced)
-	}
-	return nil
 }
 
 // sending notes an append to a follower, and returns an error if the append must not be sent.

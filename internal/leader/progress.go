@@ -13,8 +13,6 @@ type progress struct {
 	began time.Time
 	known bool   // it has answered an append in this term
 	has   uint64 // its last index that may agree with the leader's log
-	// announced is the commit index in the latest append.
-	announced uint64
 	// goal was the commit index at set. Under load a sound follower always lacks
 	// something, so what counts is level: it has all that was committed then.
 	goal       uint64
@@ -22,10 +20,7 @@ type progress struct {
 }
 
 func (p *progress) send(req *raft.AppendEntriesRequest, now time.Time) {
-	if req == nil {
-		return
-	}
-	if p.announced = req.LeaderCommitIndex; p.set.IsZero() {
+	if req != nil && p.set.IsZero() {
 		p.goal, p.set = req.LeaderCommitIndex, now
 	}
 }

@@ -140,21 +140,6 @@ func Resume(req *raft.AppendEntriesRequest, known Position) *raft.AppendEntriesR
 	return &rest
 }
 
-// ResumeSnapshot is Resume for a snapshot. It returns an empty append that follows known, or nil
-// if the snapshot goes further.
-//
-// Raft also walks back past the start of its own log, and then sends a snapshot that may be older
-// than the follower's. The follower's store drops that one at once, so it can never be restored.
-func ResumeSnapshot(req *raft.InstallSnapshotRequest, known Position, committed uint64) *raft.AppendEntriesRequest {
-	if known.Index == 0 || known.Index < req.LastLogIndex {
-		return nil
-	}
-	empty := Heartbeat(req.RPCHeader, req.Term)
-	// A follower commits up to its own last entry, and those after known may differ from the leader's.
-	empty.PrevLogTerm, empty.PrevLogEntry, empty.LeaderCommitIndex = known.Term, known.Index, min(committed, known.Index)
-	return empty
-}
-
 // ClosesBesideSend reports whether a pipeline is known to bear a Close during a send, which then fails.
 func ClosesBesideSend(p raft.AppendPipeline) bool {
 	t := reflect.TypeOf(p)

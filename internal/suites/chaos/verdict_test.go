@@ -44,6 +44,11 @@ func (n *nemesis) recovers(h *history) error {
 		leader.Unwedge()
 		err = n.converges(h)
 	}
+	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, (*node).DroppedSnapshot) {
+		n.totals.add("stock raft's own: schedules with a snapshot that its receiver drops", 1)
+		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
+		err = n.converges(h)
+	}
 	return err
 }
 

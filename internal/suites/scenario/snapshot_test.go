@@ -257,28 +257,3 @@ func TestSnapshotOfAPastTermDoesNotBlockTheLeader(t *testing.T) {
 		}
 	})
 }
-
-// A store keeps only its latest snapshots, so it drops an older one before raft can restore that.
-func TestFollowerIsSentNoSnapshotOfWhatItHas(t *testing.T) {
-	t.Parallel()
-	harness.Trials(t, 4, options{Raft: trailing(1)}, func(s *Sim) {
-		heir := s.Heir()
-		full := s.Without(s.Incumbent, heir)[0]
-		full.Disk.Fill()
-		for _, n := range []*node{heir, s.Incumbent} {
-			for i := range 3 {
-				s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
-			}
-			time.Sleep(200 * ms)
-			s.Must(n.Raft().Snapshot().Error())
-		}
-		s.Must(s.Incumbent.Write("k", "last", time.Second))
-		time.Sleep(2 * time.Second) // after each failed write raft goes back, and comes to the later snapshot again
-		s.Incumbent.Kill()
-		time.Sleep(2 * time.Second)
-		full.Disk.Repair()
-		if took := s.Outage(); took > time.Second {
-			t.Errorf("nothing committed for %v after the disk was repaired", took)
-		}
-	})
-}

@@ -20,6 +20,7 @@ type snapshotStore struct {
 	mu         sync.Mutex
 	whole      []*snapshotSink // the latest first
 	unreadable bool
+	dropped    bool // the last snapshot was too old to keep
 	openTime   time.Duration
 }
 
@@ -37,6 +38,13 @@ func (n *Node) SpoilSnapshots() {
 	n.snapshots.mu.Lock()
 	defer n.snapshots.mu.Unlock()
 	n.snapshots.unreadable = true
+}
+
+// DroppedSnapshot reports whether the last snapshot that the node stored was older than all that it keeps.
+func (n *Node) DroppedSnapshot() bool {
+	n.snapshots.mu.Lock()
+	defer n.snapshots.mu.Unlock()
+	return n.snapshots.dropped
 }
 
 type snapshotSink struct {
@@ -96,5 +104,6 @@ func (k *snapshotSink) Close() error {
 	k.meta, s.whole = list[0], slices.Insert(s.whole, 0, k)
 	slices.SortStableFunc(s.whole, func(a, b *snapshotSink) int { return cmp.Compare(b.meta.Index, a.meta.Index) })
 	s.whole = slices.Delete(s.whole, min(retained, len(s.whole)), len(s.whole))
+	s.dropped = !slices.Contains(s.whole, k)
 	return nil
 }
