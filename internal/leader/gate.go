@@ -110,10 +110,13 @@ func (g *gate) passed(id string, now time.Time) {
 	}
 }
 
-// pressing reports whether raft is about to give up on the voter.
-func (g *gate) pressing(id string, now time.Time) bool {
+// untilPressing returns how long it is until raft is about to give up on a voter.
+func (g *gate) untilPressing(id string, now time.Time) (left time.Duration, voter bool) {
 	c := g.voters[id]
-	return c != nil && now.Sub(c.passed) > g.raftLease*pressingPercent/100
+	if c == nil {
+		return 0, false
+	}
+	return g.raftLease*pressingPercent/100 - now.Sub(c.passed), true
 }
 
 // refuseAt returns when a held answer must reach raft as a refusal. ok is false
