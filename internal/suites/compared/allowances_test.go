@@ -19,6 +19,7 @@ const (
 	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
+	rttStepAndNoUDP   allowance = "UDP is lost during that step"
 	failedTransfer    allowance = "a transfer that fails holds up commits"
 	warmConnections   allowance = "voters keep connections open to each other"
 	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
@@ -102,6 +103,14 @@ func (s *stage) stockElection() time.Duration { return 4 * s.shape.timeout() }
 // for each percent of loss.
 func (s *stage) allowBlockedTCP() {
 	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
+}
+
+// allowHandshake grants a new connection and a call on it, if commits are still waiting for a longer promise.
+func (s *stage) allowHandshake() {
+	if slices.ContainsFunc(s.grants, func(g grant) bool { return g.allowance == rttStep && time.Now().Before(g.until) }) {
+		rtt := 2 * s.link.Delay
+		s.allowWait(rttStepAndNoUDP, 2*rtt)
+	}
 }
 
 // allowRewarming grants the dials that replace the warm connections from and to some voters.

@@ -109,6 +109,7 @@ func (p *planner) blockUDP() {
 		for _, n := range s.orEveryNode(target) {
 			s.cut(n, s.Without(n), simnet.UDP, bothWays)
 		}
+		s.allowHandshake()
 		s.allowSpareConnections(nobody)
 	})
 }

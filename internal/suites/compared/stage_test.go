@@ -29,6 +29,8 @@ type stage struct {
 	resumes  map[*node]time.Time // of nodes that have stalled
 	spared   int                 // followers: see allowSpareConnections
 
+	failedTransfers int
+
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
 	wasStuck bool
 	// miscounted is set once a stock node may have taken one member's answer for another's.
