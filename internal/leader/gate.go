@@ -110,13 +110,10 @@ func (g *gate) passed(id string, now time.Time) {
 	}
 }
 
-// untilPressing returns how long it is until raft is about to give up on a voter.
-func (g *gate) untilPressing(id string, now time.Time) (left time.Duration, voter bool) {
+// pressing reports whether raft is about to give up on the voter.
+func (g *gate) pressing(id string, now time.Time) bool {
 	c := g.voters[id]
-	if c == nil {
-		return 0, false
-	}
-	return g.raftLease*pressingPercent/100 - now.Sub(c.passed), true
+	return c != nil && now.Sub(c.passed) > g.raftLease*pressingPercent/100
 }
 
 // refuseAt returns when a held answer must reach raft as a refusal. ok is false

@@ -28,7 +28,7 @@ type innerResult struct {
 // heartbeat carries one of raft's own heartbeats. A datagram leaves at once; if
 // its answer is overdue the heartbeat goes over the inner transport too. The first
 // answer to anything sent since the call is returned. When raft's lease is about to
-// run out, an answer to any other heartbeat will do, as an earlier pipelined append's would.
+// run out, an answer to an earlier datagram will do, as an earlier pipelined append's would.
 func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	udp := g.cfg.On()
 	g.mu.Lock()
@@ -42,7 +42,7 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 		return g.refusal
 	}
 	g.call(f)
-	known, mark := f.confirmed, g.cfg.Layer.Mark()
+	known, mark := f.ack.Mark, g.cfg.Layer.Mark()
 	if udp {
 		g.cfg.Layer.Ping(string(id))
 	}
@@ -50,20 +50,11 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 	var slot time.Time // until when the inner transport is put off
 	for ended := g.ctx.Done(); g.refusal == nil; {
 		now := time.Now()
-		var overdue, pressing <-chan time.Time
-		switch {
-		case !udp || !f.innerWorks(now):
-		case f.ack.Mark > mark:
+		if udp && (f.ack.Mark > mark || f.ack.Mark > known && g.gate.pressing(string(id), now)) && f.innerWorks(now) {
 			*resp = raft.AppendEntriesResponse{Term: f.ack.Term, Success: f.ack.OK}
 			return nil
-		case f.confirmed > known:
-			if left, voter := g.gate.untilPressing(string(id), now); voter && left > 0 {
-				pressing = time.After(left)
-			} else if voter {
-				*resp = raft.AppendEntriesResponse{Term: req.Term, Success: true}
-				return nil
-			}
 		}
+		var overdue <-chan time.Time
 		if inner == nil {
 			due := f.overdue
 			if !udp || g.over || !f.udpServes(now) {
@@ -89,7 +80,6 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 			result = &innerResult{err: raftfacts.ErrClosed}
 		case <-news:
 		case <-overdue:
-		case <-pressing:
 		case <-ended:
 			ended = nil
 		}

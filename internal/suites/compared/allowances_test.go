@@ -105,11 +105,17 @@ func (s *stage) allowBlockedTCP() {
 	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
 }
 
-// allowHandshake grants a new connection and a call on it, if commits are still waiting for a longer promise.
+// allowHandshake grants a new connection and a call on it, if commits are still waiting for a longer
+// promise. If those two round trips outlast raft's lease, it grants an election too.
 func (s *stage) allowHandshake() {
-	if slices.ContainsFunc(s.grants, func(g grant) bool { return g.allowance == rttStep && time.Now().Before(g.until) }) {
-		rtt := 2 * s.link.Delay
-		s.allowWait(rttStepAndNoUDP, 2*rtt)
+	if !slices.ContainsFunc(s.grants, func(g grant) bool { return g.allowance == rttStep && time.Now().Before(g.until) }) {
+		return
+	}
+	rtt, term := 2*s.link.Delay, s.Term()
+	if s.allowWait(rttStepAndNoUDP, 2*rtt); 2*rtt > s.shape.lease() {
+		s.allow(rttStepAndNoUDP, elections, 1)
+		wait := s.stockElection()
+		s.grants = append(s.grants, grant{rttStepAndNoUDP, outage, wait.Seconds(), time.Now().Add(wait), func() bool { return s.Term() == term }})
 	}
 }
 
