@@ -87,6 +87,24 @@ func TestUDPIsTheFirstChoiceAndReturns(t *testing.T) {
 	})
 }
 
+// TCP repeats what the cut has lost only long after Et, and no probe says that the leader lives.
+func TestFirstLossOnTheCarrierCausesNoElectionWithoutProbes(t *testing.T) {
+	t.Parallel()
+	noProbes := func(_ *node, cfg *dynatune.Config) { cfg.Dial, cfg.DisableDial = nil, true }
+	harness.Trials(t, 5, options{Plugin: noProbes}, func(s *Sim) {
+		blockUDP(s)
+		time.Sleep(6 * time.Second)
+		s.Net.Isolate(s.Incumbent.Host, simnet.TCP)
+		time.Sleep(100 * ms)
+		for _, f := range s.Followers() {
+			s.Net.Heal(s.Incumbent.Host, f.Host, simnet.TCP)
+			s.Net.Heal(f.Host, s.Incumbent.Host, simnet.TCP)
+		}
+		time.Sleep(3 * time.Second)
+		s.WantNoElection()
+	})
+}
+
 func TestCarrierIsAsSteadyAsStock(t *testing.T) {
 	harness.Long(t)
 	t.Parallel()

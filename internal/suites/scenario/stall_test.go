@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
@@ -49,6 +50,20 @@ func TestPausesWithinTheLeaseCauseNoElection(t *testing.T) {
 			})
 		}
 	}
+}
+
+// The cap leaves no allowance that covers the pause, so only the followers' own lost time excuses it.
+func TestCommonPauseCausesNoElectionThoughTheLeaderWakesLast(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 5, options{Plugin: func(_ *node, cfg *dynatune.Config) { cfg.MaxAllowance = 80 * ms }}, func(s *Sim) {
+		s.Busy()
+		s.Incumbent.Host.Pause()
+		s.Pause(200*ms, s.Followers()...)
+		time.Sleep(20 * ms)
+		s.Incumbent.Host.Resume()
+		time.Sleep(3 * time.Second)
+		s.WantNoElection()
+	})
 }
 
 // A leader that wakes after LeaderLeaseTimeout steps down, unless an answer beats
