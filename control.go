@@ -229,10 +229,7 @@ func (t *Transport) control(w *Watcher) {
 	defer w.untune()
 	t.syncRole()
 	t.current().raft.CheckStats()
-	if t.cfg.DisableEarlyElection {
-		t.driver.Bar(time.Now().Add(t.cfg.Raft.HeartbeatTimeout))
-	}
-	t.layer.Start(w.raft.CurrentTerm(), !t.cfg.DisableEarlyElection && !t.cfg.DisableSuccession)
+	t.start(t.current().raft)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
