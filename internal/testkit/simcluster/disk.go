@@ -23,6 +23,7 @@ type Disk struct {
 	hung        chan struct{} // non-nil while log writes hang
 	failing     bool
 	full        bool
+	monotonic   bool
 }
 
 // A volume is the disk as one process has it open.
@@ -170,7 +171,12 @@ func (v *volume) GetLog(index uint64, log *raft.Log) error {
 func (v *volume) StoreLog(log *raft.Log) error { return v.StoreLogs([]*raft.Log{log}) }
 
 func (v *volume) StoreLogs(logs []*raft.Log) error {
-	return v.write(true, func() error { return v.InmemStore.StoreLogs(logs) })
+	return v.write(true, func() error {
+		if v.disk.monotonic && !v.continuedBy(logs) {
+			return errGap
+		}
+		return v.InmemStore.StoreLogs(logs)
+	})
 }
 
 func (v *volume) DeleteRange(first, last uint64) error {
@@ -180,6 +186,13 @@ func (v *volume) DeleteRange(first, last uint64) error {
 	// entries that it has deleted, and reject every append until it restarts.
 	if v.disk.full {
 		return errFull
+	}
+	low, high := v.bounds()
+	if high == 0 {
+		return nil // the last index of raft's store would wrap around
+	}
+	if v.disk.monotonic && low < first && last < high {
+		return errGap
 	}
 	return v.InmemStore.DeleteRange(first, last)
 }

@@ -2,6 +2,7 @@ package simcluster
 
 import (
 	"encoding/gob"
+	"errors"
 	"io"
 	"maps"
 	"strings"
@@ -12,6 +13,8 @@ import (
 	"github.com/hashicorp/raft"
 )
 
+var errRestore = errors.New("simcluster: the restore failed halfway")
+
 // FSM is a key-value map that remembers what it applied. A command is "key=value".
 type FSM struct {
 	mu    sync.Mutex
@@ -21,6 +24,7 @@ type FSM struct {
 	hang         atomic.Int64
 	snapshotTime atomic.Int64
 	applyTime    atomic.Int64
+	badRestores  int
 	padding      int // of each snapshot, in bytes
 	applied      func(term uint64)
 }
@@ -63,6 +67,13 @@ func (f *FSM) HangSnapshot(d time.Duration) { f.snapshotTime.Store(int64(d)) }
 // SetApplyTime makes every Apply take the given time, until the node restarts.
 func (f *FSM) SetApplyTime(d time.Duration) { f.applyTime.Store(int64(d)) }
 
+// FailRestores makes the next n calls of Restore drop the state, and then fail.
+func (f *FSM) FailRestores(n int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.badRestores = n
+}
+
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
 	time.Sleep(time.Duration(f.hang.Swap(0) + f.applyTime.Load()))
@@ -93,6 +104,11 @@ func (f *FSM) Restore(r io.ReadCloser) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.badRestores > 0 {
+		f.badRestores--
+		f.state = newFSM().state
+		return errRestore
+	}
 	f.state = state
 	return nil
 }
