@@ -1,7 +1,6 @@
 package dynatune_test
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"go/ast"
@@ -19,11 +18,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hashicorp/raft"
-
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
-	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -124,64 +120,22 @@ func TestGoInTheDocsCompiles(t *testing.T) {
 	}
 }
 
-// adopt holds the README's first block of Go, with its errors checked.
-func adopt(t *testing.T, h *realhost.Host) (read func(context.Context) error) {
-	tcp, conf := realhost.TCPTransport(t, realhost.FreeAddr(t), nil), realhost.RaftConfig(h.ID)
-	fsm, logs, stable, snaps := &raft.MockFSM{}, h.Store, h.Store, raft.NewInmemSnapshotStore()
-
-	// README begins
-	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
-	check(t, err)
-	r, err := raft.NewRaft(conf, trans.TrackFSM(fsm), logs, stable, snaps, trans)
-	check(t, err)
-	watcher, err := dynatune.Watch(r, trans)
-	check(t, err)
-	read = func(ctx context.Context) (err error) {
-		err = watcher.ReadBarrier(ctx) // before each read of fsm; the error names the leader
-		// README ends
-		if writes := len(fsm.Logs()); err == nil && writes == 0 {
-			t.Errorf("%s has missed the write", h.ID)
-		}
-		return err
-	}
-
-	t.Cleanup(func() { _ = r.Shutdown().Error() })
-	if got := watcher.ReloadableConfig().HeartbeatTimeout; got != conf.HeartbeatTimeout {
-		t.Errorf("the watcher has a time-out of %v, want %v", got, conf.HeartbeatTimeout)
-	}
-	h.Trans, h.Raft = trans, r
-	return read
-}
-
-func TestReadmeSnippetFailsOver(t *testing.T) {
-	t.Parallel()
-	source, err := os.ReadFile("docs_test.go")
+func TestReadmesPatchIsWhatTheAdoptersStoryRuns(t *testing.T) {
+	source, err := os.ReadFile("integration_test.go")
 	check(t, err)
 	_, run, _ := strings.Cut(string(source), "// README begins\n")
 	run, _, _ = strings.Cut(run, "// README ends\n")
 	statements := func(code string) (lines []string) {
 		for line := range strings.Lines(code) {
-			if line = strings.TrimSpace(line); line != "" && line != "check(t, err)" && !strings.HasPrefix(line, "read = func") {
+			if line = strings.TrimSpace(line); line != "" && line != "check(t, err)" && !strings.HasPrefix(line, "a.readBarrier = func") {
 				lines = append(lines, line)
 			}
 		}
 		return lines
 	}
 	if shown := goBlock.FindStringSubmatch(pages(t)["README.md"]); shown == nil || !slices.Equal(statements(shown[1]), statements(run)) {
-		t.Fatalf("the first block of Go in README.md is not what adopt runs:\n%s", run)
+		t.Fatalf("the first block of Go in README.md is not what integration_test.go runs:\n%s", run)
 	}
-
-	hosts := realhost.New("a", "b", "c")
-	var reads []func(context.Context) error
-	for _, h := range hosts {
-		reads = append(reads, adopt(t, h))
-	}
-	realhost.Bootstrap(t, hosts)
-	realhost.AwaitArmed(t, hosts) // it commits a write
-	for _, read := range reads {
-		check(t, read(t.Context()))
-	}
-	realhost.WantSuccession(t, hosts)
 }
 
 func TestDocsLinkToFilesThatExist(t *testing.T) {
