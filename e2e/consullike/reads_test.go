@@ -9,10 +9,15 @@ import (
 	"github.com/hashicorp/consul/api"
 )
 
-// A forwarded read would leave the follower's own copy behind, until the leader's next append.
 func TestFollowerAnswersADefaultReadFromItsOwnCopy(t *testing.T) {
 	t.Parallel()
 	leader, followers := startCluster(t, 3).settle()
+	wantOwnCopies(t, leader, followers)
+}
+
+// A forwarded read would leave the follower's own copy behind, until the leader's next append.
+func wantOwnCopies(t *testing.T, leader *agent, followers cluster) {
+	t.Helper()
 	for i := range 20 {
 		want, follower := strconv.Itoa(i), followers[i%2]
 		leader.put("k", want)

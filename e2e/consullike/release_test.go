@@ -16,8 +16,15 @@ const releasedDir = root + "/released"
 // A release is the hash of a released commit.
 type release string
 
-// firstRelease is the only one whose agents cannot agree on keys.
-const firstRelease release = "97ddc29822e559261bdc05561faf8a420dd388b5"
+const (
+	firstRelease  release = "97ddc29822e559261bdc05561faf8a420dd388b5"
+	secondRelease release = "b9c3d012fce8bb3aba222281e699922df391665f"
+)
+
+func (r release) agreesOnKeys() bool { return r != firstRelease }
+
+// asksPeers reports whether the release has the messages of Drain and of a follower's ReadBarrier.
+func (r release) asksPeers() bool { return r != firstRelease && r != secondRelease }
 
 // releases returns every release, oldest first.
 func releases(t *testing.T) (all []release) {

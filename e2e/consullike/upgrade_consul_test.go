@@ -18,7 +18,7 @@ func TestUpgradeConsulLike(t *testing.T) {
 
 func TestUpgradeConsulLikeWithAgreedKeys(t *testing.T) {
 	fromEachRelease(t, func(t *testing.T, from release) {
-		if from == firstRelease {
+		if !from.agreesOnKeys() {
 			t.Skip("this release needs a given key")
 		}
 		upgradeAgents(t, from, "")
@@ -48,6 +48,34 @@ func upgradeAgentsData(t *testing.T, from release) {
 		a.awaitOutput("restored from snapshot")
 	}
 	readBack(t, s, slices.Concat(first, last))
+}
+
+func TestUpgradeConsulLikeReadsAndDrainsBothWays(t *testing.T) {
+	fromEachRelease(t, func(t *testing.T, from release) {
+		if !from.asksPeers() {
+			t.Skip("this release has no reads on followers, and no Drain")
+		}
+		released, current := from.builds(t, "consul-like")
+		t.Run("an old server among new ones", func(t *testing.T) { readAndDrain(t, released, current) })
+		t.Run("a new server among old ones", func(t *testing.T) { readAndDrain(t, current, released) })
+	})
+}
+
+// readAndDrain has one agent of the odd program lead, and then follow. No client writes
+// while it drains, so it depends on the others' answers.
+func readAndDrain(t *testing.T, odd, others string) {
+	// The tolerance keeps a stall of the machine from causing an election.
+	c := newCluster(t, upgradeSize, key, "-raft-multiplier", "3", "-pause-tolerance", "2s")
+	c[0].program, c[1].program, c[2].program = odd, others, others
+	s := agents{t, c.start()}
+	for _, leader := range []int{0, 1} {
+		makeLeader(t, s, leader)
+		wantOwnCopies(t, c[leader], c.without(c[leader]))
+		if c[0].terminate(); strings.Contains(c[0].output(), undrained) {
+			t.Errorf("while %s led, %s logged %q", c[leader].name, c[0].name, c[0].output())
+		}
+		s.launch(0, odd)
+	}
 }
 
 func TestUpgradeConsulLikeWithoutKey(t *testing.T) { fromEachRelease(t, joinWithoutKey) }
