@@ -108,8 +108,8 @@ func joinWithoutKey(t *testing.T, from release) {
 	if path := leader.path(keyless); path != "inner" {
 		t.Errorf("the path to the agent without a key is %q, want inner", path)
 	}
-	// Raft says this of any newcomer.
-	joining := regexp.MustCompile(`updating configuration|added peer|appendEntries rejected|pipelining replication|accepted connection`)
+	// Raft says this of any newcomer. A release that has events also reports its path, and the machine's stalls.
+	joining := regexp.MustCompile(`updating configuration|added peer|appendEntries rejected|pipelining replication|accepted connection|event=(path-changed|disarmed|allowance-changed)`)
 	for i, a := range old {
 		var lines []string
 		for line := range strings.Lines(strings.TrimPrefix(a.output(), before[i])) {
