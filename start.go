@@ -11,5 +11,8 @@ func (t *Transport) start(r *raftfacts.Raft) {
 	if t.cfg.DisableEarlyElection {
 		t.driver.Bar(time.Now().Add(t.cfg.Raft.HeartbeatTimeout))
 	}
+	if r.MayBeRecovered() {
+		t.layer.Recovered()
+	}
 	t.layer.Start(r.CurrentTerm(), !t.cfg.DisableEarlyElection && !t.cfg.DisableSuccession)
 }

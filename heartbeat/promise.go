@@ -53,7 +53,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		n.noteTransfer(v.Term)
 	}
 	err = n.await(ctx, func(now time.Time) time.Time {
-		until := n.promise.Bound(ledger.Vote(v))
+		until := n.promise.Bound(ledger.Vote{Term: v.Term, Transfer: v.Transfer})
 		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
 		loyal := n.mode == Active && n.leader != "" && n.leader != v.Candidate && v.Term > n.term
 		if loyal && !lost && !v.Transfer {
@@ -93,7 +93,7 @@ func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) er
 	}
 	n.hostEntered(term, time.Now())
 	return n.await(ctx, func(time.Time) time.Time {
-		return n.promise.Bound(ledger.Vote{Candidate: n.cfg.ID, Term: term, Transfer: transfer})
+		return n.promise.Bound(ledger.Vote{Term: term, Transfer: transfer})
 	})
 }
 
@@ -154,7 +154,7 @@ func (n *Node) AssumePromiseFor(d time.Duration) {
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
 	defer n.unlock()
-	return n.makePromise(leader, term, false, time.Now()), n.detector.Timeout()
+	return n.makePromise(ledger.Reign{Leader: leader, Term: term}, false, time.Now()), n.detector.Timeout()
 }
 
 // bound reports whether a long promise from this node's start, or from before it was tuned, still
@@ -180,8 +180,8 @@ func (n *Node) mayBeFar(now time.Time) bool {
 	return n.detector.MayExceed(ledger.FarRTT, distance, MaxPromise, now)
 }
 
-func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	if n.mode != Active || term != n.term || leader != n.leader || n.detector.Gone() {
+func (n *Node) makePromise(r ledger.Reign, firm bool, now time.Time) time.Duration {
+	if n.mode != Active || r.Term != n.term || r.Leader != n.leader || n.detector.Gone() {
 		return 0
 	}
 	d := n.detector.Promise(firm, now)
@@ -190,7 +190,7 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 	} else {
 		d = min(d, ledger.Limit(n.leastTimeout()))
 	}
-	if !n.promise.Promise(leader, term, firm, now, d) {
+	if !n.promise.Promise(r, firm, now, d) {
 		return 0
 	}
 	if !n.detector.Params().Tuned {
@@ -199,21 +199,25 @@ func (n *Node) makePromise(leader string, term uint64, firm bool, now time.Time)
 	return d
 }
 
+func reignOf(l *link, m *wire.Message) ledger.Reign {
+	return ledger.Reign{Leader: l.ID, Run: m.Session, Term: m.Term}
+}
+
 // noteLease tells the ledger what a heartbeat says of its sender's lease.
 func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
+	r := reignOf(l, m)
 	if m.Flags&wire.BeatWaiver != 0 {
 		n.signs.waiver(m.Term, now)
-		n.promise.Waive(m.Term)
+		n.promise.Waive(r, now)
 		n.released.Broadcast()
 		return
 	}
-	n.promise.Claim(m.Term)
 	if m.Flags&wire.BeatLease != 0 {
 		// It was sent after the datagram that it echoes.
-		n.promise.Vouch(l.ID, m.Term, n.epoch.Add(m.EchoTS), now)
+		n.promise.Vouch(r, n.epoch.Add(m.EchoTS), now)
 	}
 	if m.Flags&wire.BeatRetracted != 0 {
-		n.promise.Retracted(l.ID, m.Term, n.epoch.Add(m.EchoTS))
+		n.promise.Retracted(r, n.epoch.Add(m.EchoTS))
 		n.untuned = instant.Min(n.untuned, n.promise.Until())
 		n.released.Broadcast()
 	}

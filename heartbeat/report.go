@@ -81,6 +81,8 @@ func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
 func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	suspects := m.Flags&wire.ReportSuspect != 0
 	if m.Flags&wire.ReportResigned != 0 {
+		n.promise.Release(reignOf(l, m))
+		n.released.Broadcast()
 		n.handleResignation(l, m.Term, suspects, now)
 		if m.Flags&wire.ReportCutOff != 0 && m.Term == n.term && l.ID == n.leader {
 			n.detector.CutOff()
@@ -108,8 +110,6 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 	if !l.member && term != n.term {
 		return
 	}
-	n.promise.Release(term)
-	n.released.Broadcast()
 	// This may be the first that the node hears of the term. It enters none that
 	// its host will never learn of.
 	if term == n.term && !n.detector.Gone() || term > n.term && !n.cfg.HostTerms {

@@ -12,6 +12,7 @@ import (
 // start is what lets voters that have just started find out that no leader is left.
 type start struct {
 	begun, early bool
+	recovered    bool   // the membership may have been rewritten by hand
 	claimed      uint64 // the term that the host leads, even if the node has refused it, or 0
 	leader       string // the latest that this run has known
 	ended        bool   // the present term's elected leader is known to have left office
@@ -30,6 +31,15 @@ func (n *Node) Start(term uint64, early bool) {
 	n.hostEntered(term, now)
 	n.start.begun, n.start.early = true, early
 	n.kick()
+}
+
+// Recovered says that the host's membership may have been rewritten by hand, and so may leave out a
+// leader that still holds the lease. Until the node knows a leader, it gives no word and lifts no
+// assumed promise. Call it before [Node.Start], in every run until the new membership has had a leader.
+func (n *Node) Recovered() {
+	n.mu.Lock()
+	defer n.unlock()
+	n.start.recovered = true
 }
 
 // starting reports whether the node has yet to know a leader, or to wait for one.
@@ -65,8 +75,9 @@ func (n *Node) word(now time.Time) (ledger.Word, bool) {
 	s := &n.start
 	l := n.links[s.leader]
 	outsider := s.leader != "" && s.leader != n.cfg.ID && (l == nil || !l.voter())
+	unsure := s.recovered && s.leader == ""
 	return ledger.Word{Since: now, Term: n.term, Ended: s.ended, Group: n.group},
-		s.begun && s.claimed == 0 && n.voter && !outsider
+		s.begun && s.claimed == 0 && n.voter && !outsider && !unsure
 }
 
 // takeWord notes the word in a welcome, which answers something that was sent at the given time.

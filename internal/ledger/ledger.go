@@ -4,8 +4,8 @@
 //
 // A promise is a voter's word to help elect no other leader for a while. The rule:
 //
-//  1. A promise ends when its time is up, or on the word of a leader whose term is
-//     no earlier than that of the promise.
+//  1. A promise ends when its time is up, or on the word of the leader that it was
+//     made to, in the same run and term.
 //  2. A voter that has forgotten its promises assumes one of length [Limit], to a
 //     leader and term unknown, so that no leader's word can end it. It learns the
 //     term only from a leader that has held the lease since: no later one existed then.
@@ -15,6 +15,7 @@
 //  4. An assumed promise is lifted once nobody can count on it. That takes a [Word],
 //     given since the voter forgot and in the same configuration, from every voter,
 //     or from a quorum that is in one term and knows that its leader has left office.
+//     A voter whose membership may have been rewritten gives no word, not even to itself.
 //
 // So while one node has the lease, no other can gather a quorum of votes.
 package ledger

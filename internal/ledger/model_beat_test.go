@@ -85,17 +85,15 @@ func (m *model) deliver(w world, i int, msg message, older int) {
 
 // noteBeat ignores raft's term, as the layer does just after a restart.
 func (m *model) noteBeat(w *world, i int, msg message) {
-	v, leader, t := w.voter(i), names[w.candidate(msg.term)], uint64(msg.term)
+	v, r := w.voter(i), w.reign(msg.term)
 	if msg.waiver {
-		v.Waive(t)
-	} else {
-		v.Claim(t)
+		v.Waive(r, present)
 	}
 	if msg.lease {
-		v.Vouch(leader, t, echoTimes[msg.echo], present)
+		v.Vouch(r, echoTimes[msg.echo], present)
 	}
 	if msg.retract {
-		v.Retracted(leader, t, echoTimes[msg.echo])
+		v.Retracted(r, echoTimes[msg.echo])
 	}
 	w.setVoter(i, &v)
 }
@@ -133,19 +131,21 @@ func (m *model) promise(w world, i int, msg message) {
 }
 
 func (m *model) promiseFor(w world, i int, answer message, length ticks) {
-	v, leader, t := w.voter(i), names[w.candidate(answer.term)], uint64(answer.term)
+	v, r := w.voter(i), w.reign(answer.term)
 	d, firm := span(length), answer.kind == ack
 	if firm {
 		d = min(d, Limit(span(m.timeout)))
+	} else {
+		r.Run = 0
 	}
-	if v.Promise(leader, t, firm, present, d) {
+	if v.Promise(r, firm, present, d) {
 		answer.promise = ticks(d / voterTick)
 		answer.retract = firm && m.retractions && v.Retract(present, d)
 	}
 	if answer.retract {
 		answer.echo = sinceAsking
 		if m.flaw == retractWithoutConsent {
-			v.Retracted(leader, t, present)
+			v.Retracted(r, present)
 		}
 	}
 	w.setVoter(i, &v)

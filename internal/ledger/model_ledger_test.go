@@ -4,6 +4,7 @@ package ledger
 // a world, and packs what the ledger made of it.
 
 import (
+	"cmp"
 	"reflect"
 	"testing"
 	"time"
@@ -45,20 +46,48 @@ func ticksUntil(end time.Time, tick time.Duration) ticks {
 }
 
 type packedVoter struct {
-	term, waiver, votes, voting uint8
-	end, firm, recent, assumed  ticks
-	asked                       bool
+	latest, former  packedDebt
+	votes, voting   uint8
+	recent, assumed ticks
+	asked           bool
+}
+
+type packedDebt struct {
+	reign     uint8
+	end, firm ticks
+	waived    bool
+	runless   bool // only the inner transport has been heard
+}
+
+func (w *world) debt(p packedDebt) debt {
+	d := debt{to: w.reign(p.reign), end: deadline(p.end, voterTick), firm: deadline(p.firm, voterTick), waived: p.waived}
+	if p.runless {
+		d.to.Run = 0
+	}
+	return d
+}
+
+// packDebt drops a debt that can have no effect any more.
+func packDebt(d debt) packedDebt {
+	p := packedDebt{
+		reign: uint8(cmp.Or(d.to.Run, d.to.Term)), runless: d.to.Run == 0,
+		end: ticksUntil(d.end, voterTick), firm: ticksUntil(d.firm, voterTick), waived: d.waived,
+	}
+	return p.pruned()
+}
+
+func (p packedDebt) pruned() packedDebt {
+	if p.end == 0 && p.firm == 0 && !p.waived {
+		return packedDebt{}
+	}
+	return p
 }
 
 func (w *world) voter(i int) Voter {
 	p := &w.nodes[i].owes
 	v := Voter{
-		term: uint64(p.term), waiver: uint64(p.waiver), votes: int(p.votes), voting: uint64(p.voting),
-		end: deadline(p.end, voterTick), firm: deadline(p.firm, voterTick), recent: deadline(p.recent, voterTick),
-		assumedEnd: deadline(p.assumed, voterTick), forgotAt: echoTimes[beforeAsking],
-	}
-	if p.term > 0 {
-		v.leader = names[w.candidate(p.term)]
+		latest: w.debt(p.latest), former: w.debt(p.former), votes: int(p.votes), voting: uint64(p.voting),
+		recent: deadline(p.recent, voterTick), assumedEnd: deadline(p.assumed, voterTick), forgotAt: echoTimes[beforeAsking],
 	}
 	if p.asked {
 		v.askedAt = echoTimes[sinceAsking]
@@ -68,9 +97,9 @@ func (w *world) voter(i int) Voter {
 
 func (w *world) setVoter(i int, v *Voter) {
 	n := &w.nodes[i]
+	v.former.waived = false // no promise is added to a former debt
 	n.owes = packedVoter{
-		term: uint8(v.term), waiver: uint8(v.waiver), votes: uint8(v.votes), voting: uint8(v.voting),
-		end: ticksUntil(v.end, voterTick), firm: ticksUntil(v.firm, voterTick),
+		latest: packDebt(v.latest), former: packDebt(v.former), votes: uint8(v.votes), voting: uint8(v.voting),
 		assumed: ticksUntil(v.assumedEnd, voterTick), asked: !v.askedAt.IsZero(),
 	}
 	if n.owes.asked { // else it is overwritten before it is read
@@ -159,7 +188,8 @@ func (p posting) apply(voters int) outcome {
 // A field that the model does not pack would be reset at every step, unnoticed.
 func TestModelKnowsEveryField(t *testing.T) {
 	for typ, want := range map[reflect.Type]int{
-		reflect.TypeFor[Voter](): 11, reflect.TypeFor[Lease](): 4, reflect.TypeFor[credit](): 3,
+		reflect.TypeFor[Voter](): 8, reflect.TypeFor[debt](): 4, reflect.TypeFor[Reign](): 3,
+		reflect.TypeFor[Lease](): 4, reflect.TypeFor[credit](): 3,
 	} {
 		if got := typ.NumField(); got != want {
 			t.Errorf("%v has %d fields, and the model knows %d", typ, got, want)

@@ -11,6 +11,7 @@ func (m *model) start() world {
 			w.nodes[i].logTerm = 1
 		}
 	}
+	w.nodes[0].outside[recoveredConfig] = m.recoveries
 	w.nodes[0].stood[1], w.terms[1].phase = true, led
 	return w
 }
@@ -40,6 +41,12 @@ func (m *model) steps(w *world) {
 	for i := range m.voters {
 		m.network(w, i)
 		m.lift(w, i)
+		if m.ghost > 0 && !w.leads(i) {
+			m.haunt(w, i, m.ghost)
+		}
+		if m.recoveries {
+			m.recoverNode(*w, i)
+		}
 		if w.nodes[i].casting > 0 {
 			next = *w
 			m.cast(&next, i)
@@ -82,7 +89,7 @@ func (m *model) releases(w *world, t uint8) {
 			continue
 		}
 		next, v := *w, w.voter(i)
-		v.Release(uint64(t))
+		v.Release(w.reign(t))
 		next.setVoter(i, &v)
 		m.tell(&next, event{what: "$node hears that the leader of term $term has resigned", node: i, term: t})
 		m.emit(next)
@@ -98,13 +105,9 @@ func (m *model) restart(w world, i int) {
 	if !n.mayForget() || m.lastWitness(&w, i) {
 		return
 	}
-	w.stepDown(i)
 	w.restarts++
-	n.owes, n.off, n.loyal, n.casting, n.insists = packedVoter{}, false, 0, 0, false
-	n.drop(func(msg message) bool { return msg.kind == beat })
-	n.backdate(noEcho)
-	m.forget(&w, i)
-	m.tell(&w, event{what: "$node restarts with term $term", node: i, term: n.stored})
+	n.recovered = n.recovered && m.flaw != recoveryForgotten
+	m.reboot(&w, i)
 	m.emit(w)
 	if m.wipes {
 		// Raft is unsafe if a wiped server acts in a term before the one that it has
@@ -113,6 +116,16 @@ func (m *model) restart(w world, i int) {
 		m.tell(&w, event{what: "$node has been wiped", node: i})
 		m.emit(w)
 	}
+}
+
+func (m *model) reboot(w *world, i int) {
+	n := &w.nodes[i]
+	w.stepDown(i)
+	n.owes, n.off, n.loyal, n.casting, n.insists = packedVoter{}, false, 0, 0, false
+	n.drop(func(msg message) bool { return msg.kind == beat })
+	n.backdate(noEcho)
+	m.forget(w, i)
+	m.tell(w, event{what: "$node restarts with term $term", node: i, term: n.stored})
 }
 
 func (m *model) switchMode(w world, i int) {

@@ -18,6 +18,9 @@ type scope struct {
 	resignations       bool
 	retractions        bool
 
+	ghost      uint8 // the reign of a leader that has outlived its group, if any
+	recoveries bool  // servers may be given a membership that leaves the first leader out
+
 	lifts   bool  // voters give their words
 	wipes   bool  // a restart may lose the disk
 	changes uint8 // of membership
@@ -54,6 +57,14 @@ const (
 	speakUnderOutsider
 	speakOwingNothing // in place of silence under a leader that is removing itself
 	allForgetOutsider
+	laterTermReleases
+	laterTermWaives
+	laterTermReplaces
+	latestTermExempts
+	runIgnored
+	ghostVouches
+	speakWhenRecovered
+	recoveryForgotten
 )
 
 var (
@@ -88,7 +99,7 @@ var (
 	// that then fails to store the term.
 	fiveScope = scope{
 		name: "5 voters, restarts", voters: 5, terms: 3, timeout: 1, udp: short,
-		restarts: 1, hungStores: true,
+		restarts: 1, hungStores: true, resignations: true,
 	}
 	liftScope = scope{
 		name: "3 voters, lifts and wipes", voters: 3, terms: 3, timeout: 1, udp: short,
@@ -106,9 +117,25 @@ var (
 		name: "4 voters, lifts and a removal", voters: 4, terms: 2, timeout: 1, udp: short,
 		restarts: 1, changes: 1, outsidersCount: true, lifts: true,
 	}
+	anewScope = scope{
+		name: "3 voters, a leader of a wiped group", voters: 3, terms: 2, timeout: 1, udp: short,
+		restarts: 1, ghost: laterGhost,
+	}
+	twinScope = scope{
+		name: "3 voters, another run of the leader", voters: 3, terms: 2, timeout: 2, udp: both,
+		retractions: true, ghost: twinGhost,
+	}
+	recoveryScope = scope{
+		name: "3 voters, lifts and recoveries", voters: 3, terms: 3, timeout: 1, udp: short,
+		restarts: 1, recoveries: true, lifts: true,
+	}
+	survivorScope = scope{
+		name: "2 voters, lifts and a sole survivor", voters: 2, terms: 3, timeout: 1, udp: short,
+		restarts: 2, recoveries: true, lifts: true,
+	}
 )
 
-var quickScopes = []scope{restartScope, modeScope, slowVoteScope, retractionScope, liftScope}
+var quickScopes = []scope{restartScope, modeScope, slowVoteScope, retractionScope, liftScope, anewScope, twinScope, survivorScope}
 
 var usualScopes = []scope{
 	farScope,
@@ -116,6 +143,11 @@ var usualScopes = []scope{
 	contestScope,
 	removalScope,
 	fourRemovalScope,
+	recoveryScope,
+	{
+		name: "3 voters, a leader of a wiped group and three terms", voters: 3, terms: 3, timeout: 1, udp: short,
+		resignations: true, ghost: laterGhost,
+	},
 	{
 		name: "2 voters and a spare, lifts", voters: 3, spares: 1, terms: 3, timeout: 1, udp: short,
 		restarts: 1, changes: 1, lifts: true,
@@ -191,10 +223,6 @@ var deepScopes = []scope{
 	{
 		name: "4 voters, delays", voters: 4, terms: 3, timeout: 1, udp: short,
 		delayed: 1, restarts: 1, hungStores: true, resignations: true,
-	},
-	{
-		name: "5 voters, resignations", voters: 5, terms: 3, timeout: 1, udp: short,
-		restarts: 1, hungStores: true, resignations: true,
 	},
 	{
 		name: "5 voters, transfers", voters: 5, terms: 3, timeout: 1, udp: short,

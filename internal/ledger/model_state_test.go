@@ -70,6 +70,8 @@ type node struct {
 	outside         [maxConfigs]bool // by configuration: it is no voter there
 	outsider        uint8            // the term of a leader whose removal it has stored in this run
 
+	recovered bool // its log is as RecoverCluster left it
+
 	wiped bool
 	ear   uint8 // while it assumes a promise: where in said, from 1, the others keep its words
 	said  [maxEars][maxConfigs]saying
@@ -198,7 +200,11 @@ func (w *world) age(oldest ticks) {
 	}
 	for i := range w.nodes {
 		n := &w.nodes[i]
-		run(&n.loyal, &n.owes.end, &n.owes.firm, &n.owes.recent, &n.owes.assumed)
+		run(&n.loyal, &n.owes.recent, &n.owes.assumed)
+		for _, d := range []*packedDebt{&n.owes.latest, &n.owes.former} {
+			run(&d.end, &d.firm)
+			*d = d.pruned()
+		}
 		for t := range n.links {
 			l := &n.links[t]
 			run(&l.credit[leaseBook], &l.credit[gateBook])

@@ -36,8 +36,8 @@ func TestModel(t *testing.T) {
 			if !r.leased || !r.lastWon {
 				t.Errorf("the scope proves nothing: a lease held: %v; the last term was won: %v", r.leased, r.lastWon)
 			}
-			// With two terms, a search ends before the first leader can give its word.
-			if s.lifts && (r.lifted.byQuorum == 0 || r.lifted.byAll == 0 && s.terms > 2) {
+			// With two terms, a search ends before the first leader can give its word. Of two voters, a quorum is all.
+			if s.lifts && (r.lifted.byQuorum == 0 && s.voters > 2 || r.lifted.byAll == 0 && s.terms > 2) {
 				t.Errorf("the scope leaves a way of lifting untried: %+v", r.lifted)
 			}
 			t.Logf("%s: %d states, %d lifts by all voters and %d by a quorum",
@@ -67,6 +67,15 @@ func TestModelFindsFlaws(t *testing.T) {
 		{"a voter gives its word under a leader that is removing itself", speakUnderOutsider, fourRemovalScope},
 		{"it does so only while it owes no known promise", speakOwingNothing, fourRemovalScope},
 		{"every voter forgets a leader that is removing itself", allForgetOutsider, removalScope},
+		{"the resignation of a later term ends a promise", laterTermReleases, anewScope},
+		{"the waiver of a later term ends a firm promise", laterTermWaives, anewScope},
+		{"a promise in a later term replaces the one before", laterTermReplaces, anewScope},
+		{"a vote is free if its term is before that of the latest promise", latestTermExempts, anewScope},
+		{"another run passes for the leader", runIgnored, twinScope},
+		{"a leader of a wiped group vouches for a forgotten promise", ghostVouches, anewScope},
+		{"a recovered server gives its word", speakWhenRecovered, recoveryScope},
+		{"a sole survivor takes its own word", speakWhenRecovered, survivorScope},
+		{"a recovered server gives its word after another restart", recoveryForgotten, survivorScope},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()

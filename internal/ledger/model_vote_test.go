@@ -11,7 +11,7 @@ func (m *model) elections(w *world) {
 		case unused:
 			for i := range m.voters {
 				m.stand(*w, i, t, false)
-				if w.blessed {
+				if w.blessed || m.ghost > 0 { // a ghost can send a TimeoutNow too
 					m.stand(*w, i, t, true)
 				}
 			}
@@ -43,15 +43,18 @@ func (m *model) stand(w world, i int, t uint8, flagged bool) {
 func (m *model) canvass(w world, t uint8, first int) {
 	m.win(w, t)
 	for i := first; i < m.voters; i++ {
-		if n := &w.nodes[i]; n.stored < t && n.casting == 0 && !w.bound(i, t) {
+		if n := &w.nodes[i]; n.stored < t && n.casting == 0 && !m.bound(&w, i, t) {
 			m.vote(w, i, t)
 		}
 	}
 }
 
-func (w *world) bound(i int, t uint8) bool {
+func (m *model) bound(w *world, i int, t uint8) bool {
 	v := w.voter(i)
-	vote := Vote{Candidate: names[w.candidate(t)], Term: uint64(t), Transfer: w.terms[t].flagged}
+	vote := Vote{Term: uint64(t), Transfer: w.terms[t].flagged}
+	if m.flaw == latestTermExempts && vote.Term <= v.latest.to.Term {
+		v.former = debt{}
+	}
 	return v.Bound(vote).After(present)
 }
 
@@ -100,7 +103,7 @@ func (m *model) cast(w *world, i int) bool {
 func (m *model) win(w world, t uint8) {
 	i := w.candidate(t)
 	elected := m.quorum(&w, w.nodes[i].config, func(n *node) bool { return n.voted[t] || n.stood[t] })
-	if !elected || w.nodes[i].stored != t || w.bound(i, t) {
+	if !elected || w.nodes[i].stored != t || m.bound(&w, i, t) {
 		return
 	}
 	for j := range m.voters {

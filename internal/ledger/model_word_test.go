@@ -34,8 +34,10 @@ func (m *model) speaks(w *world, i int) bool {
 	switch {
 	case w.leads(i):
 		return m.flaw == speakWhileLeading
+	case w.doubts(i):
+		return m.flaw == speakWhenRecovered
 	case m.flaw == speakOwingNothing:
-		return n.owes.end == 0
+		return n.owes.latest.end == 0
 	default:
 		return !w.heedsOutsider(i)
 	}

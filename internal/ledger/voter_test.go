@@ -7,50 +7,65 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
+var (
+	reignL = Reign{"L", 1, 5}
+	reignM = Reign{"M", 1, 6}
+)
+
 // owing has promised L, the leader of term 5, until 1 s firmly and until 2 s in all.
 func owing() *Voter {
 	var v Voter
-	v.Promise("L", 5, true, at(0), time.Second)
-	v.Promise("L", 5, false, at(0), 2*time.Second)
+	v.Promise(reignL, true, at(0), time.Second)
+	v.Promise(reignL, false, at(0), 2*time.Second)
 	return &v
 }
 
 func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 	const ms = time.Millisecond
 	forget := func(v *Voter) { *v = Voter{}; v.Forget(at(100), 5*time.Second) }
-	vouch := func(v *Voter, since int) { forget(v); v.Vouch("L", 5, at(since), at(200)) }
-	firm := func(v *Voter) { v.Promise("L", 5, true, at(100), time.Second) }
-	ask := func(v *Voter) { v.Promise("L", 5, true, at(100), 200*ms); v.Retract(at(100), 200*ms) }
+	vouch := func(v *Voter, since int) { forget(v); v.Vouch(reignL, at(since), at(200)) }
+	firm := func(v *Voter) { v.Promise(reignL, true, at(100), time.Second) }
+	later := func(v *Voter) { v.Promise(reignM, true, at(100), 200*ms) }
+	ask := func(v *Voter) { v.Promise(reignL, true, at(100), 200*ms); v.Retract(at(100), 200*ms) }
 	for _, c := range []struct {
 		name            string
 		then            func(*Voter)
 		plain, transfer int // until when a vote for another in term 9 waits
 	}{
 		{"promised", func(*Voter) {}, 2000, 1000},
-		{"a later leader", func(v *Voter) { v.Promise("M", 6, true, at(100), 200*ms) }, 300, 300},
-		{"waived", func(v *Voter) { v.Waive(5); firm(v) }, 2000, 0},
-		{"waived by an earlier leader", func(v *Voter) { v.Waive(4) }, 2000, 1000},
-		{"claimed again", func(v *Voter) { v.Waive(5); v.Claim(5); firm(v) }, 2000, 1100},
-		{"released", func(v *Voter) { v.Release(5) }, 0, 0},
-		{"released by an earlier leader", func(v *Voter) { v.Release(4) }, 2000, 1000},
+		{"a later leader", later, 2000, 1000},
+		{"a later leader, and then released", func(v *Voter) { later(v); v.Release(reignL) }, 300, 300},
+		{"a later leader, and then waived", func(v *Voter) { later(v); v.Waive(reignL, at(100)) }, 2000, 300},
+		{"a later leader that resigns", func(v *Voter) { later(v); v.Release(reignM) }, 2000, 1000},
+		{"two later leaders", func(v *Voter) { later(v); v.Promise(Reign{"N", 1, 7}, true, at(100), ms); v.Release(reignM) }, 2000, 1000},
+		{"a later leader that vouches", func(v *Voter) { v.Forget(at(100), ms); v.Vouch(reignM, at(100), at(100)); v.Release(reignM) }, 2000, 1000},
+		{"waived", func(v *Voter) { v.Waive(reignL, at(100)); firm(v) }, 2000, 0},
+		{"waived by an earlier leader", func(v *Voter) { v.Waive(Reign{"L", 1, 4}, at(100)) }, 2000, 1000},
+		{"waived by a later leader", func(v *Voter) { v.Waive(reignM, at(100)) }, 2000, 1000},
+		{"waived by another run", func(v *Voter) { v.Waive(Reign{"L", 2, 5}, at(100)); firm(v) }, 2000, 1100},
+		{"released by a later leader", func(v *Voter) { v.Release(reignM) }, 2000, 1000},
+		{"released by another leader of the term", func(v *Voter) { v.Release(Reign{"M", 1, 5}) }, 2000, 1000},
+		{"released by another run", func(v *Voter) { v.Release(Reign{"L", 2, 5}) }, 2000, 1000},
+		{"released", func(v *Voter) { v.Release(reignL) }, 0, 0},
+		{"released by an earlier leader", func(v *Voter) { v.Release(Reign{"L", 1, 4}) }, 2000, 1000},
 		{"forgotten", forget, 2100, 2100},
-		{"forgotten and released", func(v *Voter) { forget(v); v.Release(8) }, 2100, 2100},
+		{"forgotten and released", func(v *Voter) { forget(v); v.Release(reignM) }, 2100, 2100},
 		{"vouched for", func(v *Voter) { vouch(v, 100) }, 2100, 2100},
-		{"vouched for and released", func(v *Voter) { vouch(v, 100); v.Release(5) }, 0, 0},
-		{"vouched for too early and released", func(v *Voter) { vouch(v, 99); v.Release(5) }, 2100, 2100},
+		{"vouched for and released", func(v *Voter) { vouch(v, 100); v.Release(reignL) }, 0, 0},
+		{"vouched for too early and released", func(v *Voter) { vouch(v, 99); v.Release(reignL) }, 2100, 2100},
 		{"asked to retract", ask, 2000, 1000},
-		{"retracted", func(v *Voter) { ask(v); v.Retracted("L", 5, at(100)) }, 300, 300},
-		{"promised more meanwhile", func(v *Voter) { ask(v); firm(v); v.Retracted("L", 5, at(100)) }, 1100, 1100},
-		{"consent to an earlier answer", func(v *Voter) { ask(v); v.Retracted("L", 5, at(99)) }, 2000, 1000},
-		{"consent from another term", func(v *Voter) { ask(v); v.Retracted("L", 4, at(100)) }, 2000, 1000},
-		{"consent after a switch", func(v *Voter) { ask(v); v.Forget(at(100), 0); v.Retracted("L", 5, at(100)) }, 2000, 1000},
-		{"consent unasked", func(v *Voter) { v.Retracted("L", 5, at(100)) }, 2000, 1000},
+		{"retracted", func(v *Voter) { ask(v); v.Retracted(reignL, at(100)) }, 300, 300},
+		{"promised more meanwhile", func(v *Voter) { ask(v); firm(v); v.Retracted(reignL, at(100)) }, 1100, 1100},
+		{"consent to an earlier answer", func(v *Voter) { ask(v); v.Retracted(reignL, at(99)) }, 2000, 1000},
+		{"consent from another term", func(v *Voter) { ask(v); v.Retracted(Reign{"L", 1, 4}, at(100)) }, 2000, 1000},
+		{"consent after a switch", func(v *Voter) { ask(v); v.Forget(at(100), 0); v.Retracted(reignL, at(100)) }, 2000, 1000},
+		{"consent unasked", func(v *Voter) { v.Retracted(reignL, at(100)) }, 2000, 1000},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			v := owing()
 			c.then(v)
 			for transfer, want := range map[bool]int{false: c.plain, true: c.transfer} {
-				if got := instant.Max(v.Bound(Vote{"C", 9, transfer}), at(0)); !got.Equal(at(want)) {
+				if got := instant.Max(v.Bound(Vote{9, transfer}), at(0)); !got.Equal(at(want)) {
 					t.Errorf("transfer %v: bound until %v, want %d ms", transfer, got.Sub(at(0)), want)
 				}
 			}
@@ -58,11 +73,31 @@ func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 	}
 }
 
-func TestVoterIsFreeForVotesThatBreakNoLease(t *testing.T) {
-	for _, vote := range []Vote{{Candidate: "L", Term: 6}, {Candidate: "C", Term: 5}} {
-		if got := owing().Bound(vote); !got.IsZero() {
-			t.Errorf("%+v: bound until %v", vote, got.Sub(at(0)))
+func TestPromiseBindsForEveryVoteInALaterTermThanItsOwn(t *testing.T) {
+	v := owing()
+	v.Promise(Reign{"M", 1, 8}, true, at(0), 3*time.Second)
+	for vote, want := range map[Vote]time.Time{
+		{Term: 5}: {},
+		{Term: 6}: at(2000),
+		{Term: 9}: at(3000),
+	} {
+		if got := v.Bound(vote); !got.Equal(want) {
+			t.Errorf("%+v: bound until %v, want %v", vote, got, want)
 		}
+	}
+}
+
+func TestPromiseOnTheHostsChannelIsOwedToTheFirstRunThatIsHeard(t *testing.T) {
+	var v Voter
+	v.Promise(Reign{"L", 0, 5}, false, at(0), 2*time.Second)
+	v.Promise(reignL, true, at(0), time.Second)
+	v.Release(Reign{"L", 2, 5})
+	if !v.Until().Equal(at(2000)) {
+		t.Errorf("after another run's resignation: bound until %v", v.Until())
+	}
+	v.Release(reignL)
+	if !v.Until().IsZero() {
+		t.Errorf("after the leader's resignation: bound until %v", v.Until())
 	}
 }
 
@@ -88,7 +123,7 @@ func TestVoterPromisesOnlyWhatItCanKeep(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			v := owing()
 			c.before(v)
-			if got := v.Promise(c.leader, c.term, true, at(c.now), time.Second); got != c.want {
+			if got := v.Promise(Reign{c.leader, 1, c.term}, true, at(c.now), time.Second); got != c.want {
 				t.Errorf("got %v, want %v", got, c.want)
 			}
 		})
@@ -98,7 +133,7 @@ func TestVoterPromisesOnlyWhatItCanKeep(t *testing.T) {
 func TestVoterRetractsOnlyMuchLongerPromises(t *testing.T) {
 	for d, want := range map[time.Duration]bool{1599 * time.Millisecond: true, 1600 * time.Millisecond: false} {
 		v := owing()
-		v.Promise("L", 5, true, at(0), d)
+		v.Promise(reignL, true, at(0), d)
 		if got := v.Retract(at(0), d); got != want {
 			t.Errorf("%v after 2 s: got %v, want %v", d, got, want)
 		}

@@ -8,6 +8,7 @@ import (
 // A Word is what a voter said of itself. A node gives no word while it leads. Nor
 // does it while the latest leader that it has heard in this run is no voter in its
 // configuration: such a leader is removing itself, and nobody would wait for its word.
+// The same goes for a leader that a rewritten configuration has left out.
 type Word struct {
 	// Since is a time on the receiver's clock. The other fields were read after it.
 	Since time.Time
