@@ -1,52 +1,101 @@
 #!/usr/bin/env bash
-# Proves that the chaos test and the ledger's exhaustive check can fail: they must
-# find a stale read in builds with a guard taken out. The checkout is not changed.
-# With the argument "lift", only the quick mutants of Voter.Lift are tried.
+# Proves that the tests can fail: each mutant is a build with one guard taken out, and
+# a test must catch it. The checkout is not changed.
+#
+# usage: check-mutants.sh [-l] [PATTERN]...
+#
+# Only the mutants whose KIND/NAME matches a pattern are tried, and all if there is none.
+# The kinds are test, model and lift, which take seconds, and chaos, which takes minutes.
+# With -l the mutants are listed, and it is only checked that each still fits the code.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-# overlay NAME FILE OLD NEW [FILE OLD NEW]...
-overlay() {
-	local name=$1 source replace=''
+list=false
+if [[ ${1-} == -l ]]; then
+	list=true
 	shift
+fi
+patterns=("${@:-.}")
+chosen=0 failed=0
+
+fail() {
+	echo "FAIL $name: $1" >&2
+	failed=$((failed + 1))
+}
+
+# prepare KIND/NAME FILE OLD NEW [FILE OLD NEW]...
+# It sets name and writes the overlay. It returns false if the mutant is not to be tried.
+prepare() {
+	name=$1
+	shift
+	local pattern source wanted=false replace=''
+	for pattern in "${patterns[@]}"; do
+		if [[ $name =~ $pattern ]]; then
+			wanted=true
+		fi
+	done
+	$wanted || return 1
+	chosen=$((chosen + 1))
 	while (($#)); do
 		source=$(<"$1")
 		if [[ $source != *"$2"* ]]; then
-			echo "FAIL $name: $1 no longer contains: $2" >&2
-			exit 1
+			fail "$1 no longer contains: $2"
+			return 1
 		fi
 		printf '%s\n' "${source/"$2"/"$3"}" >"$work/mutant$#.go"
 		replace+="${replace:+, }\"$1\": \"$work/mutant$#.go\""
 		shift 3
 	done
 	echo "{\"Replace\": {$replace}}" >"$work/overlay.json"
+	if $list; then
+		echo "$name"
+		return 1
+	fi
 }
 
-# refute NAME TESTS
-refute() {
-	go test -overlay "$work/overlay.json" -run "$2" ./internal/ledger >"$work/out" 2>&1 || true
-	if ! grep -q counterexample "$work/out"; then
-		echo "FAIL $1: the exhaustive check found no counterexample" >&2
-		exit 1
+# catch PACKAGE TESTS SIGN
+# A build that fails, or a test that is gone, shows no sign and so catches nothing.
+catch() {
+	go test -vet=off -failfast -overlay "$work/overlay.json" -run "$2" "./$1" >"$work/out" 2>&1 || true
+	if grep -q -e "$3" "$work/out"; then
+		echo "ok   $name: caught by $2"
+	else
+		fail "not caught by $2"
+		tail -n 5 "$work/out" >&2
 	fi
+}
+
+# test_mutant NAME PACKAGE TEST FILE OLD NEW
+test_mutant() {
+	prepare "test/$1" "${@:4}" || return 0
+	if ! go test -vet=off -run "^$3\$" "./$2" >/dev/null; then
+		fail "$3 fails without the mutant too"
+		return
+	fi
+	catch "$2" "^$3\$" "^--- FAIL: $3 "
+}
+
+# model_mutant NAME SCOPES OLD NEW
+model_mutant() {
+	prepare "model/$1" internal/ledger/voter.go "$3" "$4" || return 0
+	catch internal/ledger "TestModel\$/$2" counterexample
 }
 
 # lift_mutant NAME OLD NEW
 # These are left to the exhaustive check: most need a run of faults that chance seldom gives.
 lift_mutant() {
-	overlay "$1" internal/ledger/word.go "$2" "$3"
-	refute "$1" 'TestModel$/lifts'
-	echo "ok   $1: refuted in $(grep -c counterexample "$work/out") of the scopes"
+	prepare "lift/$1" internal/ledger/word.go "$2" "$3" || return 0
+	catch internal/ledger 'TestModel$/lifts' counterexample
 }
 
-# mutant NAME GUARD FILE OLD NEW [FILE OLD NEW]...
-mutant() {
-	local name=$1 guard=$2 file=$3
-	overlay "$name" "${@:3}"
-	if [[ $file == internal/ledger/* ]]; then
-		refute "$name" 'TestModel$'
+# chaos_mutant NAME GUARD FILE OLD NEW [FILE OLD NEW]...
+chaos_mutant() {
+	local guard=$2 first
+	prepare "chaos/$1" "${@:3}" || return 0
+	if [[ $3 == internal/ledger/* ]]; then
+		catch internal/ledger 'TestModel$' counterexample
 	fi
 	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/suites/chaos
 	for ((first = 0; first < 400; first += 10)); do
@@ -56,9 +105,38 @@ mutant() {
 			return
 		fi
 	done
-	echo "FAIL $name: not caught in 400 schedules" >&2
-	exit 1
+	fail "not caught in 400 schedules"
 }
+
+test_mutant "all memberships have one fingerprint" heartbeat TestWordFromAnotherMembershipLiftsNoPromise \
+	heartbeat/members.go 'group.Sum32()' '0'
+test_mutant "a leader without a vote has a lease" heartbeat TestLeaderWithoutAVoteHasNoLease \
+	heartbeat/lease.go ' && n.voter' ''
+test_mutant "a datagram's run is ignored" heartbeat TestOnlyTheRunThatWasPromisedEndsAPromise \
+	heartbeat/promise.go 'Run: m.Session, ' ''
+test_mutant "a recovered voter gives its word" heartbeat TestRecoveredVoterNeitherLiftsItsPromiseNorGivesItsWord \
+	heartbeat/start.go 's.recovered &&' 'false &&'
+test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredServersWaitOutTheLeaseOfTheLeaderThatTheyLeaveOut \
+	start.go 'r.MayBeRecovered()' 'false'
+test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
+	transport.go 't.layer.AssumePromise()' ''
+test_mutant "a follower's read outlasts its term" internal/reads TestFollowerAsksAgainIfTheTermHasChangedDuringARead \
+	internal/reads/follower.go 'r.raft.Load().CurrentTerm() != t.term' 'false'
+test_mutant "a deposed leader names a commit index" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
+	internal/reads/serve.go ' && r.cfg.Leading() == t.term' ''
+test_mutant "a leader names a commit index during a restore" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
+	internal/reads/serve.go 'err == nil && r.established(t.term)' 'err == nil'
+test_mutant "a third leader cancels the second's promise" internal/ledger TestVoterIsBoundUntilItsPromiseIsEnded \
+	internal/ledger/voter.go 'v.former.extend(v.latest.end, v.latest.firm)' ''
+test_mutant "the first of three leaders ends the second's promise" internal/ledger TestVoterIsBoundUntilItsPromiseIsEnded \
+	internal/ledger/voter.go 'v.former.to = Reign{}' ''
+
+model_mutant "a later term ends a promise" wiped $'if d.to.is(r) {\n\t\t\t*d =' $'if r.Term >= d.to.Term {\n\t\t\t*d ='
+model_mutant "a later term waives a promise" wiped $'if d.to.is(r) {\n\t\t\td.firm' $'if r.Term >= d.to.Term {\n\t\t\td.firm'
+model_mutant "a later term replaces a promise" wiped 'v.former = v.latest' ''
+model_mutant "the latest term frees a vote from every promise" wiped 'v.former.bound(vote)' '(&debt{v.latest.to, v.former.end, v.former.firm, false}).bound(vote)'
+model_mutant "another run passes for the leader" another_run 'r.Run == other.Run ||' 'true ||'
+model_mutant "any leader agrees to a retraction" another_run 'd.to.is(r) && !v.askedAt' '!v.askedAt'
 
 lift_mutant "a stale word counts" '!w.Since.Before(v.forgotAt)' 'true'
 lift_mutant "a word from another configuration counts" 'w.Group == own.Group' 'true'
@@ -67,23 +145,26 @@ lift_mutant "the term need not have ended" 'return w.Ended &&' 'return'
 lift_mutant "half of the voters are a quorum" 'w.Term) > voters/2' 'w.Term) >= voters/2'
 lift_mutant "a voter in a later term counts" 'w.Term == term' 'w.Term >= term'
 lift_mutant "a voter in an earlier term counts" 'w.Term == term' 'w.Term <= term'
-lift_mutant "known promises are lifted too" 'v.assumedEnd = time.Time{}' 'v.assumedEnd, v.end = time.Time{}, time.Time{}'
-if [[ ${1-} == lift ]]; then
-	exit
-fi
+lift_mutant "known promises are lifted too" 'v.assumedEnd = time.Time{}' 'v.assumedEnd, v.latest = time.Time{}, debt{}'
 
-mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
+chaos_mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
 	'if !g.guarded || g.promises.Needed() == 0 {' 'if true {'
-mutant "a lease that outlasts the promises" HasLease internal/ledger/ledger.go \
+chaos_mutant "a lease that outlasts the promises" HasLease internal/ledger/ledger.go \
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
-mutant "any leader ends an assumed promise" HasLease internal/ledger/voter.go \
-	'		v.end = time.Time{}' '		v.end, v.assumedEnd = time.Time{}, time.Time{}'
+chaos_mutant "any leader ends an assumed promise" HasLease internal/ledger/voter.go \
+	'Release(r Reign) {' 'Release(r Reign) { v.assumedEnd = time.Time{}'
 # A voter that is switched on has three guards, and any one is nearly always enough.
-mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/ledger/ledger.go \
+chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/ledger/ledger.go \
 	'if rtt <= FarRTT {' 'if false {' \
 	heartbeat/promise.go 'n.promise.Assume(time.Now(), d)' 'n.promise.Forget(time.Now(), d)' \
 	wiring.go 'Retractions: true' 'Retractions: false'
-mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
+chaos_mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
 	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.cfg.ID {'
-mutant "a read needs no proof of leadership" ReadBarrier internal/reads/leader.go \
+chaos_mutant "a read needs no proof of leadership" ReadBarrier internal/reads/leader.go \
 	'if !r.cfg.HasLease() && r.cfg.Verify(ctx) != nil {' 'if false {'
+
+if ((chosen == 0)); then
+	echo "no mutant matches: ${patterns[*]}" >&2
+	exit 2
+fi
+((failed == 0))

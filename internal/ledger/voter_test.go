@@ -26,6 +26,7 @@ func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 	vouch := func(v *Voter, since int) { forget(v); v.Vouch(reignL, at(since), at(200)) }
 	firm := func(v *Voter) { v.Promise(reignL, true, at(100), time.Second) }
 	later := func(v *Voter) { v.Promise(reignM, true, at(100), 200*ms) }
+	longer := func(v *Voter) { v.Promise(reignM, true, at(100), 3*time.Second) }
 	ask := func(v *Voter) { v.Promise(reignL, true, at(100), 200*ms); v.Retract(at(100), 200*ms) }
 	for _, c := range []struct {
 		name            string
@@ -38,6 +39,7 @@ func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 		{"a later leader, and then waived", func(v *Voter) { later(v); v.Waive(reignL, at(100)) }, 2000, 300},
 		{"a later leader that resigns", func(v *Voter) { later(v); v.Release(reignM) }, 2000, 1000},
 		{"two later leaders", func(v *Voter) { later(v); v.Promise(Reign{"N", 1, 7}, true, at(100), ms); v.Release(reignM) }, 2000, 1000},
+		{"two later leaders, and then released", func(v *Voter) { longer(v); v.Promise(Reign{"N", 1, 7}, true, at(100), ms); v.Release(reignL) }, 3100, 3100},
 		{"a later leader that vouches", func(v *Voter) { v.Forget(at(100), ms); v.Vouch(reignM, at(100), at(100)); v.Release(reignM) }, 2000, 1000},
 		{"waived", func(v *Voter) { v.Waive(reignL, at(100)); firm(v) }, 2000, 0},
 		{"waived by an earlier leader", func(v *Voter) { v.Waive(Reign{"L", 1, 4}, at(100)) }, 2000, 1000},
