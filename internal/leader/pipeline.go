@@ -124,6 +124,14 @@ func (p *pipeline) forward() {
 // raft took it. Raft's reader can wait for the main loop, and so for the disk, for
 // longer than a failover takes. The offer stands only while the gate is open.
 func (p *pipeline) hand(g *Reign, future raft.AppendFuture) bool {
+	taken := p.offer(g, future)
+	if w := p.Loop.Witness.Load(); w != nil && taken {
+		(*w).Answer(p.id, future)
+	}
+	return taken
+}
+
+func (p *pipeline) offer(g *Reign, future raft.AppendFuture) bool {
 	for {
 		select {
 		case p.answers <- future:

@@ -20,6 +20,24 @@ type MainLoop struct {
 	closed    <-chan struct{}
 	broken    func(error)
 	lastCheck atomic.Pointer[chan raft.RPCResponse] // the answer to the last idle check
+
+	// Witness is set only in simulations.
+	Witness atomic.Pointer[Witness]
+}
+
+// A Witness is shown what raft is offered on a channel, where nothing can listen in without being noticed.
+type Witness interface {
+	// Receive returns the request that the main loop is offered in the place of rpc.
+	Receive(rpc raft.RPC) raft.RPC
+	// Answer is shown each answer that raft has taken from a pipeline.
+	Answer(from raft.ServerID, answer raft.AppendFuture)
+}
+
+func (m *MainLoop) witnessed(rpc raft.RPC) raft.RPC {
+	if w := m.Witness.Load(); w != nil {
+		return (*w).Receive(rpc)
+	}
+	return rpc
 }
 
 // NewMainLoop returns a MainLoop whose calls end once the channel closed is closed.
@@ -32,6 +50,7 @@ func (m *MainLoop) Consumer() <-chan raft.RPC { return m.requests }
 
 // Pass hands over a request whose answer goes elsewhere, and reports whether raft took it.
 func (m *MainLoop) Pass(rpc raft.RPC) bool {
+	rpc = m.witnessed(rpc)
 	select {
 	case m.requests <- rpc: // every append comes here, and this is cheaper than a select that waits
 		return true
@@ -62,7 +81,7 @@ func (m *MainLoop) offer(rpc raft.RPC, p Patience) bool {
 // Call has raft handle a request. The error is ErrClosed also if the request was withdrawn.
 func (m *MainLoop) Call(req raft.WithRPCHeader, p Patience) raft.RPCResponse {
 	answer := make(chan raft.RPCResponse, 1)
-	if m.offer(raft.RPC{Command: req, RespChan: answer}, p) {
+	if m.offer(m.witnessed(raft.RPC{Command: req, RespChan: answer}), p) {
 		select {
 		case resp := <-answer:
 			return resp

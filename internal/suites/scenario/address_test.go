@@ -271,7 +271,7 @@ func TestVoteIsNotGrantedAgainToAnotherMemberAtTheSameAddress(t *testing.T) {
 			req := raft.RequestVoteRequest{RPCHeader: header, Term: 100, LastLogTerm: 99, LeadershipTransfer: true}
 			var resp raft.RequestVoteResponse
 			first.Inner().CloseStreams()
-			s.Must(first.Inner().RequestVote(voter.ID, voter.Addr, &req, &resp))
+			s.Must(first.Impostor().RequestVote(voter.ID, voter.Addr, &req, &resp))
 			if resp.Term != req.Term {
 				s.Fatalf("the voter is in term %d", resp.Term)
 			}

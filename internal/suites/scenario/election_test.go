@@ -136,7 +136,7 @@ func TestLoserForgetsAWinnerThatFailed(t *testing.T) {
 			from := func(n *node) raft.RPCHeader {
 				return raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(n.ID), Addr: []byte(n.Addr)}
 			}
-			trans := client.Inner()
+			trans := client.Impostor()
 			s.Must(trans.TimeoutNow(loser.ID, loser.Addr, &raft.TimeoutNowRequest{RPCHeader: from(s.Incumbent)}, new(raft.TimeoutNowResponse)))
 			winner := &raft.AppendEntriesRequest{RPCHeader: from(s.Incumbent), Term: s.IncumbentTerm + 1, PrevLogEntry: 1, PrevLogTerm: 1}
 			s.Must(trans.AppendEntries(loser.ID, loser.Addr, winner, new(raft.AppendEntriesResponse)))

@@ -94,7 +94,7 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 // openPipeline opens one of the test's own from the leader to a follower.
 func openPipeline(s *Sim) raft.AppendPipeline {
 	f := s.Follower()
-	pipeline, err := s.Incumbent.Transport().AppendEntriesPipeline(f.ID, f.Addr)
+	pipeline, err := s.Incumbent.Impersonate(s.Incumbent.Transport()).AppendEntriesPipeline(f.ID, f.Addr)
 	s.Must(err)
 	return pipeline
 }

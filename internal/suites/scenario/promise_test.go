@@ -23,7 +23,7 @@ func askVote(s *Sim, candidate, voter *node, transfer bool) (granted bool, took 
 		Term:      s.IncumbentTerm + 1, LastLogTerm: s.IncumbentTerm, LastLogIndex: 1 << 40, LeadershipTransfer: transfer,
 	}
 	var resp raft.RequestVoteResponse
-	s.Must(candidate.Transport().Inner().RequestVote(voter.ID, voter.Addr, req, &resp))
+	s.Must(candidate.Impostor().RequestVote(voter.ID, voter.Addr, req, &resp))
 	return resp.Granted, time.Since(began)
 }
 
@@ -93,7 +93,7 @@ func TestFastPathAvoidsCandidates(t *testing.T) {
 	for name, upset := range map[string]func(*Sim, *node){
 		"after a TimeoutNow": func(s *Sim, f *node) {
 			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
-			s.Must(s.Incumbent.Transport().Inner().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
+			s.Must(s.Incumbent.Impostor().TimeoutNow(f.ID, f.Addr, &raft.TimeoutNowRequest{RPCHeader: header}, new(raft.TimeoutNowResponse)))
 		},
 		"after raft's own timer": func(s *Sim, f *node) {
 			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
@@ -134,7 +134,7 @@ func TestVoterThatIsSwitchedOffMidVoteNamesNoLoyalty(t *testing.T) {
 
 		header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
 		var resp raft.AppendEntriesResponse
-		s.Must(candidate.Inner().AppendEntries(voter.ID, voter.Addr, raftfacts.Heartbeat(header, s.IncumbentTerm), &resp))
+		s.Must(candidate.Impostor().AppendEntries(voter.ID, voter.Addr, raftfacts.Heartbeat(header, s.IncumbentTerm), &resp))
 		if promise, _, _ := raftfacts.Promise(&resp); !<-granted || promise > 0 {
 			s.Errorf("it promised %v, or did not vote", promise)
 		}

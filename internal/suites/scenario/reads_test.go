@@ -357,7 +357,7 @@ func TestIdleFollowerReadsAgainAfterASnapshotOlderThanItsState(t *testing.T) {
 		wantReadsEverywhere(s, "new")
 		time.Sleep(200 * ms)
 		var resp raft.InstallSnapshotResponse
-		s.Must(leader.Inner().InstallSnapshot(f.ID, f.Addr, &raft.InstallSnapshotRequest{
+		s.Must(leader.Impostor().InstallSnapshot(f.ID, f.Addr, &raft.InstallSnapshotRequest{
 			RPCHeader:       raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(leader.ID), Addr: []byte(leader.Addr)},
 			SnapshotVersion: meta.Version, Term: s.IncumbentTerm, LastLogIndex: meta.Index, LastLogTerm: meta.Term, Size: meta.Size,
 			Configuration: raft.EncodeConfiguration(meta.Configuration), ConfigurationIndex: meta.ConfigurationIndex,

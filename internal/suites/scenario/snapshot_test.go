@@ -240,7 +240,7 @@ func TestSnapshotOfAPastTermDoesNotBlockTheLeader(t *testing.T) {
 			header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(sender.ID), Addr: []byte(sender.Addr)}
 			req := raft.InstallSnapshotRequest{RPCHeader: header, SnapshotVersion: raft.SnapshotVersionMax, Term: s.IncumbentTerm - 1, Size: 2 << 20}
 			var resp raft.InstallSnapshotResponse
-			_ = sender.Inner().InstallSnapshot(s.Incumbent.ID, s.Incumbent.Addr, &req, &resp, data)
+			_ = sender.Impostor().InstallSnapshot(s.Incumbent.ID, s.Incumbent.Addr, &req, &resp, data)
 			answered <- resp
 		}()
 		_, err := feed.Write(part)

@@ -45,7 +45,7 @@ func TestStockLetsATermGoBack(t *testing.T) {
 			client.Start()
 			send := func(req *raft.AppendEntriesRequest) {
 				req.RPCHeader = raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)}
-				_ = client.Inner().AppendEntries(f.ID, f.Addr, req, new(raft.AppendEntriesResponse))
+				_ = client.Impostor().AppendEntries(f.ID, f.Addr, req, new(raft.AppendEntriesResponse))
 			}
 			// A heartbeat's write of its term is overtaken by that of a later append.
 			f.Disk.SetLatency(100 * ms)

@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/contract"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -82,6 +83,7 @@ type Cluster struct {
 	clients   sync.WaitGroup
 
 	stockTermFalls atomic.Int64
+	contract       contract.Monitor
 
 	mu        sync.Mutex
 	elections []Election
@@ -250,10 +252,11 @@ func (c *Cluster) Settle(steady time.Duration) *Node {
 }
 
 // Violations returns each breach of raft's safety seen so far: two leaders in a
-// term, a stored term that went back, or two values at one index.
+// term, a stored term that went back, or two values at one index. It also
+// returns each breach of the plugin's contract with raft.
 func (c *Cluster) Violations() []string {
 	c.mu.Lock()
-	faults := slices.Clone(c.faults)
+	faults := slices.Concat(c.faults, c.contract.Breaches())
 	c.mu.Unlock()
 	applied := make(map[uint64]string)
 	for _, n := range c.Nodes {

@@ -48,6 +48,9 @@ type process struct {
 	inner   *raft.NetworkTransport
 	stock   stockTransport
 	fsm     *FSM
+	// ended ends once raft's goroutines are gone.
+	ended context.Context
+	end   context.CancelFunc
 
 	// halted outlasts raft's state, which a main loop that is still busy may set again.
 	halted       atomic.Bool
@@ -173,8 +176,10 @@ func (n *Node) Start() {
 		}
 	}
 	volume := n.Disk.open()
-	p.raft, err = raft.NewRaft(conf, fsm, volume, volume, n.snapshots, trans)
+	side := n.monitor(p, trans)
+	p.raft, err = raft.NewRaft(conf, fsm, volume, volume, n.snapshots, side.ForRaft())
 	must(err)
+	side.Watch(p.raft)
 	if p.trans != nil {
 		p.watcher, err = dynatune.Watch(p.raft, p.trans)
 		must(err)
@@ -202,6 +207,7 @@ func (n *Node) Stop() {
 	unwedge := time.AfterFunc(time.Minute, p.stock.closePipelines)
 	must(shutdown.Error())
 	unwedge.Stop()
+	p.end()
 	// Raft closes nothing if it had shut itself down.
 	if p.trans != nil {
 		_ = p.trans.Close()
