@@ -49,6 +49,12 @@ func (t *Transport) newDrainer() *drain.Drainer {
 		Raft:     func() *raftfacts.Raft { return t.current().raft },
 		Timeout:  func() time.Duration { return t.current().watcher.timeouts().Heartbeat },
 		HandOver: t.handOver,
+		Confirmed: func(id raft.ServerID) uint64 {
+			if g := t.current().reign; g != nil {
+				return g.Confirmed(id)
+			}
+			return 0
+		},
 	})
 }
 

@@ -11,8 +11,9 @@ import (
 // The content of a roll call's parcel, and of its receipt:
 //
 //	question:  kind(1) flags(1)
-//	answer:    kind(1) flags(1) group(4) term(8) last(8)
+//	answer:    kind(1) flags(1) group(4) term(8) last(8) queue(1) confirmed(8)...
 //
+// Only a leader gives confirmed, for each voter by ID. Not every release gives that or queue.
 // The kind is one that package courier does not use. Further flags and bytes are ignored.
 const (
 	parcelKind = 4
@@ -43,6 +44,9 @@ type answer struct {
 	leads      bool
 	bound      bool // by a long promise, as after a restart
 	backlog    bool // entries wait for its state machine
+	queue      byte // how many batches of them, if it says
+	// confirmed is how far a leader knows each voter to have its log, by ID. It is nil if it does not say.
+	confirmed []uint64
 }
 
 func flag(bit byte, set bool) byte {
@@ -59,27 +63,43 @@ func IsQuestion(content []byte) bool { return len(content) >= questionSize && co
 
 func (a answer) encode() []byte {
 	b := []byte{parcelKind, flag(saysLeads, a.leads) | flag(saysBound, a.bound) | flag(saysBacklog, a.backlog)}
-	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(b, a.group), a.term), a.last)
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(b, a.group), a.term), a.last)
+	b = append(b, a.queue)
+	for _, index := range a.confirmed {
+		b = binary.BigEndian.AppendUint64(b, index)
+	}
+	return b
 }
 
 func decode(b []byte) (a answer, ok bool) {
 	if len(b) < answerSize || b[0] != parcelKind {
 		return a, false
 	}
-	return answer{
+	a = answer{
 		leads: b[1]&saysLeads != 0, bound: b[1]&saysBound != 0, backlog: b[1]&saysBacklog != 0,
 		group: binary.BigEndian.Uint32(b[2:]), term: binary.BigEndian.Uint64(b[6:]), last: binary.BigEndian.Uint64(b[14:]),
-	}, true
+	}
+	if len(b) > answerSize {
+		a.queue = b[answerSize]
+		for b = b[answerSize+1:]; len(b) >= 8; b = b[8:] {
+			a.confirmed = append(a.confirmed, binary.BigEndian.Uint64(b))
+		}
+	}
+	return a, true
 }
 
-func fingerprint(servers []raft.Server) uint32 {
-	var ids []string
+// votersOf returns the voters' IDs in order.
+func votersOf(servers []raft.Server) (ids []raft.ServerID) {
 	for _, s := range servers {
 		if s.Suffrage == raft.Voter {
-			ids = append(ids, string(s.ID))
+			ids = append(ids, s.ID)
 		}
 	}
 	slices.Sort(ids)
+	return ids
+}
+
+func fingerprint(ids []raft.ServerID) uint32 {
 	sum := fnv.New32a()
 	for _, id := range ids {
 		_, _ = sum.Write(append([]byte{byte(len(id))}, id...)) // never fails

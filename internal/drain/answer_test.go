@@ -2,21 +2,26 @@ package drain
 
 import (
 	"encoding/hex"
+	"reflect"
 	"testing"
 )
 
 func TestAnswerKeepsItsBytesAndIgnoresLaterAdditions(t *testing.T) {
-	a := answer{term: 7, last: 0x0102, group: 0xaabbccdd, leads: true, backlog: true}
-	const golden = "0405aabbccdd00000000000000070000000000000102"
+	a := answer{term: 7, last: 0x0102, group: 0xaabbccdd, leads: true, backlog: true, queue: 9, confirmed: []uint64{0, 0x0101}}
+	const golden = "0405aabbccdd00000000000000070000000000000102" + "09" + "0000000000000000" + "0000000000000101"
 	b := a.encode()
 	if got := hex.EncodeToString(b); got != golden {
 		t.Errorf("got %s, want %s", got, golden)
 	}
 	b[1] |= 0x80
-	if got, ok := decode(append(b, 1, 2, 3)); !ok || got != a {
+	if got, ok := decode(append(b, 1, 2, 3)); !ok || !reflect.DeepEqual(got, a) {
 		t.Errorf("got %+v, %v; want %+v", got, ok, a)
 	}
-	for size := range len(b) {
+	a.queue, a.confirmed = 0, nil
+	if got, ok := decode(b[:answerSize]); !ok || !reflect.DeepEqual(got, a) {
+		t.Errorf("the shortest answer gives %+v, %v; want %+v", got, ok, a)
+	}
+	for size := range answerSize {
 		if _, ok := decode(b[:size]); ok || size < questionSize && IsQuestion(b[:size]) {
 			t.Errorf("%d bytes were accepted", size)
 		}

@@ -48,6 +48,8 @@ type Config struct {
 	Timeout func() time.Duration
 	// Call makes a request of a member.
 	Call func(raft.Server, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
+	// Confirmed returns up to where a follower has told this leader that it has its log.
+	Confirmed func(raft.ServerID) uint64
 	// HandOver begins a transfer of leadership. The channel receives its outcome.
 	HandOver func(to raft.Server) <-chan error
 }
@@ -78,10 +80,17 @@ func (d *Drainer) Serve(content []byte) []byte {
 
 func (d *Drainer) view(r *raftfacts.Raft) view {
 	_, leader := r.LeaderWithID()
-	return view{leader: leader, answer: answer{
-		term: r.CurrentTerm(), last: r.LastIndex(), group: fingerprint(r.Servers()), leads: r.State() == raft.Leader,
-		bound: d.cfg.Layer.Status().Bound, backlog: r.Unapplied() > 0 || r.Progress().Replaying() > 0,
-	}}
+	voters, queue := votersOf(r.Servers()), r.Unapplied()
+	a := answer{
+		term: r.CurrentTerm(), last: r.LastIndex(), group: fingerprint(voters), leads: r.State() == raft.Leader,
+		bound: d.cfg.Layer.Status().Bound, backlog: queue > 0 || r.Progress().Replaying() > 0, queue: byte(queue),
+	}
+	if a.leads {
+		for _, id := range voters {
+			a.confirmed = append(a.confirmed, d.cfg.Confirmed(id))
+		}
+	}
+	return view{a, leader}
 }
 
 // write has raft append an entry that no state machine sees.

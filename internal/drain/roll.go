@@ -43,8 +43,10 @@ type voter struct {
 	heard time.Time // zero unless the latest question was answered
 	rtt   time.Duration
 	// It has answered every question since steady, as this run.
-	steady time.Time
-	run    uint64
+	steady  time.Time
+	run     uint64
+	place   int  // among all voters, by ID
+	applies bool // its queue was shorter than in its answer before
 }
 
 // A proof is one wait for a quorum to store a new entry. Only that shows that their
@@ -54,7 +56,7 @@ type proof struct {
 	term   uint64
 	// A server must get past the leader's mark, and past its own, since its log may differ from the leader's.
 	marks map[raft.ServerID]uint64
-	// applied holds those whose state machines have been seen without a backlog.
+	// applied holds those whose state machines have been seen to keep up.
 	applied        map[raft.ServerID]bool
 	began, written time.Time
 }
@@ -87,7 +89,7 @@ func newRoll(self raft.ServerID, servers []raft.Server, timeout, assumed time.Du
 	r := &roll{self: self, quorum: raftfacts.Voters(servers)/2 + 1, timeout: timeout, assumed: assumed}
 	for _, s := range servers {
 		if s.Suffrage == raft.Voter && s.ID != self {
-			r.voters = append(r.voters, &voter{Server: s})
+			r.voters = append(r.voters, &voter{Server: s, place: slices.Index(votersOf(servers), s.ID)})
 		}
 	}
 	return r
@@ -109,6 +111,7 @@ func (r *roll) note(re reply, now time.Time) {
 	if v.heard.IsZero() || v.run != re.run {
 		v.steady = now
 	}
+	v.applies = re.queue < v.queue
 	v.answer, v.heard, v.rtt, v.run = re.answer, now, re.rtt, re.run
 }
 
@@ -207,7 +210,6 @@ func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 	if p.written.IsZero() && leader.last > p.marks[p.leader] {
 		p.written = now
 	}
-	p.applied[p.leader] = p.applied[p.leader] || !leader.backlog
 	for _, v := range voters {
 		if !v.answers(now) {
 			continue
@@ -216,7 +218,10 @@ func (p *proof) observe(leader answer, voters []*voter, now time.Time) {
 			p.marks[v.ID] = max(v.last, p.marks[p.leader])
 		}
 		// A voter that has just started has no backlog until an append tells it what is committed.
-		p.applied[v.ID] = p.applied[v.ID] || !v.backlog && v.last > p.marks[v.ID]
+		idle := !v.backlog && v.last > p.marks[v.ID]
+		// A load that holds up every state machine is no reason to wait, but one that has stopped is.
+		loaded := leader.backlog && (v.applies || v.ID == p.leader)
+		p.applied[v.ID] = p.applied[v.ID] || idle || loaded
 	}
 }
 
@@ -229,7 +234,9 @@ func (r *roll) judge(own view, leader answer, now time.Time) verdict {
 			return absence
 		case v.last <= p.marks[v.ID]:
 			return "is behind the leader's log"
-		case !p.applied[v.ID] && p.applied[p.leader]: // a load that holds up every state machine is no reason to wait
+		case v.ID != p.leader && v.place < len(leader.confirmed) && leader.confirmed[v.place] <= p.marks[v.ID]:
+			return "is not heard by the leader"
+		case !p.applied[v.ID]:
 			return "is behind in applying its log"
 		}
 		return ""

@@ -57,6 +57,16 @@ func (g *Reign) Lag(id raft.ServerID, p raftfacts.Progress) (entries uint64, kno
 	return p.Committed - min(f.progress.has, p.Committed), true
 }
 
+// Confirmed returns up to where a follower's last answer has shown it to have the log.
+func (g *Reign) Confirmed(id raft.ServerID) uint64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if f := g.followers[id]; f != nil {
+		return f.stored.Index
+	}
+	return 0
+}
+
 // FailureTolerance returns how many more voters could fail and leave a quorum that keeps up.
 // That is not known until each voter has had the time to store an entry of this term.
 func (g *Reign) FailureTolerance(p raftfacts.Progress) (voters int, known bool) {

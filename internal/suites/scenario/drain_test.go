@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -440,6 +441,63 @@ func TestStatusSaysWhenItDoesNotKnowTheFailureTolerance(t *testing.T) {
 			if status := n.Transport().Status(); status.FailureToleranceKnown || status.FailureTolerance != 0 {
 				s.Errorf("%s: %+v", name, status)
 			}
+		})
+	}
+}
+
+func TestDrainRefusesForAHungStateMachineEvenIfTheLeadersLags(t *testing.T) {
+	t.Parallel()
+	for _, hangs := range []bool{true, false} {
+		harness.Simulate(t, options{}, func(s *Sim) {
+			needed, n := s.Followers()[0], s.Followers()[1]
+			s.Incumbent.FSM().SetApplyTime(50 * ms)
+			needed.FSM().SetApplyTime(50 * ms)
+			if hangs {
+				needed.FSM().Hang(20 * time.Second)
+			}
+			for i := range 80 {
+				s.Incumbent.Raft().Apply(fmt.Appendf(nil, "k=%d", i), time.Second)
+				time.Sleep(2 * ms)
+			}
+			if hangs {
+				wantNotDrained(s, n, 2*time.Second, string(needed.ID)+" is behind in applying")
+			} else {
+				s.Must(drainWithin(n, 2*time.Second)) // a load that holds up every state machine is no reason to wait
+			}
+			time.Sleep(30 * time.Second)
+		})
+	}
+}
+
+// deaf is the transport of a leader that loses one follower's answers to appends.
+type deaf struct {
+	*raft.NetworkTransport
+	to *atomic.Pointer[node]
+}
+
+func (d deaf) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	err := d.NetworkTransport.AppendEntries(id, target, req, resp)
+	if n := d.to.Load(); n != nil && n.ID == id && !dynatune.IsPluginRequest(req) {
+		return errors.New("the answer is lost")
+	}
+	return err
+}
+
+func TestDrainRefusesWhileTheLeaderMissesAVotersAnswers(t *testing.T) {
+	t.Parallel()
+	var unheard atomic.Pointer[node]
+	lossy := options{Network: noPipelines, Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return deaf{inner, &unheard} }}
+	harness.Simulate(t, lossy, func(s *Sim) {
+		unheard.Store(s.Followers()[0])
+		wantNotDrained(s, s.Followers()[1], 3*time.Second, string(s.Followers()[0].ID))
+	})
+	for _, after := range []time.Duration{0, 10 * ms, 100 * ms} {
+		harness.Simulate(t, options{}, func(s *Sim) {
+			cut, n := s.Followers()[0], s.Followers()[1]
+			s.Steady()
+			s.Net.Cut(cut.Host, s.Incumbent.Host, simnet.Both)
+			time.Sleep(after)
+			wantNotDrained(s, n, 3*time.Second, string(cut.ID))
 		})
 	}
 }
