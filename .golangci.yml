@@ -9,11 +9,16 @@ linters:
     - depguard
     - durationcheck
     - errorlint
+    - forbidigo
     - misspell
     - nolintlint
     - revive
     - unconvert
   settings:
+    forbidigo:
+      forbid:
+        - pattern: '\.(AddVoter|AddNonvoter|DemoteVoter|RemoveServer|AddPeer|RemovePeer|BootstrapCluster|RecoverCluster)$'
+          msg: the plugin never changes the membership
     depguard:
       # Imports run one way. docs/design.md has the picture.
       rules:
@@ -130,6 +135,9 @@ linters:
           allow:
             - $gostd
   exclusions:
+    rules:
+      - linters: [forbidigo]
+        path: '_test\.go$|(^|/)(example|bench|e2e|testkit)/'
     presets:
       - std-error-handling
 formatters:

@@ -58,7 +58,6 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 		return nil, err
 	}
 	t.layer.SetTimeout(w.timeouts().Heartbeat)
-	t.attachReader(w)
 	return w, nil
 }
 

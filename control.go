@@ -90,11 +90,13 @@ func (t *Transport) attach(w *Watcher) error {
 	}
 	t.state.watcher, t.state.raft = w, raftfacts.NewRaft(w.raft, t.falsify)
 	t.inbox.Attach(t.state.raft)
+	t.reader.Attach(t.state.raft)
 	t.applyMode()
 	t.mu.Unlock()
 
 	// Raft calls a filter in the very step that changes its state, before it
-	// acts in the new one. A channel would tell us too late, or drop the news.
+	// acts in the new one. A channel would tell us too late, or drop the news. The observer
+	// stays for good: removing it would wait for the host's filters, which may be waiting in Close.
 	observer := raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		switch state := o.Data.(type) {
 		case raft.RaftState:
@@ -104,6 +106,8 @@ func (t *Transport) attach(w *Watcher) error {
 			t.syncRole()
 		case raft.PeerObservation:
 			t.syncServers()
+		case raft.LeaderObservation:
+			t.reader.LeaderChanged()
 		}
 		return false
 	})
@@ -113,8 +117,7 @@ func (t *Transport) attach(w *Watcher) error {
 		t.stop()
 	}
 	t.work.Go(t.report)
-	if !t.work.Go(func() { t.control(w); w.raft.DeregisterObserver(observer) }) {
-		w.raft.DeregisterObserver(observer)
+	if !t.work.Go(func() { t.control(w) }) {
 		return raftfacts.ErrClosed
 	}
 	return nil
@@ -203,9 +206,11 @@ func (t *Transport) meet(s state, status heartbeat.Status) {
 	self := t.cfg.Raft.LocalID
 	_, leader := s.raft.LeaderWithID()
 	voter, leads := raftfacts.HasVote(s.servers, self), s.raft.State() == raft.Leader
+	// A follower that hears its leader on UDP takes a peer that falls silent to be down. A peer that UDP does not reach calls first.
+	settled := !leads && slices.ContainsFunc(status.Peers, func(p heartbeat.PeerStatus) bool { return p.ID == string(leader) && !p.Carried })
 	for _, peer := range status.Peers {
 		if s.mode != ModeOff && (leads || peer.ID == string(leader) || voter && !peer.NonVoter) {
-			t.courier.Meet(peer.ID, peer.Reachable)
+			t.courier.Meet(peer.ID, peer.Reachable, !settled || peer.Session == 0)
 		}
 	}
 }
@@ -263,6 +268,7 @@ func (t *Transport) control(w *Watcher) {
 			t.meet(s, status)
 			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
 			t.calls.Tend(status.Peers, t.warmTerm(s, line))
+			t.calls.Release(s.raft.Transferring(), w.timeouts().Election)
 			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
 			t.tendBackstop(s, now)
 			t.noteVoters(s, status.Peers, now)

@@ -75,15 +75,3 @@ func (t *Transport) newReader() *reads.Reader {
 		},
 	})
 }
-
-func (t *Transport) attachReader(w *Watcher) {
-	t.reader.Attach(t.current().raft, w.raft.Barrier)
-	observer := raft.NewObserver(nil, false, func(o *raft.Observation) bool {
-		if _, ok := o.Data.(raft.LeaderObservation); ok {
-			t.reader.LeaderChanged()
-		}
-		return false
-	})
-	w.raft.RegisterObserver(observer)
-	context.AfterFunc(t.work.Context(), func() { w.raft.DeregisterObserver(observer) })
-}

@@ -116,7 +116,7 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	info, _ := debug.ReadBuildInfo()
 	warnOfUntestedRaft(t.log, info)
 
-	t.work.Go(func() { t.inbox.Pump(inner.Consumer()) })
+	go t.inbox.Pump(inner.Consumer()) // Close may be called from there, by a filter of the host's
 	t.work.Go(func() {
 		// A node that raft removes shuts down without ever calling Close.
 		<-t.work.Done()

@@ -6,7 +6,6 @@ import (
 	"net"
 	"runtime/debug"
 	"strings"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
@@ -22,9 +21,6 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
-
-// transferCheck is how long a held append waits for raft to say whether it is handing over.
-const transferCheck = 5 * time.Millisecond
 
 // wire builds the parts, and gives each what it needs of the others. The layer
 // starts silent, so it calls none of them before Watch.
@@ -58,10 +54,6 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	t.cpu = sched.Of(conn)
 	t.calls = calls.New(calls.Config{
 		Inner: t.inner, Work: t.work, CPU: t.cpu, On: t.on, Knock: t.knock,
-		Transferring: func() (bool, time.Duration) {
-			s := t.current()
-			return s.raft.Transferring(transferCheck), s.watcher.timeouts().Election
-		},
 		Moved:    func() { t.moved.Store(true); wake.Poke(t.changed) },
 		Assented: func(id raft.ServerID) { t.backstop.Assented(string(id)) },
 	})
@@ -110,7 +102,7 @@ func (t *Transport) knock() *raft.AppendEntriesRequest {
 	if t.current().raft.CurrentTerm() <= 1 {
 		return raftfacts.Parcel(t.cfg.Raft.LocalID, nil)
 	}
-	return raftfacts.Express(t.cfg.Raft.LocalID, t.inner.LocalAddr(), nil)
+	return raftfacts.Express(t.cfg.Raft.LocalID, t.inner.LocalAddr(), []byte{0}) // some fast paths need content
 }
 
 func (t *Transport) shutDown() bool {

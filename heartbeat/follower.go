@@ -137,6 +137,10 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		if m.Term < n.term {
 			n.postAck(l, &b, &wire.Message{Term: n.term}, now)
 		}
+		if m.Flags&wire.BeatWaiver != 0 { // the transfer that it is for may have overtaken it
+			n.promise.Waive(reignOf(l, m), now)
+			n.released.Broadcast()
+		}
 		return Beat{}
 	}
 	n.noteLease(l, m, now)

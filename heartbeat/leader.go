@@ -87,6 +87,22 @@ func (n *Node) Resign(handover bool) {
 	n.abdicate(n.term, handover, now)
 }
 
+// Hush stops or starts the heartbeats of this and later terms, for a host that cannot act as a leader
+// just now. A hushed leader's followers are told once to wait for their configured time-out, and to report nothing.
+func (n *Node) Hush(hushed bool) {
+	n.mu.Lock()
+	defer n.unlock()
+	n.hushed = hushed
+	if !n.leading {
+		return
+	}
+	now := time.Now()
+	for _, l := range n.members {
+		m := n.beat(l, now)
+		n.post(l, n.way(l, now), &m, now)
+	}
+}
+
 // Ping sends the peer a heartbeat now, besides the paced ones.
 func (n *Node) Ping(id string) {
 	n.mu.Lock()
@@ -167,18 +183,25 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 }
 
 func (n *Node) postBeat(l *link, now time.Time) {
+	if !n.hushed {
+		m := n.beat(l, now)
+		n.post(l, n.way(l, now), &m, now)
+	}
+}
+
+func (n *Node) beat(l *link, now time.Time) wire.Message {
 	m := wire.Message{Kind: wire.Beat, Term: n.term, Rank: uint64(l.follower.rank), Live: uint64(n.lead.live), Payload: n.lead.payload}
 	m.ID, m.RTT, m.Interval = l.Pace.Send()
 	if m.Interval = max(m.Interval, n.leastInterval(l, now)); now.Before(n.lead.allBraced) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
-	m.Flags = flag(wire.BeatPassive, n.mode == Passive) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
+	m.Flags = flag(wire.BeatPassive, n.mode == Passive || n.hushed) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
 	n.lead.leased = n.lead.leased || m.Flags&wire.BeatLease != 0
 	m.Flags |= wire.ToleranceFlags(n.tolerance.get(now))
 	if at := l.follower.retracted; at > 0 {
 		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.Run(), at
 	}
-	n.post(l, n.way(l, now), &m, now)
+	return m
 }
 
 func flag(bit uint64, set bool) uint64 {

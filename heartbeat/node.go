@@ -60,6 +60,7 @@ type state struct {
 	hostTerm uint64 // the highest that the host is known to be in
 	leader   string // of term; empty while this node leads, or knows of none
 	leading  bool
+	hushed   bool
 	lead     leadership
 	// tolerance is the leader's own, or that of its latest heartbeat.
 	tolerance tolerance

@@ -48,7 +48,8 @@ type PeerStatus struct {
 	Err      error
 	// Session changes when the peer restarts. It is 0 until it has been heard.
 	Session uint64
-	// Reachable says that datagrams have lately passed.
+	// Heard is when its last datagram arrived, and Reachable says that datagrams have lately passed.
+	Heard     time.Time
 	Reachable bool
 	// Carried says that they have passed by [Config.Carry], and not on UDP.
 	Carried bool
@@ -142,7 +143,7 @@ func (n *Node) Status() Status {
 	s.Bound = n.bound(now)
 	s.FailureTolerance, s.FailureToleranceKnown = n.tolerance.get(now)
 	for i, l := range n.members {
-		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Carried: n.way(l, now).Carried}
+		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Heard: l.Heard(), Carried: n.way(l, now).Carried}
 		switch {
 		case n.leading:
 			p.Params, p.Reachable = l.Pace.Params, l.Pace.Live(now)

@@ -35,8 +35,6 @@ type Config struct {
 	On func() bool
 	// Knock returns an express request of no effect, for a peer that runs the plugin.
 	Knock func() *raft.AppendEntriesRequest
-	// Transferring reports whether this node's raft is handing over its leadership, and how long it tries to.
-	Transferring func() (is bool, limit time.Duration)
 	// Moved is called when [Board.Seat] has changed for some member.
 	Moved func()
 	// Assented is called when a member has granted a vote, or stored an entry that is not committed.
@@ -65,10 +63,11 @@ type line struct {
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
 
-	asking     atomic.Int32 // calls of Ask in flight
-	knocking   bool
-	warmedTerm uint64 // 0 if the pool may be short of connections
-	warmAgain  time.Time
+	asking   atomic.Int32 // calls of Ask in flight
+	knocking bool
+	term     uint64 // for whose end connections are kept warm
+	cold     bool   // the pool may be short of connections
+	warmDue  time.Time
 }
 
 // New returns a board with no members.
@@ -160,7 +159,7 @@ func (l *line) losePipelines(dead bool) {
 
 // announce tells whatever waits that the peer has resumed.
 func (l *line) announce() {
-	l.warmedTerm = 0
+	l.term = 0
 	l.news.Broadcast()
 	for _, p := range l.pipelines {
 		p.suspect()
@@ -177,30 +176,4 @@ func (b *Board) missed(asked *line, seat raft.Server, answerer raft.ServerID, no
 	}
 	asked.miss(seat, occupant)
 	asked.news.Broadcast()
-}
-
-// Raft picks at random between a transfer's work and its own, so the second of two releases is sure to reach the former.
-const releasesPerTransfer = 2
-
-// release ends the waits for missing peers, if the plugin is off or raft has begun a transfer.
-// A transfer needs the goroutine that waits here, and raft refuses writes while one lasts.
-// Each release lengthens raft's back-off, so a transfer gets no more than it needs.
-func (b *Board) release(missing []*line) {
-	on := b.cfg.On()
-	transferring, limit := b.cfg.Transferring()
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	now := time.Now()
-	if !transferring || now.After(b.transferEnd) {
-		b.releases, b.transferEnd = 0, now.Add(limit)
-	}
-	if on && (!transferring || b.releases == releasesPerTransfer) {
-		return
-	}
-	b.releases++
-	for _, l := range missing {
-		l.released = now
-		l.losePipelines(on)
-		l.news.Broadcast()
-	}
 }

@@ -33,7 +33,7 @@ var (
 // A rig is the board of server a, over a transport whose far ends the test plays.
 type rig struct {
 	*Board
-	transferring, off atomic.Bool
+	off atomic.Bool
 
 	lock  sync.Mutex
 	at    map[raft.ServerAddress]raft.ServerID // who listens where; the rest refuse
@@ -48,7 +48,7 @@ func onRig(t *testing.T, f func(*testing.T, *rig)) {
 		r := &rig{at: map[raft.ServerAddress]raft.ServerID{"A": "a", "B": "b", "C": "c"}, takes: map[lane]time.Duration{}}
 		group := work.New()
 		r.Board = New(Config{
-			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() }, Transferring: func() (bool, time.Duration) { return r.transferring.Load(), time.Second },
+			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() },
 			Knock: func() *raft.AppendEntriesRequest { return parcel }, Moved: func() {}, Assented: func(raft.ServerID) {},
 		})
 		r.SetMembers([]raft.Server{a, b, c})
@@ -139,8 +139,8 @@ func TestAppendWaitsForAnAbsentPeerUntilThereIsNoPointInIt(t *testing.T) {
 		"it is removed":              {func(r *rig, _ chan struct{}) { r.SetMembers([]raft.Server{a, c}) }, false, ms},
 		"the term ends":              {func(_ *rig, term chan struct{}) { close(term) }, false, ms},
 		"the node stops":             {func(r *rig, _ chan struct{}) { r.cfg.Work.Stop() }, false, ms},
-		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.off.Store(true); r.Tend(nil, 0) }, false, ms},
-		"a transfer begins":          {func(r *rig, _ chan struct{}) { r.transferring.Store(true); r.Tend(nil, 0) }, false, ms},
+		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.off.Store(true); r.Release(false, time.Second) }, false, ms},
+		"a transfer begins":          {func(r *rig, _ chan struct{}) { r.Release(true, time.Second) }, false, ms},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onRig(t, func(t *testing.T, r *rig) {
@@ -148,7 +148,7 @@ func TestAppendWaitsForAnAbsentPeerUntilThereIsNoPointInIt(t *testing.T) {
 				term := make(chan struct{})
 				p := r.append(term, b)
 				time.Sleep(time.Second)
-				r.Tend(nil, 0)
+				r.Release(false, time.Second)
 				if ended, err := p.endsWithin(10 * time.Minute); ended || r.calls(queued) > 25 {
 					t.Fatalf("the append ended (%v, %v), or made too many attempts: %d", ended, err, r.calls(queued))
 				}
@@ -176,7 +176,7 @@ func TestAppendThatAnAnsweringPeerNeverTakesFailsForRaftToSee(t *testing.T) {
 func TestCallOnADeadConnectionIsMadeAgainAndItsLateEndTouchesNothing(t *testing.T) {
 	for _, pool := range []int{1, 3, 5} {
 		onRig(t, func(t *testing.T, r *rig) {
-			r.Tend([]heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "b", Addr: "B"}, Reachable: true}}, 2)
+			r.Tend([]heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "b", Addr: "B"}, Reachable: true, Heard: time.Now()}}, 2)
 			time.Sleep(time.Second)
 			r.change(func() { r.dead = pool })
 			p := r.append(nil, b)
@@ -243,7 +243,7 @@ func TestWarmingAddsCallsForADeadConnectionButNotForABusyPeer(t *testing.T) {
 			onRig(t, func(t *testing.T, r *rig) {
 				r.change(func() { r.takes[express], r.dead = tc.takes, tc.dead })
 				for range 45 {
-					r.Tend([]heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "b", Addr: "B"}, Reachable: true}}, 2)
+					r.Tend([]heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "b", Addr: "B"}, Reachable: true, Heard: time.Now()}}, 2)
 					time.Sleep(200 * ms)
 				}
 				if n := r.calls(express); n < tc.least || n > tc.most {

@@ -27,15 +27,6 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now := time.Now()
-	var missing []*line
-	for _, l := range b.lines {
-		if l.missing(now) && l.holding+len(l.pipelines) > 0 {
-			missing = append(missing, l)
-		}
-	}
-	if len(missing) > 0 {
-		b.cfg.Work.Go(func() { b.release(missing) })
-	}
 	for _, status := range peers {
 		l := b.lines[raft.ServerID(status.ID)]
 		if l == nil {
@@ -45,14 +36,18 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 			l.rtt = status.Params.RTT
 		}
 		b.knockIfDoubted(l)
-		if term == 0 || status.NonVoter || !l.present || l.inDoubt() || l.warmedTerm == term && now.Before(l.warmAgain) {
+		if term != l.term {
+			l.term, l.cold, l.warmDue = term, true, now
+		}
+		// A failed call can make a transport back off, so the peer must have been heard since the knocks fell due.
+		if term == 0 || status.NonVoter || !l.present || l.inDoubt() || status.Heard.Before(l.warmDue) {
 			continue
 		}
 		knocks := 1 // a routine check leaves the other connections for a vote
-		if l.warmedTerm != term {
+		if l.cold {
 			knocks = warmConnections
 		}
-		l.warmedTerm, l.warmAgain = term, now.Add(warmEvery)
+		l.cold, l.warmDue = false, now.Add(warmEvery)
 		for to := l.home; knocks > 0; knocks-- {
 			b.cfg.Work.Go(func() { _ = b.appendEntries(l, warmCall, nil, to, b.cfg.Knock(), new(raft.AppendEntriesResponse)) })
 		}
@@ -82,7 +77,7 @@ func (b *Board) StreamsClosed() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, l := range b.lines {
-		l.warmedTerm = 0
+		l.term = 0
 	}
 }
 

@@ -27,7 +27,8 @@ func (b *Board) Own(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.A
 		return raftfacts.ErrNotSent
 	}
 	if raftfacts.IsHeartbeat(req) {
-		k = expressCall
+		// Unless the plugin is on, the board sees none of raft's calls, and so no end to a back-off.
+		l, k = b.line(to.ID), expressCall
 	}
 	return b.appendEntries(l, k, nil, to, req, resp)
 }

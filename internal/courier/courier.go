@@ -77,6 +77,7 @@ type Courier struct {
 
 type peer struct {
 	member bool
+	sought bool
 	addr   string
 	met    time.Time // when it last showed which run it is
 	run    run       // as last greeted
@@ -137,10 +138,19 @@ func (c *Courier) forget(ids ...string) {
 
 // Meet makes sure that there is a key for a member, if keys are agreed. Call it often,
 // and say whether datagrams pass: if not, the peer may have another key by now.
-func (c *Courier) Meet(id string, heard bool) {
+//
+// Unless it is sought, a member that has fallen silent is left to make the next call. Failed
+// calls can make a transport back off, and a server that starts greets by itself.
+func (c *Courier) Meet(id string, heard, sought bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if p := c.peers[id]; c.cfg.Agrees && p != nil && (!p.known || !heard && time.Since(p.met) > greetEvery) {
+	p := c.peers[id]
+	if p == nil {
+		return
+	}
+	p.sought = sought
+	doubted := sought && !heard && time.Since(p.met) > greetEvery
+	if c.cfg.Agrees && (!p.known || doubted) {
 		c.greet(id, p)
 	}
 }
@@ -154,7 +164,9 @@ func (c *Courier) Carry(to heartbeat.Peer, b []byte) {
 	case p == nil:
 		return
 	case !p.known || time.Since(p.met) > trustFor:
-		c.greet(to.ID, p)
+		if p.sought {
+			c.greet(to.ID, p)
+		}
 		return
 	}
 	known, content := p.run, parcel{datagram, c.run, to.ID, b}.encode()
@@ -278,6 +290,9 @@ func (c *Courier) Serve(from string, content []byte) []byte {
 	c.mu.Lock()
 	sender := c.peers[from]
 	stranger := sender == nil || sender.run != p.run
+	if !stranger {
+		sender.met = time.Now()
+	}
 	c.mu.Unlock()
 	if stranger { // an unknown run makes the sender greet again
 		return parcel{kind: datagram}.encode()

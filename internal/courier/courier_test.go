@@ -72,8 +72,8 @@ func settle() { time.Sleep(10 * time.Millisecond); synctest.Wait() }
 func pair(t *testing.T) (a, b *end) {
 	a, b = newEnd(t, "a", "b", true), newEnd(t, "b", "a", true)
 	a.other, b.other = b, a
-	a.Meet("b", false)
-	b.Meet("a", false)
+	a.Meet("b", false, true)
+	b.Meet("a", false, true)
 	settle()
 	return a, b
 }
@@ -111,7 +111,7 @@ func TestLastReleaseIsAskedOnceAMinuteAndGetsNoDatagram(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a := newEnd(t, "a", "b", true)
 		for range 1500 {
-			a.Meet("b", false)
+			a.Meet("b", false, true)
 			a.Carry(heartbeat.Peer{ID: "b"}, []byte("datagram"))
 			time.Sleep(100 * time.Millisecond)
 		}

@@ -167,6 +167,7 @@ func (b *Inbox) bounce(rpc raft.RPC) bool {
 }
 
 func (b *Inbox) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
+	rpc.Command = raftfacts.WithCommitWithin(req)
 	switch {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)

@@ -50,6 +50,9 @@ func (b *Inbox) routeTransfer(rpc raft.RPC, req *raft.TimeoutNowRequest) {
 		}
 		defer b.unlockState()
 		b.ballots.transfer.Store(true)
+		if r := b.raft.Load(); b.cfg.On() && isLoser(r) {
+			b.cfg.Loop.Call(raftfacts.Summons(b.cfg.AddressedHeader(), r.CurrentTerm()+1), raftfacts.Patience{})
+		}
 		return b.cfg.Loop.Call(req, raftfacts.Patience{})
 	})
 }
@@ -153,16 +156,17 @@ func (b *Inbox) awaitLeader() {
 	}
 }
 
-// forgetLostLeader frees a candidate that stood by TimeoutNow and lost. Raft lets
-// it learn of the winner without stepping down, and if the winner then fails it
-// refuses every pre-vote for ever. To a candidate, another TimeoutNow does nothing
-// but clear the leader.
+// isLoser reports whether r stood by TimeoutNow and lost. Raft lets such a candidate learn of
+// the winner without stepping down, and another TimeoutNow does nothing but clear the leader.
+func isLoser(r *raftfacts.Raft) bool {
+	_, leader := r.LeaderWithID()
+	return r.State() == raft.Candidate && leader != ""
+}
+
+// forgetLostLeader frees a loser whose winner has failed. It would refuse every pre-vote for ever.
 func (b *Inbox) forgetLostLeader() {
 	r := b.raft.Load()
-	stuck := func() bool {
-		_, leader := r.LeaderWithID()
-		return r.State() == raft.Candidate && leader != "" && time.Since(r.LastContact()) > b.cfg.Timeout
-	}
+	stuck := func() bool { return isLoser(r) && time.Since(r.LastContact()) > b.cfg.Timeout }
 	if r != nil && stuck() {
 		b.awaitStateUnlocked()
 		b.Stand(func() (uint64, bool) { return b.term(), stuck() }, raftfacts.Patience{Limit: time.After(b.cfg.Timeout)})

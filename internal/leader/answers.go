@@ -35,11 +35,6 @@ func (g *Reign) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 	if err := g.sending(id, req); err != nil {
 		return err
 	}
-	g.mu.Lock()
-	if f := g.followers[id]; f != nil && g.gate.guarded {
-		req = raftfacts.Resume(req, f.stored)
-	}
-	g.mu.Unlock()
 	if err := g.cfg.Calls.Append(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp); err != nil {
 		return err
 	}
@@ -56,7 +51,7 @@ func (g *Reign) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if err := g.cfg.Calls.InstallSnapshot(g.ctx.Done(), raft.Server{ID: id, Address: target}, req, resp, data); err != nil {
 		return err
 	}
-	g.answered(id, resp.Term, resp.Success, func(*follower) {})
+	g.answered(id, resp.Term, resp.Success, func(f *follower) { f.snapshot = req.LastLogIndex })
 	return g.release(id, snapshotAnswer, &raft.AppendEntriesResponse{Success: resp.Success}, nil)
 }
 
@@ -75,7 +70,7 @@ func (g *Reign) owe(id raft.ServerID, req *raft.AppendEntriesRequest) error {
 	}
 	if f := g.followers[id]; f != nil {
 		f.appendSent = time.Now()
-		g.call(f)
+		g.call()
 		g.timeOwnWrite(req, f.appendSent)
 		f.flow.send(req, f.appendSent)
 		f.progress.send(req, f.appendSent)
@@ -115,8 +110,12 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	if err := g.checkSender(id, resp.RPCHeader); err != nil {
 		return err
 	}
+	kind := appendAnswer
 	g.answered(id, resp.Term, resp.Success, func(f *follower) {
-		f.stored = raftfacts.Agreed(req, resp)
+		if f.stored = (raftfacts.Position{}); resp.Success {
+			f.stored = raftfacts.End(req)
+		}
+		kind = f.kindOf(req)
 		f.progress.answer(req, resp)
 		if took, timed := f.flow.answer(req, resp, f.distance.value(), f.innerHeard); timed && g.cfg.Weighs {
 			g.cfg.Layer.NoteWrite(string(id), took)
@@ -127,7 +126,16 @@ func (g *Reign) appended(id raft.ServerID, req *raft.AppendEntriesRequest, resp 
 	if raftfacts.CarriesConfiguration(req) {
 		g.cfg.Refresh()
 	}
-	return g.release(id, appendAnswer, resp, abort)
+	return g.release(id, kind, resp, abort)
+}
+
+// kindOf says what a refusal of req would cost. Raft follows one with a request that starts an entry
+// earlier. A follower whose log begins at a snapshot lacks that entry, and raft would walk back through its whole log.
+func (f *follower) kindOf(req *raft.AppendEntriesRequest) answerKind {
+	if f.snapshot > 0 && req.PrevLogEntry <= f.snapshot+1 {
+		return snapshotAnswer
+	}
+	return appendAnswer
 }
 
 // checkSender leaves a stranger's answers to raft until the plugin is switched on.

@@ -41,7 +41,7 @@ func (g *Reign) heartbeat(id raft.ServerID, target raft.ServerAddress, req *raft
 	if g.refusal != nil {
 		return g.refusal
 	}
-	g.call(f)
+	g.call()
 	known, mark := f.ack.Mark, g.cfg.Layer.Mark()
 	if udp {
 		g.cfg.Layer.Ping(string(id))
@@ -209,11 +209,23 @@ func (g *Reign) tendRounds(now time.Time) {
 	}
 }
 
-// call notes that raft has called a follower. Until then a follower that datagrams do not
-// reach gets no heartbeat, as with stock raft: raft may never get as far.
-func (g *Reign) call(f *follower) {
-	if !f.called {
-		f.called = true
+// beginWait is how long raft may take to call anyone. A leader does so at once, unless its NotifyCh or an observer blocks.
+const beginWait = 50 * time.Millisecond
+
+// hushUnlessBegun leaves a leader whose raft has not begun to the timers of its followers' rafts, as a stock one is.
+func (g *Reign) hushUnlessBegun() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.begun && !g.over {
+		g.cfg.Layer.Hush(true)
+	}
+}
+
+// call notes that raft has called a follower.
+func (g *Reign) call() {
+	if !g.begun && !g.over {
+		g.begun = true
+		g.cfg.Layer.Hush(false)
 		wake.Poke(g.kicked)
 	}
 }
@@ -257,13 +269,10 @@ func (g *Reign) cover() {
 	defer g.mu.Unlock()
 	now := time.Now()
 	g.wakeAt = now.Add(untilWoken)
-	if !g.gate.guarded || g.over {
+	if !g.gate.guarded || g.over || !g.begun {
 		return
 	}
 	for _, f := range g.followers {
-		if !f.called && f.udpSent.IsZero() {
-			continue
-		}
 		if !f.innerDue(now).After(now) {
 			g.callInner(f, now, nil)
 		}

@@ -28,7 +28,7 @@ func TestOvertakenRetractionDoesNotReviveAPromise(t *testing.T) {
 		answer := func(d time.Duration) heartbeat.Ack {
 			time.Sleep(step)
 			now := time.Now()
-			voter.Promise("leader", term, true, now, d)
+			voter.Promise(ledger.Reign{Leader: "leader", Term: term}, true, now, d)
 			mark++
 			return heartbeat.Ack{From: "voter", Term: term, OK: true, Mark: mark, Sent: now, Promise: ledger.Worth(d, 0), Retracts: voter.Retract(now, d)}
 		}
@@ -37,7 +37,7 @@ func TestOvertakenRetractionDoesNotReviveAPromise(t *testing.T) {
 		for range 2 {
 			ack := answer(50 * time.Millisecond)
 			g.Acked(ack)
-			voter.Retracted("leader", term, ack.Sent)
+			voter.Retracted(ledger.Reign{Leader: "leader", Term: term}, ack.Sent)
 		}
 		g.Acked(overtaken)
 

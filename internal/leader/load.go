@@ -21,7 +21,7 @@ const (
 // load is called before a request of the given size is sent. The first large request waits, for
 // a round trip, until a quorum has been told to expect delay.
 func (g *Reign) load(size int64) {
-	if size < heavy {
+	if size < heavy || !g.cfg.On() {
 		return
 	}
 	g.mu.Lock()

@@ -44,6 +44,7 @@ type Layer interface {
 	Resign(handover bool)
 	Waive()
 	Yield()
+	Hush(hushed bool)
 	Heirs() []heartbeat.Heir
 	NoteWrite(id string, took time.Duration)
 	Brace(d time.Duration) bool
@@ -107,7 +108,8 @@ type Reign struct {
 	transferEnd    time.Time
 	transferFailed time.Time
 
-	over bool
+	begun bool // raft has called some follower
+	over  bool
 	// refusal is set if the reign ended while raft may still believe in it.
 	refusal error
 	hung    time.Duration // for how long raft's main loop had hung by then
@@ -123,16 +125,17 @@ type follower struct {
 	news      wake.Signal    // of an answer on either socket
 	refuse    chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
 
-	called bool // by raft, in this term
 	// stored is where its log agreed with the leader's in its last answer to an append, or zero if it did not.
 	stored raftfacts.Position
+	// snapshot is the last index of the latest snapshot that it was sent.
+	snapshot uint64
 	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
 	owedSince time.Time
 	flow      flow
 	progress  progress
 }
 
-// Begin starts heartbeats at once; raft's first is a tenth of its time-out away.
+// Begin starts a reign. Its heartbeats start with raft's first call, which normally comes at once.
 // The gate is in force if guarded is set.
 func Begin(cfg Config, term uint64, header raft.RPCHeader, servers []raft.Server, guarded bool) *Reign {
 	g := &Reign{
@@ -141,8 +144,10 @@ func Begin(cfg Config, term uint64, header raft.RPCHeader, servers []raft.Server
 	}
 	g.ctx, g.cancel = context.WithCancel(cfg.Work.Context())
 	g.SetServers(servers)
+	cfg.Layer.Hush(true)
 	g.Claim()
 	cfg.Work.Go(g.coverLoop)
+	time.AfterFunc(beginWait, g.hushUnlessBegun)
 	return g
 }
 
@@ -298,7 +303,6 @@ func (f *follower) behind(now time.Time) bool {
 type standing struct {
 	cutOff      bool // raft would find that its lease has run out, if it looked
 	replaceable bool // the other voters could elect a leader without this one
-	mute        bool // raft has yet to call a quorum of the voters
 }
 
 func (g *Reign) standing() standing {
@@ -307,8 +311,7 @@ func (g *Reign) standing() standing {
 	now, needed := time.Now(), g.gate.promises.Needed()
 	heard := g.count(func(f *follower) bool { return now.Sub(f.innerHeard) < f.trust()+f.lease })
 	alive := g.count(func(f *follower) bool { return now.Before(g.gate.promises.End(string(f.server.ID))) })
-	called := g.count(func(f *follower) bool { return f.called })
-	return standing{cutOff: heard < needed, replaceable: alive > needed, mute: called < needed}
+	return standing{cutOff: g.begun && heard < needed, replaceable: alive > needed}
 }
 
 func (g *Reign) answeredSince(mark heartbeat.Mark) bool {

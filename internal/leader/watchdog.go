@@ -33,8 +33,7 @@ const (
 // for ever (hashicorp/raft#503).
 //
 // That loop also checks raft's lease. A stock leader that cannot reach its
-// followers falls silent even if its loop hangs, but ours would go on over UDP. So would one whose
-// loop hangs before raft has started its own heartbeats.
+// followers falls silent even if its loop hangs, but ours would go on over UDP.
 type Watchdog struct {
 	// Limit is how long the loop may hang: 0 for the default, negative for ever.
 	Limit time.Duration
@@ -48,7 +47,7 @@ type Watchdog struct {
 // Watch runs until the reign ends.
 func (w Watchdog) Watch(g *Reign) {
 	// Counting checks, not time, keeps a pause of the process from counting.
-	var hung, mute time.Duration
+	var hung time.Duration
 	var cutOffs int
 	for {
 		timeout := g.cfg.Timeouts().Heartbeat
@@ -66,9 +65,6 @@ func (w Watchdog) Watch(g *Reign) {
 		if cutOffs++; !blocked || !s.cutOff {
 			cutOffs = 0
 		}
-		if mute += check; !blocked || !s.mute {
-			mute = 0
-		}
 		// A loop that is busy with slow writes may pass over the idle check again and again.
 		// A loop that waits for the state machine would wait no less on another leader.
 		if hung += check; !blocked || w.Raft.Progress() != before || !s.replaceable || w.Restoring() || w.Raft.FSMBusy() {
@@ -77,14 +73,12 @@ func (w Watchdog) Watch(g *Reign) {
 		switch {
 		case cutOffs >= cutOffChecks:
 			w.Log.Error("handing over leadership, since no quorum answers and raft's main loop is too busy to notice", "term", g.Term())
-		case mute >= timeout:
-			w.Log.Error("handing over leadership, since raft has not begun to lead; check that its NotifyCh and observers are read", "term", g.Term())
 		case limit > 0 && hung >= limit+replayTime(before.Replaying(), limit):
 			w.Log.Error("handing over leadership, since raft's main loop hangs; check the disk under the log store", "term", g.Term())
 		default:
 			continue
 		}
-		g.resign(max(hung, mute))
+		g.resign(hung)
 		return
 	}
 }

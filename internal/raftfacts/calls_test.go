@@ -13,31 +13,18 @@ import (
 func TestTransferringSeesATransferAndChangesNothing(t *testing.T) {
 	lead(t, func(r *rig) {
 		last, servers, logged := r.raft.LastIndex(), r.facts.Servers(), r.log.String()
-		if r.facts.Transferring(ms) || r.raft.LastIndex() != last || !slices.Equal(r.facts.Servers(), servers) || r.log.String() != logged {
+		if r.facts.Transferring() || r.raft.LastIndex() != last || !slices.Equal(r.facts.Servers(), servers) || r.log.String() != logged {
 			r.Errorf("with no transfer it says there is one, or has an effect: %s", strings.TrimPrefix(r.log.String(), logged))
 		}
 		r.answerWith(func(*raft.AppendEntriesRequest, *raft.AppendEntriesResponse) { time.Sleep(200 * ms) })
 		r.raft.Apply(nil, 0)
 		time.Sleep(10 * ms)
 		transfer := r.raft.LeadershipTransferToServer("b", "b")
-		if time.Sleep(10 * ms); !r.facts.Transferring(ms) {
+		if time.Sleep(10 * ms); !r.facts.Transferring() {
 			r.Error("it misses a transfer")
 		}
 		_ = transfer.Error()
 	})
-}
-
-func TestResumeLeavesOutWhatTheFollowerHas(t *testing.T) {
-	req := &raft.AppendEntriesRequest{PrevLogTerm: 1, PrevLogEntry: 4, Entries: []*raft.Log{{Term: 2, Index: 5}, {Term: 2, Index: 6}}}
-	for known, want := range map[Position]struct {
-		prev    uint64
-		entries int
-	}{{}: {4, 2}, {1, 4}: {4, 2}, {2, 5}: {5, 1}, {2, 6}: {6, 0}, {2, 9}: {9, 0}} {
-		got := Resume(req, known)
-		if got.PrevLogEntry != want.prev || len(got.Entries) != want.entries || End(got).Index < End(req).Index || req.PrevLogEntry != 4 {
-			t.Errorf("after %v: %+v", known, got)
-		}
-	}
 }
 
 func TestNetworkPipelineBearsACloseBesideASend(t *testing.T) {

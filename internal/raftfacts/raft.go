@@ -3,8 +3,9 @@ package raftfacts
 import (
 	"errors"
 	"fmt"
-	"math"
+	"reflect"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -13,7 +14,7 @@ import (
 // fsmQueue is the size of raft's queue to the state machine.
 const fsmQueue = 128
 
-// Engine is the part of [raft.Raft] that is read. Only the last three wait for the main loop.
+// Engine is the part of [raft.Raft] that is read. Only the last two wait for the main loop.
 type Engine interface {
 	State() raft.RaftState
 	CurrentTerm() uint64
@@ -25,7 +26,6 @@ type Engine interface {
 	GetConfiguration() raft.ConfigurationFuture
 	ReloadableConfig() raft.ReloadableConfig
 	Stats() map[string]string
-	RemoveServer(id raft.ServerID, prevIndex uint64, timeout time.Duration) raft.IndexFuture
 	LeadershipTransferToServer(id raft.ServerID, address raft.ServerAddress) raft.Future
 	Barrier(timeout time.Duration) raft.Future
 }
@@ -81,12 +81,16 @@ func (r *Raft) Unapplied() uint64 {
 	return pending
 }
 
-// Transferring reports whether a leader is handing over. Only a refused change of
-// membership shows a transfer, so Transferring asks for a change
-// that raft refuses in any case: to remove nobody from a configuration that
-// never was. It reports false if the main loop takes no change within wait.
-func (r *Raft) Transferring(wait time.Duration) bool {
-	return errors.Is(r.RemoveServer("", math.MaxUint64, wait).Error(), raft.ErrLeadershipTransferInProgress)
+// Transferring reports whether a leader is handing over. Raft shows that only by refusing a call
+// that would otherwise change its log, so this reads raft's own flag, as atomically as raft writes it.
+func (r *Raft) Transferring() bool {
+	if state := reflect.Indirect(reflect.ValueOf(r.Engine)).FieldByName("leaderState"); state.Kind() == reflect.Struct {
+		if flag := state.FieldByName("leadershipTransferInProgress"); flag.Kind() == reflect.Int32 {
+			return atomic.LoadInt32((*int32)(flag.Addr().UnsafePointer())) != 0
+		}
+	}
+	r.broken(errors.New("it keeps no flag for a transfer"))
+	return false
 }
 
 // Progress is all that shows of the main loop's work.

@@ -107,16 +107,16 @@ func End(req *raft.AppendEntriesRequest) Position {
 	return Position{req.PrevLogTerm, req.PrevLogEntry}
 }
 
-// Agreed returns up to where an answer shows the follower's log to agree with the leader's, or zero.
-// A follower that fails only to store the entries asks for no quick retry, and agrees up to their start.
-func Agreed(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) Position {
-	switch {
-	case resp.Success:
-		return End(req)
-	case !resp.NoRetryBackoff && resp.LastLog == req.PrevLogEntry:
-		return Position{req.PrevLogTerm, req.PrevLogEntry}
+// WithCommitWithin returns req with a commit index no higher than its end. Raft caps that index
+// only by the end of its own log, and would apply entries there that the leader does not have.
+func WithCommitWithin(req *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	end := End(req).Index
+	if req.LeaderCommitIndex <= end {
+		return req
 	}
-	return Position{}
+	lowered := *req
+	lowered.LeaderCommitIndex = end
+	return &lowered
 }
 
 // Endorses reports whether an answer shows that the follower has an entry which a quorum of
@@ -124,20 +124,6 @@ func Agreed(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) Po
 func Endorses(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) bool {
 	end := End(req)
 	return resp.Success && end.Term == req.Term && end.Index > req.LeaderCommitIndex
-}
-
-// Resume returns req without the entries up to known, or req itself if it has none of them.
-//
-// Raft follows any refusal with a request that starts one entry earlier. A follower that has
-// caught up by snapshot lacks that entry, and raft would walk back through its whole log.
-func Resume(req *raft.AppendEntriesRequest, known Position) *raft.AppendEntriesRequest {
-	if known.Index <= req.PrevLogEntry {
-		return req
-	}
-	rest := *req
-	rest.PrevLogTerm, rest.PrevLogEntry = known.Term, known.Index
-	rest.Entries = req.Entries[min(known.Index-req.PrevLogEntry, uint64(len(req.Entries))):]
-	return &rest
 }
 
 // ClosesBesideSend reports whether a pipeline is known to bear a Close during a send, which then fails.

@@ -65,7 +65,7 @@ func (b *barriers) latestIndex() uint64 {
 
 // awaitBarrier waits for the end of one barrier, which may have begun earlier and may have failed.
 func (r *Reader) awaitBarrier(ctx context.Context, t *tenure) error {
-	if r.cfg.Leading() != t.term {
+	if r.cfg.Leading() != t.term || r.progress.isTorn() { // no barrier proves anything of a torn state
 		return errAgain
 	}
 	return wait(ctx, t, r.startBarrier(t), nil)
@@ -91,7 +91,7 @@ func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
 // runBarrier returns the barrier's index, or 0 if it has failed.
 func (r *Reader) runBarrier(t *tenure) uint64 {
 	rf, epoch := r.raft.Load(), r.progress.currentEpoch()
-	index, err := raftfacts.AwaitBarrier(r.cfg.Work.Context(), rf.barrier(r.cfg.Timeout()))
+	index, err := raftfacts.AwaitBarrier(r.cfg.Work.Context(), rf.Barrier(r.cfg.Timeout()))
 	if err != nil || rf.CurrentTerm() != t.term {
 		_ = wait(t.ctx, t, nil, time.After(retryPause))
 		return 0

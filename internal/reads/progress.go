@@ -37,8 +37,10 @@ func (p *progress) endApply(index, term uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.ended++
-	p.changed, p.torn = index, false
-	p.advance(index, term)
+	if !p.torn { // entries do not mend what a restore has left
+		p.changed = index
+		p.advance(index, term)
+	}
 }
 
 // beginRestore forgets all progress, since a snapshot may be older than the state.
@@ -57,6 +59,12 @@ func (p *progress) endRestore(ok bool) {
 	p.ended++
 	p.epoch++
 	p.torn = !ok
+}
+
+func (p *progress) isTorn() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.torn
 }
 
 func (p *progress) currentEpoch() uint64 {
@@ -113,5 +121,5 @@ func (p *progress) watch(index uint64) sighting {
 		p.wanted = index
 	}
 	begun := p.begun.Load()
-	return sighting{news: p.news.Wait(), idle: begun == p.ended, calls: begun}
+	return sighting{news: p.news.Wait(), idle: begun == p.ended && !p.torn, calls: begun}
 }

@@ -64,7 +64,7 @@ type Config struct {
 // A Reader guards one node's reads, and serves its followers' while it leads.
 type Reader struct {
 	cfg      Config
-	raft     atomic.Pointer[engine] // nil until Attach
+	raft     atomic.Pointer[raftfacts.Raft] // nil until Attach
 	progress progress
 	barriers barriers
 
@@ -74,21 +74,22 @@ type Reader struct {
 	tenure *tenure
 }
 
-type engine struct {
-	*raftfacts.Raft
-	barrier func(time.Duration) raft.Future
-}
-
 // New returns a reader that serves nothing until it is attached.
 func New(cfg Config) *Reader { return &Reader{cfg: cfg} }
 
-// Attach gives the reader its raft, and that raft's Barrier.
-func (r *Reader) Attach(facts *raftfacts.Raft, barrier func(time.Duration) raft.Future) {
-	r.raft.Store(&engine{facts, barrier})
-}
+// Attach gives the reader its raft.
+func (r *Reader) Attach(rf *raftfacts.Raft) { r.raft.Store(rf) }
 
 // Barrier returns nil once a read of the state machine is linearizable.
 func (r *Reader) Barrier(ctx context.Context) error {
+	err := r.barrier(ctx)
+	if err != nil && r.progress.isTorn() {
+		return fmt.Errorf("the state machine has yet to restore a snapshot with success: %w", err)
+	}
+	return err
+}
+
+func (r *Reader) barrier(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}

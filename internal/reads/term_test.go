@@ -34,7 +34,7 @@ func (p *puppet) reader(t *testing.T, cfg Config) *Reader {
 	cfg.Work, cfg.Timeout = work.New(), func() time.Duration { return time.Second }
 	t.Cleanup(cfg.Work.Stop)
 	r := New(cfg)
-	r.Attach(raftfacts.NewRaft(p, func(err error) { t.Error(err) }), nil)
+	r.Attach(raftfacts.NewRaft(p, func(err error) { t.Error(err) }))
 	r.progress.tracked.Store(true)
 	r.progress.beginApply()
 	r.progress.endApply(p.commit, p.term)

@@ -114,3 +114,25 @@ func TestHostThatHoldsItsLockCausesNoDeadlock(t *testing.T) {
 		})
 	})
 }
+
+func TestCloseFromAnObserversFilterDoesNotWait(t *testing.T) {
+	t.Parallel()
+	for _, leads := range []bool{true, false} {
+		harness.Simulate(t, options{}, func(s *Sim) {
+			n := s.Follower()
+			if leads {
+				n = s.Incumbent
+			}
+			n.Raft().RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+				if o.Data == raft.Shutdown {
+					_ = n.Transport().Close()
+				}
+				return false
+			}))
+			began := time.Now()
+			if n.Stop(); time.Since(began) > 500*ms {
+				s.Errorf("Shutdown took %v", time.Since(began))
+			}
+		})
+	}
+}

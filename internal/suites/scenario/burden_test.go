@@ -189,15 +189,13 @@ func TestLeaderThatNeverBeginsIsReplacedNoLaterThanWithStock(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var notify []chan bool
-			harness.Simulate(t, options{
+			plugin, stock := harness.Versus(t, 12, options{
 				Plugin: func(_ *node, cfg *dynatune.Config) { cfg.StallTimeout = c.stallTimeout },
 				Raft: func(n *node, conf *raft.Config) {
-					if len(notify) == n.Index {
-						notify = append(notify, make(chan bool, 8))
-					}
+					notify = append(notify[:n.Index], make(chan bool, 8))
 					conf.NotifyCh = notify[n.Index]
 				},
-			}, func(s *Sim) {
+			}, func(s *Sim) time.Duration {
 				heir := s.Heir()
 				for len(notify[heir.Index]) < cap(notify[heir.Index]) {
 					notify[heir.Index] <- false
@@ -205,13 +203,16 @@ func TestLeaderThatNeverBeginsIsReplacedNoLaterThanWithStock(t *testing.T) {
 				unblock := time.AfterFunc(c.block, func() { <-notify[heir.Index] })
 				defer unblock.Stop()
 				s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
-				// Stock raft's followers look for silence after one to two time-outs.
-				if took := s.Outage(); took > 1200*ms || (s.Leader() != heir) != c.replaced {
+				took := s.Outage()
+				if (s.Leader() != heir) != c.replaced {
 					s.Errorf("%s leads after %v", s.Leader().ID, took)
-				} else {
-					s.Log(took)
 				}
+				return took
 			})
+			// Both wait for raft's timers, each of which is random within a second.
+			if !harness.Quick() && plugin.Mean() > stock.Mean()+500*ms {
+				t.Fail()
+			}
 		})
 	}
 }
@@ -231,7 +232,7 @@ func (f *footprint) account(stack []uintptr) *int {
 		frame, more = frames.Next()
 		has := func(prefix string) bool { return strings.HasPrefix(frame.Function, prefix) }
 		switch {
-		case has(module + "/internal/testkit/sim"), has(module + "/internal/testkit/harness"), has(module + "/internal/suites/scenario"):
+		case has(module + "/internal/testkit/"), has(module + "/internal/suites/scenario"):
 			return &f.harness
 		case has(module + "/internal/history"):
 			return &f.history
@@ -354,6 +355,30 @@ func TestNothingGrows(t *testing.T) {
 				if after.plugin > before.plugin+16<<10 {
 					s.Error("the plugin's heap has grown")
 				}
+			})
+		})
+	}
+}
+
+// A transport such as gRPC's backs off from a peer that it has failed to reach, for up to two minutes.
+// Stock raft's followers call nobody, so their way to a peer that returns is clear at once.
+func TestFollowerDoesNotCallAFollowerThatIsDown(t *testing.T) {
+	for name, plugin := range map[string]func(*node, *dynatune.Config){"given keys": nil, "agreed keys": keyless} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 5, options{Plugin: plugin}, func(s *Sim) {
+				down, other := s.Followers()[0], s.Followers()[1]
+				time.Sleep(s.Between(0, 10*time.Second))
+				down.Kill()
+				time.Sleep(250 * ms) // what it said last may still be acted on
+				before := other.Host.Traffic().Dials
+				time.Sleep(time.Minute)
+				if dials := other.Host.Traffic().Dials - before; dials > 0 {
+					s.Errorf("the other follower has dialled %d times", dials)
+				}
+				down.Restart()
+				time.Sleep(time.Second)
+				s.WantFailoverWithin(200 * ms)
 			})
 		})
 	}

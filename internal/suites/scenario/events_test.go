@@ -74,8 +74,12 @@ func TestAnElectionsEventNamesItsCauseAndTimesItsOutage(t *testing.T) {
 				time.Sleep(2 * time.Second)
 				// The last contact is up to one of raft's heartbeats before the fault, and news takes its time.
 				took, slack := won.At.Sub(began), 200*ms+tc.opts.RTT
+				least := took - tc.opts.RTT - 2*ms
+				if tc.cause == event.Transfer { // the leader is heard until it is asked for its vote, however long it has prepared
+					least = ms / 2
+				}
 				for _, n := range s.Without(s.Incumbent) {
-					e := wantEvent(s, n, began, event.LeaderElected, tc.cause, took-tc.opts.RTT-2*ms, took+slack)
+					e := wantEvent(s, n, began, event.LeaderElected, tc.cause, least, took+slack)
 					if e.Previous != s.Incumbent.ID || e.Leader != won.Node.ID || e.Term != won.Term || e.Time.Sub(won.At).Abs() > slack {
 						s.Errorf("%s won term %d at %v, but got %#v", won.Node.ID, won.Term, won.At, e)
 					}

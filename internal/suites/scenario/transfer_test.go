@@ -189,3 +189,70 @@ func TestTransferToAVoterThatHasJustRestartedIsNotHeldUp(t *testing.T) {
 		})
 	}
 }
+
+// A server that stood by TimeoutNow and lost stays a candidate while it follows the winner.
+func TestTransferReachesTheLoserOfAnElection(t *testing.T) {
+	t.Parallel()
+	var losers int
+	harness.Trials(t, 40, options{RTT: 60 * ms, Raft: simcluster.Multiply(5)}, func(s *Sim) {
+		s.Steady()
+		s.Incumbent.Kill()
+		time.Sleep(s.Between(20*ms, 35*ms))
+		s.Incumbent.Restart()
+		won, _ := s.Successor()
+		time.Sleep(time.Second)
+		for _, n := range s.Without(won.Node) {
+			if n.Raft().State() != raft.Candidate {
+				continue
+			}
+			losers++
+			began := time.Now()
+			err := won.Node.Raft().LeadershipTransferToServer(n.ID, n.Addr).Error()
+			if s.Outage(); err != nil || s.Leader() != n || time.Since(began) > time.Second {
+				s.Errorf("the transfer ended with %v, and writes waited for %v", err, time.Since(began))
+			}
+			return
+		}
+	})
+	if t.Log(losers); losers == 0 && !harness.Quick() {
+		t.Error("no election had a loser")
+	}
+}
+
+func TestSlowNotifyChCostsNoMoreElectionsThanWithStock(t *testing.T) {
+	t.Parallel()
+	var elections [2]int
+	var stalled [2]time.Duration
+	for side, stock := range []bool{false, true} {
+		var gaps commitGaps
+		var notify []chan bool
+		harness.Trials(t, 5, options{Stock: stock, Committed: gaps.note, Raft: func(n *node, conf *raft.Config) {
+			notify = append(notify[:n.Index], make(chan bool, 1))
+			conf.NotifyCh = notify[n.Index]
+		}}, func(s *Sim) {
+			for _, ch := range notify {
+				s.Go(ms, func(int) {
+					if len(ch) > 0 {
+						<-ch
+						time.Sleep(8 * time.Second)
+					}
+				})
+			}
+			s.Steady()
+			gaps.take()
+			before := len(s.Elections())
+			for range 3 {
+				if leader := s.Leader(); leader != nil {
+					leader.Raft().LeadershipTransfer()
+				}
+				time.Sleep(time.Second)
+			}
+			time.Sleep(time.Minute)
+			elections[side] += len(s.Elections()) - before
+			stalled[side] += gaps.take()
+		})
+	}
+	if t.Logf("plugin and stock: %v elections, longest gaps in all %v", elections, stalled); elections[0] > elections[1]+5 {
+		t.Fail()
+	}
+}

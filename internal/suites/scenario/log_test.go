@@ -1,0 +1,128 @@
+package scenario
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"maps"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
+)
+
+// Raft falls back on its snapshot, and the follower then empties its log. An append that
+// skipped the entries which it had before would make it panic, now and at each restart.
+func TestFollowerWithoutGapsSurvivesFailedWritesAfterASnapshot(t *testing.T) {
+	for name, compact := range map[string]func(*Sim){
+		"a snapshot": func(*Sim) {},
+		"a restore": func(s *Sim) {
+			future := s.Incumbent.Raft().Snapshot()
+			s.Must(future.Error())
+			meta, source, err := future.Open()
+			s.Must(err)
+			data, err := io.ReadAll(source)
+			s.Must(err)
+			s.Must(s.Incumbent.Watcher().Restore(meta, bytes.NewReader(data), time.Minute))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			opts := options{RTT: 20 * ms, Raft: trailing(2), RestoreTime: 50 * ms, Prepare: func(n *node) { n.Disk.SetMonotonic(true) }}
+			harness.Simulate(t, opts, func(s *Sim) {
+				write := func(count int) {
+					for i := range count {
+						s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
+					}
+				}
+				write(5)
+				compact(s)
+				s.Must(s.Incumbent.Raft().Snapshot().Error())
+				write(3)
+				f := s.Follower()
+				time.Sleep(200 * ms)
+				f.Disk.Fail()
+				write(1)
+				time.Sleep(2 * time.Second)
+				f.Disk.Repair()
+				time.Sleep(15 * time.Second)
+				f.Restart()
+
+				// As with stock raft, the follower may need the leader's next snapshot.
+				write(5)
+				s.Must(s.Incumbent.Raft().Snapshot().Error())
+				s.Eventually(time.Minute, "the follower has the leader's state", func() bool {
+					return maps.Equal(f.FSM().History(), s.Incumbent.FSM().History())
+				})
+			})
+		})
+	}
+}
+
+// Raft caps a leader's commit index by the end of its own log, and not by the end of the request.
+func TestCommitIndexCoversNoEntryBeyondItsRequest(t *testing.T) {
+	for _, mode := range []dynatune.Mode{dynatune.ModeOn, dynatune.ModeObserve, dynatune.ModeOff} {
+		harness.Simulate(t, options{Plugin: inMode(mode)}, func(s *Sim) {
+			f, client := s.Follower(), s.Add()
+			client.Stock = true
+			client.Start()
+			s.Split(f)
+			term, last := s.IncumbentTerm, f.Raft().LastIndex()
+			entry := func(index uint64, command string) *raft.Log {
+				return &raft.Log{Index: index, Term: term, Data: []byte(command)}
+			}
+			send := func(inTerm, commit uint64, entries ...*raft.Log) {
+				var resp raft.AppendEntriesResponse
+				s.Must(client.Impostor().AppendEntries(f.ID, f.Addr, &raft.AppendEntriesRequest{
+					RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(s.Incumbent.ID), Addr: []byte(s.Incumbent.Addr)},
+					Term:      inTerm, PrevLogEntry: last, PrevLogTerm: term, Entries: entries, LeaderCommitIndex: commit,
+				}, &resp))
+				if !resp.Success {
+					s.Fatal("the follower has refused the append")
+				}
+			}
+			s.Net.Heal(client.Host, f.Host, simnet.Both)
+			s.Net.Heal(f.Host, client.Host, simnet.Both)
+			send(term, last, entry(last+1, "k=shared"), entry(last+2, "k=never committed"))
+			send(term+1, last+2, entry(last+1, "k=shared"))
+			time.Sleep(10 * ms)
+			if value, _ := f.FSM().Get("k"); value != "shared" {
+				s.Errorf("mode %v: the follower has applied %q", mode, value)
+			}
+		})
+	}
+}
+
+func TestNoReadPassesOnAStateThatAFailedRestoreHasDamaged(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{Prepare: tracked, Raft: trailing(5)}, func(s *Sim) {
+		s.Must(s.Incumbent.Write("k", "v", time.Second))
+		f, heir := s.Followers()[1], s.Followers()[0]
+		time.Sleep(200 * ms)
+		s.Split(f)
+		for i := range 20 {
+			s.Must(s.Incumbent.Write("other", fmt.Sprint(i), time.Second))
+		}
+		s.Must(s.Incumbent.Raft().Snapshot().Error())
+		f.FSM().FailRestores(1000)
+		s.Net.HealAll()
+		s.Eventually(time.Minute, "the state is dropped", func() bool { return len(f.FSM().History()) == 0 })
+
+		// The next leader still has its log, and sends entries.
+		s.Incumbent.Kill()
+		s.Outage()
+		s.Eventually(time.Minute, "the follower applies entries", func() bool { return len(f.FSM().History()) > 0 })
+		if value, err := f.Read(s.Context(), "k"); err == nil || !strings.Contains(err.Error(), "restore") {
+			s.Errorf("read %q, %v; want a refusal that names the restore", value, err)
+		}
+		wantRead(s, heir, "v")
+
+		f.Restart()
+		wantRead(s, f, "v")
+	})
+}
