@@ -20,17 +20,21 @@ type Disk struct {
 	volume      *volume
 	latency     time.Duration
 	readLatency time.Duration
+	voteLatency time.Duration
 	hung        chan struct{} // non-nil while log writes hang
 	failing     bool
 	full        bool
 	monotonic   bool
+	forgiving   bool // see ReturnLostEntries
 }
 
 // A volume is the disk as one process has it open.
 type volume struct {
 	*raft.InmemStore
 	disk *Disk
-	term uint64 // guarded by the disk's lock
+	// term and lost are guarded by the disk's lock.
+	term uint64
+	lost []*raft.Log // see ReturnLostEntries
 	// detached ends the waits of a killed process. Until its main loop returns, a
 	// transfer in it spins, which would halt virtual time.
 	detached chan struct{}
@@ -54,6 +58,13 @@ func (d *Disk) SetReadLatency(latency time.Duration) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.readLatency = latency
+}
+
+// SetVoteLatency makes every write of the term or the vote take so much longer.
+func (d *Disk) SetVoteLatency(latency time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.voteLatency = latency
 }
 
 // Hang makes log writes block until Repair.
@@ -94,12 +105,13 @@ func (d *Disk) remount() {
 	if d.hung != nil {
 		close(d.hung)
 	}
-	d.latency, d.readLatency, d.hung, d.failing = 0, 0, nil, false
+	d.latency, d.readLatency, d.voteLatency, d.hung, d.failing = 0, 0, 0, nil, false
 }
 
 func (d *Disk) open() *volume {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.volume.returnLost()
 	return d.volume
 }
 
@@ -114,23 +126,32 @@ func (d *Disk) wipe() {
 func (d *Disk) detach() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	old, kept := d.volume.InmemStore, raft.NewInmemStore()
-	first, _ := old.FirstIndex()
-	last, _ := old.LastIndex()
+	close(d.volume.detached)
+	d.volume = d.volume.clone()
+}
+
+// clone needs the disk's lock.
+func (v *volume) clone() *volume {
+	kept := &volume{InmemStore: raft.NewInmemStore(), disk: v.disk, term: v.term, lost: v.lost, detached: make(chan struct{})}
+	must(kept.InmemStore.StoreLogs(v.entries()))
+	for _, key := range []string{"CurrentTerm", "LastVoteTerm"} {
+		value, _ := v.GetUint64([]byte(key))
+		must(kept.InmemStore.SetUint64([]byte(key), value))
+	}
+	if candidate, err := v.Get([]byte("LastVoteCand")); err == nil {
+		must(kept.InmemStore.Set([]byte("LastVoteCand"), candidate))
+	}
+	return kept
+}
+
+func (v *volume) entries() (entries []*raft.Log) {
+	first, last := v.bounds()
 	for i := first; i <= last; i++ {
-		if entry := new(raft.Log); old.GetLog(i, entry) == nil {
-			must(kept.StoreLog(entry))
+		if entry := new(raft.Log); v.InmemStore.GetLog(i, entry) == nil {
+			entries = append(entries, entry)
 		}
 	}
-	for _, key := range []string{"CurrentTerm", "LastVoteTerm"} {
-		value, _ := old.GetUint64([]byte(key))
-		must(kept.SetUint64([]byte(key), value))
-	}
-	if candidate, err := old.Get([]byte("LastVoteCand")); err == nil {
-		must(kept.Set([]byte("LastVoteCand"), candidate))
-	}
-	close(d.volume.detached)
-	d.volume = &volume{InmemStore: kept, disk: d, term: d.volume.term, detached: make(chan struct{})}
+	return entries
 }
 
 // write waits as long as a write takes, and then does it. No detach sees half of one.
@@ -138,6 +159,9 @@ func (v *volume) write(log bool, store func() error) error {
 	d := v.disk
 	d.mu.Lock()
 	latency, hung, failing := d.latency, d.hung, d.failing || d.full
+	if !log {
+		latency += d.voteLatency
+	}
 	d.mu.Unlock()
 	if latency > 0 {
 		select {
@@ -175,6 +199,7 @@ func (v *volume) StoreLogs(logs []*raft.Log) error {
 		if v.disk.monotonic && !v.continuedBy(logs) {
 			return errGap
 		}
+		v.lost = nil
 		return v.InmemStore.StoreLogs(logs)
 	})
 }
@@ -194,6 +219,9 @@ func (v *volume) DeleteRange(first, last uint64) error {
 	if v.disk.monotonic && low < first && last < high {
 		return errGap
 	}
+	if v.disk.forgiving && first <= low && high <= last {
+		v.lost = v.entries()
+	}
 	return v.InmemStore.DeleteRange(first, last)
 }
 
@@ -208,6 +236,9 @@ func (v *volume) SetUint64(key []byte, value uint64) error {
 				n.c.stockTermFalls.Add(1)
 			} else if value < v.term {
 				n.c.violate("the term of %s went back from %d to %d", n.ID, v.term, value)
+			}
+			if value > v.term {
+				v.returnLost()
 			}
 			v.term = value
 		}

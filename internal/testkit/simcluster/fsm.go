@@ -1,6 +1,7 @@
 package simcluster
 
 import (
+	"cmp"
 	"encoding/gob"
 	"errors"
 	"io"
@@ -25,6 +26,7 @@ type FSM struct {
 	snapshotTime atomic.Int64
 	applyTime    atomic.Int64
 	badRestores  int
+	damaged      time.Time
 	padding      int // of each snapshot, in bytes
 	applied      func(term uint64)
 }
@@ -74,6 +76,13 @@ func (f *FSM) FailRestores(n int) {
 	f.badRestores = n
 }
 
+// DamagedSince returns when a Restore dropped the state, or zero if the state is whole.
+func (f *FSM) DamagedSince() time.Time {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.damaged
+}
+
 // Apply implements [raft.FSM].
 func (f *FSM) Apply(log *raft.Log) any {
 	time.Sleep(time.Duration(f.hang.Swap(0) + f.applyTime.Load()))
@@ -85,6 +94,18 @@ func (f *FSM) Apply(log *raft.Log) any {
 	key, value, _ := strings.Cut(string(log.Data), "=")
 	f.state.Values[key], f.state.History[log.Index], f.state.Term = value, string(log.Data), log.Term
 	return nil
+}
+
+// batchingFSM is a [raft.BatchingFSM], which raft also hands changes of membership.
+type batchingFSM struct{ *FSM }
+
+func (b batchingFSM) ApplyBatch(logs []*raft.Log) []any {
+	for _, log := range logs {
+		if log.Type == raft.LogCommand {
+			b.Apply(log)
+		}
+	}
+	return make([]any, len(logs))
 }
 
 // Snapshot implements [raft.FSM].
@@ -106,10 +127,10 @@ func (f *FSM) Restore(r io.ReadCloser) error {
 	defer f.mu.Unlock()
 	if f.badRestores > 0 {
 		f.badRestores--
-		f.state = newFSM().state
+		f.state, f.damaged = newFSM().state, cmp.Or(f.damaged, time.Now())
 		return errRestore
 	}
-	f.state = state
+	f.state, f.damaged = state, time.Time{}
 	return nil
 }
 

@@ -16,6 +16,25 @@ func (d *Disk) SetMonotonic(monotonic bool) {
 	d.monotonic = monotonic
 }
 
+// ReturnLostEntries takes one fault of stock raft out of a simulation. With a monotonic store, a
+// follower that is sent a snapshot deletes its whole log, also the entries after the snapshot, and
+// still believes that it has them. Under that leader it only stays behind. But it panics when the
+// next leader builds on those entries, and after a restart it votes as if it had never stored them.
+// So the disk gives them back when the term rises or a process starts, and no earlier.
+func (d *Disk) ReturnLostEntries() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.forgiving = true
+}
+
+// returnLost needs the disk's lock.
+func (v *volume) returnLost() {
+	if len(v.lost) > 0 && v.lost[len(v.lost)-1].Index > v.disk.node.snapshots.lastStored().index {
+		must(v.InmemStore.StoreLogs(v.lost))
+	}
+	v.lost = nil
+}
+
 // IsMonotonic implements [raft.MonotonicLogStore].
 func (v *volume) IsMonotonic() bool {
 	v.disk.mu.Lock()

@@ -31,13 +31,16 @@ type Node struct {
 	Stock bool
 	// Tracked makes the next Start with the plugin use TrackFSM.
 	Tracked bool
+	// Batching makes the state machine of the next Start a [raft.BatchingFSM].
+	Batching bool
 	// ApplyTime is how long each Apply takes after the next Start.
 	ApplyTime time.Duration
 
-	c         *Cluster
-	snapshots *snapshotStore
-	process   atomic.Pointer[process]
-	log       logbuf.Buffer
+	c          *Cluster
+	snapshots  *snapshotStore
+	process    atomic.Pointer[process]
+	log        logbuf.Buffer
+	notifyTime atomic.Int64
 }
 
 type process struct {
@@ -139,6 +142,7 @@ func (n *Node) Start() {
 		}
 	}
 	n.Disk.remount()
+	n.snapshots.forgetRepeats()
 	listener, err := n.Host.Listen(Port)
 	must(err)
 	p.streams.Listener, p.streams.host = listener, n.Host
@@ -157,6 +161,9 @@ func (n *Node) Start() {
 		trans = &p.stock
 	}
 	var fsm raft.FSM = p.fsm
+	if n.Batching {
+		fsm = batchingFSM{p.fsm}
+	}
 	if !n.Stock {
 		logged := *conf
 		logged.Logger = hclog.New(&hclog.LoggerOptions{Output: &n.log, DisableTime: true})

@@ -22,6 +22,33 @@ type snapshotStore struct {
 	unreadable bool
 	dropped    bool // the last snapshot was too old to keep
 	openTime   time.Duration
+	last       arrival
+}
+
+// An arrival is a snapshot that was stored so many times in a row.
+type arrival struct {
+	index uint64
+	times int
+	at    time.Time
+}
+
+func (s *snapshotStore) lastStored() arrival {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.last
+}
+
+func (s *snapshotStore) forgetRepeats() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.last.times = 0
+}
+
+// SnapshotLoops reports whether the node is being sent one snapshot again and again, although its
+// log ends later. Stock raft does that until the leader has a snapshot that reaches as far.
+func (n *Node) SnapshotLoops() bool {
+	last := n.snapshots.lastStored()
+	return last.times >= 3 && time.Since(last.at) < 2*IOTimeout && n.Raft().LastIndex() > last.index && n.Raft().AppliedIndex() == last.index
 }
 
 // SetSnapshotOpenTime makes opening a snapshot take the given time, as it does in
@@ -104,6 +131,11 @@ func (k *snapshotSink) Close() error {
 	k.meta, s.whole = list[0], slices.Insert(s.whole, 0, k)
 	slices.SortStableFunc(s.whole, func(a, b *snapshotSink) int { return cmp.Compare(b.meta.Index, a.meta.Index) })
 	s.whole = slices.Delete(s.whole, min(retained, len(s.whole)), len(s.whole))
+	if s.last.index != k.meta.Index {
+		s.last = arrival{index: k.meta.Index}
+	}
+	s.last.times++
+	s.last.at = time.Now()
 	s.dropped = !slices.Contains(s.whole, k)
 	return nil
 }
