@@ -9,7 +9,11 @@ import (
 	"testing/synctest"
 )
 
-var bubbleName = regexp.MustCompile(`synctest bubble \d+\]`)
+var bubbleName = regexp.MustCompile(`synctest bubble \d+[ \]]`)
+
+// Raft never answers a future that was queued when it shut down. It also leaves behind the
+// two goroutines of a transfer that waits behind a failed one when its term ends.
+var raftsOwnLeak = regexp.MustCompile(`raft\.\(\*deferError\)\.Error|\]:\n\S+raft\.\(\*Raft\)\.(leadershipTransfer|leaderLoop\.func\d)\(`)
 
 func stacks(all bool) string {
 	size := 1 << 10
@@ -20,8 +24,7 @@ func stacks(all bool) string {
 	return string(buf[:runtime.Stack(buf, all)])
 }
 
-// inBubble is [synctest.Test], but for one kind of leak: raft never answers a
-// future that was queued when it shut down. Any other fails the test.
+// inBubble is [synctest.Test], but for raft's own leaks. Any other fails the test.
 func inBubble(t *testing.T, f func(*testing.T)) {
 	var bubble string
 	defer func() {
@@ -33,7 +36,7 @@ func inBubble(t *testing.T, f func(*testing.T)) {
 			panic(p)
 		}
 		for stack := range strings.SplitSeq(stacks(true), "\n\n") {
-			if strings.Contains(stack, bubble) && !strings.Contains(stack, "raft.(*deferError).Error") {
+			if strings.Contains(stack, bubble) && !raftsOwnLeak.MatchString(stack) {
 				t.Errorf("leaked %s", stack)
 			}
 		}

@@ -26,6 +26,8 @@ var (
 
 const (
 	strikes = 8
+	// The first so many schedules are what CI runs. They meet all that hosts use and operators do.
+	defaultRun = 12
 	// So many schedules are sure to draw every kind of fault and of cluster.
 	longRun = 200
 )
@@ -44,7 +46,7 @@ func (t *tally) add(what string, n int) {
 
 func TestChaos(t *testing.T) {
 	if *schedules == 0 {
-		if *schedules = 12; harness.Quick() {
+		if *schedules = defaultRun; harness.Quick() {
 			*schedules = 4
 		}
 	}
@@ -66,6 +68,12 @@ func TestChaos(t *testing.T) {
 	if *schedules >= 10 {
 		wanted = append(slices.Collect(maps.Keys(guards)), "write", "successions", leaderRead, followerRead)
 	}
+	if *schedules >= longRun || *first == 0 && *schedules >= defaultRun {
+		wanted = append(wanted, gapFree, batching)
+		for _, f := range hostFaults {
+			wanted = append(wanted, f.String())
+		}
+	}
 	if *schedules >= longRun {
 		wanted = slices.AppendSeq(wanted, maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))
 		wanted = append(wanted, "handovers by Rebalance")
@@ -81,9 +89,11 @@ func TestChaos(t *testing.T) {
 }
 
 func runSchedule(t *testing.T, seed uint64, totals *tally) {
+	simcluster.NameSeedInPanics(seed)
 	r := rand.New(rand.NewPCG(seed, 0))
 	n := &nemesis{seeds: r, shape: drawShape(r), totals: totals}
 	n.shape.drawRebalance(seed)
+	n.shape.drawStorage(seed)
 	for _, stock := range n.shape.stock {
 		m := machine{mode: n.shape.mode}
 		if stock {
@@ -104,9 +114,8 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		opts := n.shape.options(seed, func(starting *node, cfg *dynatune.Config) {
 			cfg.Mode, cfg.Dial = n.machines[starting.Index].mode, n.lies.dial(starting)
 		})
-		if opts.Won = c.checkLeases; n.shape.rebalance > 0 {
-			opts.Outer = func(from *node, t *dynatune.Transport) raft.Transport { return transferWitness{t, from, &n.transfers} }
-		}
+		opts.Won = c.checkLeases
+		opts.Outer = func(from *node, t *dynatune.Transport) raft.Transport { return transferWitness{t, from, &n.transfers} }
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()
 		defer n.count()
@@ -119,6 +128,9 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		h, anew := c.newHistory(n.began), r.IntN(6) == 0
 		if n.reseed(); n.shape.mode != dynatune.ModeOn && n.chance(0.7) {
 			n.switchOn(leader)
+		}
+		if !anew {
+			n.plan(seed, h, strikes)
 		}
 		n.torment()
 		lives = append(lives, n.judge(t, h))
@@ -136,6 +148,9 @@ func runSchedule(t *testing.T, seed uint64, totals *tally) {
 		for range strikes / 2 {
 			n.strike()
 		}
+		// Only now, since a chore waits until the group is whole, and what the old group left is soon gone.
+		n.plan(seed, h, 1)
+		n.strike()
 		lives = append(lives, n.judge(t, h))
 	})
 	for _, ops := range lives {

@@ -2,11 +2,7 @@ package chaos
 
 import (
 	"slices"
-	"strings"
-	"sync"
 	"time"
-
-	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
@@ -20,53 +16,10 @@ type lapse struct {
 	from, to time.Time
 }
 
-type transfer struct {
-	at     time.Time
-	term   uint64
-	target raft.ServerID
-}
-
-// transfers records those that the operator asks for, and those that Rebalance begins.
-type transfers struct {
-	mu   sync.Mutex
-	list []transfer
-}
-
-func (ts *transfers) add(term uint64, target raft.ServerID) {
-	ts.mu.Lock()
-	defer ts.mu.Unlock()
-	ts.list = append(ts.list, transfer{time.Now(), term, target})
-}
-
-func (ts *transfers) forget() {
-	ts.mu.Lock()
-	defer ts.mu.Unlock()
-	ts.list = nil
-}
-
-func (ts *transfers) bypassed(o op, elections []simcluster.Election) bool {
-	ts.mu.Lock()
-	defer ts.mu.Unlock()
-	return slices.ContainsFunc(ts.list, func(t transfer) bool { return t.bypassed(o, elections) })
-}
-
-// A transferWitness stands between raft and the plugin, and records each transfer that Rebalance has begun.
-type transferWitness struct {
-	*dynatune.Transport
-	node *node
-	seen *transfers
-}
-
-func (w transferWitness) TimeoutNow(id raft.ServerID, target raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	for _, line := range slices.Backward(w.node.Log()) {
-		if strings.Contains(line, "handing over leadership") {
-			if strings.Contains(line, "clearly better") && slices.Contains(strings.Fields(line), "to="+string(id)) {
-				w.seen.add(w.node.Raft().CurrentTerm(), id)
-			}
-			break
-		}
-	}
-	return w.Transport.TimeoutNow(id, target, req, resp)
+// A stray is a time in which a server may have held a restored backup that no quorum had.
+type stray struct {
+	node     *node
+	from, to time.Time
 }
 
 // noteRestart records what the restart has made a node forget.
@@ -81,15 +34,17 @@ func (n *nemesis) noteRestart(restarted *node, lastOn time.Time) {
 	}
 }
 
-// excuse returns why docs/guarantees.md lets a read be stale, or "". Only raft's
-// VerifyLeader ever has an excuse.
+// excuse returns why docs/guarantees.md lets a read be stale, or "".
 func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
+	astray := func(s stray) bool { return s.node == o.node && !o.ended.Before(s.from) && o.at.Before(s.to) }
 	switch {
+	case slices.ContainsFunc(n.strays, astray):
+		return "a restore was interrupted on that server"
 	case o.how != raftVerify:
 		return ""
 	case o.stock:
 		return "the leader ran without the plugin on"
-	case n.transfers.bypassed(o, elections):
+	case n.transfers.bypassed(o, elections, n.shape):
 		return "a transfer's votes bypassed the promises"
 	}
 	for _, l := range n.lapses {
@@ -107,11 +62,4 @@ func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
 		}
 	}
 	return ""
-}
-
-// bypassed reports whether the transfer was the reader's own, or deposed it by
-// arriving late.
-func (t transfer) bypassed(o op, elections []simcluster.Election) bool {
-	i := slices.IndexFunc(elections, func(e simcluster.Election) bool { return e.Node.ID == t.target && !e.At.Before(t.at) })
-	return !t.at.After(o.at) && (t.term == o.term || i >= 0 && elections[i].Term > o.term && !elections[i].At.After(o.at))
 }

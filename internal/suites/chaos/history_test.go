@@ -34,7 +34,7 @@ type op struct {
 	value string
 	// call and done order the ops; virtual time has ties.
 	call, done int64
-	at         time.Time
+	at, ended  time.Time
 	// stock marks a read that stock raft alone vouched for.
 	stock bool
 	// excuse says why the read may be stale, if it may.
@@ -66,6 +66,16 @@ type history struct {
 	mu         sync.Mutex
 	ops        []op
 	violations []string
+	// replaced is the clock at the end of the latest restore, which wiped the record of earlier writes.
+	replaced int64
+}
+
+func (h *history) violate(format string, args ...any) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if text := fmt.Sprintf(format, args...); !slices.Contains(h.violations, text) {
+		h.violations = append(h.violations, text)
+	}
 }
 
 func (h *history) add(o op) {
@@ -131,25 +141,37 @@ func (c *clients) checkLeases(e simcluster.Election) {
 	}
 	for _, n := range c.cluster.Without(e.Node) {
 		if trans := n.Transport(); trans != nil && n.Running() && trans.HasLease() && n.Raft().CurrentTerm() < e.Term {
-			h.mu.Lock()
-			h.violations = append(h.violations, fmt.Sprintf("lease outlived its term: HasLease on %s at %.3fs, when %s won term %d",
-				n.ID, e.At.Sub(h.began).Seconds(), e.Node.ID, e.Term))
-			h.mu.Unlock()
+			h.violate("lease outlived its term: HasLease on %s at %.3fs, when %s won term %d", n.ID, e.At.Sub(h.began).Seconds(), e.Node.ID, e.Term)
 		}
 	}
 }
 
 func (h *history) write(n *node, value string) {
+	_ = h.set(n, value, func() error { return n.Write(key, value, writePatience) })
+}
+
+// restore is a write too, of the value that the backup holds.
+func (h *history) restore(n *node, value string, above uint64) error {
+	err := h.set(n, value, func() error { return n.RestoreBackup(key, value, above) })
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.replaced = h.clock.Add(1)
+	return err
+}
+
+func (h *history) set(n *node, value string, call func() error) error {
 	o := op{how: "write", node: n, value: value, call: h.clock.Add(1), done: unknown, at: time.Now()}
 	h.mu.Lock()
 	i := len(h.ops)
 	h.ops = append(h.ops, o)
 	h.mu.Unlock()
-	if n.Write(key, value, writePatience) == nil {
-		h.mu.Lock()
-		defer h.mu.Unlock()
-		h.ops[i].done = h.clock.Add(1)
+	if err := call(); err != nil {
+		return err
 	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.ops[i].done = h.clock.Add(1)
+	return nil
 }
 
 // read needs no read index: only leaders answer, and a write only once it is applied.
@@ -165,7 +187,7 @@ func (h *history) read(c *simcluster.Cluster, n *node, how string) {
 	}
 	o.term, o.stock = term, how == raftVerify && (trans == nil || trans.Status().Mode != dynatune.ModeOn)
 	if c.Within(readPatience, func() error { return guards[how](r, trans) }) == nil && term == r.CurrentTerm() {
-		o.value, o.done = value, h.clock.Add(1)
+		o.value, o.done, o.ended = value, h.clock.Add(1), time.Now()
 		h.add(o)
 	}
 }
@@ -177,9 +199,16 @@ func (h *history) readAfterBarrier(n *node) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), readPatience)
 	defer cancel()
-	if value, err := n.Read(ctx, key); err == nil {
-		o.value, o.done = value, h.clock.Add(1)
+	fsm := n.FSM()
+	value, err := n.Read(ctx, key)
+	// The next write of the register would hide the damage. A restore that fails at this very instant may have come after the barrier.
+	switch damaged := fsm.DamagedSince(); {
+	case err != nil:
+	case damaged.IsZero():
+		o.value, o.done, o.ended = value, h.clock.Add(1), time.Now()
 		h.add(o)
+	case damaged.Before(time.Now()) && fsm == n.FSM():
+		h.violate("damaged state was read: %s, on %s, whose restore failed at %.3fs", o.how, n.ID, damaged.Sub(h.began).Seconds())
 	}
 }
 
@@ -193,6 +222,6 @@ func (h *history) finish(c *simcluster.Cluster) ([]op, []string) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	lost := func(o op) bool { return o.done == unknown && !applied[key+"="+o.value] }
+	lost := func(o op) bool { return o.done == unknown && o.call > h.replaced && !applied[key+"="+o.value] }
 	return slices.DeleteFunc(slices.Clone(h.ops), lost), slices.Clone(h.violations)
 }

@@ -124,11 +124,43 @@ func (n *nemesis) clear(victim *node) {
 	m.stranger, m.badDisk = nil, false
 }
 
-func (n *nemesis) reboot(victim *node) {
+// slowVotes then gives the servers something to vote on.
+func (n *nemesis) slowVotes() {
+	victims, latency := oneOf(n.rand, n.Nodes, n.Nodes, []*node{n.victim()}), oneOf(n.rand, 10*ms, 60*ms, 250*ms)
+	for _, each := range victims {
+		each.Disk.SetVoteLatency(latency)
+	}
+	n.did(votesSlowed, "writes of the term and the vote take %v on %v", latency, ids(victims))
+	n.onLeader(oneOf(n.rand, n.pause, n.bounce, n.maroonAwhile, n.transfer))()
+	n.sleep(0, 6*latency)
+}
+
+// slowNotify then passes the lead around, since only a third value finds the channel full.
+func (n *nemesis) slowNotify() {
+	delay := oneOf(n.rand, 300*ms, 2*time.Second, 8*time.Second)
+	for _, each := range n.Nodes {
+		each.SetNotifyTime(delay)
+	}
+	n.did(notifySlowed, "every server takes %v over each value from NotifyCh", delay)
+	previous := n.Leader()
+	for range 4 {
+		if leader := n.Leader(); leader != nil && leader != previous && previous != nil {
+			n.transferTo(leader, previous)
+			previous = leader
+		} else {
+			n.onLeader(n.transfer)()
+		}
+		n.sleep(4*n.shape.rtt+20*ms, 4*n.shape.rtt+200*ms)
+	}
+}
+
+func (n *nemesis) reboot(victim *node) { n.rebootBy(victim, victim.Restart) }
+
+func (n *nemesis) rebootBy(victim *node, start func()) {
 	n.clear(victim)
 	lastOn := n.machines[victim.Index].lastOn()
 	n.keepPromises(victim)
-	victim.Restart()
+	start()
 	n.noteRestart(victim, lastOn)
 	n.note("restart %s", victim.ID)
 }

@@ -55,7 +55,19 @@ const (
 	rolledBack     fault = "nodes rolled back to stock"
 	rolledOut      fault = "roll-outs"
 	ambushed       fault = "strikes just as an election is won"
+
+	restored      fault = "restores of a backup"
+	restoreFailed fault = "restores that fail on a follower"
+	relapsed      fault = "failed writes just after a snapshot"
+	recovered     fault = "recoveries beside a leader that is cut off"
+	reverted      fault = "servers put back to an old image"
+	drained       fault = "drains, each followed by a stop"
+	notifySlowed  fault = "slow readers of NotifyCh"
+	votesSlowed   fault = "slow writes of the term and the vote"
 )
+
+// hostFaults are those that even the default run must do.
+var hostFaults = []fault{restored, restoreFailed, relapsed, recovered, reverted, drained, notifySlowed, votesSlowed}
 
 var faults = []fault{
 	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
@@ -85,6 +97,9 @@ type nemesis struct {
 	lies      lies
 	lapses    []lapse
 	transfers transfers
+	history   *history   // that chores add to
+	agenda    [][]func() // what comes before each of the next strikes
+	strays    []stray
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -173,6 +188,7 @@ func (n *nemesis) reseed() { n.rand = rand.New(rand.NewPCG(n.seeds.Uint64(), 0))
 
 // strike makes one move, and picks the moment for the next.
 func (n *nemesis) strike() {
+	n.followAgenda()
 	n.reseed()
 	gap, ambush := oneOf(n.rand, 0, 0, 0, 30*ms, 200*ms, 600*ms, 1500*ms, 2500*ms), n.chance(0.3)
 	term := n.lastWon()
@@ -200,6 +216,7 @@ func (n *nemesis) repair() {
 		each.Host.Resume()
 		each.Host.SetLateness(0)
 		each.Disk.Repair()
+		each.SetNotifyTime(0)
 		n.machines[each.Index].badDisk = false
 	}
 	n.note("repair all links, disks and timers")

@@ -1,6 +1,7 @@
 package chaos
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -37,12 +38,35 @@ func (n *nemesis) snapshot() {
 }
 
 func (n *nemesis) transfer(leader *node) {
-	if voters, r := n.peers(leader, raft.Voter), leader.Raft(); len(voters) > 0 {
-		n.marked = voters[0]
-		n.transfers.add(r.CurrentTerm(), n.marked.ID)
-		n.did(transferred, "%s: transfer leadership to %s", leader.ID, n.marked.ID)
-		go r.LeadershipTransferToServer(n.marked.ID, n.address(n.marked))
+	if voters := n.peers(leader, raft.Voter); len(voters) > 0 {
+		n.transferTo(leader, voters[0])
 	}
+}
+
+func (n *nemesis) transferTo(leader, target *node) {
+	r := leader.Raft()
+	if n.marked = target; leader.Stock { // it has no witness
+		n.transfers.begin(leader, r.CurrentTerm(), target.ID)
+	}
+	n.did(transferred, "%s: transfer leadership to %s", leader.ID, target.ID)
+	go r.LeadershipTransferToServer(target.ID, n.address(target))
+}
+
+// drain stops the server if Drain says that it may, and reports whether it did.
+func (n *nemesis) drain(victim *node) bool {
+	if victim.Stock || !victim.Running() {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second+10*n.shape.rtt)
+	defer cancel()
+	n.note("drain %s", victim.ID)
+	if err := victim.Watcher().Drain(ctx); err != nil {
+		n.note("%s: %v", victim.ID, err)
+		return false
+	}
+	n.did(drained, "stop %s, which is drained", victim.ID)
+	victim.Stop()
+	return true
 }
 
 func (n *nemesis) switchMode(victim *node) {

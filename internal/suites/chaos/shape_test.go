@@ -13,8 +13,16 @@ import (
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-// consul is Consul's raft_multiplier.
-const consul = 5
+const (
+	// consul is Consul's raft_multiplier.
+	consul       = 5
+	trailingLogs = 5
+	// Raft can send a follower one snapshot again and again, as fast as it is restored.
+	restoreTime = 10 * ms
+
+	gapFree  = "clusters with logs that allow no gaps"
+	batching = "clusters with batching state machines"
+)
 
 // A shape is what a schedule's cluster starts as. Its slices are by node.
 type shape struct {
@@ -29,6 +37,7 @@ type shape struct {
 	mode               dynatune.Mode
 	multipliers        []int
 	stock, tracked     []bool
+	monotonic, batched []bool
 	applyTimes         []time.Duration
 	rebalance          time.Duration
 	priorities         []int // nil without rebalance
@@ -71,21 +80,35 @@ func (s *shape) drawRebalance(seed uint64) {
 	}
 }
 
+// drawStorage has a stream of its own too.
+func (s *shape) drawStorage(seed uint64) {
+	r := rand.New(rand.NewPCG(seed, 4))
+	monotonicShare, batchedShare := oneOf(r, 0, 0, 0.5, 1, 1), oneOf(r, 0, 0.5, 1)
+	for range s.stock {
+		s.monotonic, s.batched = append(s.monotonic, r.Float64() < monotonicShare), append(s.batched, r.Float64() < batchedShare)
+	}
+}
+
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v, tracked %v, apply times %v, rebalance %v, priorities %v",
-		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock, s.tracked, s.applyTimes, s.rebalance, s.priorities)
+	return fmt.Sprintf("%d voters, %d non-voters, RTT %v, floor %v, tolerance %v, jitter only %v, keyless %v, no carrier %v, no pipelines %v, silent ends %v, first term %d, mode %v, multipliers %v, stock %v, tracked %v, apply times %v, rebalance %v, priorities %v, monotonic %v, batched %v",
+		s.voters, s.nonVoters, s.rtt, s.floor, s.tolerance, s.jitterOnly, s.keyless, s.noCarrier, s.noPipelines, s.silentEnds, s.term, s.mode, s.multipliers, s.stock, s.tracked, s.applyTimes, s.rebalance, s.priorities, s.monotonic, s.batched)
 }
 
 // options leaves what changes from start to start to the caller.
 func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simcluster.Options {
 	return simcluster.Options{
-		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term,
+		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term, RestoreTime: restoreTime,
 		Prepare: func(n *node) {
 			n.Stock, n.Tracked, n.ApplyTime = s.stock[n.Index], s.tracked[n.Index], s.applyTimes[n.Index]
+			n.Batching = s.batched[n.Index]
+			n.Disk.SetMonotonic(s.monotonic[n.Index])
+			if s.monotonic[n.Index] {
+				n.Disk.ReturnLostEntries()
+			}
 		},
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(s.multipliers[n.Index]))(n, conf)
-			conf.TrailingLogs = 5
+			conf.TrailingLogs, conf.NotifyCh = trailingLogs, n.NotifyCh()
 		},
 		Network: func(_ *node, conf *raft.NetworkTransportConfig) {
 			if s.noPipelines {
@@ -121,6 +144,8 @@ func (s shape) longestTimeout() time.Duration {
 func (s shape) traits() map[string]bool {
 	least, most := slices.Min(s.multipliers), slices.Max(s.multipliers)
 	return map[string]bool{
+		gapFree:                             slices.Contains(s.monotonic, true),
+		batching:                            slices.Contains(s.batched, true),
 		"clusters with Consul's multiplier": least == consul,
 		"clusters with mixed multipliers":   least != most,
 		"clusters with a raised floor":      s.floor > 0,

@@ -52,10 +52,20 @@ func (n *nemesis) recovers(h *history) error {
 	return err
 }
 
+// endSnapshotLoops takes the next snapshot for a follower that stock raft leaves behind until then.
+func (n *nemesis) endSnapshotLoops() {
+	if leader := n.Leader(); leader != nil && slices.ContainsFunc(n.Without(leader), (*node).SnapshotLoops) {
+		n.totals.add("stock raft's own: snapshots taken for a follower whose log ends after the last one", 1)
+		n.note("snapshot on %s, for a follower that is sent the last one again and again", leader.ID)
+		go leader.Raft().Snapshot()
+	}
+}
+
 func (n *nemesis) converges(h *history) error {
 	problem := "no write committed"
 	for deadline := time.Now().Add(recoveryLimit); time.Now().Before(deadline); time.Sleep(200 * ms) {
 		n.restart() // a leader that has removed itself shuts down
+		n.endSnapshotLoops()
 		leader := n.Leader()
 		if leader == nil || leader.Write("probe", time.Now().String(), time.Second) != nil {
 			continue
@@ -92,7 +102,7 @@ func (n *nemesis) checkTogether(t *testing.T, ops []op) {
 	}
 	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
 	if linearizable(t, strict) {
-		n.totals.add("as documented: raft's VerifyLeader stale where "+firstBadRead(t, ops).excuse, 1)
+		n.totals.add("as documented: a stale read where "+firstBadRead(t, ops).excuse, 1)
 		return
 	}
 	for !linearizable(t, strict) {
