@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -16,6 +17,7 @@ const (
 	firstStall        allowance = "the first stall of a leader causes an election"
 	stallElection     allowance = "that election holds up commits"
 	defeatedSuccessor allowance = "a second fault defeats or slows the successor"
+	spoiledElection   allowance = "the last entries of the leader spoil that election"
 	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
@@ -36,6 +38,7 @@ const (
 	probesPerSecond     = 2
 	// learnedStall is the least that a group allows for, once it has seen a stall.
 	learnedStall = 500 * ms
+	spoiledWait  = 200 * ms
 )
 
 // A grant counts for each span that begins by the time that it runs out.
@@ -66,34 +69,56 @@ func (s *stage) allowWait(a allowance, wait time.Duration) {
 	s.grants = append(s.grants, grant{allowance: a, figure: outage, amount: wait.Seconds(), until: until})
 }
 
+// allowStall is for a stall of the leader that begins now.
 func (s *stage) allowStall(how kind, length time.Duration) {
-	if !s.stalled[how] || length > learnedStall {
-		s.allow(firstStall, elections, 1)
-		s.allowStallElection(length)
-	}
-	s.stalled[how] = s.stalled[how] || length > 0 && length < 2*s.shape.lease() // a longer one teaches nothing
-}
-
-// allowStallElection grants a failover's time if a voter stands during a stall. If that voter
-// does not win, raft's own timers may have to elect the next leader.
-func (s *stage) allowStallElection(stall time.Duration) {
-	if stall == 0 {
-		return
-	}
-	began, term, rtt := time.Now(), s.Term(), 2*s.link.Delay
+	began, term, rtt, impaired := time.Now(), s.Term(), 2*s.link.Delay, s.impaired()
+	failover := failoverTrips * rtt
 	var stood atomic.Bool
-	time.AfterFunc(stall+rtt, func() { stood.Store(s.Term() > term) })
-	won := func() bool {
-		return slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
+	time.AfterFunc(length+rtt, func() { stood.Store(s.Term() > term) })
+	lost := func() bool {
+		return stood.Load() && !slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
 			harmed := slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == e.Node })
-			return e.Term == term+1 && e.At.Sub(began) < stall+failoverTrips*rtt && !harmed
+			return e.Term == term+1 && e.At.Sub(began) < length+failover && !harmed
 		})
 	}
-	add := func(a allowance, wait time.Duration, void func() bool) {
-		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(stall + wait), void})
+	own := len(s.struck) - 1
+	secondFault := func() bool {
+		return impaired || s.struckNear(own, heartbeat.MaxPromise, length+failover+spoiledWait+failover)
 	}
-	add(stallElection, failoverTrips*rtt, func() bool { return !stood.Load() })
-	add(defeatedSuccessor, s.stockElection(), func() bool { return !stood.Load() || won() })
+	add := func(a allowance, wait time.Duration, applies func() bool) {
+		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(length + wait), func() bool { return !applies() }})
+	}
+	add(defeatedSuccessor, s.stockElection(), func() bool { return lost() && secondFault() })
+	if s.allowFirstStall(how, began, length) {
+		add(stallElection, failover, stood.Load)
+		add(spoiledElection, spoiledWait+failover, func() bool { return lost() && !secondFault() })
+	}
+}
+
+// allowFirstStall grants an election for a stall that stock raft waits out, unless the
+// group has learned to wait as long. It reports whether it did.
+func (s *stage) allowFirstStall(how kind, began time.Time, length time.Duration) bool {
+	covered := length <= s.stalled[how]
+	if length < 2*s.shape.lease() { // a longer one teaches nothing
+		s.stalled[how] = max(s.stalled[how], length, learnedStall)
+	}
+	if covered || length >= s.shape.lease() {
+		return false
+	}
+	s.grants = append(s.grants, grant{allowance: firstStall, figure: elections, amount: 1, until: began.Add(length)})
+	return true
+}
+
+// impaired reports whether a fault stands beside the stall of the leader.
+func (s *stage) impaired() bool {
+	asleep := func(n *node) bool { return time.Now().Before(s.resumes[n]) }
+	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.slowHosts || slices.ContainsFunc(s.followers(), asleep)
+}
+
+// struckNear reports whether another move came so shortly before or after the given one.
+func (s *stage) struckNear(move int, before, after time.Duration) bool {
+	at := s.struck[move]
+	return move > 0 && at.Sub(s.struck[move-1]) < before || move+1 < len(s.struck) && s.struck[move+1].Sub(at) < after
 }
 
 // stockElection is twice HeartbeatTimeout and twice ElectionTimeout.

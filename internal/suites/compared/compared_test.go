@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 var (
@@ -21,8 +22,12 @@ var (
 	control   = flag.Bool("control", false, "run stock raft on both sides, with no allowances, to count false alarms")
 )
 
-// So many schedules are sure to draw every kind of fault and of cluster.
-const longRun = 200
+const (
+	// The first so many schedules are what CI runs. They meet all that hosts use and operators do.
+	defaultRun = 12
+	// So many schedules are sure to draw every kind of fault and of cluster.
+	longRun = 200
+)
 
 // tally adds up what the schedules did, to show that they did something.
 type tally struct {
@@ -38,7 +43,7 @@ func (t *tally) add(what string, n float64) {
 
 func TestCompared(t *testing.T) {
 	if *schedules == 0 {
-		if *schedules = 12; harness.Quick() {
+		if *schedules = defaultRun; harness.Quick() {
 			*schedules = 2
 		}
 	}
@@ -49,6 +54,7 @@ func TestCompared(t *testing.T) {
 		for seed := *first; seed < *first+*schedules; seed++ {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
 				t.Parallel()
+				simcluster.NameSeedInPanics(seed)
 				compareSchedule(t, drawSchedule(seed), totals)
 			})
 		}
@@ -56,12 +62,18 @@ func TestCompared(t *testing.T) {
 	for _, what := range slices.Sorted(maps.Keys(totals.counts)) {
 		t.Logf("%8.0f %s", totals.counts[what], what)
 	}
-	if *schedules < longRun {
-		return
+	var wanted []string
+	if *schedules >= longRun || *first == 0 && *schedules >= defaultRun {
+		wanted = append(wanted, gapFree, batched)
+		for _, k := range hostKinds {
+			wanted = append(wanted, k.String())
+		}
 	}
-	wanted := slices.Collect(maps.Keys(shape{}.traits()))
-	for _, k := range kinds {
-		wanted = append(wanted, k.String())
+	if *schedules >= longRun {
+		wanted = slices.AppendSeq(wanted, maps.Keys(shape{}.traits()))
+		for _, k := range kinds {
+			wanted = append(wanted, k.String())
+		}
 	}
 	for _, what := range wanted {
 		if totals.counts[what] == 0 {

@@ -54,19 +54,30 @@ func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way 
 		if proto&simnet.TCP != 0 {
 			s.allowSpareConnections(who)
 		}
-		switch {
-		case who == theLeader && proto == simnet.TCP:
+		if who == theLeader && proto == simnet.TCP {
 			s.allowBlockedTCP()
-		case who == theLeader && proto == simnet.Both:
-			s.allowStall(frozen, 0)
 		}
-		return s.cut(n, s.Without(n), proto, way)
+		began, heal := time.Now(), s.cut(n, s.Without(n), proto, way)
+		return func() {
+			heal()
+			if who == theLeader && proto == simnet.Both { // to the followers it was a silent host
+				s.allowFirstStall(frozen, began, time.Since(began))
+			}
+		}
 	})
 }
 
 func (p *planner) partition() { p.isolate(p.anyone()) }
 
 func (p *planner) isolate(who role) { p.cutOff(partitioned, who, "everything", simnet.Both, bothWays) }
+
+// silence leaves a follower in touch with everyone, but its answers never reach the leader.
+func (p *planner) silence(who role) {
+	p.harm(linkCut, who, fmt.Sprintf("cut everything from %v to the leader", who), func(s *stage, n *node) func() {
+		s.allowSpareConnections(who)
+		return s.cut(n, []*node{s.lastCommit().leader}, simnet.Both, outward)
+	})
+}
 
 func (p *planner) cutPartly() {
 	if p.rand.IntN(3) == 0 {

@@ -1,12 +1,16 @@
 package compared
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 )
+
+// drainTime is how long an operator waits for Drain. Both sides take as long, to stay in step.
+const drainTime = 2 * time.Second
 
 func (p *planner) transfer() {
 	k, times := transferred, oneOf(p.rand, 1, 1, 3, 5)
@@ -36,6 +40,71 @@ func (s *stage) transfer(leader, to *node) {
 		s.allowWait(failedTransfer, s.shape.lease()/4)
 		s.failedTransfers++
 	}
+}
+
+// slowNotify passes the lead to and fro, since only a third value finds the channel full.
+func (p *planner) slowNotify() {
+	delay := oneOf(p.rand, 300*ms, 2*time.Second, 8*time.Second)
+	text := fmt.Sprintf("every server takes %v over each value from NotifyCh, and the lead goes to and fro", delay)
+	p.add(notifySlowed, theLeader, text, func(s *stage, leader *node) {
+		s.slowHosts = true
+		for _, n := range s.Nodes {
+			n.SetNotifyTime(delay)
+		}
+		pair := []*node{leader, s.cast(nextFollower)}
+		for i := range 3 {
+			began := time.Now()
+			s.transfer(pair[i%2], pair[(i+1)%2])
+			time.Sleep(time.Second - time.Since(began))
+		}
+	})
+}
+
+// drain stops a server that the group can spare. Without Drain, an operator has a leader transfer first.
+func (p *planner) drain() {
+	who := oneOf(p.rand, theLeader, p.anyone())
+	if p.makeRoom(1); p.rand.IntN(4) == 0 { // the election leaves a loser behind
+		p.restart(theLeader)
+	}
+	p.harm(drained, who, fmt.Sprint("drain and stop ", who), func(s *stage, n *node) func() {
+		began := time.Now()
+		isDrained := s.drain(n)
+		if s.backedOut = !isDrained; !isDrained && n == s.Leader() {
+			s.transfer(n, s.cast(nextFollower))
+		}
+		s.end(n, stopped)
+		time.Sleep(drainTime - time.Since(began))
+		return func() { s.revive(n) }
+	})
+}
+
+// drainNeeded asks Drain about a server without which there is no quorum, and believes it.
+// An operator of stock raft stops nothing.
+func (p *planner) drainNeeded() {
+	for range p.shape.spare() {
+		oneOf(p.rand, p.end, p.isolate, p.silence, p.silence, p.hang)(nextFollower)
+	}
+	who := oneOf(p.rand, nextFollower, p.anyone())
+	p.atOnce = p.rand.IntN(2) == 0 // the fault has yet to show
+	p.add(drainNeeded, who, fmt.Sprintf("stop %v for a while, if Drain allows it", who), func(s *stage, n *node) {
+		began := time.Now()
+		if s.drain(n) {
+			s.end(n, stopped)
+		}
+		time.Sleep(2*drainTime - time.Since(began))
+		s.revive(n)
+	})
+}
+
+func (s *stage) drain(n *node) bool {
+	if n.Stock || !n.Running() {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), drainTime)
+	defer cancel()
+	err := n.Watcher().Drain(ctx)
+	s.note("Drain on %s: %v", n.ID, err)
+	return err == nil
 }
 
 // dismiss counts as harm, since a smaller group can spare fewer voters.

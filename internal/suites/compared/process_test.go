@@ -59,6 +59,7 @@ func (p *planner) stall() {
 		s.resumes[n] = time.Now().Add(length)
 		s.allowSpareConnections(who)
 		if who == theLeader {
+			s.leaderResumes = s.resumes[n]
 			s.allowStall(how, length)
 		}
 	})
@@ -93,13 +94,22 @@ func (s *stage) reseat(nodes []*node) {
 		s.end(n, killed)
 	}
 	s.Reseat(nodes...)
+	if len(nodes) == len(s.Nodes) {
+		clear(s.stalled)
+	}
 	for range nodes {
 		s.allowRestart()
 	}
 }
 
+// stands reports whether the node is a candidate for a term that nobody has won.
+func (s *stage) stands(n *node) bool {
+	_, decided := s.AwaitElection(n.Raft().CurrentTerm()-1, 0)
+	return n.Running() && n.Raft().State() == raft.Candidate && !decided
+}
+
 func (s *stage) end(n *node, how kind) {
-	if n.Running() && n.Raft().State() == raft.Candidate {
+	if s.stands(n) {
 		s.allowWait(defeatedSuccessor, s.stockElection())
 	}
 	switch how {

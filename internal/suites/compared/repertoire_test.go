@@ -31,7 +31,27 @@ const (
 	passedAround   kind = "repeated transfers"
 	leftToTheDead  kind = "transfers to a dead server"
 	reconfigured   kind = "changes of membership"
+
+	restored      kind = "restores of a backup"
+	relapsed      kind = "failed writes just after a snapshot"
+	restoreFailed kind = "restores that fail on a follower"
+	recovered     kind = "recoveries beside a leader that is cut off"
+	reverted      kind = "servers put back to an old image"
+	drained       kind = "drains, each followed by a stop"
+	drainNeeded   kind = "drains of a server that the quorum needs"
+	notifySlowed  kind = "slow readers of NotifyCh"
+	votesSlowed   kind = "slow writes of the term and the vote"
 )
+
+// hostKinds are those that even the default run must do.
+var hostKinds = []kind{restored, relapsed, restoreFailed, recovered, reverted, drained, drainNeeded, notifySlowed, votesSlowed}
+
+// openings are taken in turn by the seeds, so that a short run has every one. Each opens
+// an episode, since raft's own guarantees hold through some only if the group is whole.
+var openings = []func(*planner){
+	(*planner).restoreBackup, (*planner).relapse, (*planner).failRestore, (*planner).recoverFollowers, (*planner).revert,
+	(*planner).drain, (*planner).drainNeeded, (*planner).slowNotify, (*planner).slowVotes,
+}
 
 var kinds = []kind{
 	killed, powerLost, stopped, bounced, paused, frozen, reseated, diskSlowed, diskHung, diskFilled, lagged,
@@ -49,4 +69,5 @@ var repertoire = []func(*planner){
 	(*planner).partition, (*planner).cutPartly, (*planner).cutPartly, (*planner).cutDials, (*planner).cutLink, (*planner).blink,
 	(*planner).blockUDP, (*planner).dropStreams, (*planner).losePackets, (*planner).stepRTT,
 	(*planner).catchUp, (*planner).catchUp, (*planner).transfer, (*planner).transferToTheDead, (*planner).dismiss,
+	(*planner).drain, (*planner).slowVotes,
 }

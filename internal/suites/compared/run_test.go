@@ -87,15 +87,23 @@ func (sch schedule) boot(rec *recorder, opts simcluster.Options) *simcluster.Clu
 
 func (sch schedule) newStage(stock bool, trial int) *stage {
 	shape, rec := sch.shape, &recorder{next: make(chan struct{}, 1)}
-	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]bool), resumes: make(map[*node]time.Time)}
+	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]time.Duration), resumes: make(map[*node]time.Time)}
 	s.Cluster = sch.boot(rec, simcluster.Options{
 		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize(),
 		RestoreTime: restoreTime,
 		Committed:   rec.committed,
 		Won:         func(e simcluster.Election) { rec.elected(e.Node, e.Term) },
-		Prepare:     func(n *node) { n.Stock = stock || slices.Contains(shape.stock, n.Index) },
+		Prepare: func(n *node) {
+			n.Stock, n.Batching = stock || slices.Contains(shape.stock, n.Index), shape.batching
+			n.Tracked = shape.batching // nothing else of the plugin's sees a batch
+			n.Disk.SetMonotonic(shape.monotonic)
+			if shape.monotonic {
+				n.Disk.ReturnLostEntries()
+			}
+		},
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(shape.multiplier))(n, conf)
+			conf.NotifyCh = n.NotifyCh()
 			if conf.TrailingLogs = trailingLogs; *raftLog {
 				conf.Logger = rec.logger(n).Named("raft")
 			}
@@ -127,6 +135,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 	s.Settle(2 * time.Second)
 	s.WriteEvery(writeEvery)
 	s.Go(usualGap, func(int) { s.sampleConnections() })
+	s.Go(time.Second, func(int) { s.endSnapshotLoops() })
 	s.awaitLeader()
 	return s
 }
@@ -136,14 +145,17 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	time.Sleep(time.Second)
 	s.takePeak()
 	s.sampleConnections()
-	s.wasStuck = false
+	s.wasStuck, s.writesFailed = false, false
+	s.looped.Store(false)
 	var marks []mark
 	for _, m := range e.moves {
 		if marks = append(marks, s.strike(m)); s.unplanned {
 			r.readings = append(r.readings, readFlag(name, stuck, true))
 			return false
 		}
-		r.done = append(r.done, m.kind)
+		if !s.backedOut {
+			r.done = append(r.done, m.kind)
+		}
 	}
 	time.Sleep(e.hold)
 	// Traffic is read now, when both sides have been watched for as long.
@@ -168,7 +180,8 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	from, alike := s.mark(), s.reseated == nil
 	s.repair()
 	whole := !s.unplanned && s.awaitWhole()
-	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole))
+	needlessLoop := s.looped.Load() && !s.writesFailed
+	r.readings = append(r.readings, readFlag(name, stuck, !whole && !s.awaitCalm()), readFlag(name, behind, !whole || needlessLoop))
 	// A side that leaves a member behind has saved itself the snapshot.
 	if alike && whole {
 		r.readings = append(r.readings, s.readElections(name, from), s.readOutage(name, from))

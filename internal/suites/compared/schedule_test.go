@@ -68,10 +68,16 @@ func drawSchedule(seed uint64) schedule {
 	r := rand.New(rand.NewPCG(seed, 1))
 	s := schedule{seed: seed, shape: drawShape(r)}
 	s.shape.rebalance = drawRebalance(seed)
-	for range episodes {
+	s.shape.monotonic, s.shape.batching = drawStorage(seed)
+	round, turn := int(seed)/len(openings), int(seed)%len(openings)
+	for e := range episodes {
 		p := &planner{rand: r, shape: s.shape}
-		for range oneOf(r, 1, 2, 2, 3) {
-			oneOf(r, repertoire...)(p)
+		for i := range oneOf(r, 1, 2, 2, 3) {
+			if i == 0 && e == round%episodes {
+				openings[turn](p)
+			} else {
+				oneOf(r, repertoire...)(p)
+			}
 			if len(p.standing) > 0 && r.IntN(4) == 0 {
 				p.mend()
 			}

@@ -15,17 +15,21 @@ const (
 	ms = time.Millisecond
 	// consul is Consul's raft_multiplier.
 	consul = 5
+
+	gapFree = "clusters with logs that allow no gaps"
+	batched = "clusters with batching state machines"
 )
 
 type node = simcluster.Node
 
 // A shape is a schedule's cluster. It is the same on both sides, but for the plugin.
 type shape struct {
-	voters, multiplier int
-	rtt                time.Duration
-	agreedKeys         bool
-	noPipelines        bool
-	silentEnds         bool
+	voters, multiplier  int
+	rtt                 time.Duration
+	agreedKeys          bool
+	noPipelines         bool
+	silentEnds          bool
+	monotonic, batching bool
 	// stock has the nodes that lack the plugin on the plugin's side too.
 	stock []int
 	// uplink, in MiB/s, is limited only where snapshots are large.
@@ -59,9 +63,15 @@ func drawRebalance(seed uint64) time.Duration {
 	return oneOf(r, time.Second, 3*time.Second)
 }
 
+// drawStorage has a stream of its own too.
+func drawStorage(seed uint64) (monotonic, batching bool) {
+	r := rand.New(rand.NewPCG(seed, 3))
+	return r.IntN(2) == 0, r.IntN(2) == 0
+}
+
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit), rebalance %v",
-		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink, s.rebalance)
+	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit), rebalance %v, monotonic %v, batching %v",
+		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink, s.rebalance, s.monotonic, s.batching)
 }
 
 // timeout returns raft's HeartbeatTimeout.
@@ -95,6 +105,8 @@ func (s shape) spare() int { return s.voters / 2 }
 // traits says which of the settings that a long run must cover the cluster has.
 func (s shape) traits() map[string]bool {
 	return map[string]bool{
+		gapFree:                             s.monotonic,
+		batched:                             s.batching,
 		"clusters of three":                 s.voters == 3,
 		"clusters of five":                  s.voters == 5,
 		"clusters with Consul's multiplier": s.multiplier == consul,

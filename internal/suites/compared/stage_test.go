@@ -2,6 +2,7 @@ package compared
 
 import (
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -24,13 +25,23 @@ type stage struct {
 	link     simnet.Link
 	reseated []*node // in the order that sends them home
 	grants   []grant
-	slowed   []handover // the earliest that each slow disk of this episode calls for
-	stalled  map[kind]bool
-	resumes  map[*node]time.Time // of nodes that have stalled
-	spared   int                 // followers: see allowSpareConnections
+	slowed   []handover             // the earliest that each slow disk of this episode calls for
+	stalled  map[kind]time.Duration // the longest that the group has learned from
+	struck   []time.Time            // when each move began
+	resumes  map[*node]time.Time    // of nodes that have stalled
+	spared   int                    // followers: see allowSpareConnections
 
 	failedTransfers int
+	leaderResumes   time.Time // from its latest stall
 
+	// looped is set once a follower of this episode has needed a new snapshot to catch up.
+	// Failed writes cause that in stock raft too.
+	looped       atomic.Bool
+	writesFailed bool
+	// slowHosts is set while votes or NotifyCh may be slow.
+	slowHosts bool
+	// backedOut is set if the last move was not safe to make.
+	backedOut bool
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
 	wasStuck bool
 	// miscounted is set once a stock node may have taken one member's answer for another's.
@@ -76,6 +87,10 @@ func (s *stage) cast(r role) *node {
 	case nobody:
 		return nil
 	case theLeader:
+		// Else the side that elects sooner would lose its quorum to this move, and for longer.
+		if len(s.harms)+1 >= s.shape.spare() {
+			time.Sleep(time.Until(s.leaderResumes))
+		}
 		return s.awaitLeader()
 	}
 	// The side that elects sooner would else aim more moves at a node that is still stalled.
@@ -97,6 +112,7 @@ func (s *stage) strike(m move) mark {
 		s.line = append(slices.DeleteFunc(s.line, func(n *node) bool { return n == target }), target)
 	}
 	began := s.mark()
+	s.struck, s.backedOut = append(s.struck, began.at), false
 	m.do(s, target)
 	return began
 }
@@ -121,7 +137,9 @@ func (s *stage) repair() {
 	s.applyLink()
 	for _, n := range s.Nodes {
 		n.Disk.Repair()
+		n.SetNotifyTime(0)
 	}
+	s.slowHosts = false
 	if s.reseated != nil {
 		s.reseat(s.reseated)
 	}

@@ -2,6 +2,7 @@ package compared
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
@@ -18,8 +19,21 @@ func (p *planner) slowDisk() {
 	})
 }
 
-func (p *planner) hangDisk() {
-	who := p.anyone()
+// slowVotes then gives the servers something to vote on.
+func (p *planner) slowVotes() {
+	who, latency := oneOf(p.rand, nobody, nobody, p.follower()), oneOf(p.rand, 10*ms, 60*ms, 200*ms)
+	p.add(votesSlowed, who, fmt.Sprintf("writes of the term and the vote take %v on %s", latency, orEveryNode(who)), func(s *stage, target *node) {
+		s.slowHosts = true
+		for _, n := range s.orEveryNode(target) {
+			n.Disk.SetVoteLatency(latency)
+		}
+	})
+	oneOf(p.rand, p.end, p.restart, p.isolate)(theLeader)
+}
+
+func (p *planner) hangDisk() { p.hang(p.anyone()) }
+
+func (p *planner) hang(who role) {
 	p.harm(diskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(_ *stage, n *node) func() {
 		n.Disk.Hang()
 		return n.Disk.Repair
@@ -39,6 +53,7 @@ func (p *planner) fillDisks() {
 		p.atOnce = i > 0
 		p.harm(diskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(s *stage, n *node) func() {
 			n.Disk.Fill()
+			s.writesFailed = true
 			return func() {
 				n.Disk.Repair()
 				// Raft backs off from a follower that refuses entries, by how long ago its leader was elected.
@@ -74,6 +89,42 @@ func (p *planner) catchUp() {
 	if k == slowSnapshot {
 		p.atOnce = true
 		p.add("", nobody, "wait for the snapshot to begin", func(s *stage, _ *node) { s.awaitBulk() })
+	}
+}
+
+// failRestore has raft send a follower the snapshot again.
+func (p *planner) failRestore() {
+	p.end(nextFollower)
+	p.add(snapshotted, theLeader, "take a snapshot on the leader", func(s *stage, leader *node) {
+		s.awaitWrites(3*trailingLogs, s.stuckAfter())
+		s.snapshot(leader)
+	})
+	times := oneOf(p.rand, 1, 3)
+	i := p.standing[0]
+	p.standing = nil
+	p.add(restoreFailed, nobody, fmt.Sprintf("restart that follower, whose next %d restores fail", times), func(s *stage, _ *node) {
+		n := s.harms[0].node
+		s.mend(i)
+		n.FSM().FailRestores(times)
+		for began := time.Now(); n.FSM().DamagedSince().IsZero() && time.Since(began) < 2*simcluster.IOTimeout; {
+			time.Sleep(5 * ms)
+		}
+		s.backedOut = n.FSM().DamagedSince().IsZero()
+		s.awaitFollowers()
+	})
+}
+
+func (s *stage) snapshot(n *node) {
+	r := n.Raft()
+	_ = s.Within(time.Second, func() error { return r.Snapshot().Error() })
+}
+
+// endSnapshotLoops takes the next snapshot for a follower that stock raft leaves behind until then.
+func (s *stage) endSnapshotLoops() {
+	if leader := s.Leader(); leader != nil && slices.ContainsFunc(s.Without(leader), (*node).SnapshotLoops) {
+		s.note("SNAPSHOT on %s, for a follower that is sent the last one again and again", leader.ID)
+		s.looped.Store(true)
+		leader.Raft().Snapshot()
 	}
 }
 

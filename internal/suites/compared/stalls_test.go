@@ -1,0 +1,30 @@
+package compared
+
+import (
+	"slices"
+	"testing"
+	"time"
+)
+
+func TestOnlyAStallThatIsNewToTheGroupIsAllowedAnElection(t *testing.T) {
+	for _, c := range []struct {
+		name       string
+		multiplier int
+		stalls     []time.Duration
+		want       []bool
+	}{
+		{"a first stall teaches 500 ms", 1, []time.Duration{150 * ms, 400 * ms}, []bool{true, false}},
+		{"stock raft does not outlast its lease either", 1, []time.Duration{1200 * ms, 3 * time.Second}, []bool{false, false}},
+		{"a long stall is learned too", consul, []time.Duration{1200 * ms, 1200 * ms}, []bool{true, false}},
+		{"a longer one is new", consul, []time.Duration{150 * ms, 1200 * ms}, []bool{true, true}},
+	} {
+		s := &stage{shape: shape{multiplier: c.multiplier}, stalled: make(map[kind]time.Duration)}
+		var got []bool
+		for _, length := range c.stalls {
+			got = append(got, s.allowFirstStall(paused, time.Time{}, length))
+		}
+		if !slices.Equal(got, c.want) {
+			t.Errorf("%s: stalls of %v are allowed %v, want %v", c.name, c.stalls, got, c.want)
+		}
+	}
+}
