@@ -65,9 +65,8 @@ type line struct {
 
 	asking   atomic.Int32 // calls of Ask in flight
 	knocking bool
-	term     uint64 // for whose end connections are kept warm
-	cold     bool   // the pool may be short of connections
-	warmDue  time.Time
+	term     uint64    // for whose end connections are kept warm
+	cold     time.Time // since when the pool may be short of connections; zero if it is not
 }
 
 // New returns a board with no members.

@@ -15,8 +15,6 @@ const (
 	// One connection is for the vote and the pipeline, and the rest are for heartbeats.
 	// Most hosts pool no more.
 	warmConnections = 3
-	// warmEvery is often enough to find a connection that a firewall has dropped.
-	warmEvery = 10 * time.Second
 	// A peer that answers such a knock sooner than this is only busy, and more would add to its load.
 	warmLateness = time.Second
 )
@@ -37,18 +35,15 @@ func (b *Board) Tend(peers []heartbeat.PeerStatus, term uint64) {
 		}
 		b.knockIfDoubted(l)
 		if term != l.term {
-			l.term, l.cold, l.warmDue = term, true, now
+			l.term, l.cold = term, now
 		}
-		// A failed call can make a transport back off, so the peer must have been heard since the knocks fell due.
-		if term == 0 || status.NonVoter || !l.present || l.inDoubt() || status.Heard.Before(l.warmDue) {
+		// A failed call can make a transport back off, so the peer must have been heard since.
+		alive := l.present && !l.inDoubt() && !status.Heard.Before(l.cold)
+		if term == 0 || status.NonVoter || l.cold.IsZero() || !alive {
 			continue
 		}
-		knocks := 1 // a routine check leaves the other connections for a vote
-		if l.cold {
-			knocks = warmConnections
-		}
-		l.cold, l.warmDue = false, now.Add(warmEvery)
-		for to := l.home; knocks > 0; knocks-- {
+		l.cold = time.Time{}
+		for to, knocks := l.home, warmConnections; knocks > 0; knocks-- {
 			b.cfg.Work.Go(func() { _ = b.appendEntries(l, warmCall, nil, to, b.cfg.Knock(), new(raft.AppendEntriesResponse)) })
 		}
 	}

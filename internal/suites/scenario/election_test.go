@@ -263,7 +263,7 @@ func TestAnotherTakesOverIfThePreferredSuccessorFails(t *testing.T) {
 		"its log store fails":   {5, func(_ *Sim, heir *node) { heir.Disk.Fail() }},
 		"its disk hangs":        {5, func(_ *Sim, heir *node) { heir.Disk.SetLatency(20 * time.Second) }},
 		"it dies first":         {5, func(_ *Sim, heir *node) { heir.Crash() }},
-		"it dies as it stands":  {5, dies(0)},
+		"it dies as it stands":  {5, dies(time.Nanosecond)},
 		"it dies after it asks": {5, dies(ms / 4)},
 	} {
 		t.Run(name, func(t *testing.T) {
