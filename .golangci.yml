@@ -37,7 +37,7 @@ linters:
             - $gostd
         ledger:
           list-mode: strict
-          files: ["**/internal/ledger/*.go", "!$test"]
+          files: ["**/internal/lease/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/raftdynatune/raft-dynatune/internal/instant
@@ -46,7 +46,7 @@ linters:
           files: ["**/heartbeat/internal/**", "!$test"]
           allow:
             - $gostd
-            - github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire
+            - github.com/raftdynatune/raft-dynatune/internal/wire
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/instant
         no-sockets-or-locks-in-decisions:
@@ -57,7 +57,7 @@ linters:
               desc: the node holds the socket
             - pkg: sync
               desc: the node holds the lock
-            - pkg: github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire
+            - pkg: github.com/raftdynatune/raft-dynatune/internal/wire
               desc: the node reads and writes datagrams
         heartbeat:
           list-mode: strict
@@ -68,9 +68,10 @@ linters:
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/direct
             - github.com/raftdynatune/raft-dynatune/internal/instant
-            - github.com/raftdynatune/raft-dynatune/internal/ledger
+            - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/wire
         raftfacts:
           list-mode: strict
           files: ["**/internal/raftfacts/*.go", "!$test"]
@@ -94,7 +95,7 @@ linters:
             - github.com/hashicorp/go-hclog
             - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/instant
-            - github.com/raftdynatune/raft-dynatune/internal/ledger
+            - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
             - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/timeouts

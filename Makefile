@@ -8,7 +8,7 @@ GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # two fire timers in one synctest bubble (golang/go#78156). A pass without the detector
 # makes up for the first two, and uses the time in which the others' processes wait.
 RACE := -race -count=1 -timeout 12m -cpu 1 -parallel 1 ./...
-FULL := ./internal/suites/scenario ./internal/suites/outage . ./internal/suites/loopback ./internal/suites/chaos ./internal/suites/compared ./internal/ledger ./heartbeat
+FULL := ./internal/suites/scenario ./internal/suites/outage . ./internal/suites/loopback ./internal/suites/chaos ./internal/suites/compared ./internal/lease ./heartbeat
 test:
 	nice go test -timeout 20m -p 2 -cpu 1 -parallel 1 $(FULL) & full=$$!; \
 	go test $(RACE) && go -C e2e test $(RACE) && go -C bench test $(RACE); status=$$?; wait $$full && exit $$status
@@ -58,7 +58,7 @@ chaos:
 	go test ./internal/suites/chaos -run TestChaos -schedules 5000 -timeout 1h -v | $(QUIET)
 
 fuzz:
-	go test ./heartbeat/internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
+	go test ./internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
 	go test ./heartbeat/internal/detector -run '^$$' -fuzz FuzzMemories -fuzztime 20s -fuzzminimizetime 1s
 	go test ./internal/courier -run '^$$' -fuzz FuzzServe -fuzztime 30s -fuzzminimizetime 1s
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s

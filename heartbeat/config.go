@@ -20,7 +20,7 @@ import (
 	"net"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

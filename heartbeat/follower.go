@@ -7,9 +7,9 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // Heard records a sign of life from the leader of a term that reached the host
@@ -180,7 +180,7 @@ func (n *Node) Answer(b Beat, term uint64) {
 	m := wire.Message{Term: n.term}
 	if b.Term == n.term {
 		p := n.detector.Params()
-		m.Promise = n.makePromise(ledger.Reign{Leader: b.From, Run: b.session, Term: b.Term}, true, now)
+		m.Promise = n.makePromise(lease.Reign{Leader: b.From, Run: b.session, Term: b.Term}, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
 		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.reach
 		retracts := m.Promise > 0 && n.detector.Sharp() && !n.mayBeFar(now) && n.promise.Retract(now, m.Promise)

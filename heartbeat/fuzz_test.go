@@ -5,7 +5,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // FuzzReceive gives a leader and a follower any message from a peer that has the

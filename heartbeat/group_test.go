@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // Each node sends at most about this many hellos a second, however large its group is.

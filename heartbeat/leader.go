@@ -8,9 +8,9 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -59,7 +59,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	n.start.leader = n.cfg.ID
 	n.enter(term, "", n.detector.Rest(now), now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
-	n.office.change(func(l *ledger.Lease) { *l = ledger.Lease{} })
+	n.office.change(func(l *lease.Lease) { *l = lease.Lease{} })
 	for _, l := range n.links {
 		l.follower = follower{}
 	}
@@ -114,10 +114,10 @@ func (n *Node) Ping(id string) {
 
 // enrol brings the leader's state in line with the members.
 func (n *Node) enrol(now time.Time) {
-	others := make([]ledger.Member, len(n.members))
+	others := make([]lease.Member, len(n.members))
 	n.lead.line = slices.DeleteFunc(n.lead.line, func(c election.Contender) bool { return n.links[c.ID] == nil || !n.links[c.ID].voter() })
 	for i, l := range n.members {
-		others[i] = ledger.Member{ID: l.ID, Voter: l.voter()}
+		others[i] = lease.Member{ID: l.ID, Voter: l.voter()}
 		if !l.follower.enrolled {
 			l.follower, l.Pace = follower{enrolled: true}, peer.Pace{}
 			n.startPace(l, now)
@@ -126,7 +126,7 @@ func (n *Node) enrol(now time.Time) {
 			n.lead.line = append(n.lead.line, election.Contender{ID: l.ID})
 		}
 	}
-	n.office.change(func(l *ledger.Lease) { l.SetMembers(others, n.voter) })
+	n.office.change(func(l *lease.Lease) { l.SetMembers(others, n.voter) })
 	n.rank(now)
 }
 
@@ -233,7 +233,7 @@ func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
 		n.wakeBy(l.Pace.Next())
 		l.follower.priority, _ = binary.Varint(m.Payload)
 		l.follower.reach, l.follower.armed = min(m.Reach, n.timeout), m.Flags&wire.AckArmed != 0
-		ack.Promise, ack.Retracts = ledger.Worth(m.Promise, 0), m.Flags&wire.AckRetracts != 0 && n.cfg.Retractions
+		ack.Promise, ack.Retracts = lease.Worth(m.Promise, 0), m.Flags&wire.AckRetracts != 0 && n.cfg.Retractions
 		if n.office.credit(ack, now); !ack.Retracts {
 			l.follower.retracted = 0
 		}

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 )
 
 // An office is the lease of the term that this node leads. Its lock is taken after the node's,
@@ -13,7 +13,7 @@ type office struct {
 	mu    sync.Mutex
 	term  uint64
 	open  bool // the node leads term, and may count on promises
-	lease ledger.Lease
+	lease lease.Lease
 }
 
 func (o *office) holds(term uint64) bool {
@@ -22,14 +22,14 @@ func (o *office) holds(term uint64) bool {
 	return o.open && o.term == term && o.lease.Holds(time.Now())
 }
 
-func (o *office) change(f func(*ledger.Lease)) {
+func (o *office) change(f func(*lease.Lease)) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	f(&o.lease)
 }
 
 func (o *office) credit(ack Ack, now time.Time) {
-	o.change(func(l *ledger.Lease) {
+	o.change(func(l *lease.Lease) {
 		if ack.Retracts {
 			l.Retract(ack.From, ack.Sent, ack.Promise, now)
 		} else {

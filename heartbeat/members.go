@@ -8,7 +8,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 )
 
 // A sender that is no member gets a link too: a new server hears from its
@@ -35,7 +35,7 @@ type link struct {
 	follower follower        // while this node leads
 	report   election.Report // while this node follows
 	carried  carriedReport
-	word     ledger.Word // its latest, or zero
+	word     lease.Word // its latest, or zero
 }
 
 // path lets a link embed both kinds of peer.

@@ -12,8 +12,8 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

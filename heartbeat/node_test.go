@@ -12,8 +12,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 func TestEachPeerHasItsOwnPace(t *testing.T) {

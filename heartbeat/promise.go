@@ -5,22 +5,22 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // MaxPromise is the longest that any node promises in an answer to a heartbeat,
 // and so the longest that a restart can keep one from voting.
-const MaxPromise = ledger.Max
+const MaxPromise = lease.Max
 
 // On a far path, promises on the host's own channel are renewed so rarely that they last this many times as long.
 const farPromiseFactor = 2
 
 // promises is what this node owes as a voter.
 type promises struct {
-	promise ledger.Voter
+	promise lease.Voter
 	untuned time.Time // the end of the promises made or assumed before tuning
 	assumed time.Time // the end of the last one that was assumed
 	// released wakes those who wait for a promise or a leader to go.
@@ -29,7 +29,7 @@ type promises struct {
 
 // Discount returns how much of a promise of length d the leader may count on.
 // It allows the follower's clock to run 1% faster than the leader's.
-func Discount(d time.Duration) time.Duration { return ledger.Discount(d) }
+func Discount(d time.Duration) time.Duration { return lease.Discount(d) }
 
 // A Vote is a request that the host would like to act on.
 type Vote struct {
@@ -53,7 +53,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		n.noteTransfer(v.Term)
 	}
 	err = n.await(ctx, func(now time.Time) time.Time {
-		until := n.promise.Bound(ledger.Vote{Term: v.Term, Transfer: v.Transfer})
+		until := n.promise.Bound(lease.Vote{Term: v.Term, Transfer: v.Transfer})
 		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
 		loyal := n.mode == Active && n.leader != "" && n.leader != v.Candidate && v.Term > n.term
 		if loyal && !lost && !v.Transfer {
@@ -93,7 +93,7 @@ func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) er
 	}
 	n.hostEntered(term, time.Now())
 	return n.await(ctx, func(time.Time) time.Time {
-		return n.promise.Bound(ledger.Vote{Term: term, Transfer: transfer})
+		return n.promise.Bound(lease.Vote{Term: term, Transfer: transfer})
 	})
 }
 
@@ -154,14 +154,14 @@ func (n *Node) AssumePromiseFor(d time.Duration) {
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
 	defer n.unlock()
-	return n.makePromise(ledger.Reign{Leader: leader, Term: term}, false, time.Now()), n.detector.Timeout()
+	return n.makePromise(lease.Reign{Leader: leader, Term: term}, false, time.Now()), n.detector.Timeout()
 }
 
 // bound reports whether a long promise from this node's start, or from before it was tuned, still
 // stands. A waiver would end that promise, but the transfer that it is for can overtake it.
 func (n *Node) bound(now time.Time) bool {
 	if n.detector.Sharp() {
-		return !n.armed(now) || now.Before(n.promise.Bound(ledger.Vote{})) // only an assumed promise binds for every vote
+		return !n.armed(now) || now.Before(n.promise.Bound(lease.Vote{})) // only an assumed promise binds for every vote
 	}
 	return now.Before(n.assumed) && !n.promise.Until().Before(n.assumed)
 }
@@ -177,10 +177,10 @@ func (n *Node) mayBeFar(now time.Time) bool {
 	if l := n.links[n.leader]; l != nil {
 		distance = l.Distance()
 	}
-	return n.detector.MayExceed(ledger.FarRTT, distance, MaxPromise, now)
+	return n.detector.MayExceed(lease.FarRTT, distance, MaxPromise, now)
 }
 
-func (n *Node) makePromise(r ledger.Reign, firm bool, now time.Time) time.Duration {
+func (n *Node) makePromise(r lease.Reign, firm bool, now time.Time) time.Duration {
 	if n.mode != Active || r.Term != n.term || r.Leader != n.leader || n.detector.Gone() {
 		return 0
 	}
@@ -188,7 +188,7 @@ func (n *Node) makePromise(r ledger.Reign, firm bool, now time.Time) time.Durati
 	if !firm && n.mayBeFar(now) {
 		d = min(farPromiseFactor*d, n.timeout)
 	} else {
-		d = min(d, ledger.Limit(n.leastTimeout()))
+		d = min(d, lease.Limit(n.leastTimeout()))
 	}
 	if !n.promise.Promise(r, firm, now, d) {
 		return 0
@@ -199,8 +199,8 @@ func (n *Node) makePromise(r ledger.Reign, firm bool, now time.Time) time.Durati
 	return d
 }
 
-func reignOf(l *link, m *wire.Message) ledger.Reign {
-	return ledger.Reign{Leader: l.ID, Run: m.Session, Term: m.Term}
+func reignOf(l *link, m *wire.Message) lease.Reign {
+	return lease.Reign{Leader: l.ID, Run: m.Session, Term: m.Term}
 }
 
 // noteLease tells the ledger what a heartbeat says of its sender's lease.

@@ -6,7 +6,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 func halfSecondPromises(_ int, cfg *Config) { cfg.Tuning.Floor = 500 * ms }

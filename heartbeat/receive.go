@@ -6,7 +6,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // receive handles one datagram. Nothing unauthenticated gets as far as the

@@ -6,8 +6,8 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // A Report is one voter's word that it suspects the leader.

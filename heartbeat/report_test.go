@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 func (g *group) wantReports(node, want int) {

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // An endpoint is an address. If that is the carrier, reply may name a call that waits for the answer.

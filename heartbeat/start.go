@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // start is what lets voters that have just started find out that no leader is left.
@@ -53,7 +53,7 @@ func (n *Node) awaitsVacancy() bool {
 // Until then a leader may be well and merely unheard, so no restart causes an election.
 func (n *Node) tendStart(now time.Time) {
 	if own, ok := n.word(now); ok && now.Before(n.untuned) {
-		var words []ledger.Word
+		var words []lease.Word
 		for _, l := range n.members {
 			if l.voter() {
 				words = append(words, l.word)
@@ -71,12 +71,12 @@ func (n *Node) tendStart(now time.Time) {
 }
 
 // word returns what this node may say of itself, if anything.
-func (n *Node) word(now time.Time) (ledger.Word, bool) {
+func (n *Node) word(now time.Time) (lease.Word, bool) {
 	s := &n.start
 	l := n.links[s.leader]
 	outsider := s.leader != "" && s.leader != n.cfg.ID && (l == nil || !l.voter())
 	unsure := s.recovered && s.leader == ""
-	return ledger.Word{Since: now, Term: n.term, Ended: s.ended, Group: n.group},
+	return lease.Word{Since: now, Term: n.term, Ended: s.ended, Group: n.group},
 		s.begun && s.claimed == 0 && n.voter && !outsider && !unsure
 }
 
@@ -86,7 +86,7 @@ func (n *Node) takeWord(l *link, payload []byte, sent, now time.Time) {
 	if !ok {
 		return
 	}
-	if l.word = (ledger.Word{Since: sent, Term: term, Ended: ended, Group: group}); now.Before(n.untuned) {
+	if l.word = (lease.Word{Since: sent, Term: term, Ended: ended, Group: group}); now.Before(n.untuned) {
 		n.kick()
 	}
 }

@@ -3,7 +3,7 @@ package heartbeat
 import (
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // A leader passes on its host's count for this long.

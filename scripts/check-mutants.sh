@@ -79,23 +79,23 @@ test_mutant() {
 
 # model_mutant NAME SCOPES OLD NEW
 model_mutant() {
-	prepare "model/$1" internal/ledger/voter.go "$3" "$4" || return 0
-	catch internal/ledger "TestModel\$/$2" counterexample
+	prepare "model/$1" internal/lease/voter.go "$3" "$4" || return 0
+	catch internal/lease "TestModel\$/$2" counterexample
 }
 
 # lift_mutant NAME OLD NEW
 # These are left to the exhaustive check: most need a run of faults that chance seldom gives.
 lift_mutant() {
-	prepare "lift/$1" internal/ledger/word.go "$2" "$3" || return 0
-	catch internal/ledger 'TestModel$/lifts' counterexample
+	prepare "lift/$1" internal/lease/word.go "$2" "$3" || return 0
+	catch internal/lease 'TestModel$/lifts' counterexample
 }
 
 # chaos_mutant NAME GUARD FILE OLD NEW [FILE OLD NEW]...
 chaos_mutant() {
 	local guard=$2 first
 	prepare "chaos/$1" "${@:3}" || return 0
-	if [[ $3 == internal/ledger/* ]]; then
-		catch internal/ledger 'TestModel$' counterexample
+	if [[ $3 == internal/lease/* ]]; then
+		catch internal/lease 'TestModel$' counterexample
 	fi
 	go test -c -overlay "$work/overlay.json" -o "$work/chaos.test" ./internal/suites/chaos
 	for ((first = 0; first < 400; first += 10)); do
@@ -126,10 +126,10 @@ test_mutant "a deposed leader names a commit index" internal/reads TestLeaderNam
 	internal/reads/serve.go ' && r.cfg.Leading() == t.term' ''
 test_mutant "a leader names a commit index during a restore" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
 	internal/reads/serve.go 'err == nil && r.established(t.term)' 'err == nil'
-test_mutant "a third leader cancels the second's promise" internal/ledger TestVoterIsBoundUntilItsPromiseIsEnded \
-	internal/ledger/voter.go 'v.former.extend(v.latest.end, v.latest.firm)' ''
-test_mutant "the first of three leaders ends the second's promise" internal/ledger TestVoterIsBoundUntilItsPromiseIsEnded \
-	internal/ledger/voter.go 'v.former.to = Reign{}' ''
+test_mutant "a third leader cancels the second's promise" internal/lease TestVoterIsBoundUntilItsPromiseIsEnded \
+	internal/lease/voter.go 'v.former.extend(v.latest.end, v.latest.firm)' ''
+test_mutant "the first of three leaders ends the second's promise" internal/lease TestVoterIsBoundUntilItsPromiseIsEnded \
+	internal/lease/voter.go 'v.former.to = Reign{}' ''
 
 model_mutant "a later term ends a promise" wiped $'if d.to.is(r) {\n\t\t\t*d =' $'if r.Term >= d.to.Term {\n\t\t\t*d ='
 model_mutant "a later term waives a promise" wiped $'if d.to.is(r) {\n\t\t\td.firm' $'if r.Term >= d.to.Term {\n\t\t\td.firm'
@@ -149,12 +149,12 @@ lift_mutant "known promises are lifted too" 'v.assumedEnd = time.Time{}' 'v.assu
 
 chaos_mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
 	'if !g.guarded || g.promises.Needed() == 0 {' 'if true {'
-chaos_mutant "a lease that outlasts the promises" HasLease internal/ledger/ledger.go \
+chaos_mutant "a lease that outlasts the promises" HasLease internal/lease/ledger.go \
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
-chaos_mutant "any leader ends an assumed promise" HasLease internal/ledger/voter.go \
+chaos_mutant "any leader ends an assumed promise" HasLease internal/lease/voter.go \
 	'Release(r Reign) {' 'Release(r Reign) { v.assumedEnd = time.Time{}'
 # A voter that is switched on has three guards, and any one is nearly always enough.
-chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/ledger/ledger.go \
+chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/lease/ledger.go \
 	'if rtt <= FarRTT {' 'if false {' \
 	heartbeat/promise.go 'n.promise.Assume(time.Now(), d)' 'n.promise.Forget(time.Now(), d)' \
 	wiring.go 'Retractions: true' 'Retractions: false'

@@ -21,7 +21,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
@@ -116,7 +116,7 @@ func (d *Drainer) Drain(ctx context.Context) error {
 // callRoll is Drain for as long as the membership stays the same.
 func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 	servers, timeout := r.Servers(), d.cfg.Timeout()
-	roll := newRoll(d.self(), servers, timeout, ledger.Limit(timeout))
+	roll := newRoll(d.self(), servers, timeout, lease.Limit(timeout))
 	switch others := len(roll.voters); {
 	case len(servers) == 0:
 		return errors.New("this server knows no group")

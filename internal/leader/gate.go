@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 )
 
 // The gate's times are shares of raft's lease, which the gate must not use up.
@@ -41,9 +41,9 @@ type gate struct {
 	// guarded is set once the mode has been on in this term. It stays set, since
 	// followers may still be quick to replace the leader.
 	guarded   bool
-	promises  ledger.Lease // made on either socket
-	heldUntil time.Time    // when a quorum's promises last ran out, or will
-	shutUntil time.Time    // for a transfer
+	promises  lease.Lease // made on either socket
+	heldUntil time.Time   // when a quorum's promises last ran out, or will
+	shutUntil time.Time   // for a transfer
 	voters    map[string]*contact
 }
 
@@ -59,7 +59,7 @@ const (
 	snapshotAnswer                    // too much
 )
 
-func (g *gate) setMembers(others []ledger.Member, leaderVotes bool, now time.Time) {
+func (g *gate) setMembers(others []lease.Member, leaderVotes bool, now time.Time) {
 	g.promises.SetMembers(others, leaderVotes)
 	former := g.voters
 	g.voters = make(map[string]*contact)

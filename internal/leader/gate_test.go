@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 )
 
 const ms = time.Millisecond
@@ -14,7 +14,7 @@ func at(d time.Duration) time.Time { return time.Unix(1, 0).Add(d) }
 // newGate returns one of five voters, with a non-voter beside them.
 func newGate() *gate {
 	g := &gate{raftLease: 400 * ms, guarded: true, heldUntil: at(0)}
-	g.setMembers([]ledger.Member{{ID: "a", Voter: true}, {ID: "b", Voter: true}, {ID: "c", Voter: true}, {ID: "d", Voter: true}, {ID: "n"}}, true, at(0))
+	g.setMembers([]lease.Member{{ID: "a", Voter: true}, {ID: "b", Voter: true}, {ID: "c", Voter: true}, {ID: "d", Voter: true}, {ID: "n"}}, true, at(0))
 	return g
 }
 

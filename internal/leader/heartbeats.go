@@ -8,7 +8,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
@@ -127,7 +127,7 @@ func (g *Reign) innerAnswered(f *follower, sent time.Time, mark heartbeat.Mark, 
 	f.innerEnded(sent, now, answered)
 	f.news.Broadcast()
 	if answered && r.resp.Success {
-		worth := ledger.Worth(min(promise, max(configured, ledger.Max)), now.Sub(sent))
+		worth := lease.Worth(min(promise, max(configured, lease.Max)), now.Sub(sent))
 		g.gate.promises.Credit(string(id), sent, worth)
 		f.promised(worth, timeout)
 		g.confirm(f, mark, now)

@@ -8,7 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 )
 
 // On the carrier each answer has a goroutine of its own, so one can be overtaken between
@@ -21,23 +21,23 @@ func TestOvertakenRetractionDoesNotReviveAPromise(t *testing.T) {
 			request: &raft.AppendEntriesRequest{Term: term}, kicked: make(chan struct{}, 1),
 			followers: map[raft.ServerID]*follower{"voter": f}, voters: []*follower{f}, gate: gate{raftLease: time.Second, guarded: true},
 		}
-		g.gate.setMembers([]ledger.Member{{ID: "voter", Voter: true}, {ID: "other", Voter: true}}, true, time.Now())
+		g.gate.setMembers([]lease.Member{{ID: "voter", Voter: true}, {ID: "other", Voter: true}}, true, time.Now())
 
-		var voter ledger.Voter
+		var voter lease.Voter
 		var mark heartbeat.Mark
 		answer := func(d time.Duration) heartbeat.Ack {
 			time.Sleep(step)
 			now := time.Now()
-			voter.Promise(ledger.Reign{Leader: "leader", Term: term}, true, now, d)
+			voter.Promise(lease.Reign{Leader: "leader", Term: term}, true, now, d)
 			mark++
-			return heartbeat.Ack{From: "voter", Term: term, OK: true, Mark: mark, Sent: now, Promise: ledger.Worth(d, 0), Retracts: voter.Retract(now, d)}
+			return heartbeat.Ack{From: "voter", Term: term, OK: true, Mark: mark, Sent: now, Promise: lease.Worth(d, 0), Retracts: voter.Retract(now, d)}
 		}
 		g.Acked(answer(time.Second))
 		overtaken := answer(400 * time.Millisecond)
 		for range 2 {
 			ack := answer(50 * time.Millisecond)
 			g.Acked(ack)
-			voter.Retracted(ledger.Reign{Leader: "leader", Term: term}, ack.Sent)
+			voter.Retracted(lease.Reign{Leader: "leader", Term: term}, ack.Sent)
 		}
 		g.Acked(overtaken)
 

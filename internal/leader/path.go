@@ -6,7 +6,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
@@ -181,7 +181,7 @@ func (p *path) innerDue(now time.Time) time.Time {
 	if p.mayCall() && now.Sub(instant.Max(p.udpSent, p.innerHeard)) < abandonAfter {
 		cover := p.maxGap * coverPercent / 100
 		due = instant.Max(p.udpSent, p.innerSent).Add(cover)
-		if fresh && p.rtt <= ledger.FarRTT {
+		if fresh && p.rtt <= lease.FarRTT {
 			// An append keeps the follower quiet, but earns no promise.
 			due = instant.Max(due, instant.Min(p.appendSent.Add(cover), p.overdue))
 		}

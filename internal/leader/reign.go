@@ -26,7 +26,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/ledger"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
@@ -179,7 +179,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 	defer g.mu.Unlock()
 	now, former := time.Now(), g.followers
 	g.followers, g.voters = make(map[raft.ServerID]*follower), nil
-	var others []ledger.Member
+	var others []lease.Member
 	for _, s := range servers {
 		if s.ID == self {
 			continue
@@ -191,7 +191,7 @@ func (g *Reign) SetServers(servers []raft.Server) {
 			f.progress.began = now
 		}
 		f.server, g.followers[s.ID] = s, f
-		others = append(others, ledger.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
+		others = append(others, lease.Member{ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
 		if s.Suffrage == raft.Voter {
 			g.voters = append(g.voters, f)
 		}

@@ -7,7 +7,7 @@ package peer
 import (
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // A peer answers unless this many hellos in a row have had no answer, which allows for two lost ones.

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file joins the model to the real ledger: it unpacks a Voter or a Lease from
 // a world, and packs what the ledger made of it.

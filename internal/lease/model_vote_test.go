@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models elections. A term has one candidate, since a rival could only
 // take votes from it. Its requests and their answers may arrive at any later time.

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // A scope bounds one search. Time, heartbeats and losses are never bounded.
 type scope struct {

@@ -1,4 +1,4 @@
-// Package ledger keeps the promises on which leases rest: what a voter owes
+// Package lease keeps the promises on which leases rest: what a voter owes
 // ([Voter]) and what a leader may count on ([Lease]). It is a pure state machine:
 // it is told the time, and its caller serializes the calls.
 //
@@ -18,7 +18,7 @@
 //     A voter whose membership may have been rewritten gives no word, not even to itself.
 //
 // So while one node has the lease, no other can gather a quorum of votes.
-package ledger
+package lease
 
 import "time"
 

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file is the search: breadth first, so that a counterexample is a shortest one.
 

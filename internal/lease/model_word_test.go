@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models words. A word may be lost, delayed or kept for ever, so a voter
 // may hold any that a peer could have given since the voter forgot, or a stale one.

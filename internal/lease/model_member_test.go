@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models changes of membership, one server at a time as in raft.
 // Configurations are numbered as they are made. A log is known by the term of its

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models heartbeats and their answers. Each method is given a world of
 // its own, and emits every world that can follow.

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models what an operator does outside raft: making a group anew while a
 // leader of the old one runs, and rewriting the membership with RecoverCluster.

@@ -1,4 +1,4 @@
-package ledger
+package lease
 
 // This file models time, and what happens to nodes and leaders of their own accord.
 
