@@ -57,7 +57,7 @@ type Config struct {
 	// PauseTolerance is the least time for which a paused leader is waited for, for hosts
 	// where an election is dear. It is at most HeartbeatTimeout, needs a Dial, and does not
 	// slow the replacement of a dead leader. By default only pauses that the group has
-	// seen are allowed for. [Status.Ineffective] says if it cannot work.
+	// seen are allowed for. [Status.Ineffective] says if another setting defeats it.
 	PauseTolerance time.Duration
 	// MaxAllowance caps the waits that this server learns from stalls, and so the time that
 	// they can add to a failover. It is at most LeaderLeaseTimeout, which is the default.

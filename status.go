@@ -123,7 +123,7 @@ func (t *Transport) status() (Status, telemetry.Status) {
 		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
 		MissedEvents: t.journal.feed.Missed(),
 	}
-	s.Ineffective = append(t.cfg.ineffective(t.socketless, t.unsent), t.monitor.Ineffective()...)
+	s.Ineffective = t.cfg.ineffective(t.socketless, t.unsent)
 	var recently time.Time
 	if cur.raft != nil {
 		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()

@@ -72,7 +72,6 @@ type Monitor struct {
 
 	carried      streaks
 	warnedOfPool bool
-	undialled    atomic.Pointer[IneffectiveSetting]
 }
 
 // New returns a monitor. A nil sink means the global one that raft reports to.

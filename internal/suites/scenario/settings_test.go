@@ -1,12 +1,7 @@
 package scenario
 
 import (
-	"context"
-	"net"
-	"slices"
 	"strings"
-	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -82,78 +77,4 @@ func TestSettingThatAnotherDefeatsIsReportedOnce(t *testing.T) {
 			})
 		})
 	}
-}
-
-// A faultyDial gives every node a PauseTolerance, and a Dial that fails while broken is set.
-type faultyDial struct {
-	fail   func(context.Context) error
-	broken atomic.Bool
-	calls  atomic.Int64
-}
-
-func (d *faultyDial) configure(n *node, cfg *dynatune.Config) {
-	cfg.PauseTolerance = 450 * ms
-	cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
-		if d.calls.Add(1); d.broken.Load() {
-			return nil, d.fail(ctx)
-		}
-		return n.Host.DialContext(ctx, network, addr)
-	}
-}
-
-func TestDialThatCannotReachTheLeaderIsReportedBeforeAnyPause(t *testing.T) {
-	t.Parallel()
-	for name, fail := range map[string]func(context.Context) error{
-		"no route": func(context.Context) error { return syscall.EHOSTUNREACH },
-		"rejected": func(context.Context) error { return syscall.ECONNREFUSED },
-		"dropped":  func(ctx context.Context) error { <-ctx.Done(); return ctx.Err() },
-	} {
-		t.Run(name, func(t *testing.T) {
-			harness.QuickOnlyIf(t, name == "dropped")
-			t.Parallel()
-			dial := &faultyDial{fail: fail}
-			dial.broken.Store(true)
-			harness.Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
-				for _, wait := range []time.Duration{12 * time.Second, 70 * time.Second} {
-					time.Sleep(wait)
-					for _, f := range s.Followers() {
-						wantIneffective(s, f, string(s.Incumbent.Addr), "PauseTolerance")
-					}
-				}
-				// Each of two followers tries three times, and then once a minute.
-				if calls := dial.calls.Load(); calls != 2*4 {
-					s.Errorf("%d dials", calls)
-				}
-				dial.broken.Store(false)
-				time.Sleep(time.Minute)
-				if slices.ContainsFunc(s.Nodes, func(n *node) bool { return len(n.Transport().Status().Ineffective) > 0 }) {
-					s.Error("the report outlasts the fault")
-				}
-				s.Pause(400*ms, s.Incumbent)
-				time.Sleep(time.Second)
-				s.WantNoElection()
-			})
-		})
-	}
-}
-
-func TestDialThatWorksIsCheckedOnceAndNotBlamedForADeadLeader(t *testing.T) {
-	t.Parallel()
-	dial := new(faultyDial)
-	harness.Simulate(t, options{Plugin: dial.configure}, func(s *Sim) {
-		if time.Sleep(30 * time.Second); dial.calls.Load() != 2 {
-			s.Errorf("%d dials from two followers", dial.calls.Load())
-		}
-		// Leaders die before, during and after their followers' checks.
-		for life := 3 * time.Second; life < 8*time.Second; life += 700 * ms {
-			leader := s.Leader()
-			leader.Crash()
-			time.Sleep(time.Second)
-			leader.Restart()
-			time.Sleep(life - time.Second)
-		}
-		for _, n := range s.Nodes {
-			wantIneffective(s, n, "")
-		}
-	})
 }
