@@ -1,10 +1,8 @@
 package dynatune
 
 import (
-	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 )
 
@@ -12,7 +10,6 @@ import (
 // goroutine of its own, so that a slow sink or log delays no failover.
 func (t *Transport) report() {
 	t.monitor.WarnOfSettings(t.cfg.ineffective(t.socketless, t.unsent))
-	poolSize := sync.OnceValues(func() (int, bool) { return raftfacts.PoolSize(t.inner) })
 
 	ticker := time.NewTicker(telemetry.Every)
 	defer ticker.Stop()
@@ -25,6 +22,5 @@ func (t *Transport) report() {
 		status, report := t.status()
 		t.noteConditions(status, report.Streams)
 		t.monitor.Report(report)
-		t.monitor.WatchPool(report.Layer.Peers, poolSize)
 	}
 }

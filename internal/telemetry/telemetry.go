@@ -69,9 +69,6 @@ type Monitor struct {
 	fallbacks        atomic.Uint64
 	// heardOffUDP holds Stream.Heard, as of the last report, for each follower that was not on UDP.
 	heardOffUDP map[string]time.Time
-
-	carried      streaks
-	warnedOfPool bool
 }
 
 // New returns a monitor. A nil sink means the global one that raft reports to.
