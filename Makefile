@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test test-long demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills outages kernel bench
+.PHONY: test test-long demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills absence outages kernel bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -71,6 +71,10 @@ pauses:
 
 kills:
 	go -C e2e test ./consullike -count=1 -run '^TestKill(AfterPauses|WithAgreedKeys|AfterAReturn)$$' -kill-rounds 8 -key-rounds 12 -return-rounds 5 -timeout 30m -v
+
+# It mostly sleeps, so all its groups run at once.
+absence:
+	go -C e2e test ./interop -count=1 -run '^TestGRPCAbsenceOnRealSockets$$' -absence 4m -parallel 10 -timeout 15m -v
 
 # etcd joins the comparison if a program of that name is on the PATH.
 ROUNDS := 10
