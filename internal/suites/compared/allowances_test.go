@@ -112,7 +112,7 @@ func (s *stage) allowFirstStall(how kind, began time.Time, length time.Duration)
 // impaired reports whether a fault stands beside the stall of the leader.
 func (s *stage) impaired() bool {
 	asleep := func(n *node) bool { return time.Now().Before(s.resumes[n]) }
-	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.slowHosts || slices.ContainsFunc(s.followers(), asleep)
+	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.slowVotes || slices.ContainsFunc(s.followers(), asleep)
 }
 
 // struckNear reports whether another move came so shortly before or after the given one.

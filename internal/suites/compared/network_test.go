@@ -75,7 +75,11 @@ func (p *planner) isolate(who role) { p.cutOff(partitioned, who, "everything", s
 func (p *planner) silence(who role) {
 	p.harm(linkCut, who, fmt.Sprintf("cut everything from %v to the leader", who), func(s *stage, n *node) func() {
 		s.allowSpareConnections(who)
-		return s.cut(n, []*node{s.lastCommit().leader}, simnet.Both, outward)
+		leader, way := s.lastCommit().leader, outward
+		if slices.Contains(s.shape.stock, leader.Index) { // it cannot tell Drain whom it hears
+			way = bothWays
+		}
+		return s.cut(n, []*node{leader}, simnet.Both, way)
 	})
 }
 

@@ -47,16 +47,25 @@ func (p *planner) slowNotify() {
 	delay := oneOf(p.rand, 300*ms, 2*time.Second, 8*time.Second)
 	text := fmt.Sprintf("every server takes %v over each value from NotifyCh, and the lead goes to and fro", delay)
 	p.add(notifySlowed, theLeader, text, func(s *stage, leader *node) {
-		s.slowHosts = true
 		for _, n := range s.Nodes {
 			n.SetNotifyTime(delay)
 		}
 		pair := []*node{leader, s.cast(nextFollower)}
 		for i := range 3 {
-			began := time.Now()
-			s.transfer(pair[i%2], pair[(i+1)%2])
+			began, from, to := time.Now(), pair[i%2], pair[(i+1)%2]
+			term := s.Term()
+			s.transfer(from, to)
+			if e, ok := s.AwaitElection(term, 0); ok && e.Node == to {
+				s.discountElection() // it is no merit if a transfer fails
+			}
 			time.Sleep(time.Second - time.Since(began))
 		}
+		// Nobody can see whose channel is full, so what a later election costs would be luck.
+		s.awaitCalm()
+		for _, n := range s.Nodes {
+			n.SetNotifyTime(0)
+		}
+		time.Sleep(delay)
 	})
 }
 

@@ -88,6 +88,12 @@ func (r *recorder) elected(winner *node, term uint64) {
 	r.elections++
 }
 
+func (r *recorder) discountElection() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.elections--
+}
+
 func (r *recorder) lastCommit() commit {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -38,8 +38,8 @@ type stage struct {
 	// Failed writes cause that in stock raft too.
 	looped       atomic.Bool
 	writesFailed bool
-	// slowHosts is set while votes or NotifyCh may be slow.
-	slowHosts bool
+	// slowVotes is set while writes of the term and the vote may be slow.
+	slowVotes bool
 	// backedOut is set if the last move was not safe to make.
 	backedOut bool
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
@@ -137,9 +137,8 @@ func (s *stage) repair() {
 	s.applyLink()
 	for _, n := range s.Nodes {
 		n.Disk.Repair()
-		n.SetNotifyTime(0)
 	}
-	s.slowHosts = false
+	s.slowVotes = false
 	if s.reseated != nil {
 		s.reseat(s.reseated)
 	}

@@ -23,7 +23,7 @@ func (p *planner) slowDisk() {
 func (p *planner) slowVotes() {
 	who, latency := oneOf(p.rand, nobody, nobody, p.follower()), oneOf(p.rand, 10*ms, 60*ms, 200*ms)
 	p.add(votesSlowed, who, fmt.Sprintf("writes of the term and the vote take %v on %s", latency, orEveryNode(who)), func(s *stage, target *node) {
-		s.slowHosts = true
+		s.slowVotes = true
 		for _, n := range s.orEveryNode(target) {
 			n.Disk.SetVoteLatency(latency)
 		}
