@@ -78,9 +78,9 @@ linters:
           allow:
             - $gostd
             - github.com/hashicorp/raft$
-        timeouts:
+        timeouts-and-backstop:
           list-mode: strict
-          files: ["**/internal/timeouts/*.go", "!$test"]
+          files: ["**/internal/timeouts/*.go", "**/internal/backstop/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$
@@ -101,23 +101,23 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/timeouts
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/work
-        telemetry:
+        observe:
           list-mode: strict
-          files: ["**/internal/telemetry/*.go", "!$test", "!**/example/**"]
+          files: ["**/internal/observe/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/armon/go-metrics
             - github.com/hashicorp/go-metrics$
             - github.com/hashicorp/go-hclog
-            - github.com/raftdynatune/raft-dynatune/heartbeat$
-        events:
-          list-mode: strict
-          files: ["**/event/*.go", "**/internal/history/*.go", "!$test"]
-          allow:
-            - $gostd
             - github.com/hashicorp/raft$
             - github.com/raftdynatune/raft-dynatune/event$
             - github.com/raftdynatune/raft-dynatune/heartbeat$
+        events:
+          list-mode: strict
+          files: ["**/event/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
         statushttp:
           list-mode: strict
           files: ["**/statushttp/*.go", "!$test"]
@@ -132,7 +132,7 @@ linters:
               desc: only statushttp serves HTTP
         leaves:
           list-mode: strict
-          files: ["**/internal/backstop/*.go", "**/internal/direct/*.go", "**/internal/feed/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

@@ -3,6 +3,7 @@ package dynatune
 import (
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -27,14 +28,14 @@ type Watcher struct {
 	log                 hclog.Logger
 	reader              *reads.Reader
 
-	warned bool // of rare heartbeats; the control loop's alone
+	warned   bool // of rare heartbeats; the control loop's alone
+	reloads  atomic.Uint64
+	restores atomic.Int64 // calls of Restore under way
 
 	mu         sync.Mutex    // held across reloads, which never block
 	configured timeouts.Pair // the host's
 	applied    timeouts.Pair // raft's, when last seen
 	term       uint64        // for which applied was chosen
-	reloads    uint64
-	restores   int // calls of Restore under way
 }
 
 // Watch starts the plugin for r, which must have been created with t. Call it
@@ -94,32 +95,17 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 // main loop is busy for the whole of a restore, which from outside looks the
 // same as a hung disk.
 func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout time.Duration) error {
-	count := func(n int) {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.restores += n
-	}
-	count(1)
-	defer count(-1)
+	w.restores.Add(1)
+	defer w.restores.Add(-1)
 	return w.raft.Restore(meta, reader, timeout)
 }
 
-func (w *Watcher) restoring() bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.restores > 0
-}
+func (w *Watcher) restoring() bool { return w.restores.Load() > 0 }
 
 func (w *Watcher) timeouts() timeouts.Pair {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.configured
-}
-
-func (w *Watcher) reloadCount() uint64 {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.reloads
 }
 
 // notice adopts time-outs that the host has set directly. The lock is held.
@@ -189,7 +175,7 @@ func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
 	err := w.raft.ReloadConfig(next.Into(rc))
 	if err == nil {
 		w.applied = next
-		w.reloads++
+		w.reloads.Add(1)
 	}
 	w.mu.Unlock()
 	if err != nil {

@@ -2,12 +2,15 @@ package dynatune
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/backstop"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
@@ -18,7 +21,7 @@ import (
 // A server with no configuration looks more often, since a bootstrap waits for that.
 const choreInterval, bootstrapInterval = 200 * time.Millisecond, 50 * time.Millisecond
 
-// state is all of a Transport that changes. Only this file and backstop.go change it.
+// state is all of a Transport that changes. Only this file changes it.
 type state struct {
 	watcher *Watcher        // nil until Watch
 	raft    *raftfacts.Raft // likewise
@@ -271,7 +274,7 @@ func (t *Transport) control(w *Watcher) {
 			t.calls.Release(s.raft.Transferring(), w.timeouts().Election)
 			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
 			t.tendBackstop(s, now)
-			t.noteVoters(s, status.Peers, now)
+			t.journal.Count(now, status.Peers, raftfacts.HasVote(s.servers, t.cfg.Raft.LocalID))
 			if chores = now.Add(choreInterval); len(s.servers) == 0 {
 				chores = now.Add(bootstrapInterval)
 			}
@@ -281,4 +284,38 @@ func (t *Transport) control(w *Watcher) {
 		}
 		timer.Reset(time.Until(next))
 	}
+}
+
+var errBlamed = errors.New("the backstop has switched the plugin off, since a quorum answered and still nothing committed")
+
+// tendBackstop switches the plugin off while it may be why nothing commits, and on again after.
+func (t *Transport) tendBackstop(s state, now time.Time) {
+	if s.mode != ModeOn && s.blamed == nil {
+		return
+	}
+	_, leader := s.raft.LeaderWithID()
+	term := s.raft.CurrentTerm()
+	engaged := t.backstop.Step(now, backstop.View{
+		Self: t.cfg.Raft.LocalID, Servers: s.servers, Term: term, Led: leader != "",
+		Committed: s.raft.CommitIndex(), Timeout: s.watcher.timeouts().Election,
+		// A leader's first act is to store an entry.
+		Able: func() bool { return t.loop.Idle() && (s.reign == nil || s.raft.LastLog().Term >= s.reign.Term()) },
+	})
+	if engaged == (s.blamed != nil) {
+		return
+	}
+	var blamed error
+	if engaged {
+		blamed = errBlamed
+		t.log.Warn("backstop: running as stock raft, since a quorum has answered for several election time-outs and nothing has committed; "+
+			"this may be a fault in the plugin, so please report it", "term", term)
+		t.journal.Record(term, Event{Kind: event.BackstopEngaged})
+	} else {
+		t.log.Info("a leader has been steady, so the plugin is no longer kept off", "leader", leader, "term", term)
+		t.journal.Record(term, Event{Kind: event.BackstopReleased})
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.state.blamed = blamed
+	t.applyMode()
 }

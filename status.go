@@ -6,8 +6,11 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
+	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/observe"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // Status is what the plugin sees on one node.
@@ -42,9 +45,8 @@ type Status struct {
 	Events []Event
 }
 
-// An IneffectiveSetting is a field of [Config] that is set but has no effect. Its Setting
-// is the field's name, such as "Tuning.Floor", and its Reason says why.
-type IneffectiveSetting = telemetry.IneffectiveSetting
+// An Event is something that this server has seen happen, and why. Package [event] has its fields, kinds and causes.
+type Event = event.Event
 
 // Path names the way by which heartbeats pass between two nodes.
 type Path string
@@ -110,61 +112,93 @@ type Counters struct {
 
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
-	s, _ := t.status()
-	s.Events = t.journal.events()
+	layer := t.layer.Status()
+	s := t.status(t.current(), layer)
+	s.Ineffective, s.Events = t.cfg.ineffective(t.socketless, t.unsent), t.journal.Events()
 	return s
 }
 
-func (t *Transport) status() (Status, telemetry.Status) {
-	cur, layer := t.current(), t.layer.Status()
-	s := Status{Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: make([]PeerStatus, len(layer.Peers))}
-	s.Counters = Counters{
-		Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
-		Fallbacks: t.monitor.Fallbacks(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
-		MissedEvents: t.journal.feed.Missed(),
+// CollectMetrics gives sink every metric once, before it returns, for hosts whose metrics are
+// scraped. Each counter is raised by its whole count, so the sink should be a new one.
+// [Config.Metrics] is not affected.
+func (t *Transport) CollectMetrics(sink MetricSink) {
+	layer := t.layer.Status()
+	t.status(t.current(), layer).send(observe.NewMetrics(sink, t.cfg.Labels), layer)
+}
+
+func (s Status) send(m *observe.Metrics, layer heartbeat.Status) {
+	m.Layer(layer)
+	m.Flag("armed", s.Armed)
+	m.Flag("backstop", s.Backstop)
+	m.Count("successions", s.Counters.Successions)
+	m.Count("fallbacks", s.Counters.Fallbacks)
+	m.Count("backstops", s.Counters.Backstops)
+	m.Count("reloads", s.Counters.Reloads)
+	m.Count("missed_events", s.Counters.MissedEvents)
+}
+
+// status must be given a state that was taken after the layer's status, so that there is a raft if there are peers.
+func (t *Transport) status(cur state, layer heartbeat.Status) Status {
+	s := Status{
+		Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: []PeerStatus{},
+		Counters: Counters{
+			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
+			Fallbacks: t.conditions.Fallbacks.Load(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
+			MissedEvents: t.journal.Missed(),
+		},
 	}
-	s.Ineffective = t.cfg.ineffective(t.socketless, t.unsent)
-	var recently time.Time
 	if cur.raft != nil {
 		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()
 		_, s.Leader = cur.raft.LeaderWithID()
-		s.Counters.Reloads = cur.watcher.reloadCount()
-		recently = time.Now().Add(-cur.watcher.timeouts().Heartbeat)
+		s.Counters.Reloads = cur.watcher.reloads.Load()
 	}
-	streams := make([]telemetry.Stream, len(layer.Peers))
-	for i, peer := range layer.Peers {
+	if s.reigns(cur) {
+		s.FailureTolerance, s.FailureToleranceKnown = cur.reign.FailureTolerance(cur.raft.Progress())
+	}
+	for _, peer := range layer.Peers {
 		p := PeerStatus{
 			ID: raft.ServerID(peer.ID), Address: raft.ServerAddress(peer.Addr), Voter: !peer.NonVoter, Path: PathNone,
 			Tuned: peer.Params.Tuned && peer.Reachable, RTT: peer.Params.RTT, Deviation: peer.Params.Deviation,
 			Loss: peer.Params.Loss, K: peer.Params.K, Interval: peer.Params.Interval, Timeout: peer.Params.Timeout,
 		}
-		if s.State == raft.Leader && cur.reign != nil {
-			stream := cur.reign.Stream(p.ID)
-			streams[i] = telemetry.Stream{Heard: stream.Heard, Answers: stream.Heard.After(recently), Blocked: stream.Blocked, Behind: stream.Behind}
-		} else if p.ID == s.Leader {
-			streams[i].Answers = cur.raft.LastContact().After(recently)
-		}
-		if peer.Carried {
+		switch {
+		case peer.Carried:
 			p.Path = PathCarrier
-		} else if peer.Reachable {
+		case peer.Reachable:
 			p.Path = PathUDP
-		} else if streams[i].Answers {
+		case time.Since(s.stream(cur, p.ID).Heard) < cur.watcher.timeouts().Heartbeat:
 			p.Path = PathInner
 		}
-		s.Peers[i] = p
+		if s.reigns(cur) {
+			p.Lag, p.LagKnown = cur.reign.Lag(p.ID, cur.raft.Progress())
+		} else if s.State == raft.Follower && p.ID == s.Leader {
+			p.LagKnown = p.Path != PathNone
+			if peer.Reachable && layer.Term == s.Term {
+				s.FailureTolerance, s.FailureToleranceKnown = layer.FailureTolerance, layer.FailureToleranceKnown
+			}
+		}
+		s.Peers = append(s.Peers, p)
 	}
-	s.addMargins(cur, layer)
-	s.Reason = t.whyUnarmed(cur, s, layer, streams)
+	s.Reason = t.whyUnarmed(cur, s, layer)
 	s.Armed = s.Reason == ""
-	return s, telemetry.Status{
-		Layer: layer, Streams: streams, Socketless: t.socketless, Armed: s.Armed, Leads: s.State == raft.Leader && s.Mode != ModeOff,
-		Successions: s.Counters.Successions, Reloads: s.Counters.Reloads, Backstop: s.Backstop, Backstops: s.Counters.Backstops,
-		MissedEvents: s.Counters.MissedEvents,
-	}
+	return s
 }
 
-func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, streams []telemetry.Stream) string {
-	leads := s.State == raft.Leader
+func (s Status) reigns(cur state) bool { return s.State == raft.Leader && cur.reign != nil }
+
+// stream describes the inner transport to a peer. It is zero unless one of the two leads the other.
+func (s Status) stream(cur state, peer raft.ServerID) (stream leader.Stream) {
+	if s.reigns(cur) {
+		return cur.reign.Stream(peer)
+	}
+	if peer == s.Leader {
+		stream.Heard = cur.raft.LastContact()
+	}
+	return stream
+}
+
+func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status) string {
+	follows := s.State != raft.Leader
 	switch impossible := t.impossible(cur); {
 	case t.work.Stopped():
 		return "the node has shut down"
@@ -178,36 +212,94 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status, stre
 		return "Config.DisableSuccession is set"
 	case s.Leader == "":
 		return "there is no leader"
-	}
-
-	voters, ready := 0, 0
-	for _, server := range cur.servers {
-		if server.Suffrage == raft.Voter {
-			voters++
-			if !leads && server.ID == t.cfg.Raft.LocalID {
-				ready++
-			}
-		}
-	}
-	if !leads && ready == 0 {
+	case follows && !raftfacts.HasVote(cur.servers, t.cfg.Raft.LocalID):
 		return "this node is not a voter"
 	}
-	for i, peer := range layer.Peers {
-		switch {
-		case peer.ID == string(s.Leader) && !peer.Reachable:
+
+	ready := 0
+	if follows {
+		ready++ // this node
+	}
+	for _, peer := range layer.Peers {
+		id := raft.ServerID(peer.ID)
+		if id == s.Leader && !peer.Reachable {
 			return "the leader's heartbeats do not arrive on UDP or the carrier"
-		case streams[i].Blocked || streams[i].Behind:
-		case peer.ID != string(s.Leader) && !peer.NonVoter && (peer.Armed || !leads && peer.Reachable):
+		}
+		stream := s.stream(cur, id)
+		stores := !stream.Blocked && !stream.Behind
+		alert := peer.Armed || follows && peer.Reachable // only the leader knows who is tuned
+		if id != s.Leader && !peer.NonVoter && stores && alert {
 			ready++
 		}
 	}
-	switch quorum := voters/2 + 1; {
-	case !leads && layer.Passive:
+	switch quorum := raftfacts.Voters(cur.servers)/2 + 1; {
+	case follows && layer.Passive:
 		return "the leader only observes"
-	case !leads && !layer.Armed:
+	case follows && !layer.Armed:
 		return "the path from the leader is still being measured"
 	case ready < quorum:
 		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned, reachable and storing its entries, and there are %d", quorum, ready)
 	}
 	return ""
+}
+
+// report samples the status, and sends metrics and warnings. It has a
+// goroutine of its own, so that a slow sink or log delays no failover.
+func (t *Transport) report() {
+	for _, s := range t.cfg.ineffective(t.socketless, t.unsent) {
+		t.log.Warn("a setting has no effect", "setting", s.Setting, "reason", s.Reason)
+	}
+	metrics, ticks := observe.NewMetrics(t.cfg.Metrics, t.cfg.Labels), time.Tick(observe.Every)
+	for {
+		select {
+		case <-t.work.Done():
+			return
+		case <-ticks:
+		}
+		layer, cur := t.layer.Status(), t.current()
+		s := t.status(cur, layer)
+		var links []observe.Link
+		for i, peer := range s.Peers {
+			stream := s.stream(cur, peer.ID)
+			link := observe.Link{PeerStatus: layer.Peers[i], Led: s.reigns(cur) && s.Mode != ModeOff, Blocked: stream.Blocked}
+			related := s.reigns(cur) || peer.ID == s.Leader
+			// A peer that has stopped shows as PathInner for HeartbeatTimeout, so that path counts only with a fresh answer.
+			stale := peer.Path == PathInner && time.Since(stream.Heard) >= observe.Every
+			if related && !stale {
+				link.Path = string(peer.Path)
+			}
+			links = append(links, link)
+		}
+		t.conditions.Look(s.Term, s.Allowances, s.Reason, links)
+		s.send(metrics, layer)
+	}
+}
+
+// noteLeader runs on the control loop, which each change of leader or suspicion wakes. The layer
+// follows the leader in every mode, and also while a hung disk keeps raft from doing so.
+func (t *Transport) noteLeader() {
+	hindsight, s, now := t.layer.Hindsight(), t.current(), time.Now()
+	if t.work.Stopped() { // a leader's farewell at its shutdown is no outage of its own
+		return
+	}
+	var held observe.Office
+	if s.reign != nil {
+		support := s.reign.Support(now)
+		held = observe.Office{
+			Quorum: support.Quorum, Silent: support.Silent, Hung: support.Hung, Rebalanced: s.steward.Rebalanced(),
+			Resigned: support.Resigned || !raftfacts.HasVote(s.servers, t.cfg.Raft.LocalID),
+		}
+	}
+	t.journal.Look(now, hindsight, held)
+}
+
+// shareTolerance has a leader's heartbeats tell the followers what only it can know.
+func (t *Transport) shareTolerance(s state) {
+	if s.reign == nil {
+		return
+	}
+	voters, known := s.reign.FailureTolerance(s.raft.Progress())
+	if known {
+		t.layer.SetFailureTolerance(voters)
+	}
 }

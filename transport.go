@@ -20,11 +20,11 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/drain"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/observe"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
-	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
@@ -45,18 +45,18 @@ type Transport struct {
 	unsent     error
 
 	// The parts. None of them holds the Transport.
-	layer     *heartbeat.Node
-	loop      *raftfacts.MainLoop
-	inbox     *inbox.Inbox
-	courier   *courier.Courier
-	drainer   *drain.Drainer
-	reader    *reads.Reader
-	driver    *succession.Driver
-	calls     *calls.Board
-	backstop  backstop.Backstop
-	pipelines leader.Pipelines
-	monitor   *telemetry.Monitor
-	journal   *journal
+	layer      *heartbeat.Node
+	loop       *raftfacts.MainLoop
+	inbox      *inbox.Inbox
+	courier    *courier.Courier
+	drainer    *drain.Drainer
+	reader     *reads.Reader
+	driver     *succession.Driver
+	calls      *calls.Board
+	backstop   backstop.Backstop
+	pipelines  leader.Pipelines
+	journal    *observe.Journal
+	conditions observe.Conditions
 
 	work      *work.Group // stops when raft shuts down or the transport closes
 	cpu       sched.CPU
@@ -151,6 +151,14 @@ func (t *Transport) SetKeys(keys [][]byte) error {
 	return nil
 }
 
+// ForgetStalls makes the whole group unlearn its allowances. Call it on any one server once the
+// cause of past stalls is gone. It does not block, and later stalls are learned as before.
+//
+// The other servers follow within a second or two. One that is cut off or has the plugin switched off
+// follows when it is back. A server of an earlier release keeps its own allowances, but cannot pass
+// them back. [Config.PauseTolerance] and the allowance on the carrier are not learned, and stay.
+func (t *Transport) ForgetStalls() { t.layer.ForgetStalls() }
+
 // IsPluginRequest reports whether req is a message from one plugin to another, which is no
 // request of a leader's and never reaches raft. A host whose inner transport reads each
 // request, say for the leader's commit index, should skip these and still pass them on.
@@ -215,7 +223,7 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.journal.canvass(id, func() error { return t.driver.RequestVote(t.work.Context(), id, target, args, resp) })
+	return t.journal.Canvass(id, func() error { return t.driver.RequestVote(t.work.Context(), id, target, args, resp) })
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
@@ -223,7 +231,7 @@ func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, arg
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		return t.journal.canvass(id, func() error { return t.calls.RequestPreVote(inner, id, target, args, resp) })
+		return t.journal.Canvass(id, func() error { return t.calls.RequestPreVote(inner, id, target, args, resp) })
 	}
 	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
 	return nil

@@ -15,10 +15,10 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/inbox"
 	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/observe"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/succession"
-	"github.com/raftdynatune/raft-dynatune/internal/telemetry"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -78,8 +78,8 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		Running: t.running, Untune: func() { t.current().watcher.untune() }, Interrupt: t.changed,
 	})
 	t.pipelines = leader.Pipelines{ReignOf: t.reignOf, Lease: conf.LeaderLeaseTimeout, ShutDown: t.shutDown, Loop: t.loop, Work: t.work}
-	t.journal = newJournal(cfg, t.log, t.work.Done())
-	t.monitor = telemetry.New(cfg.Metrics, cfg.Labels, t.log)
+	t.journal = observe.NewJournal(conf, cfg.OnEvent, t.log, t.work.Done())
+	t.conditions = observe.Conditions{Journal: t.journal, Log: t.log, Socketless: t.socketless}
 	return nil
 }
 

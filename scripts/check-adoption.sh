@@ -52,6 +52,6 @@ changed=$(comm -13 before after | grep -Ev "^$module |$for_tests" || true)
 
 cd "$root"
 for tag in armonmetrics hashicorpmetrics; do
-	go test -tags "$tag" ./internal/telemetry -run '^TestDefaultSink' || fail "the metrics go astray with the tag $tag"
+	go test -tags "$tag" ./internal/observe -run '^TestDefaultSink' || fail "the metrics go astray with the tag $tag"
 done
 echo "check-adoption: ok"

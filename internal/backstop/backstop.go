@@ -11,6 +11,10 @@ package backstop
 import (
 	"sync"
 	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 const (
@@ -25,8 +29,8 @@ const (
 
 // A View is what the node's raft shows.
 type View struct {
-	Self   string
-	Voters []string
+	Self    raft.ServerID
+	Servers []raft.Server
 	// Term is raft's, and Led says that it knows the leader of that term.
 	Term uint64
 	Led  bool
@@ -97,15 +101,13 @@ func (b *Backstop) endRound(v View) {
 	if b.pending && v.Able() {
 		b.strikes++
 	}
-	yes, others := 0, 0
-	for _, id := range v.Voters {
-		if id == v.Self {
+	yes := 0
+	for _, s := range v.Servers {
+		if s.Suffrage == raft.Voter && (s.ID == v.Self || b.assented[string(s.ID)]) {
 			yes++
-		} else if b.assented[id] {
-			yes, others = yes+1, others+1
 		}
 	}
-	b.pending = others > 0 && yes > len(v.Voters)/2
+	b.pending = yes > 1 && yes > raftfacts.Voters(v.Servers)/2 // a sole voter has no witness
 	clear(b.assented)
 	if b.strikes == maxStrikes {
 		b.engaged, b.uses = true, b.uses+1

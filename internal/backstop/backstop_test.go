@@ -3,6 +3,8 @@ package backstop
 import (
 	"testing"
 	"time"
+
+	"github.com/hashicorp/raft"
 )
 
 const tick = 200 * time.Millisecond
@@ -15,7 +17,8 @@ type node struct {
 }
 
 func newNode() *node {
-	return &node{now: time.Unix(1, 0), view: View{Self: "a", Voters: []string{"a", "b", "c", "d", "e"}, Timeout: time.Second, Able: func() bool { return true }}}
+	voters := []raft.Server{{ID: "a"}, {ID: "b"}, {ID: "c"}, {ID: "d"}, {ID: "e"}}
+	return &node{now: time.Unix(1, 0), view: View{Self: "a", Servers: voters, Timeout: time.Second, Able: func() bool { return true }}}
 }
 
 // until returns how long it takes until the backstop is as wanted, or limit.
@@ -47,7 +50,7 @@ func TestEngagesOnlyIfAQuorumAssentsInVain(t *testing.T) {
 		"strangers do":                 {func(n *node) { n.hear("b", "x", "y")() }, time.Hour},
 		"entries commit":               {func(n *node) { n.hear("b", "c")(); n.view.Committed++ }, time.Hour},
 		"this node's own disk is bad":  {func(n *node) { n.hear("b", "c")(); n.view.Able = func() bool { return false } }, time.Hour},
-		"a sole voter has nothing new": {func(n *node) { n.view.Voters = []string{"a"} }, time.Hour},
+		"a sole voter has nothing new": {func(n *node) { n.view.Servers = n.view.Servers[:1] }, time.Hour},
 	} {
 		n := newNode()
 		if took := n.until(true, time.Hour, func() { tc.each(n) }); took != tc.want {

@@ -234,7 +234,7 @@ func (f *footprint) account(stack []uintptr) *int {
 		switch {
 		case has(module + "/internal/testkit/"), has(module + "/internal/suites/scenario"):
 			return &f.harness
-		case has(module + "/internal/history"):
+		case has(module + "/internal/observe.(*Journal)"):
 			return &f.history
 		case has(module):
 			return &f.plugin

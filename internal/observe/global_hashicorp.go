@@ -1,6 +1,6 @@
 //go:build hashicorpmetrics && !armonmetrics
 
-package telemetry
+package observe
 
 import metrics "github.com/hashicorp/go-metrics"
 

@@ -1,4 +1,4 @@
-package history
+package observe
 
 import (
 	"time"
@@ -8,7 +8,7 @@ import (
 )
 
 // What a server hears within this time of waking may have waited in its sockets, and is no sign of a live leader.
-const backlog = 250 * time.Millisecond
+const staleAfterWaking = 250 * time.Millisecond
 
 // A verdict says why a server is without a leader, since when, and for how much of that time it did not run.
 type verdict struct {
@@ -34,15 +34,15 @@ func causeOf(l heartbeat.Lapse) event.Cause {
 }
 
 // transferred reports whether a transfer of the last tenure was under way at a time. Raft gives one up after ElectionTimeout.
-func (o *Outages) transferred(began, at time.Time) bool {
-	return began.After(o.tenure.since) && at.Sub(began) <= o.cfg.Election
+func (j *Journal) transferred(began, at time.Time) bool {
+	return began.After(j.tenure.since) && at.Sub(began) <= j.conf.ElectionTimeout
 }
 
 // whyLost explains the loss of another server as leader. The first case that applies counts.
-func (o *Outages) whyLost(h heartbeat.Hindsight) verdict {
+func (j *Journal) whyLost(h heartbeat.Hindsight) verdict {
 	l := h.Lapse
-	lapsed := !l.Began.Before(o.tenure.since)
-	final, transfer := lapsed && l.Began.Equal(h.Contact), o.transferred(h.Transfer, h.Contact)
+	lapsed := !l.Began.Before(j.tenure.since)
+	final, transfer := lapsed && l.Began.Equal(h.Contact), j.transferred(h.Transfer, h.Contact)
 	v := verdict{cause: event.Unknown, since: h.Contact}
 	switch {
 	case final && (l.Suspected || !transfer):
@@ -57,16 +57,16 @@ func (o *Outages) whyLost(h heartbeat.Hindsight) verdict {
 		v.cause = event.Resignation
 	}
 	// A group that could have done without this server would have had a leader by the time that it woke.
-	awaited := h.CutOff || h.Leader == string(o.cfg.Self) || h.Leader != "" && h.Elected && lapsed && l.Suspected
-	return o.discount(v, awaited)
+	awaited := h.CutOff || h.Leader == string(j.conf.LocalID) || h.Leader != "" && h.Elected && lapsed && l.Suspected
+	return j.discount(v, awaited)
 }
 
 // discount corrects a follower's verdict for a stall of its own, in which it saw nothing.
 // awaited says that the group was still without a leader afterwards.
-func (o *Outages) discount(v verdict, awaited bool) verdict {
-	s := o.outage.stall
-	long := s.length() >= o.cfg.Lease // enough to cost the leader its quorum
-	if v.since.Sub(s.ended) > backlog || !long && v.cause != event.Unknown {
+func (j *Journal) discount(v verdict, awaited bool) verdict {
+	s := j.outage.stall
+	long := s.length() >= j.conf.LeaderLeaseTimeout // enough to cost the leader its quorum
+	if v.since.Sub(s.ended) > staleAfterWaking || !long && v.cause != event.Unknown {
 		return v
 	}
 	if v.stalled = s.length(); s.began.Before(v.since) {
@@ -83,15 +83,15 @@ func (o *Outages) discount(v verdict, awaited bool) verdict {
 }
 
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.
-func (o *Outages) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
-	now, s := o.outage.noticed, o.outage.stall
+func (j *Journal) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
+	now, s := j.outage.noticed, j.outage.stall
 	paused := verdict{event.Pause, s.began, s.length()}
-	unheard, stalled := now.Sub(held.Quorum), s.ended.After(o.tenure.since) && now.Sub(s.ended) < aftermath
-	cutOff, transfer := unheard > o.cfg.Lease/2, o.transferred(h.Transfer, now)
+	unheard, stalled := now.Sub(held.Quorum), s.ended.After(j.tenure.since) && now.Sub(s.ended) < aftermath
+	cutOff, transfer := unheard > j.conf.LeaderLeaseTimeout/2, j.transferred(h.Transfer, now)
 	switch {
 	case cutOff && stalled && s.length() > unheard/2:
 		return paused
-	case transfer && o.transferred(held.Rebalanced, h.Transfer):
+	case transfer && j.transferred(held.Rebalanced, h.Transfer):
 		return verdict{cause: event.Rebalance, since: held.Rebalanced}
 	case transfer:
 		return verdict{cause: event.Transfer, since: h.Transfer}

@@ -1,4 +1,4 @@
-package telemetry
+package observe
 
 // globalSink reports where raft does. The two files that it relies on have the build tags of
 // go-metrics/compat, which raft uses. They do not import that package, since a host may

@@ -1,4 +1,4 @@
-package history
+package observe
 
 import (
 	"maps"
@@ -7,7 +7,6 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 )
 
@@ -35,28 +34,40 @@ func (v voter) missing(reachable bool, patience time.Duration, now time.Time) bo
 	return v.greeted && !reachable && !v.answered
 }
 
-// Asked notes that a voter has been sent a request for a vote or a pre-vote.
-func (o *Outages) Asked(id raft.ServerID, now time.Time) {
-	if v, known := o.voters[id]; known && v.asked.IsZero() {
+// Canvass makes a request for a vote or a pre-vote, and notes whether the voter answers. A refusal is an answer too.
+func (j *Journal) Canvass(id raft.ServerID, request func() error) error {
+	j.asked(id, time.Now())
+	err := request()
+	j.answered(id, err == nil)
+	return err
+}
+
+func (j *Journal) asked(id raft.ServerID, now time.Time) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if v, known := j.voters[id]; known && v.asked.IsZero() {
 		v.asked = now
-		o.voters[id] = v
+		j.voters[id] = v
 	}
 }
 
-// Answered notes the end of such a request. A refusal is an answer too.
-func (o *Outages) Answered(id raft.ServerID, ok bool) {
-	if v, known := o.voters[id]; known {
+func (j *Journal) answered(id raft.ServerID, ok bool) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if v, known := j.voters[id]; known {
 		if v.answered, v.failed = ok, !ok; ok {
 			v.asked = time.Time{}
 		}
-		o.voters[id] = v
+		j.voters[id] = v
 	}
 }
 
 // Count is called several times a second with the other members, and announces the loss of a quorum.
 // votes says that this server is a voter. No other is in touch with all voters.
-func (o *Outages) Count(now time.Time, peers []heartbeat.PeerStatus, votes bool) []event.Event {
-	maps.DeleteFunc(o.voters, func(id raft.ServerID, _ voter) bool {
+func (j *Journal) Count(now time.Time, peers []heartbeat.PeerStatus, votes bool) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	maps.DeleteFunc(j.voters, func(id raft.ServerID, _ voter) bool {
 		return !slices.ContainsFunc(peers, func(p heartbeat.PeerStatus) bool { return p.ID == string(id) && !p.NonVoter })
 	})
 	var missing []raft.ServerID
@@ -65,18 +76,20 @@ func (o *Outages) Count(now time.Time, peers []heartbeat.PeerStatus, votes bool)
 			continue
 		}
 		id := raft.ServerID(p.ID)
-		v := o.voters[id]
-		if o.outage == nil {
+		v := j.voters[id]
+		if j.outage == nil {
 			v = voter{greeted: p.Reachable}
-		} else if v.missing(p.Reachable, o.cfg.Lease, now) {
+		} else if v.missing(p.Reachable, j.conf.LeaderLeaseTimeout, now) {
 			missing = append(missing, id)
 		}
-		o.voters[id] = v
+		j.voters[id] = v
 	}
-	all := len(o.voters) + 1
-	if !votes || all-len(missing) > all/2 || o.outage.missing != nil || now.Sub(o.outage.noticed) < lasting {
-		return nil
+	all := len(j.voters) + 1
+	if !votes || all-len(missing) > all/2 || j.outage.missing != nil || now.Sub(j.outage.noticed) < lasting {
+		return
 	}
-	o.outage.missing = missing
-	return o.announce(now)
+	j.outage.missing = missing
+	for _, e := range j.announce(now) {
+		j.add(e)
+	}
 }

@@ -1,10 +1,11 @@
-package history
+package observe
 
 import (
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/event"
@@ -15,11 +16,30 @@ const ms = time.Millisecond
 
 func at(millis int64) time.Time { return time.UnixMilli(millis) }
 
-// following returns the Outages of the server "me", which has followed "a" in term 1 since the time 0.
-func following() *Outages {
-	o := NewOutages(Config{Self: "me", Lease: 500 * ms, Election: time.Second, Every: 200 * ms}, at(0))
-	o.Look(at(0), heartbeat.Hindsight{Term: 1, Leader: "a", Since: at(0)}, nil)
-	return o
+func newJournal() *Journal {
+	return NewJournal(&raft.Config{LocalID: "me", LeaderLeaseTimeout: 500 * ms, ElectionTimeout: time.Second}, nil, hclog.NewNullLogger(), nil)
+}
+
+// A witness returns the events that each call adds to its journal.
+type witness struct{ *Journal }
+
+func (w witness) look(now time.Time, h heartbeat.Hindsight) []event.Event {
+	before := w.seq
+	w.Look(now, h, Office{})
+	return w.Events()[before:]
+}
+
+func (w witness) count(now time.Time, peers []heartbeat.PeerStatus, votes bool) []event.Event {
+	before := w.seq
+	w.Count(now, peers, votes)
+	return w.Events()[before:]
+}
+
+// following returns the server "me", which has followed "a" in term 1 since the time 0.
+func following() witness {
+	w := witness{newJournal()}
+	w.look(at(0), heartbeat.Hindsight{Term: 1, Leader: "a", Since: at(0)})
+	return w
 }
 
 func TestAFollowerWeighsItsEvidence(t *testing.T) {
@@ -50,7 +70,7 @@ func TestAFollowerWeighsItsEvidence(t *testing.T) {
 	} {
 		h := tc.h
 		h.Term, h.Leader, h.Contact, h.Since = 2, "b", at(9000), at(9100)
-		if got := following().Look(at(9150), h, nil); len(got) != 1 || got[0].Cause != tc.cause || got[0].Outage != tc.outage {
+		if got := following().look(at(9150), h); len(got) != 1 || got[0].Cause != tc.cause || got[0].Outage != tc.outage {
 			t.Errorf("%s: got %q, want %s and %v", name, got, tc.cause, tc.outage)
 		}
 	}
@@ -59,8 +79,8 @@ func TestAFollowerWeighsItsEvidence(t *testing.T) {
 func TestALeaderIsNotBlamedForTheTroubleOfTheOneBefore(t *testing.T) {
 	o := following()
 	crash := heartbeat.Lapse{Began: at(1000), Ended: at(1050), Cause: heartbeat.CauseRefused, Suspected: true}
-	o.Look(at(1050), heartbeat.Hindsight{Term: 2, Leader: "b", Since: at(1050), Contact: at(1000), Lapse: crash}, nil)
-	got := o.Look(at(1200), heartbeat.Hindsight{Term: 3, Leader: "c", Since: at(1200), Contact: at(1190), HandedOver: true, Lapse: crash}, nil)
+	o.look(at(1050), heartbeat.Hindsight{Term: 2, Leader: "b", Since: at(1050), Contact: at(1000), Lapse: crash})
+	got := o.look(at(1200), heartbeat.Hindsight{Term: 3, Leader: "c", Since: at(1200), Contact: at(1190), HandedOver: true, Lapse: crash})
 	if len(got) != 1 || got[0].Cause != event.Resignation {
 		t.Errorf("got %q", got)
 	}
@@ -70,15 +90,15 @@ func TestASuspicionIsToldOnceItHasProvedHarmless(t *testing.T) {
 	// The suspicion has begun and ended between two looks.
 	h := heartbeat.Hindsight{Term: 1, Leader: "a", Lapse: heartbeat.Lapse{Began: at(1000), Ended: at(1100), Cause: heartbeat.CausePaused, Suspected: true}}
 	harmless, harmful := following(), following()
-	if got := append(harmless.Look(at(1100), h, nil), harmful.Look(at(1100), h, nil)...); len(got) > 0 {
+	if got := append(harmless.look(at(1100), h), harmful.look(at(1100), h)...); len(got) > 0 {
 		t.Errorf("at once: %q", got)
 	}
-	got := append(harmless.Look(at(2100), h, nil), harmless.Look(at(5000), h, nil)...)
+	got := append(harmless.look(at(2100), h), harmless.look(at(5000), h)...)
 	if len(got) != 1 || got[0].Kind != event.LeaderBack || got[0].Outage != 100*ms || !got[0].Time.Equal(at(1100)) {
 		t.Errorf("without an election: %q", got)
 	}
 	h.Term, h.Leader, h.Contact, h.Since = 2, "b", at(1150), at(1200)
-	if got := append(harmful.Look(at(1200), h, nil), harmful.Look(at(5000), h, nil)...); len(got) != 1 || got[0].Kind != event.LeaderElected {
+	if got := append(harmful.look(at(1200), h), harmful.look(at(5000), h)...); len(got) != 1 || got[0].Kind != event.LeaderElected {
 		t.Errorf("with an election: %q", got)
 	}
 }
@@ -86,22 +106,22 @@ func TestASuspicionIsToldOnceItHasProvedHarmless(t *testing.T) {
 func TestAQuorumIsLostOnlyByVotersThatAreKnownToBeSilent(t *testing.T) {
 	peers := []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}, {Peer: heartbeat.Peer{ID: "stock"}}, {Peer: heartbeat.Peer{ID: "x", NonVoter: true}}}
 	o := following()
-	o.Count(at(0), peers, true)
-	o.Look(at(1000), heartbeat.Hindsight{Term: 1, Contact: at(900)}, nil)
-	if got := o.Count(at(2000), peers, true); len(got) > 0 {
+	o.count(at(0), peers, true)
+	o.look(at(1000), heartbeat.Hindsight{Term: 1, Contact: at(900)})
+	if got := o.count(at(2000), peers, true); len(got) > 0 {
 		t.Errorf("before anyone was asked: %q", got)
 	}
-	o.Asked("a", at(2000))
-	o.Asked("stock", at(2000))
-	o.Answered("stock", true)
-	if got := o.Count(at(3000), peers, true); len(got) > 0 {
+	o.asked("a", at(2000))
+	o.asked("stock", at(2000))
+	o.answered("stock", true)
+	if got := o.count(at(3000), peers, true); len(got) > 0 {
 		t.Errorf("after one has answered: %q", got)
 	}
-	o.Asked("stock", at(3000))
-	if got := o.Count(at(4000), peers, false); len(got) > 0 {
+	o.asked("stock", at(3000))
+	if got := o.count(at(4000), peers, false); len(got) > 0 {
 		t.Errorf("on a non-voter: %q", got)
 	}
-	got := append(o.Count(at(4000), peers, true), o.Count(at(5000), peers, true)...)
+	got := append(o.count(at(4000), peers, true), o.count(at(5000), peers, true)...)
 	if len(got) != 1 || got[0].Kind != event.QuorumLost || !slices.Equal(got[0].Missing, []raft.ServerID{"a", "stock"}) {
 		t.Errorf("got %q", got)
 	}
@@ -109,36 +129,16 @@ func TestAQuorumIsLostOnlyByVotersThatAreKnownToBeSilent(t *testing.T) {
 
 func TestALookAtASteadyLeaderAllocatesNothing(t *testing.T) {
 	o, h, peers := following(), heartbeat.Hindsight{Term: 1, Leader: "a"}, []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}}
-	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, nil); o.Count(at(1000), peers, true) }); allocs > 0 {
+	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), peers, true) }); allocs > 0 {
 		t.Errorf("%v allocations", allocs)
 	}
 }
 
-func TestAConditionThatShowsInOneSampleIsNoEvent(t *testing.T) {
-	var c Conditions
-	var got []event.Kind
-	for _, bad := range []bool{false, false, true, false, false, true, true, true} {
-		s := Sample{Paths: []Path{{"a", "udp"}}}
-		if bad {
-			s = Sample{Unarmed: "why", Paths: []Path{{"a", "none"}}}
-		}
-		for _, e := range c.Look(at(0), s) {
-			got = append(got, e.Kind)
-		}
-	}
-	if want := []event.Kind{event.Armed, event.PathChanged, event.Disarmed}; !slices.Equal(got, want) {
-		t.Errorf("got %v, want %v", got, want)
-	}
-	if c.Look(at(0), Sample{}); len(c.paths) > 0 {
-		t.Errorf("a member that has left is remembered: %v", c.paths)
-	}
-}
-
 func TestAFloodOfSmallEventsLeavesTheElectionsInTheLog(t *testing.T) {
-	var l Log
+	l := newJournal()
 	for _, kind := range []event.Kind{event.LeaderElected, event.PathChanged} {
 		for range 1000 {
-			l.Add(event.Event{Kind: kind})
+			l.Record(1, event.Event{Kind: kind})
 		}
 	}
 	if got := l.Events(); len(got) != 2*kept || got[0].Seq != 1001-kept || got[kept].Seq != 2001-kept {
@@ -147,8 +147,8 @@ func TestAFloodOfSmallEventsLeavesTheElectionsInTheLog(t *testing.T) {
 }
 
 func TestAReaderCannotChangeTheLog(t *testing.T) {
-	var l Log
-	l.Add(event.Event{Missing: []raft.ServerID{"a"}}).Missing[0] = "b"
+	l := newJournal()
+	l.Record(1, event.Event{Missing: []raft.ServerID{"a"}})
 	l.Events()[0].Missing[0] = "c"
 	if got := l.Events()[0].Missing[0]; got != "a" {
 		t.Errorf("got %s", got)

@@ -1,6 +1,4 @@
-// Package feed hands values to a host's callback, in order, without ever waiting for it.
-// Any goroutine may call anything.
-package feed
+package observe
 
 import (
 	"fmt"

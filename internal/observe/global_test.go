@@ -1,10 +1,9 @@
-package telemetry
+package observe
 
 import (
 	"testing"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	metrics "github.com/hashicorp/go-metrics/compat"
 )
 
@@ -14,7 +13,10 @@ func TestDefaultSinkIsTheOneThatRaftReportsTo(t *testing.T) {
 	if _, err := metrics.NewGlobal(&metrics.Config{FilterDefault: true}, inmem); err != nil {
 		t.Fatal(err)
 	}
-	New(nil, []Label{{"group", "a"}}, hclog.NewNullLogger()).Report(Status{Armed: true, Successions: 3})
+	m := NewMetrics(nil, []Label{{"group", "a"}})
+	m.Flag("armed", true)
+	m.Count("successions", 1)
+	m.Count("successions", 3)
 
 	var armed, successions float64
 	for _, interval := range inmem.Data() {

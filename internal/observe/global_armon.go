@@ -1,6 +1,6 @@
 //go:build armonmetrics || !hashicorpmetrics
 
-package telemetry
+package observe
 
 import metrics "github.com/armon/go-metrics"
 
