@@ -42,17 +42,18 @@ func (s *stage) transfer(leader, to *node) {
 	}
 }
 
-// slowNotify passes the lead to and fro, since only a third value finds the channel full.
+// slowNotify passes the lead round a ring, since only a third value finds the channel full.
 func (p *planner) slowNotify() {
 	delay := oneOf(p.rand, 300*ms, 2*time.Second, 8*time.Second)
-	text := fmt.Sprintf("every server takes %v over each value from NotifyCh, and the lead goes to and fro", delay)
+	servers := oneOf(p.rand, 2, 3, 3)
+	text := fmt.Sprintf("every server takes %v over each value from NotifyCh, and the lead goes round %d of them", delay, servers)
 	p.add(notifySlowed, theLeader, text, func(s *stage, leader *node) {
 		for _, n := range s.Nodes {
 			n.SetNotifyTime(delay)
 		}
-		pair := []*node{leader, s.cast(nextFollower)}
-		for i := range 3 {
-			began, from, to := time.Now(), pair[i%2], pair[(i+1)%2]
+		ring := append([]*node{leader}, s.followers()[:servers-1]...)
+		for i := range servers + 1 {
+			began, from, to := time.Now(), ring[i%servers], ring[(i+1)%servers]
 			term := s.Term()
 			s.transfer(from, to)
 			if e, ok := s.AwaitElection(term, 0); ok && e.Node == to {
