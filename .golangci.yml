@@ -35,11 +35,13 @@ linters:
           files: ["**/tuning/*.go", "!$test"]
           allow:
             - $gostd
-        ledger:
+        lease:
           list-mode: strict
-          files: ["**/internal/lease/*.go", "!$test"]
+          files: ["**/internal/lease/*.go", "**/internal/wire/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/wire
             - github.com/raftdynatune/raft-dynatune/internal/instant
         heartbeat-parts:
           list-mode: strict

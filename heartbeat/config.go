@@ -20,6 +20,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -126,6 +127,10 @@ type Config struct {
 	// leader of the host's term, once its source has been silent for Timeout.
 	// Reports of later terms count too, so the host must stand for a term above theirs.
 	HostTerms bool
+	// Lease is for this module's raft plugin only. Other hosts leave it nil, and the node keeps a book of its own.
+	// A book that is given learns the members, the time-out, the stored term and the term that is led from
+	// its host alone: call its SetMembers, SetTimeout, Start and Lead before the node's methods of those names.
+	Lease *lease.Book
 
 	// Carry, if set, takes a datagram to a peer that does not answer on UDP, by any
 	// means: it gives it to the peer's [Node.Deliver], and that one's answer to this
@@ -174,9 +179,7 @@ type Beat struct {
 	RTT  time.Duration
 	Loss float64
 
-	via              *reply // if it was carried
-	id, seq, session uint64
-	ts               time.Duration
+	asked question
 }
 
 // An Ack is a follower's answer to a heartbeat.

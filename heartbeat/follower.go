@@ -1,14 +1,11 @@
 package heartbeat
 
 import (
-	"cmp"
 	"encoding/binary"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
@@ -59,6 +56,7 @@ func (n *Node) Reset() {
 }
 
 func (n *Node) hostEntered(term uint64, now time.Time) {
+	n.book.Entered(term)
 	n.hostTerm = max(n.hostTerm, term)
 	n.advance(term, now)
 }
@@ -74,7 +72,7 @@ func (n *Node) outdated(term uint64, now time.Time) bool {
 func (n *Node) advance(term uint64, now time.Time) {
 	switch place := n.standing.Place; {
 	case term <= n.term:
-	case n.starting() && !n.start.early:
+	case n.starting() && !n.early:
 		n.enter(term, "", n.detector.Rest(now), now)
 	default:
 		n.enter(term, "", n.detector.Elect(n.trial(now), now), now)
@@ -99,7 +97,6 @@ func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.T
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
-	n.start.leader, n.start.ended = cmp.Or(leader, n.start.leader), n.leading && term == n.term
 	if term != n.term {
 		n.standing.Began(now)
 	}
@@ -107,7 +104,7 @@ func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.T
 	n.tolerance = tolerance{}
 	n.publish()
 	n.act(d, now)
-	n.released.Broadcast()
+	n.disloyal.Broadcast()
 	n.kick()
 	n.notify()
 }
@@ -128,22 +125,18 @@ func (n *Node) follows(leader string, term uint64, now time.Time) bool {
 	return true
 }
 
-func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time) Beat {
-	b := Beat{
-		From: l.ID, Term: m.Term, Passive: m.Flags&wire.BeatPassive != 0, Payload: m.Payload,
-		id: m.ID, seq: m.Seq, ts: m.TS, session: m.Session, via: from.reply,
-	}
+// handleBeat reports whether the heartbeat is the present leader's.
+func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time) bool {
 	if !n.follows(l.ID, m.Term, now) {
 		if m.Term < n.term {
-			n.postAck(l, &b, &wire.Message{Term: n.term}, now)
+			refusal := n.draftAck(now)
+			n.postAck(l, questionOf(m, from), &refusal, now)
 		}
-		if m.Flags&wire.BeatWaiver != 0 { // the transfer that it is for may have overtaken it
-			n.promise.Waive(reignOf(l, m), now)
-			n.released.Broadcast()
-		}
-		return Beat{}
+		return false
 	}
-	n.noteLease(l, m, now)
+	if m.Has(wire.BeatWaiver) {
+		n.signs.waiver(m.Term, now)
+	}
 	n.noteTolerance(m, now)
 	known := func() []time.Duration {
 		if !n.answering(l, now) {
@@ -153,17 +146,11 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 	}
 	n.act(n.detector.Beat(detector.Beat{
 		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.Carried,
-		Passive: b.Passive, Leased: m.Flags&wire.BeatLease != 0, Waived: m.Flags&wire.BeatWaiver != 0,
+		Passive: m.Has(wire.BeatPassive), Leased: m.Has(wire.BeatLease), Waived: m.Has(wire.BeatWaiver),
 	}, known, now), now)
 	n.standing.Place = election.Place{Rank: int(min(m.Rank, election.Last)), Live: int(min(m.Live, MaxPeers))}
-	b.RTT, b.Loss = n.detector.RTT(), n.detector.Params().Loss
-	return b
-}
-
-// armed reports whether the tuned values are in force, and no long promise from
-// before them would hold up a failover.
-func (n *Node) armed(now time.Time) bool {
-	return n.detector.Sharp() && !instant.Min(n.untuned, n.promise.Until()).After(now.Add(n.detector.Timeout()+n.detector.RTT()))
+	n.putOff(now)
+	return true
 }
 
 // Answer acknowledges a heartbeat, given the host's current term. If that is
@@ -174,30 +161,30 @@ func (n *Node) Answer(b Beat, term uint64) {
 	now := time.Now()
 	n.advance(term, now)
 	l := n.links[b.From]
-	if l == nil || l.Run() != b.session || term < b.Term {
+	if l == nil || term < b.Term {
 		return
 	}
-	m := wire.Message{Term: n.term}
+	m := n.draftAck(now)
 	if b.Term == n.term {
 		p := n.detector.Params()
-		m.Promise = n.makePromise(lease.Reign{Leader: b.From, Run: b.session, Term: b.Term}, true, now)
+		m.Promise = n.advise(b.From, b.Term, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
 		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.reach
-		retracts := m.Promise > 0 && n.detector.Sharp() && !n.mayBeFar(now) && n.promise.Retract(now, m.Promise)
-		m.Flags = wire.AckOK | flag(wire.AckRetracts, retracts) | flag(wire.AckTuned, p.Tuned) | flag(wire.AckArmed, n.armed(now))
+		m.Set(wire.AckOK, true)
+		m.Set(wire.AckTuned, p.Tuned)
+		m.Set(wire.AckArmed, n.armed(now))
+		m.Set(wire.AckRetracts, n.detector.Sharp() && !n.mayBeFar(now))
 	}
-	n.postAck(l, &b, &m, now)
+	n.postAck(l, b.asked, &m, now)
+	n.notePromise(m.Promise, now)
 }
 
-func (n *Node) postAck(l *link, b *Beat, m *wire.Message, now time.Time) {
-	m.Kind, m.ID, m.BeatSeq, m.BeatTS = wire.Ack, b.id, b.seq, b.ts
-	m.Flags |= flag(wire.AckPassive, n.mode == Passive)
+// draftAck returns an answer that refuses a heartbeat.
+func (n *Node) draftAck(now time.Time) wire.Message {
+	m := wire.Message{Term: n.term}
+	m.Set(wire.AckPassive, n.mode == Passive)
 	if priority := n.standing.Priority(n.cfg.Priority, n.term, now); priority != 0 {
 		m.Payload = binary.AppendVarint(n.socket.scratch[:0], priority)
 	}
-	to := endpoint{Address: l.Source()}
-	if b.via != nil {
-		to = endpoint{carrier.Address, b.via}
-	}
-	n.post(l, to, m, now)
+	return m
 }

@@ -80,8 +80,8 @@ func (g *group) start(i int) {
 // forge hands a node m as if its peer had just sent it.
 func (g *group) forge(from, to int, m wire.Message) {
 	sender, receiver := g.nodes[from], g.nodes[to]
-	m.From, m.Session, m.EchoSession, m.Seq = sender.id, sender.session, receiver.session, sender.seq.Add(1)
-	m.TS = cmp.Or(m.TS, time.Since(sender.epoch)) // or it would pass for one that was held up
+	m.From, m.Session, m.EchoSession, m.Seq = sender.self.ID, sender.self.Run, receiver.self.Run, sender.self.Seq.Add(1)
+	m.TS = cmp.Or(m.TS, time.Since(sender.self.Epoch)) // or it would pass for one that was held up
 	receiver.mu.Lock()
 	source := endpoint{Address: receiver.links[sender.cfg.ID].Source()}
 	receiver.mu.Unlock()
@@ -96,11 +96,11 @@ func (g *group) wantBounds() {
 		if et := n.detector.Timeout(); et < 50*ms || et > 2*time.Second {
 			g.Errorf("%s has a time-out of %v", n.cfg.ID, et)
 		}
-		if left := n.promise.Until().Sub(now); left > time.Second {
+		if left := n.owesUntil().Sub(now); left > time.Second {
 			g.Errorf("%s has promised %v", n.cfg.ID, left)
 		}
 		for _, l := range n.members {
-			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || n.office.lease.End(l.ID).Sub(now) > MaxPromise || p.Params.Timeout > time.Second) {
+			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || n.book.End(l.ID).Sub(now) > MaxPromise || p.Params.Timeout > time.Second) {
 				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
 			}
 		}

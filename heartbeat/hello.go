@@ -51,14 +51,6 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 	return next
 }
 
-func (n *Node) welcome(l *link, m *wire.Message, to endpoint, now time.Time) {
-	welcome := wire.Message{Kind: wire.Welcome, EchoSession: m.Session, EchoTS: m.TS}
-	if w, ok := n.word(now); ok {
-		welcome.Payload = wire.AppendWord(n.socket.scratch[:0], w.Term, w.Ended, w.Group)
-	}
-	n.post(l, to, &welcome, now)
-}
-
 // back returns where the answer to a fresh datagram goes.
 func (l *link) back(from endpoint) endpoint {
 	if from.Carried {

@@ -8,9 +8,6 @@ import (
 
 // assertInvariants panics if the node's parts disagree. It runs after each event, in simulations only.
 func (n *Node) assertInvariants() {
-	n.office.mu.Lock()
-	officeTerm, officeOpen := n.office.term, n.office.open
-	n.office.mu.Unlock()
 	watched := n.detector.Watched()
 	_, reporting := n.reporter.Next()
 	for _, invariant := range [...]struct {
@@ -21,7 +18,7 @@ func (n *Node) assertInvariants() {
 		{(n.leader == "") == (watched == detector.Idle || watched == detector.Leaderless), "a leader is known exactly while one is watched or has resigned"},
 		{(n.leader == n.cfg.ID) == (watched == detector.Abdicated), "a node is its own leader only once it has abdicated"},
 		{reporting || !n.detector.Suspected(), "a suspicion is up for reporting"},
-		{officeOpen == n.mayLease() && officeTerm == n.term, "HasLease sees the node's present role"},
+		{n.leadsActively.Load() == (n.leading && n.mode == Active), "HasLease sees the node's present role"},
 		{n.detector.Timeout() > 0, "the time-out is positive"},
 		{len(n.members) <= MaxPeers && len(n.links) <= 2*MaxPeers && n.probes <= maxProbes, "members, guests and probes are bounded"},
 	} {

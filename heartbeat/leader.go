@@ -9,7 +9,6 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
@@ -19,27 +18,26 @@ const rankEvery = 200 * time.Millisecond
 
 // leadership is the node's state while it leads.
 type leadership struct {
-	payload  []byte
-	first    uint64 // an ack of a lower seq belongs to an earlier term
-	waived   bool
-	leased   bool // a heartbeat has claimed the lease
-	line     election.Line
-	live     int // how many in the line answer
-	nextRank time.Time
-	writes   election.Writes
+	payload []byte
+	first   uint64 // an ack of a lower seq belongs to an earlier term
+	// leased is set once a heartbeat has claimed the lease, and unsupported while they neither claim nor waive it.
+	leased, unsupported bool
+	line                election.Line
+	live                int // how many in the line answer
+	nextRank            time.Time
+	writes              election.Writes
 	// The followers on the carrier are braced until the one time, and all until the other.
 	braced, allBraced time.Time
 }
 
 // follower is what a leader knows of one, besides the pace of its heartbeats.
 type follower struct {
-	enrolled  bool
-	rank      int
-	priority  int64
-	reach     time.Duration
-	writes    election.Writes
-	armed     bool
-	retracted time.Duration // the follower's clock at a retraction that is agreed to, or 0
+	enrolled bool
+	rank     int
+	priority int64
+	reach    time.Duration
+	writes   election.Writes
+	armed    bool
 }
 
 // Lead makes this node the leader of a term, and starts heartbeats at once.
@@ -48,7 +46,10 @@ type follower struct {
 func (n *Node) Lead(term uint64, payload []byte) bool {
 	now := n.lock()
 	defer n.unlock()
-	switch n.start.claimed = term; {
+	if n.ownsBook() {
+		n.book.Lead(term)
+	}
+	switch {
 	case term == n.term && n.leading:
 		return true
 	case (term < n.term || term == n.term && n.leader != "") && !n.outdated(term, now):
@@ -56,10 +57,8 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	}
 	n.hostTerm = term
 	n.counts.won(term)
-	n.start.leader = n.cfg.ID
 	n.enter(term, "", n.detector.Rest(now), now)
-	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.seq.Add(1)}
-	n.office.change(func(l *lease.Lease) { *l = lease.Lease{} })
+	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.self.Seq.Add(1)}
 	for _, l := range n.links {
 		l.follower = follower{}
 	}
@@ -75,13 +74,14 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 func (n *Node) Resign(handover bool) {
 	now := n.lock()
 	defer n.unlock()
-	if n.start.claimed = 0; !n.leading {
+	n.book.Resign()
+	if !n.leading {
 		return
 	}
 	if handover {
 		n.standing.Failed(n.term, n.timeout, now)
 	}
-	if n.lead.leased && n.mayLease() && !n.office.holds(n.term) {
+	if n.lead.unsupported && n.voter && n.mode == Active {
 		n.signs.cutOff = n.term
 	}
 	n.abdicate(n.term, handover, now)
@@ -98,8 +98,7 @@ func (n *Node) Hush(hushed bool) {
 	}
 	now := time.Now()
 	for _, l := range n.members {
-		m := n.beat(l, now)
-		n.post(l, n.way(l, now), &m, now)
+		n.beat(l, now)
 	}
 }
 
@@ -114,10 +113,8 @@ func (n *Node) Ping(id string) {
 
 // enrol brings the leader's state in line with the members.
 func (n *Node) enrol(now time.Time) {
-	others := make([]lease.Member, len(n.members))
 	n.lead.line = slices.DeleteFunc(n.lead.line, func(c election.Contender) bool { return n.links[c.ID] == nil || !n.links[c.ID].voter() })
-	for i, l := range n.members {
-		others[i] = lease.Member{ID: l.ID, Voter: l.voter()}
+	for _, l := range n.members {
 		if !l.follower.enrolled {
 			l.follower, l.Pace = follower{enrolled: true}, peer.Pace{}
 			n.startPace(l, now)
@@ -126,7 +123,6 @@ func (n *Node) enrol(now time.Time) {
 			n.lead.line = append(n.lead.line, election.Contender{ID: l.ID})
 		}
 	}
-	n.office.change(func(l *lease.Lease) { l.SetMembers(others, n.voter) })
 	n.rank(now)
 }
 
@@ -152,7 +148,6 @@ func (n *Node) rank(now time.Time) {
 func (n *Node) startPace(l *link, now time.Time) {
 	interval, _ := n.tuner.FirstInterval(l.Distance())
 	l.Pace.Start(interval, now)
-	l.follower.retracted = 0
 }
 
 // leastInterval returns the least interval of heartbeats to a follower. On a full carrier that is
@@ -184,69 +179,56 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 
 func (n *Node) postBeat(l *link, now time.Time) {
 	if !n.hushed {
-		m := n.beat(l, now)
-		n.post(l, n.way(l, now), &m, now)
+		n.beat(l, now)
 	}
 }
 
-func (n *Node) beat(l *link, now time.Time) wire.Message {
-	m := wire.Message{Kind: wire.Beat, Term: n.term, Rank: uint64(l.follower.rank), Live: uint64(n.lead.live), Payload: n.lead.payload}
+func (n *Node) beat(l *link, now time.Time) {
+	m := wire.Message{
+		Kind: wire.Beat, Flags: wire.ToleranceFlags(n.tolerance.get(now)), Term: n.term,
+		Rank: uint64(l.follower.rank), Live: uint64(n.lead.live), Payload: n.lead.payload,
+	}
 	m.ID, m.RTT, m.Interval = l.Pace.Send()
-	if m.Interval = max(m.Interval, n.leastInterval(l, now)); now.Before(n.lead.allBraced) {
+	m.Interval = max(m.Interval, n.leastInterval(l, now))
+	if now.Before(n.lead.allBraced) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
-	m.Flags = flag(wire.BeatPassive, n.mode == Passive || n.hushed) | flag(wire.BeatWaiver, n.lead.waived) | flag(wire.BeatLease, n.office.holds(n.term))
-	n.lead.leased = n.lead.leased || m.Flags&wire.BeatLease != 0
-	m.Flags |= wire.ToleranceFlags(n.tolerance.get(now))
-	if at := l.follower.retracted; at > 0 {
-		m.Flags, m.EchoSession, m.EchoTS = m.Flags|wire.BeatRetracted, l.Run(), at
+	m.Set(wire.BeatPassive, n.mode == Passive || n.hushed)
+	stamped := n.post(l, n.way(l, now), &m, now)
+	if stamped {
+		n.lead.leased = n.lead.leased || m.Has(wire.BeatLease)
+		n.lead.unsupported = n.lead.leased && !m.Has(wire.BeatLease|wire.BeatWaiver)
 	}
-	return m
 }
 
-func flag(bit uint64, set bool) uint64 {
-	if set {
-		return bit
+// handleAck reports whether the ack answers a heartbeat of the term that this node leads.
+func (n *Node) handleAck(l *link, m *wire.Message, from endpoint, now time.Time) bool {
+	rtt := now.Sub(n.self.Epoch) - m.BeatTS
+	ofThisTerm := m.BeatSeq >= n.lead.first && m.BeatSeq <= n.self.Seq.Load() && rtt >= 0
+	if !n.leading || !l.member || !ofThisTerm {
+		return false
 	}
-	return 0
+	l.Acked(rtt, now)
+	if m.Has(wire.AckOK) {
+		n.adopt(l, m, rtt, now)
+	}
+	n.prove(l, from, now)
+	return m.Term == n.term || !m.Has(wire.AckOK)
 }
 
-func (n *Node) handleAck(l *link, m *wire.Message, now time.Time) Ack {
-	sent := n.epoch.Add(m.BeatTS)
-	if !n.leading || !l.member || m.BeatSeq < n.lead.first || m.BeatSeq > n.seq.Load() || sent.After(now) {
-		return Ack{}
-	}
-	ack := Ack{
-		From: l.ID, Term: m.Term, OK: m.Flags&wire.AckOK != 0 && m.Term == n.term, Passive: m.Flags&wire.AckPassive != 0,
-		Mark: Mark(m.BeatSeq), Sent: sent, RTT: now.Sub(sent), Timeout: min(m.Timeout, n.timeout),
-	}
-	l.Acked(ack.RTT, now)
+// adopt takes what a follower says of itself as it accepts a heartbeat.
+func (n *Node) adopt(l *link, m *wire.Message, rtt time.Duration, now time.Time) {
 	params := tuning.Params{
-		Tuned: m.Flags&wire.AckTuned != 0, Timeout: ack.Timeout, Interval: n.tuner.BoundInterval(m.Interval),
+		Tuned: m.Has(wire.AckTuned), Timeout: min(m.Timeout, n.timeout), Interval: n.tuner.BoundInterval(m.Interval),
 		K: int(min(m.K, math.MaxInt32)), RTT: m.RTT, Deviation: m.Deviation, Loss: float64(min(m.Loss, wire.LossUnit)) / wire.LossUnit,
 	}
-	least, first := n.leastInterval(l, now), !l.Pace.Answered()
-	if ack.OK && l.Pace.Acked(m.ID, ack.RTT, params, least, now) {
-		if first {
-			n.lead.nextRank = now // the line must not wait for a voter that has just answered
-		}
+	if !l.Pace.Answered() {
+		n.lead.nextRank = now // the line must not wait for a voter that has just answered
+	}
+	newest := l.Pace.Acked(m.ID, rtt, params, n.leastInterval(l, now), now)
+	if newest {
 		n.wakeBy(l.Pace.Next())
 		l.follower.priority, _ = binary.Varint(m.Payload)
-		l.follower.reach, l.follower.armed = min(m.Reach, n.timeout), m.Flags&wire.AckArmed != 0
-		ack.Promise, ack.Retracts = lease.Worth(m.Promise, 0), m.Flags&wire.AckRetracts != 0 && n.cfg.Retractions
-		if n.office.credit(ack, now); !ack.Retracts {
-			l.follower.retracted = 0
-		}
-	}
-	ack.Interval, ack.Loss = l.Pace.Interval(least), l.Pace.Loss()
-	return ack
-}
-
-// agreeToRetraction is called once the host too has stopped counting on the promises.
-func (n *Node) agreeToRetraction(ack Ack, m *wire.Message) {
-	n.mu.Lock()
-	defer n.unlock()
-	if l := n.links[ack.From]; l != nil && l.Run() == m.Session && n.leading && m.BeatSeq >= n.lead.first {
-		l.follower.retracted = m.TS
+		l.follower.reach, l.follower.armed = min(m.Reach, n.timeout), m.Has(wire.AckArmed)
 	}
 }

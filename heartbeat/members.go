@@ -2,13 +2,13 @@ package heartbeat
 
 import (
 	"cmp"
-	"hash/fnv"
 	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // A sender that is no member gets a link too: a new server hears from its
@@ -17,25 +17,24 @@ const guestLifetime = 10 * time.Second
 
 // membership is the group as this node knows it.
 type membership struct {
-	links          map[string]*link
-	members        []*link // the other members, sorted by ID
-	voter          bool    // whether this node is a voter
-	voters, quorum int
-	group          uint32        // a fingerprint of the voters
-	reach          time.Duration // the round trip to a quorum of voters without the leader
+	links   map[string]*link
+	members []*link // the other members, sorted by ID
+	voter   bool    // whether this node is a voter
+	quorum  int
+	reach   time.Duration // the round trip to a quorum of voters without the leader
 }
 
 // A link is all that a node keeps for one peer.
 type link struct {
 	Peer
 	path
+	wire.Session
 	member bool
 	lookup lookup
 
 	follower follower        // while this node leads
 	report   election.Report // while this node follows
 	carried  carriedReport
-	word     lease.Word // its latest, or zero
 }
 
 // path lets a link embed both kinds of peer.
@@ -44,7 +43,7 @@ type path = peer.Peer
 func (l *link) voter() bool { return l.member && !l.NonVoter }
 
 func (g *membership) addLink(id string, now time.Time) *link {
-	l := &link{Peer: Peer{ID: id}, path: peer.New(now)}
+	l := &link{Peer: Peer{ID: id}, Session: wire.NewSession(now)}
 	g.links[id] = l
 	return l
 }
@@ -66,11 +65,12 @@ func (n *Node) SetPeers(peers []Peer) error {
 		l.member = false
 	}
 	n.members, n.voter = nil, false
-	voters, group := 0, fnv.New32a()
+	var voters int
+	var members []lease.Member
 	for _, p := range peers {
+		members = append(members, lease.Member{ID: p.ID, Voter: !p.NonVoter})
 		if !p.NonVoter {
 			voters++
-			_, _ = group.Write(append([]byte{byte(len(p.ID))}, p.ID...)) // never fails
 		}
 		if p.ID == n.cfg.ID {
 			n.voter = !p.NonVoter
@@ -92,11 +92,13 @@ func (n *Node) SetPeers(peers []Peer) error {
 			delete(n.links, l.ID)
 		}
 	}
-	n.voters, n.quorum, n.group, n.clock.nextTend = voters, voters/2+1, group.Sum32(), now
+	if n.ownsBook() {
+		n.book.SetMembers(members)
+	}
+	n.quorum, n.clock.nextTend = voters/2+1, now
 	if n.leading {
 		n.enrol(now)
 	}
-	n.publish()
 	n.kick()
 	n.notify()
 	return err

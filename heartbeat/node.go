@@ -3,8 +3,6 @@ package heartbeat
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/binary"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -12,6 +10,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -23,13 +22,12 @@ import (
 // It holds the socket, the clock and the lock. The packages under internal/ make the decisions.
 type Node struct {
 	cfg     Config
-	id      []byte
-	session uint64
-	epoch   time.Time // timestamps on the wire count from here
+	self    wire.Self
 	keys    wire.Keyring
-	seq     atomic.Uint64
-	office  office // has a lock of its own
+	book    *lease.Book // has a lock of its own, which is taken after the node's
 	changed chan struct{}
+
+	leadsActively atomic.Bool
 
 	life   life
 	socket socket
@@ -69,10 +67,11 @@ type state struct {
 	probes   int // under way
 	standing election.Voter
 	reporter election.Reporter
-	promises
-	start  start
-	counts counts
-	signs  signs
+	disloyal wake.Signal // wakes the votes that wait for the leader to go
+	untuned  time.Time   // the end of the promises that were made before tuning
+	early    bool        // as given to Start
+	counts   counts
+	signs    signs
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -105,7 +104,8 @@ func New(cfg Config) (*Node, error) {
 	}
 	now := time.Now()
 	n := &Node{
-		cfg: cfg, id: []byte(cfg.ID), session: newSession(), epoch: now, changed: make(chan struct{}, 1),
+		cfg: cfg, self: wire.Self{ID: []byte(cfg.ID), Run: wire.Unique(), Epoch: now},
+		book: cmp.Or(cfg.Lease, lease.NewBook(cfg.ID, cfg.Timeout)), changed: make(chan struct{}, 1),
 		state: state{mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1}},
 	}
 	if len(cfg.Keys) > 0 || !cfg.PeerKeys || cfg.InsecureNoKeys {
@@ -129,12 +129,6 @@ func New(cfg Config) (*Node, error) {
 		n.life.workers.Go(n.alarmLoop)
 	}
 	return n, nil
-}
-
-func newSession() uint64 {
-	var b [8]byte
-	_, _ = rand.Read(b[:]) // never fails
-	return binary.BigEndian.Uint64(b[:]) | 1
 }
 
 // Close stops the node and closes its socket. A leader first tells its
@@ -192,6 +186,9 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 	}
 	n.mu.Lock()
 	defer n.unlock()
+	if n.ownsBook() {
+		n.book.SetTimeout(timeout)
+	}
 	n.timeout = timeout
 	n.detector.Configure(timeout, time.Now())
 	n.kick()
@@ -211,10 +208,6 @@ func (n *Node) SetMode(mode Mode) {
 	n.kick()
 	n.notify()
 }
-
-// Mark returns a mark that is greater than that of every heartbeat sent so far,
-// and less than that of every later one.
-func (n *Node) Mark() Mark { return Mark(n.seq.Add(1)) }
 
 // Changed returns a channel that receives after the leader, the term or the
 // suspicions have changed, or a peer has started. Changes coalesce, so it suits

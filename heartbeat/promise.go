@@ -1,5 +1,7 @@
 package heartbeat
 
+// The book keeps the promises. This file forwards to it, and advises it.
+
 import (
 	"context"
 	"time"
@@ -7,8 +9,6 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
-	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
 // MaxPromise is the longest that any node promises in an answer to a heartbeat,
@@ -18,18 +18,38 @@ const MaxPromise = lease.Max
 // On a far path, promises on the host's own channel are renewed so rarely that they last this many times as long.
 const farPromiseFactor = 2
 
-// promises is what this node owes as a voter.
-type promises struct {
-	promise lease.Voter
-	untuned time.Time // the end of the promises made or assumed before tuning
-	assumed time.Time // the end of the last one that was assumed
-	// released wakes those who wait for a promise or a leader to go.
-	released wake.Signal
-}
-
 // Discount returns how much of a promise of length d the leader may count on.
 // It allows the follower's clock to run 1% faster than the leader's.
 func Discount(d time.Duration) time.Duration { return lease.Discount(d) }
+
+// ownsBook is false if the host has given the book, and itself tells it the facts that it takes on trust.
+func (n *Node) ownsBook() bool { return n.cfg.Lease == nil }
+
+// HasLease reports whether this node leads the term and a quorum of voters is
+// under promise to it, so that no other leader can have been elected.
+func (n *Node) HasLease(term uint64) bool {
+	return n.leadsActively.Load() && n.book.Holds(term, time.Now())
+}
+
+// publish follows each change of role or mode, so that HasLease need not wait for the node's lock.
+func (n *Node) publish() { n.leadsActively.Store(n.leading && n.mode == Active) }
+
+// Waive gives up the lease for the rest of the term, so that the followers'
+// promises do not hold up a transfer of leadership. Call it before the transfer.
+func (n *Node) Waive() {
+	n.mu.Lock()
+	defer n.unlock()
+	n.book.Waive()
+	if !n.leading {
+		return
+	}
+	now := time.Now()
+	n.signs.transfer, n.lead.unsupported = now, false
+	for _, l := range n.members {
+		l.Pace.Hurry(now)
+	}
+	n.kick()
+}
 
 // A Vote is a request that the host would like to act on.
 type Vote struct {
@@ -52,35 +72,39 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	if v.Transfer {
 		n.noteTransfer(v.Term)
 	}
-	err = n.await(ctx, func(now time.Time) time.Time {
-		until := n.promise.Bound(lease.Vote{Term: v.Term, Transfer: v.Transfer})
-		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
-		loyal := n.mode == Active && n.leader != "" && n.leader != v.Candidate && v.Term > n.term
-		if loyal && !lost && !v.Transfer {
-			return instant.Max(until, now.Add(n.timeout))
-		}
-		return until
-	})
-	if err != nil {
-		return false, nil, err
-	}
-	n.promise.BeginVote(v.Term)
-	return lost, func(term uint64) {
-		n.mu.Lock()
-		defer n.unlock()
+	vote := lease.Vote{Term: v.Term, Transfer: v.Transfer}
+	for {
 		now := time.Now()
-		n.hostEntered(term, now)
-		n.promise.EndVote()
-		if v.Term != n.term || n.detector.Watched() != detector.Leaderless {
-			return
+		until, released := n.book.Bound(vote)
+		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
+		followsAnother := n.mode == Active && n.leader != "" && n.leader != v.Candidate
+		if followsAnother && v.Term > n.term && !lost && !v.Transfer {
+			until = instant.Max(until, now.Add(n.timeout))
+		} else if n.book.BeginVote(vote, now) {
+			return lost, func(term uint64) { n.endVote(v, term) }, nil
 		}
-		trial := n.trial(now)
-		// A transfer may go to a server of which the node knows nothing, not even how far away it is.
-		if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
-			trial = n.timeout
+		if err := n.sleep(ctx, until, released); err != nil {
+			return false, nil, err
 		}
-		n.act(n.detector.Elect(trial, now), now)
-	}, nil
+	}
+}
+
+// endVote puts the candidate on trial.
+func (n *Node) endVote(v Vote, term uint64) {
+	n.mu.Lock()
+	defer n.unlock()
+	now := time.Now()
+	n.book.EndVote(term)
+	n.hostEntered(term, now)
+	if v.Term != n.term || n.detector.Watched() != detector.Leaderless {
+		return
+	}
+	trial := n.trial(now)
+	// A transfer may go to a server of which the node knows nothing, not even how far away it is.
+	if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
+		trial = n.timeout
+	}
+	n.act(n.detector.Elect(trial, now), now)
 }
 
 // AwaitElection blocks until this node's own promise lets it become the leader
@@ -92,36 +116,32 @@ func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) er
 		n.noteTransfer(term)
 	}
 	n.hostEntered(term, time.Now())
-	return n.await(ctx, func(time.Time) time.Time {
-		return n.promise.Bound(lease.Vote{Term: term, Transfer: transfer})
-	})
-}
-
-// await returns once the time that until gives has come. It is called with the
-// lock held, and gives it up while it waits.
-func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) error {
 	for {
-		now := time.Now()
-		wait := until(now).Sub(now)
-		if wait <= 0 {
+		until, released := n.book.Bound(lease.Vote{Term: term, Transfer: transfer})
+		if !time.Now().Before(until) {
 			return nil
 		}
-		released := n.released.Wait()
-		n.mu.Unlock()
-		var err error
-		select {
-		case <-time.After(wait):
-		case <-released:
-		case <-ctx.Done():
-			err = ctx.Err()
-		case <-n.life.ctx.Done():
-			err = ErrClosed
-		}
-		n.mu.Lock()
-		if err != nil {
+		if err := n.sleep(ctx, until, released); err != nil {
 			return err
 		}
 	}
+}
+
+// sleep gives up the lock until a time has come, or a promise or a leader may have gone.
+func (n *Node) sleep(ctx context.Context, until time.Time, released <-chan struct{}) error {
+	disloyal := n.disloyal.Wait()
+	n.mu.Unlock()
+	defer n.mu.Lock()
+	select {
+	case <-time.After(time.Until(until)):
+	case <-released:
+	case <-disloyal:
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-n.life.ctx.Done():
+		return ErrClosed
+	}
+	return nil
 }
 
 // AssumePromise binds the node by the longest promise that it could have made.
@@ -129,21 +149,11 @@ func (n *Node) await(ctx context.Context, until func(now time.Time) time.Time) e
 // promises are forgotten. Once a leader has shown that it holds the lease, that
 // one's [Node.Waive] or [Node.Resign] frees it, and with [Config.Retractions]
 // its next heartbeats do. So do the other voters' words, after [Node.Start].
-func (n *Node) AssumePromise() {
-	n.mu.Lock()
-	defer n.unlock()
-	n.promise.Forget(time.Now(), n.leastTimeout())
-	n.untuned, n.assumed = n.promise.Until(), n.promise.Until()
-}
+func (n *Node) AssumePromise() { n.book.Forget(time.Now()) }
 
 // AssumePromiseFor is AssumePromise for a host that has given its word in some way of
 // its own, while the node made no promises, and knows for how long at most.
-func (n *Node) AssumePromiseFor(d time.Duration) {
-	n.mu.Lock()
-	defer n.unlock()
-	n.promise.Assume(time.Now(), d)
-	n.untuned, n.assumed = n.promise.Until(), n.promise.Until()
-}
+func (n *Node) AssumePromiseFor(d time.Duration) { n.book.Assume(time.Now(), d) }
 
 // Promise makes a promise for the host to pass on with an answer of its own, and
 // returns it with the time-out in force. Such a promise is no part of HasLease
@@ -154,21 +164,33 @@ func (n *Node) AssumePromiseFor(d time.Duration) {
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
 	defer n.unlock()
-	return n.makePromise(lease.Reign{Leader: leader, Term: term}, false, time.Now()), n.detector.Timeout()
-}
-
-// bound reports whether a long promise from this node's start, or from before it was tuned, still
-// stands. A waiver would end that promise, but the transfer that it is for can overtake it.
-func (n *Node) bound(now time.Time) bool {
-	if n.detector.Sharp() {
-		return !n.armed(now) || now.Before(n.promise.Bound(lease.Vote{})) // only an assumed promise binds for every vote
+	now := time.Now()
+	advised := n.advise(leader, term, false, now)
+	if n.mayBeFar(now) {
+		advised *= farPromiseFactor
+	} else {
+		advised = min(advised, lease.Limit(n.cfg.Timeout))
 	}
-	return now.Before(n.assumed) && !n.promise.Until().Before(n.assumed)
+	if advised > 0 {
+		promise = n.book.Promise(leader, term, advised, now)
+		n.notePromise(promise, now)
+	}
+	return promise, n.detector.Timeout()
 }
 
-// leastTimeout is never above what the next run will start with, even if the
-// time-out has been raised since the start.
-func (n *Node) leastTimeout() time.Duration { return min(n.cfg.Timeout, n.timeout) }
+// advise returns how long a promise should be. A firm one is one that a lease may rest on.
+func (n *Node) advise(leader string, term uint64, firm bool, now time.Time) time.Duration {
+	if n.mode != Active || term != n.term || leader != n.leader || n.detector.Gone() {
+		return 0
+	}
+	return min(n.detector.Promise(firm, now), n.timeout)
+}
+
+func (n *Node) notePromise(d time.Duration, now time.Time) {
+	if !n.detector.Params().Tuned {
+		n.untuned = instant.Max(n.untuned, now.Add(d))
+	}
+}
 
 // mayBeFar reports whether MaxPromise may run out on its way to the leader: the
 // round trip is that long, or no heartbeat has come to say that it is not.
@@ -180,45 +202,32 @@ func (n *Node) mayBeFar(now time.Time) bool {
 	return n.detector.MayExceed(lease.FarRTT, distance, MaxPromise, now)
 }
 
-func (n *Node) makePromise(r lease.Reign, firm bool, now time.Time) time.Duration {
-	if n.mode != Active || r.Term != n.term || r.Leader != n.leader || n.detector.Gone() {
-		return 0
-	}
-	d := n.detector.Promise(firm, now)
-	if !firm && n.mayBeFar(now) {
-		d = min(farPromiseFactor*d, n.timeout)
-	} else {
-		d = min(d, lease.Limit(n.leastTimeout()))
-	}
-	if !n.promise.Promise(r, firm, now, d) {
-		return 0
-	}
-	if !n.detector.Params().Tuned {
-		n.untuned = n.promise.Until()
-	}
-	return d
+// owesUntil returns when this node's promises end.
+func (n *Node) owesUntil() time.Time {
+	until, _ := n.book.Owes()
+	return until
 }
 
-func reignOf(l *link, m *wire.Message) lease.Reign {
-	return lease.Reign{Leader: l.ID, Run: m.Session, Term: m.Term}
+// assumes reports whether a promise to a leader unknown stands. Only such a one binds for every vote.
+func (n *Node) assumes(now time.Time) bool {
+	until, _ := n.book.Bound(lease.Vote{})
+	return now.Before(until)
 }
 
-// noteLease tells the ledger what a heartbeat says of its sender's lease.
-func (n *Node) noteLease(l *link, m *wire.Message, now time.Time) {
-	r := reignOf(l, m)
-	if m.Flags&wire.BeatWaiver != 0 {
-		n.signs.waiver(m.Term, now)
-		n.promise.Waive(r, now)
-		n.released.Broadcast()
-		return
+// armed reports whether the tuned values are in force, and no long promise from
+// before them would hold up a failover.
+func (n *Node) armed(now time.Time) bool {
+	until, assumed := n.book.Owes()
+	old := instant.Min(instant.Max(n.untuned, assumed), until)
+	return n.detector.Sharp() && old.Sub(now) <= n.detector.Timeout()+n.detector.RTT()
+}
+
+// bound reports whether a long promise from this node's start, or from before it was tuned, still
+// stands. A waiver would end that promise, but the transfer that it is for can overtake it.
+func (n *Node) bound(now time.Time) bool {
+	if n.detector.Sharp() {
+		return !n.armed(now) || n.assumes(now)
 	}
-	if m.Flags&wire.BeatLease != 0 {
-		// It was sent after the datagram that it echoes.
-		n.promise.Vouch(r, n.epoch.Add(m.EchoTS), now)
-	}
-	if m.Flags&wire.BeatRetracted != 0 {
-		n.promise.Retracted(r, n.epoch.Add(m.EchoTS))
-		n.untuned = instant.Min(n.untuned, n.promise.Until())
-		n.released.Broadcast()
-	}
+	_, assumed := n.book.Owes()
+	return now.Before(assumed)
 }

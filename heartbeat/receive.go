@@ -1,126 +1,85 @@
 package heartbeat
 
 import (
-	"errors"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
-// receive handles one datagram. Nothing unauthenticated gets as far as the
-// node's lock, changes its state or earns a reply.
-func (n *Node) receive(b []byte, from endpoint) {
-	if len(b) < wire.MACSize || len(b) > wire.MaxDatagram {
-		n.socket.drops.malformed.Add(1)
-		return
+// linkFrom returns the link to a datagram's sender, or nil if the datagram is to be ignored.
+func (n *Node) linkFrom(id []byte, now time.Time) *link {
+	switch l := n.links[string(id)]; {
+	case n.mode == Silent:
+		return nil
+	case l != nil:
+		return l
+	case len(n.links) >= MaxPeers:
+		n.socket.drops.overflow.Add(1)
+		return nil
 	}
-	body, mac := b[:len(b)-wire.MACSize], b[len(b)-wire.MACSize:]
-	m, err := wire.Parse(body)
-	switch {
-	case errors.Is(err, wire.ErrVersion):
-		n.socket.drops.version.Add(1)
-		return
-	case err != nil:
-		n.socket.drops.malformed.Add(1)
-		return
-	case string(m.From) == n.cfg.ID || !n.keys.Authentic(body, mac, n.cfg.ID):
-		n.socket.drops.unauthentic.Add(1)
-		return
-	case m.Kind == wire.Beat && n.cfg.Accept != nil && !n.cfg.Accept(m.Payload):
-		n.socket.drops.version.Add(1)
-		return
-	}
-
-	now := n.lock()
-	before := n.presence(m.From, now)
-	beat, ack := n.handle(&m, from, now)
-	back := before.change(n.presence(m.From, now))
-	if beat.From != "" {
-		n.putOff(now)
-	}
-	n.unlock()
-
-	if back.From != "" && n.cfg.OnReturn != nil {
-		n.cfg.OnReturn(back)
-	}
-	switch {
-	case beat.From != "" && n.cfg.OnBeat != nil:
-		n.cfg.OnBeat(beat)
-	case beat.From != "":
-		n.Answer(beat, beat.Term)
-	case ack.From != "" && n.cfg.OnAck != nil:
-		n.cfg.OnAck(ack)
-	}
-	if ack.Retracts {
-		n.agreeToRetraction(ack, &m)
-	}
+	return n.addLink(string(id), now)
 }
 
-// handle returns the beat or the ack, if any, that the host should see.
-func (n *Node) handle(m *wire.Message, from endpoint, now time.Time) (beat Beat, ack Ack) {
-	if n.mode == Silent {
-		return beat, ack
-	}
-	l := n.links[string(m.From)]
-	if l == nil {
-		if len(n.links) >= MaxPeers {
-			n.socket.drops.overflow.Add(1)
-			return beat, ack
-		}
-		l = n.addLink(string(m.From), now)
-	}
-
-	switch verdict := l.Admit(m, from.Address, n.session, n.epoch, now); verdict {
-	case peer.Stranger, peer.Unproven:
-		if verdict == peer.Unproven {
-			n.socket.drops.replayed.Add(1)
-		}
-		if m.Kind != wire.Welcome && l.TakeWelcome(from.Address, now) {
-			n.welcome(l, m, from, now)
-		}
-		return beat, ack
-	case peer.Stale:
+// handleUnfresh takes a datagram that is no sign of life.
+func (n *Node) handleUnfresh(l *link, m *wire.Message, verdict wire.Verdict, from endpoint, now time.Time) {
+	if verdict != wire.Stranger {
 		n.socket.drops.replayed.Add(1)
+	}
+	switch {
+	case verdict == wire.Stale:
+		l.Saw(from.Address, m.Seq, false, now)
 		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.leader {
 			n.detector.Overtaken(m.ID)
 		}
-		return beat, ack
-	case peer.Introduced:
+	case m.Kind != wire.Welcome:
+		allowed := l.TakeWelcome(from.Address, now)
+		if allowed {
+			n.welcome(l, m, from, now)
+		}
+	}
+}
+
+// handle takes a fresh datagram, and reports whether it is a beat or an ack that the host should see.
+func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpoint, now time.Time) bool {
+	if verdict == wire.Introduced {
+		l.Restart()
 		l.report = election.Report{}
 		n.startPace(l, now)
 		n.prove(l, from, now)
 		n.retry(l, now)
 		n.notify()
 	}
+	l.Saw(from.Address, m.Seq, true, now)
 	n.act(n.detector.Datagram(l.Run(), l.ID == n.leader, now), now)
-	if run := n.detector.Run(); l.ID == n.leader && run != 0 && run != l.Run() {
-		n.start.ended = true
-	}
-
 	switch m.Kind {
 	case wire.Hello:
 		n.detector.MergeMemories(m.Payload, now)
 		n.welcome(l, m, l.back(from), now)
 	case wire.Welcome:
-		if sent := n.epoch.Add(m.EchoTS); !sent.After(now) {
-			// A hello that UDP has beaten may have waited for a handshake, which says nothing of the path in use.
-			if n.prove(l, from, now); !from.Carried || l.Carried(now) {
-				l.Welcomed(now.Sub(sent), now)
-			}
-			n.takeWord(l, m.Payload, sent, now)
-		}
+		n.handleWelcome(l, now.Sub(n.self.Epoch)-m.EchoTS, from, now)
 	case wire.Beat:
-		beat = n.handleBeat(l, m, from, now)
+		return n.handleBeat(l, m, from, now)
 	case wire.Ack:
-		if ack = n.handleAck(l, m, now); ack.From != "" {
-			n.prove(l, from, now)
-		}
+		return n.handleAck(l, m, from, now)
 	case wire.Report:
 		n.handleReport(l, m, now)
 	}
-	return beat, ack
+	return false
+}
+
+func (n *Node) handleWelcome(l *link, rtt time.Duration, from endpoint, now time.Time) {
+	if rtt < 0 {
+		return
+	}
+	n.prove(l, from, now)
+	// A hello that UDP has beaten may have waited for a handshake, which says nothing of the path in use.
+	if !from.Carried || l.Carried(now) {
+		l.Welcomed(rtt, now)
+	}
+	if n.assumes(now) {
+		n.kick() // its word may lift that promise
+	}
 }
 
 func (n *Node) prove(l *link, from endpoint, now time.Time) {

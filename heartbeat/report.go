@@ -45,11 +45,11 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	since, _ := n.detector.Suspicion()
 	suspects := n.detector.Suspected()
 	ttl, repeat := n.reporter.Send(n.detector.Interval(), !suspects || now.Sub(since) > n.timeout, now)
-	m := wire.Message{
-		Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony,
-		Flags: flag(wire.ReportSuspect, suspects) | flag(wire.ReportRepeat, repeat) | flag(wire.ReportResigned, n.abdicated()),
-	}
-	m.Flags |= flag(wire.ReportCutOff, n.abdicated() && n.signs.cutOff == n.term)
+	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony}
+	m.Set(wire.ReportSuspect, suspects)
+	m.Set(wire.ReportRepeat, repeat)
+	m.Set(wire.ReportResigned, n.abdicated())
+	m.Set(wire.ReportCutOff, n.abdicated() && n.signs.cutOff == n.term)
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
@@ -79,21 +79,20 @@ func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
 }
 
 func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
-	suspects := m.Flags&wire.ReportSuspect != 0
-	if m.Flags&wire.ReportResigned != 0 {
-		n.promise.Release(reignOf(l, m))
-		n.released.Broadcast()
+	suspects := m.Has(wire.ReportSuspect)
+	if m.Has(wire.ReportResigned) {
+		n.disloyal.Broadcast()
 		n.handleResignation(l, m.Term, suspects, now)
-		if m.Flags&wire.ReportCutOff != 0 && m.Term == n.term && l.ID == n.leader {
+		if m.Has(wire.ReportCutOff) && m.Term == n.term && l.ID == n.leader {
 			n.detector.CutOff()
 		}
 	}
 	// A leader that lives shows itself at once. Another voter may have just come back, or have a word to give.
-	if suspects && l.member && (n.leading || !n.answering(l, now) || now.Before(n.untuned)) {
+	if suspects && l.member && (n.leading || !n.answering(l, now) || n.assumes(now)) {
 		n.retry(l, now)
 	}
 	last, beatDue := l.report, now
-	if m.Flags&wire.ReportRepeat != 0 && n.detector.Watched() == detector.Following {
+	if m.Has(wire.ReportRepeat) && n.detector.Watched() == detector.Following {
 		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
 	}
 	if l.report = (election.Report{}); suspects {
@@ -116,9 +115,7 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 		n.follows(l.ID, term, now)
 	}
 	if term == n.term && n.leader == l.ID {
-		if n.act(n.detector.Farewell(handover, now), now); n.detector.Run() != 0 {
-			n.start.ended = true
-		}
+		n.act(n.detector.Farewell(handover, now), now)
 	}
 }
 

@@ -55,22 +55,17 @@ type packet struct {
 	start, end int
 }
 
-// post signs m and sends it, or adds it to the outbox. Unless m echoes something already,
-// it echoes the last datagram accepted from l.
-func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
+// post signs m and sends it, or adds it to the outbox. It reports whether the book has passed it.
+func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) bool {
 	out := &n.socket.out
 	if !to.Valid() || n.mode == Silent || len(out.buf) > maxOutbox {
-		return
-	}
-	m.From, m.Session, m.Seq, m.TS = n.id, n.session, n.seq.Add(1), now.Sub(n.epoch)
-	if m.EchoSession == 0 {
-		m.EchoSession, m.EchoTS = l.Run(), l.Echo()
+		return false
 	}
 	start := len(out.buf)
-	out.buf = m.AppendTo(out.buf)
-	out.buf = n.keys.Seal(out.buf, start, l.ID)
+	out.buf = n.seal(out.buf, l, m, now)
 	switch r := to.reply; {
-	case len(out.buf) == start: // there is no key for the peer
+	case len(out.buf) == start:
+		return false
 	case r != nil && !r.taken && r.datagram == nil:
 		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
 	case to.Carried && (n.cfg.Carry == nil || !l.member):
@@ -82,6 +77,7 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 		out.packets = append(out.packets, packet{to.Address, l.Peer, start, len(out.buf)})
 		wake.Poke(n.socket.posted)
 	}
+	return true
 }
 
 // A failed write is a lost datagram: the peer's silence shows it.

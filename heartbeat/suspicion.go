@@ -45,7 +45,7 @@ func (n *Node) Suspicion() Suspicion {
 	s := Suspicion{
 		Term: n.term, Leader: n.knownLeader(), Suspected: n.detector.Suspected(), Resigned: n.detector.Gone(), Allowances: n.allowances(now),
 		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest(now)), Wait: n.standing.Wait(n.timeout),
-		Bound: n.promise.Until(),
+		Bound: n.owesUntil(),
 	}
 	if _, cause := n.detector.Suspicion(); s.Suspected {
 		s.Cause = causes[cause]
@@ -132,7 +132,7 @@ func (n *Node) act(d detector.Decision, now time.Time) {
 			n.count(cause)
 		}
 		n.reporter.Begin()
-		n.released.Broadcast()
+		n.disloyal.Broadcast()
 	default:
 		n.reporter.End()
 	}

@@ -80,7 +80,7 @@ func (n *Node) putOff(now time.Time) {
 func (n *Node) nextWatch(now time.Time) time.Time {
 	next := n.detector.Next(now, n.nextHeld(now, n.clock.nextTend))
 	if n.awaitsVacancy() {
-		next = instant.Min(next, instant.Max(n.promise.Until(), now))
+		next = instant.Min(next, instant.Max(n.owesUntil(), now))
 	}
 	if report, due := n.nextReport(); due {
 		return instant.Min(next, instant.Max(report, now))
@@ -126,7 +126,7 @@ func (n *Node) tick(now time.Time) time.Time {
 		return instant.Min(c.nextTend, n.paceBeats(now))
 	}
 	n.tendStart(now)
-	n.act(n.detector.Tick(n.promise.Voting(), now), now)
+	n.act(n.detector.Tick(n.book.Voting(), now), now)
 	if c.ticked.Before(c.nextRelease) { // a report may have begun to count
 		n.notify()
 	}

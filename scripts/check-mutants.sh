@@ -109,13 +109,13 @@ chaos_mutant() {
 }
 
 test_mutant "all memberships have one fingerprint" heartbeat TestWordFromAnotherMembershipLiftsNoPromise \
-	heartbeat/members.go 'group.Sum32()' '0'
+	internal/lease/book.go 'group.Sum32()' '0'
 test_mutant "a leader without a vote has a lease" heartbeat TestLeaderWithoutAVoteHasNoLease \
-	heartbeat/lease.go ' && n.voter' ''
+	internal/lease/credit.go ' && b.votes' ''
 test_mutant "a datagram's run is ignored" heartbeat TestOnlyTheRunThatWasPromisedEndsAPromise \
-	heartbeat/promise.go 'Run: m.Session, ' ''
+	internal/lease/datagram.go 'Run: m.Session, ' ''
 test_mutant "a recovered voter gives its word" heartbeat TestRecoveredVoterNeitherLiftsItsPromiseNorGivesItsWord \
-	heartbeat/start.go 's.recovered &&' 'false &&'
+	internal/lease/witness.go 'w.recovered &&' 'false &&'
 test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredServersWaitOutTheLeaseOfTheLeaderThatTheyLeaveOut \
 	start.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
@@ -149,14 +149,14 @@ lift_mutant "known promises are lifted too" 'v.assumedEnd = time.Time{}' 'v.assu
 
 chaos_mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
 	'if !g.guarded || g.promises.Needed() == 0 {' 'if true {'
-chaos_mutant "a lease that outlasts the promises" HasLease internal/lease/ledger.go \
+chaos_mutant "a lease that outlasts the promises" HasLease internal/lease/rules.go \
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
 chaos_mutant "any leader ends an assumed promise" HasLease internal/lease/voter.go \
 	'Release(r Reign) {' 'Release(r Reign) { v.assumedEnd = time.Time{}'
 # A voter that is switched on has three guards, and any one is nearly always enough.
-chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/lease/ledger.go \
+chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/lease/rules.go \
 	'if rtt <= FarRTT {' 'if false {' \
-	heartbeat/promise.go 'n.promise.Assume(time.Now(), d)' 'n.promise.Forget(time.Now(), d)' \
+	heartbeat/promise.go 'n.book.Assume(time.Now(), d)' 'n.book.Forget(time.Now())' \
 	wiring.go 'Retractions: true' 'Retractions: false'
 chaos_mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
 	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.cfg.ID {'

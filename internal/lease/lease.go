@@ -24,13 +24,6 @@ type credit struct {
 	floor time.Time
 }
 
-// A Member is a node other than the leader. A non-voter's promises are kept for
-// the day that it is promoted.
-type Member struct {
-	ID    string
-	Voter bool
-}
-
 // SetMembers sets the group, and says whether the leader has a vote in it.
 func (l *Lease) SetMembers(others []Member, leaderVotes bool) {
 	credits, voters := make([]credit, len(others)), 0

@@ -5,16 +5,6 @@ import (
 	"time"
 )
 
-func at(ms int) time.Time { return time.Unix(1e9, 0).Add(time.Duration(ms) * time.Millisecond) }
-
-// members makes one of each letter. Capitals vote.
-func members(letters string) (others []Member) {
-	for _, r := range letters {
-		others = append(others, Member{ID: string(r), Voter: r < 'a'})
-	}
-	return others
-}
-
 func TestLeaseNeedsAQuorum(t *testing.T) {
 	for _, c := range []struct {
 		name             string
@@ -86,20 +76,5 @@ func TestLeaseEndsWithTheQuorumsEarliestPromise(t *testing.T) {
 				t.Errorf("ends at %v, want %d ms", l.Until().Sub(at(0)), c.end)
 			}
 		})
-	}
-}
-
-func TestWorthAllowsForDriftAndIsCappedOnANearPath(t *testing.T) {
-	const ms = time.Millisecond
-	for _, c := range []struct{ promise, rtt, want time.Duration }{
-		{0, 0, 0},
-		{100 * ms, 0, 99 * ms},
-		{Max, 0, 1980 * ms},
-		{5000 * ms, FarRTT, 1980 * ms},
-		{5000 * ms, FarRTT + 1, 4950 * ms},
-	} {
-		if got := Worth(c.promise, c.rtt); got != c.want {
-			t.Errorf("Worth(%v, %v) = %v, want %v", c.promise, c.rtt, got, c.want)
-		}
 	}
 }

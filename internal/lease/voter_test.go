@@ -21,7 +21,6 @@ func owing() *Voter {
 }
 
 func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
-	const ms = time.Millisecond
 	forget := func(v *Voter) { *v = Voter{}; v.Forget(at(100), 5*time.Second) }
 	vouch := func(v *Voter, since int) { forget(v); v.Vouch(reignL, at(since), at(200)) }
 	firm := func(v *Voter) { v.Promise(reignL, true, at(100), time.Second) }

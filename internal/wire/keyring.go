@@ -21,7 +21,7 @@ const (
 const insecureKey = "raft-dynatune: no key"
 
 // A Keyring signs with its first key and verifies with any. While it has none, it uses
-// the key that it has for the one peer.
+// the key that it has for the one peer. It is safe for concurrent use.
 type Keyring struct {
 	mu    sync.Mutex
 	macs  []hash.Hash
@@ -94,16 +94,24 @@ func (k *Keyring) Seal(buf []byte, start int, to string) []byte {
 	return append(buf, k.compute(macs[0], buf[start:], to)...)
 }
 
-// Authentic reports whether some key made mac for this message, which parses, and this receiver.
-func (k *Keyring) Authentic(msg, mac []byte, to string) bool {
+// Open returns the message in a datagram, if another node has signed it for this receiver.
+func (k *Keyring) Open(datagram []byte, to string) (Message, error) {
+	if len(datagram) < MACSize || len(datagram) > MaxDatagram {
+		return Message{}, errMalformed
+	}
+	body, mac := datagram[:len(datagram)-MACSize], datagram[len(datagram)-MACSize:]
+	m, err := Parse(body)
+	if err != nil {
+		return Message{}, err
+	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	for _, h := range k.of(msg[3:][:msg[2]]) {
-		if hmac.Equal(mac, k.compute(h, msg, to)) {
-			return true
+	for _, h := range k.of(m.From) {
+		if string(m.From) != to && hmac.Equal(mac, k.compute(h, body, to)) {
+			return m, nil
 		}
 	}
-	return false
+	return Message{}, ErrUnauthentic
 }
 
 func (k *Keyring) compute(h hash.Hash, msg []byte, to string) []byte {

@@ -1,5 +1,5 @@
-// Package wire is the datagram's codec and its keys. It has no clock, I/O or
-// goroutine. A Keyring is safe for concurrent use; the rest is plain values.
+// Package wire is the datagram's codec, its keys and its freshness. It has no clock, I/O or
+// goroutine. A datagram is authentic if [Keyring.Open] takes it, and fresh if [Session.Admit] says so.
 //
 // Every later release must understand what this one writes: add flags or payload,
 // and change nothing.
@@ -41,6 +41,8 @@ var (
 	errMalformed = errors.New("malformed datagram")
 	// ErrVersion is for a datagram of a later release.
 	ErrVersion = errors.New("unknown datagram version")
+	// ErrUnauthentic is for one that no key has signed for this node.
+	ErrUnauthentic = errors.New("unauthentic datagram")
 )
 
 // Kind says what a datagram is for.
@@ -103,6 +105,17 @@ type Message struct {
 	Loss, K                  uint64
 
 	Payload []byte
+}
+
+// Has reports whether a flag is set.
+func (m *Message) Has(flag uint64) bool { return m.Flags&flag != 0 }
+
+// Set sets or clears a flag.
+func (m *Message) Set(flag uint64, set bool) {
+	m.Flags &^= flag
+	if set {
+		m.Flags |= flag
+	}
 }
 
 // fields visits the varints in wire order. Both directions use it, so they
@@ -185,12 +198,12 @@ func (c *codec) number(v *uint64) {
 		c.buf = binary.AppendUvarint(c.buf, *v)
 		return
 	}
-	var n int
-	if *v, n = binary.Uvarint(c.buf); n <= 0 {
+	value, n := binary.Uvarint(c.buf)
+	if n <= 0 {
 		c.failed = true
 		return
 	}
-	c.buf = c.buf[n:]
+	*v, c.buf = value, c.buf[n:]
 }
 
 // maxWireDuration is 36 years: sums of a few such values cannot overflow.

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"encoding/hex"
+	"errors"
 	"math"
 	"reflect"
 	"strings"
@@ -73,11 +74,11 @@ func TestDatagramsKeepTheirEncoding(t *testing.T) {
 			continue
 		}
 		b := unhex(t, g.hex)
-		body, mac := b[:len(b)-MACSize], b[len(b)-MACSize:]
-		if got, err := Parse(body); err != nil || !reflect.DeepEqual(got, want) {
+		body := b[:len(b)-MACSize]
+		if got, err := keys.Open(b, "b"); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("kind %d is read as %+v, %v", want.Kind, got, err)
 		}
-		if !keys.Authentic(body, mac, "b") || keys.Authentic(body, mac, "c") {
+		if _, err := keys.Open(b, "c"); !errors.Is(err, ErrUnauthentic) {
 			t.Errorf("kind %d must be good for its receiver and no other", want.Kind)
 		}
 		for size := range len(body) - len(want.Payload) {

@@ -159,9 +159,6 @@ func (p *path) Params() tuning.Params {
 	return params
 }
 
-// Run returns the leader's, or 0 if no heartbeat has come in this term.
-func (p *path) Run() uint64 { return p.run }
-
 // Passive reports whether the leader only measures.
 func (p *path) Passive() bool { return p.passive }
 

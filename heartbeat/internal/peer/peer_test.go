@@ -6,14 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
-const (
-	ms   = time.Millisecond
-	self = 7 // this node's run
-)
+const ms = time.Millisecond
 
 var (
 	epoch       = time.Unix(1e6, 0)
@@ -22,40 +18,16 @@ var (
 
 func at(d time.Duration) time.Time { return epoch.Add(d) }
 
-func TestOnlyADatagramThatEchoesThePresentIsBelieved(t *testing.T) {
-	p := New(epoch)
-	for _, c := range []struct {
-		name            string
-		run, echo, seq  uint64
-		echoed, arrives time.Duration
-		want            Verdict
-	}{
-		{"a first contact", 1, 0, 1, 0, 10 * ms, Stranger},
-		{"an echo of this node's last run", 1, self - 1, 2, 0, 20 * ms, Unproven},
-		{"an echo of this run", 1, self, 3, 10 * ms, 30 * ms, Introduced},
-		{"its copy", 1, self, 3, 10 * ms, 40 * ms, Stale},
-		{"the next", 1, self, 4, 10 * ms, 50 * ms, Fresh},
-		{"a run that may be older", 2, self, 9, 45 * ms, 60 * ms, Unproven},
-		{"a run that is newer", 2, self, 1, 60 * ms, 70 * ms, Introduced},
-		{"the first run again", 1, self, 5, 50 * ms, 80 * ms, Unproven},
-	} {
-		m := wire.Message{Kind: wire.Hello, Session: c.run, EchoSession: c.echo, Seq: c.seq, EchoTS: c.echoed}
-		if got := p.Admit(&m, home, self, epoch, at(c.arrives)); got != c.want {
-			t.Errorf("%s: verdict %d, want %d", c.name, got, c.want)
-		}
-	}
-}
-
 func TestCopiesSentAheadDoNotMoveAPeer(t *testing.T) {
 	for original, want := range map[bool]Address{true: home, false: other} {
-		p := New(epoch)
+		var p Peer
 		for seq := range uint64(10) {
-			m, now := wire.Message{Kind: wire.Beat, Session: 1, EchoSession: self, Seq: seq + 1}, at(time.Duration(seq)*20*ms)
+			now := at(time.Duration(seq) * 20 * ms)
 			if seq > 0 {
-				p.Admit(&m, other, self, epoch, now)
+				p.Saw(other, seq+1, true, now)
 			}
 			if seq == 0 || original {
-				p.Admit(&m, home, self, epoch, now)
+				p.Saw(home, seq+1, seq == 0, now)
 			}
 		}
 		if got := p.Source(); !got.equal(want) {
@@ -86,7 +58,7 @@ func TestOneStalledHelloIsNoDistanceAndTwoAre(t *testing.T) {
 }
 
 func TestCarrierIsTriedOnlyAfterUDPHasHadItsHeadStart(t *testing.T) {
-	p := New(epoch)
+	var p Peer
 	p.Prove(false, false, time.Second, epoch)
 	var carried []time.Duration
 	for now := epoch; now.Before(at(3 * time.Second)); {

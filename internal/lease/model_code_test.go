@@ -1,7 +1,7 @@
 package lease
 
-// This file joins the model to the real ledger: it unpacks a Voter or a Lease from
-// a world, and packs what the ledger made of it.
+// This file joins the model to the real code: it unpacks a Voter or a Book from
+// a world, and packs what the code made of it.
 
 import (
 	"cmp"
@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// Every Voter reads a clock that runs 1% faster than every Lease's. That is the
+// Every Voter reads a clock that runs 1% faster than every leader's. That is the
 // worst case for all pairs of nodes at once.
 const (
 	voterTick  = time.Second
@@ -113,7 +113,7 @@ func (w *world) setVoter(i int, v *Voter) {
 	}
 }
 
-// A posting is an answer together with the Lease that it reaches.
+// A posting is an answer together with the Book that it reaches.
 type posting struct {
 	worth          time.Duration
 	credits        [maxNodes]ticks
@@ -121,6 +121,7 @@ type posting struct {
 	leader, from   uint8
 	age            ticks
 	early, retract bool
+	book           book
 }
 
 type outcome struct {
@@ -132,7 +133,7 @@ type outcome struct {
 func (m *model) credit(w *world, b book, i int, msg message, worth time.Duration) (raisedFloor bool) {
 	p := posting{
 		worth: worth, leader: uint8(w.candidate(msg.term)), from: uint8(i),
-		age: msg.age, early: msg.early, retract: msg.retract,
+		age: msg.age, early: msg.early, retract: msg.retract, book: b,
 	}
 	config := w.nodes[p.leader].config
 	for j := range m.voters {
@@ -151,35 +152,41 @@ func (m *model) credit(w *world, b book, i int, msg message, worth time.Duration
 }
 
 func (p posting) apply(voters int) outcome {
-	var others []Member
+	const term = 1
+	var members []Member
 	for j, name := range names[:voters] {
-		if j != int(p.leader) {
-			others = append(others, Member{ID: name, Voter: !p.outside[j]})
-		}
+		members = append(members, Member{ID: name, Voter: !p.outside[j]})
 	}
-	var l Lease
-	l.SetMembers(others, !p.outside[p.leader])
+	b := NewBook(names[p.leader], Max)
+	b.SetMembers(members)
+	b.Lead(term)
 	for j, name := range names[:voters] {
-		l.Credit(name, present, time.Duration(p.credits[j])*leaderTick)
+		b.account(name).credit(present, time.Duration(p.credits[j])*leaderTick, p.book == leaseBook)
 	}
-	l.Holds(present) // fills the cache, which a retraction must not leave stale
 
 	// Just before the tick, as a heartbeat leaves before its answer arrives.
-	id, sent := names[p.from], present.Add(-time.Duration(p.age)*leaderTick-2)
+	a, sent := b.account(names[p.from]), present.Add(-time.Duration(p.age)*leaderTick-2)
 	if p.early {
-		l.find(id).floor = sent.Add(1)
+		a.floor = sent.Add(1)
 	}
 	if p.retract {
-		l.Retract(id, sent, p.worth, present)
+		a.retract(sent, p.worth, present)
 	} else {
-		l.Credit(id, sent, p.worth)
+		a.credit(sent, p.worth, p.book == leaseBook)
 	}
-	out := outcome{credit: ticksUntil(l.End(id), leaderTick), raisedFloor: l.find(id).floor.Equal(present)}
-	if l.Needed() == 0 { // it holds for ever, and any answer renews this tick
+	out := outcome{credit: ticksUntil(a.end, leaderTick), raisedFloor: a.floor.Equal(present)}
+	if b.Needed() == 0 { // it holds for ever, and any answer renews this tick
 		out.holds = 1
 		return out
 	}
-	for out.holds < 100 && l.Holds(present.Add(time.Duration(out.holds)*leaderTick)) {
+	holds := func(now time.Time) bool {
+		if p.book == leaseBook && !p.outside[p.leader] { // some scopes let an outsider count, as earlier releases do
+			return b.Holds(term, now)
+		}
+		open, _ := b.Covered(term, now)
+		return open
+	}
+	for out.holds < 100 && holds(present.Add(time.Duration(out.holds)*leaderTick)) {
 		out.holds++
 	}
 	return out
@@ -189,7 +196,7 @@ func (p posting) apply(voters int) outcome {
 func TestModelKnowsEveryField(t *testing.T) {
 	for typ, want := range map[reflect.Type]int{
 		reflect.TypeFor[Voter](): 8, reflect.TypeFor[debt](): 4, reflect.TypeFor[Reign](): 3,
-		reflect.TypeFor[Lease](): 4, reflect.TypeFor[credit](): 3,
+		reflect.TypeFor[promised](): 5,
 	} {
 		if got := typ.NumField(); got != want {
 			t.Errorf("%v has %d fields, and the model knows %d", typ, got, want)

@@ -1,6 +1,13 @@
-// Package lease keeps the promises on which leases rest: what a voter owes
-// ([Voter]) and what a leader may count on ([Lease]). It is a pure state machine:
-// it is told the time, and its caller serializes the calls.
+// Package lease keeps the promises on which leases rest. It has no clock, I/O or goroutine:
+// it is told the time. Read it in this order:
+//
+//	rules.go     the rule, and what a promise is worth
+//	voter.go     what one voter owes
+//	word.go      when the voters' words lift an assumed promise
+//	book.go      the [Book], which holds all the rest: the members, the term, promises and votes
+//	credit.go    what a leader has been promised, and when that is a lease
+//	witness.go   when a node gives its own word
+//	datagram.go  the fields that the Book reads from datagrams, and writes into them
 //
 // A promise is a voter's word to help elect no other leader for a while. The rule:
 //
