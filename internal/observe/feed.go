@@ -1,84 +1,65 @@
 package observe
 
 import (
-	"fmt"
 	"runtime/debug"
-	"sync"
 	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/raftdynatune/raft-dynatune/event"
 )
 
-// backlog is how many values wait for a slow callback. Beyond that the oldest are missed.
+// backlog is how many events wait for a slow callback. Beyond that the oldest are missed.
 const backlog = 256
 
-// A Feed has a goroutine only while values wait.
-type Feed[T any] struct {
-	take   func(T)
-	failed func(report string)
-	done   <-chan struct{}
-
-	missed    atomic.Uint64
-	complaint sync.Once
-
-	mu      sync.Mutex
-	waiting []T
-	running bool
+// A feed hands events to the host's callback, in order, without ever waiting for it.
+type feed struct {
+	waiting  chan event.Event // nil if there is no callback
+	missed   atomic.Uint64
+	panicked bool
 }
 
-// New returns a feed to take, which may be nil. It begins no call once done is closed.
-// failed is told of take's first panic.
-func New[T any](take func(T), failed func(report string), done <-chan struct{}) *Feed[T] {
-	return &Feed[T]{take: take, failed: failed, done: done}
-}
-
-// Missed returns how many values were dropped, or ended in a panic.
-func (f *Feed[T]) Missed() uint64 { return f.missed.Load() }
-
-// Put queues a value.
-func (f *Feed[T]) Put(value T) {
-	if f.take == nil {
+// put is called by one goroutine at a time, so the room that it makes stays free.
+func (f *feed) put(e event.Event) {
+	if f.waiting == nil {
 		return
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
 	if len(f.waiting) == backlog {
-		f.waiting = f.waiting[1:]
-		f.missed.Add(1)
+		select {
+		case <-f.waiting:
+			f.missed.Add(1)
+		default:
+		}
 	}
-	if f.waiting = append(f.waiting, value); !f.running {
-		f.running = true
-		go f.run()
+	f.waiting <- e
+}
+
+func (f *feed) run(take func(event.Event), log hclog.Logger, done <-chan struct{}) {
+	for {
+		select {
+		case <-done:
+			return
+		case e := <-f.waiting:
+			select {
+			case <-done: // both were ready
+			default:
+				f.call(take, e, log)
+			}
+		}
 	}
 }
 
-func (f *Feed[T]) next() (value T, ok bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	select {
-	case <-f.done:
-		f.waiting = nil
-	default:
-	}
-	if f.running = len(f.waiting) > 0; f.running {
-		value, f.waiting = f.waiting[0], f.waiting[1:]
-	}
-	return value, f.running
-}
-
-func (f *Feed[T]) run() {
-	finished := false
-	// A callback can also end its goroutine without a panic, so another goroutine goes on in either case.
+func (f *feed) call(take func(event.Event), e event.Event, log hclog.Logger) {
 	defer func() {
-		if finished {
+		reason := recover()
+		if reason == nil {
 			return
 		}
 		f.missed.Add(1)
-		if reason := recover(); reason != nil {
-			f.complaint.Do(func() { f.failed(fmt.Sprintf("%v\n%s", reason, debug.Stack())) })
+		if !f.panicked {
+			log.Error("Config.OnEvent has panicked; further panics are only counted", "panic", reason, "stack", string(debug.Stack()))
 		}
-		go f.run()
+		f.panicked = true
 	}()
-	for value, ok := f.next(); ok; value, ok = f.next() {
-		f.take(value)
-	}
-	finished = true
+	take(e)
 }

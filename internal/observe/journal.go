@@ -26,7 +26,7 @@ const kept = 64
 // Any goroutine may call anything.
 type Journal struct {
 	conf *raft.Config
-	feed *Feed[event.Event]
+	feed feed
 
 	mu           sync.Mutex
 	seq          uint64
@@ -36,10 +36,11 @@ type Journal struct {
 
 // NewJournal returns the journal of a server that starts now. It gives each event to onEvent, which may be nil, until done is closed.
 func NewJournal(conf *raft.Config, onEvent func(event.Event), log hclog.Logger, done <-chan struct{}) *Journal {
-	panicked := func(report string) {
-		log.Error("Config.OnEvent has panicked; further panics are only counted", "panic", report)
+	j := &Journal{conf: conf}
+	if onEvent != nil {
+		j.feed.waiting = make(chan event.Event, backlog)
+		go j.feed.run(onEvent, log, done)
 	}
-	j := &Journal{conf: conf, feed: New(onEvent, panicked, done)}
 	j.looked = time.Now()
 	j.outage = &outage{verdict: verdict{cause: event.Start, since: j.looked}, noticed: j.looked}
 	j.voters = voters{}
@@ -47,7 +48,7 @@ func NewJournal(conf *raft.Config, onEvent func(event.Event), log hclog.Logger, 
 }
 
 // Missed returns how many events the host's callback was too slow for, or panicked at.
-func (j *Journal) Missed() uint64 { return j.feed.Missed() }
+func (j *Journal) Missed() uint64 { return j.feed.missed.Load() }
 
 // Record adds an event that happens now.
 func (j *Journal) Record(term uint64, e event.Event) {
@@ -70,7 +71,7 @@ func (j *Journal) add(e event.Event) {
 		*list = slices.Delete(*list, 0, 1)
 	}
 	e.Missing = slices.Clone(e.Missing)
-	j.feed.Put(e)
+	j.feed.put(e)
 }
 
 func isMajor(e event.Event) bool {
