@@ -274,7 +274,7 @@ func (t *Transport) control(w *Watcher) {
 			t.calls.Release(s.raft.Transferring(), w.timeouts().Election)
 			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
 			t.tendBackstop(s, now)
-			t.journal.Count(now, status.Peers, raftfacts.HasVote(s.servers, t.cfg.Raft.LocalID))
+			t.journal.Count(now, status.Peers)
 			if chores = now.Add(choreInterval); len(s.servers) == 0 {
 				chores = now.Add(bootstrapInterval)
 			}

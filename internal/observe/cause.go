@@ -40,56 +40,64 @@ func (j *Journal) transferred(began, at time.Time) bool {
 
 // whyLost explains the loss of another server as leader. The first case that applies counts.
 func (j *Journal) whyLost(h heartbeat.Hindsight) verdict {
-	l := h.Lapse
-	lapsed := !l.Began.Before(j.tenure.since)
-	final, transfer := lapsed && l.Began.Equal(h.Contact), j.transferred(h.Transfer, h.Contact)
+	lapse := h.Lapse
+	lapsed := !lapse.Began.Before(j.tenure.since)
+	neverBack := lapsed && lapse.Began.Equal(h.Contact)
+	backTooLate := lapsed && h.Contact.Sub(lapse.Ended) < aftermath
+	transfer := j.transferred(h.Transfer, h.Contact)
 	v := verdict{cause: event.Unknown, since: h.Contact}
 	switch {
-	case final && (l.Suspected || !transfer):
-		v.cause = causeOf(l)
+	case neverBack && (lapse.Suspected || !transfer):
+		v.cause = causeOf(lapse)
 	case transfer:
 		v.cause = event.Transfer
-	case lapsed && h.Contact.Sub(l.Ended) < aftermath && (l.Suspected || !h.HandedOver): // it came back too late
-		v.cause, v.since = causeOf(l), l.Began
+	case backTooLate && (lapse.Suspected || !h.HandedOver):
+		v.cause, v.since = causeOf(lapse), lapse.Began
 	case h.CutOff:
 		v.cause = event.Quorum
 	case h.HandedOver:
 		v.cause = event.Resignation
 	}
+
 	// A group that could have done without this server would have had a leader by the time that it woke.
-	awaited := h.CutOff || h.Leader == string(j.conf.LocalID) || h.Leader != "" && h.Elected && lapsed && l.Suspected
-	return j.discount(v, awaited)
+	won := h.Leader == string(j.conf.LocalID)
+	sawElection := h.Leader != "" && h.Elected && lapsed && lapse.Suspected
+	switch {
+	case v.cause == event.Transfer:
+		return j.discount(v, event.Transfer)
+	case h.CutOff || won || sawElection:
+		return j.discount(v, event.Quorum)
+	}
+	return j.discount(v, event.Unknown)
 }
 
-// discount corrects a follower's verdict for a stall of its own, in which it saw nothing.
-// awaited says that the group was still without a leader afterwards.
-func (j *Journal) discount(v verdict, awaited bool) verdict {
-	s := j.outage.stall
-	long := s.length() >= j.conf.LeaderLeaseTimeout // enough to cost the leader its quorum
-	if v.since.Sub(s.ended) > staleAfterWaking || !long && v.cause != event.Unknown {
+// discount replaces a follower's verdict if it has itself just stalled, and so seen nothing,
+// for long enough to cost the leader its quorum.
+func (j *Journal) discount(v verdict, instead event.Cause) verdict {
+	stall := j.outage.stall
+	if v.since.Sub(stall.ended) > staleAfterWaking || stall.length() < j.conf.LeaderLeaseTimeout {
 		return v
 	}
-	if v.stalled = s.length(); s.began.Before(v.since) {
-		v.since = s.began
+	if stall.began.Before(v.since) {
+		v.since = stall.began
 	}
-	switch {
-	case !long || v.cause == event.Transfer:
-	case awaited:
-		v.cause = event.Quorum
-	default:
-		v.cause = event.Unknown
-	}
-	return v
+	return verdict{instead, v.since, stall.length()}
 }
 
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.
 func (j *Journal) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
-	now, s := j.outage.noticed, j.outage.stall
-	paused := verdict{event.Pause, s.began, s.length()}
-	unheard, stalled := now.Sub(held.Quorum), s.ended.After(j.tenure.since) && now.Sub(s.ended) < aftermath
-	cutOff, transfer := unheard > j.conf.LeaderLeaseTimeout/2, j.transferred(h.Transfer, now)
+	now, stall := j.outage.noticed, j.outage.stall
+	// With the plugin off, a leader's layer has no timer by which to notice a stall.
+	if now.Sub(j.looked) > gapOfAStall && stall.ended.Before(j.looked) {
+		stall = span{j.looked, now}
+	}
+	paused := verdict{event.Pause, stall.began, stall.length()}
+	stalled := stall.ended.After(j.tenure.since) && now.Sub(stall.ended) < aftermath
+	unheard := now.Sub(held.Quorum)
+	cutOff := unheard > j.conf.LeaderLeaseTimeout/2
+	transfer := j.transferred(h.Transfer, now)
 	switch {
-	case cutOff && stalled && s.length() > unheard/2:
+	case cutOff && stalled && stall.length() > unheard/2:
 		return paused
 	case transfer && j.transferred(held.Rebalanced, h.Transfer):
 		return verdict{cause: event.Rebalance, since: held.Rebalanced}

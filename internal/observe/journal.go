@@ -31,7 +31,15 @@ type Journal struct {
 	mu           sync.Mutex
 	seq          uint64
 	major, minor []event.Event
-	outages
+
+	looked time.Time
+	term   uint64 // at that look
+	tenure tenure
+	outage *outage // nil while the server has a leader
+	// back is a suspicion that has ended, and may yet prove to have cost the term.
+	// A silence that began no later than lapse is accounted for.
+	back  *event.Event
+	lapse time.Time
 }
 
 // NewJournal returns the journal of a server that starts now. It gives each event to onEvent, which may be nil, until done is closed.
@@ -41,9 +49,8 @@ func NewJournal(conf *raft.Config, onEvent func(event.Event), log hclog.Logger, 
 		j.feed.waiting = make(chan event.Event, backlog)
 		go j.feed.run(onEvent, log, done)
 	}
-	j.looked = time.Now()
-	j.outage = &outage{verdict: verdict{cause: event.Start, since: j.looked}, noticed: j.looked}
-	j.voters = voters{}
+	j.begin(time.Now(), span{})
+	j.outage.verdict = verdict{cause: event.Start, since: time.Now()}
 	return j
 }
 

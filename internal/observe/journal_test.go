@@ -1,6 +1,8 @@
 package observe
 
 import (
+	"errors"
+	"io"
 	"slices"
 	"testing"
 	"time"
@@ -29,9 +31,9 @@ func (w witness) look(now time.Time, h heartbeat.Hindsight) []event.Event {
 	return w.Events()[before:]
 }
 
-func (w witness) count(now time.Time, peers []heartbeat.PeerStatus, votes bool) []event.Event {
+func (w witness) count(now time.Time, peers []heartbeat.PeerStatus) []event.Event {
 	before := w.seq
-	w.Count(now, peers, votes)
+	w.Count(now, peers)
 	return w.Events()[before:]
 }
 
@@ -66,6 +68,7 @@ func TestAFollowerWeighsItsEvidence(t *testing.T) {
 		"a short stall of its own":           {hindsight{Slept: at(8900), Woke: at(8950), HandedOver: true}, event.Resignation, 100 * ms},
 		"a long stall of its own, long ago":  {hindsight{Slept: at(1000), Woke: at(7000), HandedOver: true}, event.Resignation, 100 * ms},
 		"a leader that missed it":            {hindsight{Slept: at(3000), Woke: at(9000), CutOff: true}, event.Quorum, 6100 * ms},
+		"a transfer after a long stall":      {hindsight{Slept: at(3000), Woke: at(9000), Transfer: at(9000)}, event.Transfer, 6100 * ms},
 		"a group that did not":               {hindsight{Slept: at(3000), Woke: at(9000), Elected: true}, event.Unknown, 6100 * ms},
 	} {
 		h := tc.h
@@ -104,32 +107,42 @@ func TestASuspicionIsToldOnceItHasProvedHarmless(t *testing.T) {
 }
 
 func TestAQuorumIsLostOnlyByVotersThatAreKnownToBeSilent(t *testing.T) {
-	peers := []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}, {Peer: heartbeat.Peer{ID: "stock"}}, {Peer: heartbeat.Peer{ID: "x", NonVoter: true}}}
-	o := following()
-	o.count(at(0), peers, true)
+	peers := []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}, {Peer: heartbeat.Peer{ID: "b"}}, {Peer: heartbeat.Peer{ID: "x", NonVoter: true}}}
+	o, later := following(), time.Now().Add(time.Hour)
+	ask := func(voter raft.ServerID, outcome error) {
+		if err := o.Canvass(voter, func() error { return outcome }); !errors.Is(err, outcome) {
+			t.Errorf("got %v, want %v", err, outcome)
+		}
+	}
+	wantNone := func(when string, now time.Time) {
+		if got := o.count(now, peers); len(got) > 0 {
+			t.Errorf("%s: %q", when, got)
+		}
+	}
 	o.look(at(1000), heartbeat.Hindsight{Term: 1, Contact: at(900)})
-	if got := o.count(at(2000), peers, true); len(got) > 0 {
-		t.Errorf("before anyone was asked: %q", got)
-	}
-	o.asked("a", at(2000))
-	o.asked("stock", at(2000))
-	o.answered("stock", true)
-	if got := o.count(at(3000), peers, true); len(got) > 0 {
-		t.Errorf("after one has answered: %q", got)
-	}
-	o.asked("stock", at(3000))
-	if got := o.count(at(4000), peers, false); len(got) > 0 {
-		t.Errorf("on a non-voter: %q", got)
-	}
-	got := append(o.count(at(4000), peers, true), o.count(at(5000), peers, true)...)
-	if len(got) != 1 || got[0].Kind != event.QuorumLost || !slices.Equal(got[0].Missing, []raft.ServerID{"a", "stock"}) {
+	wantNone("before anyone was asked", later)
+	ask("a", io.EOF)
+	ask("b", io.EOF)
+	wantNone("at once", time.Now())
+	ask("b", nil)
+	wantNone("after one has answered", later)
+	ask("b", io.EOF)
+	peers[1].Reachable = true
+	wantNone("while one answers datagrams", later)
+	peers[1].Reachable = false
+	o.look(at(9000), heartbeat.Hindsight{Term: 1, Contact: at(900)})
+	wantNone("after a stall of its own", later)
+	ask("a", io.EOF)
+	ask("b", io.EOF)
+	got := append(o.count(later, peers), o.count(later, peers)...)
+	if len(got) != 1 || got[0].Kind != event.QuorumLost || !slices.Equal(got[0].Missing, []raft.ServerID{"a", "b"}) {
 		t.Errorf("got %q", got)
 	}
 }
 
 func TestALookAtASteadyLeaderAllocatesNothing(t *testing.T) {
 	o, h, peers := following(), heartbeat.Hindsight{Term: 1, Leader: "a"}, []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}}
-	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), peers, true) }); allocs > 0 {
+	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), peers) }); allocs > 0 {
 		t.Errorf("%v allocations", allocs)
 	}
 }

@@ -30,20 +30,6 @@ type Office struct {
 	Rebalanced time.Time
 }
 
-// outages is the part of a Journal that follows the leader.
-type outages struct {
-	looked time.Time
-	term   uint64 // the latest
-
-	tenure tenure
-	outage *outage // nil while the server has a leader
-	voters voters
-	// back is a suspicion that has ended, and may yet prove to have cost the term.
-	// lapse is when the latest such silence began.
-	back  *event.Event
-	lapse time.Time
-}
-
 // A tenure is the last leader that the server has had. It is zero until there has been one.
 type tenure struct {
 	leader raft.ServerID
@@ -51,128 +37,110 @@ type tenure struct {
 	since  time.Time
 }
 
+// An outage is a time without a leader.
 type outage struct {
 	verdict
-	noticed time.Time
-	stall   span // the server's own latest, when it noticed
-	// missing is set once a quorum is known to be lost.
-	missing   []raft.ServerID
-	announced event.Kind
+	noticed   time.Time
+	stall     span // the server's own latest, when it noticed
+	announced bool
+	// unanswered holds each voter's oldest open request for a vote, and missing is set once a quorum is known to be lost.
+	unanswered map[raft.ServerID]time.Time
+	missing    []raft.ServerID
 }
 
 // Look is called after each change of leader or suspicion, and several times a second.
 func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held Office) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	var events []event.Event
+	j.term = h.Term
 	leader := raft.ServerID(h.Leader)
-	same := leader != "" && leader == j.tenure.leader && h.Term == j.tenure.term
-	if !same && j.outage == nil {
-		j.notice(now, h, held)
+	if leader != "" && leader == j.tenure.leader && h.Term == j.tenure.term {
+		j.resume(now, h)
+	} else {
+		j.explain(now, h, held)
 	}
-	j.looked, j.term = now, h.Term
-	if !same {
-		j.review(h)
+	j.looked = now
+}
+
+// explain handles a look at which the server has no leader, or a new one.
+func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
+	stall := span{h.Slept, h.Woke}
+	led := j.tenure.leader == j.conf.LocalID
+	if j.outage == nil {
+		j.begin(now, stall)
+		if led {
+			j.outage.verdict = j.whyDeposed(h, held)
+		}
+		if j.outage.cause == event.Quorum {
+			j.outage.missing = held.Silent
+		}
+	}
+	o := j.outage
+	if !led && j.tenure.leader != "" { // anew at each look, since some evidence comes late
+		o.verdict = j.whyLost(h)
+	}
+	if stall.began.After(o.noticed) {
+		o.stalled = max(o.stalled, stall.length())
+	}
+	if now.Sub(j.looked) > gapOfAStall {
+		clear(o.unanswered) // the answers may wait in its own sockets
 	}
 
-	switch {
-	case same:
-		events = j.resume(now, h)
+	due := now.Sub(o.noticed) >= lasting || o.missing != nil
+	switch leader := raft.ServerID(h.Leader); {
 	case leader != "":
-		events = append(j.settle(), j.describe(event.LeaderElected, h.Since, leader))
-		j.tenure = tenure{leader, h.Term, h.Since}
-		j.end()
-	case j.outage.announced == "" && j.outage.cause != event.Start && (now.Sub(j.outage.noticed) >= lasting || j.outage.missing != nil):
-		events = j.announce(now)
-	}
-	for _, e := range events {
-		j.add(e)
-	}
-}
-
-func (j *Journal) notice(now time.Time, h heartbeat.Hindsight, held Office) {
-	j.outage = &outage{noticed: now, stall: span{h.Slept, h.Woke}}
-	if j.tenure.leader != j.conf.LocalID {
-		return
-	}
-	// With the plugin off, a leader's layer has no timer by which to notice a stall.
-	if gap := (span{j.looked, now}); gap.length() > gapOfAStall && h.Woke.Before(j.looked) {
-		j.outage.stall = gap
-	}
-	if j.outage.verdict = j.whyDeposed(h, held); j.outage.cause == event.Quorum {
-		j.outage.missing = held.Silent
-	}
-}
-
-// review weighs the evidence anew, since some comes late.
-func (j *Journal) review(h heartbeat.Hindsight) {
-	if j.tenure.leader != "" && j.tenure.leader != j.conf.LocalID {
-		j.outage.verdict = j.whyLost(h)
-	}
-	if later := (span{h.Slept, h.Woke}); later.began.After(j.outage.noticed) {
-		j.outage.stalled = max(j.outage.stalled, later.length())
+		j.add(j.describe(event.LeaderElected, h.Since, leader))
+		j.tenure, j.lapse, j.outage, j.back = tenure{leader, h.Term, h.Since}, h.Since, nil, nil
+	case due && !o.announced && o.cause != event.Start:
+		j.announce(now)
 	}
 }
 
 // resume handles a look at which the server has the leader that it had before.
-func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) (events []event.Event) {
-	l := h.Lapse
-	fresh := l.Suspected && !l.Began.Before(j.tenure.since) && !l.Began.Equal(j.lapse)
-	announced := j.outage != nil && j.outage.announced != ""
-	if fresh || announced {
+func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) {
+	lapse := h.Lapse
+	fresh := lapse.Suspected && lapse.Began.After(j.lapse)
+	if fresh {
 		if j.outage == nil { // the suspicion began and ended between two looks
-			j.outage = &outage{noticed: now, stall: span{h.Slept, h.Woke}}
+			j.begin(now, span{h.Slept, h.Woke})
 		}
-		ended := now
-		if fresh {
-			j.outage.verdict, ended = j.discount(verdict{cause: causeOf(l), since: l.Began}, false), l.Ended
-		}
-		back := j.describe(event.LeaderBack, ended, j.tenure.leader)
-		events, j.back, j.lapse = j.flush(), &back, l.Began
+		j.outage.verdict = j.discount(verdict{cause: causeOf(lapse), since: lapse.Began}, event.Unknown)
+		j.lapse = lapse.Began
 	}
-	if j.back != nil && (announced || now.Sub(j.back.Time) >= aftermath) {
-		events = append(events, j.flush()...)
-	}
-	if j.outage != nil {
-		j.end()
-	}
-	return events
-}
-
-func (j *Journal) end() {
-	j.outage = nil
-	j.voters.forgetCalls()
-}
-
-// settle returns the suspicion that has ended, unless the present outage has proved to be the same trouble.
-func (j *Journal) settle() []event.Event {
-	if j.back != nil && j.outage.since.Before(j.back.Time) {
+	switch {
+	case j.outage != nil && j.outage.announced:
+		j.add(j.describe(event.LeaderBack, now, j.tenure.leader))
+	case fresh && j.back == nil:
+		back := j.describe(event.LeaderBack, lapse.Ended, j.tenure.leader)
+		j.back = &back
+	case j.back != nil && now.Sub(j.back.Time) >= aftermath:
+		j.add(*j.back)
 		j.back = nil
 	}
-	return j.flush()
+	j.outage = nil
 }
 
-func (j *Journal) flush() (events []event.Event) {
-	if j.back != nil {
-		events, j.back = append(events, *j.back), nil
-	}
-	return events
+func (j *Journal) begin(now time.Time, stall span) {
+	j.outage = &outage{noticed: now, stall: stall, unanswered: map[raft.ServerID]time.Time{}}
 }
 
-func (j *Journal) announce(now time.Time) []event.Event {
-	if j.outage.announced = event.LeaderLost; j.outage.missing != nil {
-		j.outage.announced = event.QuorumLost
+func (j *Journal) announce(now time.Time) {
+	kind := event.LeaderLost
+	if j.outage.missing != nil {
+		kind = event.QuorumLost
 	}
-	return append(j.settle(), j.describe(j.outage.announced, now, ""))
+	j.outage.announced, j.back = true, nil
+	j.add(j.describe(kind, now, ""))
 }
 
 func (j *Journal) describe(kind event.Kind, at time.Time, leader raft.ServerID) event.Event {
-	u := j.outage
-	e := event.Event{Time: at, Term: j.term, Kind: kind, Cause: u.cause, Leader: leader, Previous: j.tenure.leader, Outage: max(at.Sub(u.since), 0)}
-	e.Stalled = min(u.stalled, e.Outage)
+	o := j.outage
+	e := event.Event{Time: at, Term: j.term, Kind: kind, Cause: o.cause, Leader: leader, Previous: j.tenure.leader, Outage: max(at.Sub(o.since), 0)}
+	e.Stalled = min(o.stalled, e.Outage)
 	// Whatever began it, an outage that a quorum could not end is one for want of a quorum.
-	if u.missing != nil && (u.cause != event.Start || kind == event.QuorumLost) {
-		e.Cause, e.Missing = event.Quorum, u.missing
+	firstLeader := kind == event.LeaderElected && o.cause == event.Start
+	if o.missing != nil && !firstLeader {
+		e.Cause, e.Missing = event.Quorum, o.missing
 	}
 	return e
 }
