@@ -18,13 +18,11 @@ import (
 const (
 	parcelKind = 4
 
-	questionSize, answerSize = 2, 22
-
 	askWrite = 1 << 0 // a leader should append an entry
 
 	saysLeads   = 1 << 0
-	saysBound   = 1 << 1
-	saysBacklog = 1 << 2
+	saysBound   = 1 << 1 // by a long promise, as after a restart
+	saysBacklog = 1 << 2 // entries wait for its state machine
 )
 
 // A build says what a server runs, and so how much its answer tells.
@@ -36,18 +34,23 @@ const (
 	earlier       // gives the same, and may owe a promise that it has assumed at its start
 )
 
+// A header is the part of an answer that every release gives, in the order of its bytes.
+type header struct {
+	Kind, Flags byte
+	Group       uint32 // a fingerprint of the voters that the server knows
+	Term, Last  uint64
+}
+
 // An answer is what one server says of itself.
 type answer struct {
-	build      build
-	term, last uint64
-	group      uint32 // a fingerprint of the voters that it knows
-	leads      bool
-	bound      bool // by a long promise, as after a restart
-	backlog    bool // entries wait for its state machine
-	queue      byte // how many batches of them, if it says
-	// confirmed is how far a leader knows each voter to have its log, by ID. It is nil if it does not say.
+	header
+	build build
+	queue byte // how many batches wait for its state machine, if it says
+	// confirmed is how far a leader knows each voter to have its log, by ID. It is empty if it does not say.
 	confirmed []uint64
 }
+
+func (a answer) says(bit byte) bool { return a.Flags&bit != 0 }
 
 func flag(bit byte, set bool) byte {
 	if set {
@@ -56,36 +59,25 @@ func flag(bit byte, set bool) byte {
 	return 0
 }
 
-func question(write bool) []byte { return []byte{parcelKind, flag(askWrite, write)} }
-
 // IsQuestion reports whether a parcel's content is for [Drainer.Serve].
-func IsQuestion(content []byte) bool { return len(content) >= questionSize && content[0] == parcelKind }
+func IsQuestion(content []byte) bool { return len(content) > 1 && content[0] == parcelKind }
 
 func (a answer) encode() []byte {
-	b := []byte{parcelKind, flag(saysLeads, a.leads) | flag(saysBound, a.bound) | flag(saysBacklog, a.backlog)}
-	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(b, a.group), a.term), a.last)
-	b = append(b, a.queue)
-	for _, index := range a.confirmed {
-		b = binary.BigEndian.AppendUint64(b, index)
-	}
+	a.Kind = parcelKind
+	b, _ := binary.Append(nil, binary.BigEndian, a.header) // fails only for a type of no fixed size
+	b, _ = binary.Append(append(b, a.queue), binary.BigEndian, a.confirmed)
 	return b
 }
 
 func decode(b []byte) (a answer, ok bool) {
-	if len(b) < answerSize || b[0] != parcelKind {
-		return a, false
-	}
-	a = answer{
-		leads: b[1]&saysLeads != 0, bound: b[1]&saysBound != 0, backlog: b[1]&saysBacklog != 0,
-		group: binary.BigEndian.Uint32(b[2:]), term: binary.BigEndian.Uint64(b[6:]), last: binary.BigEndian.Uint64(b[14:]),
-	}
-	if len(b) > answerSize {
-		a.queue = b[answerSize]
-		for b = b[answerSize+1:]; len(b) >= 8; b = b[8:] {
+	size, err := binary.Decode(b, binary.BigEndian, &a.header)
+	if err == nil && len(b) > size {
+		a.queue = b[size]
+		for b = b[size+1:]; len(b) >= 8; b = b[8:] {
 			a.confirmed = append(a.confirmed, binary.BigEndian.Uint64(b))
 		}
 	}
-	return a, true
+	return a, err == nil && a.Kind == parcelKind
 }
 
 // votersOf returns the voters' IDs in order.

@@ -6,14 +6,17 @@ import (
 	"testing"
 )
 
+const questionSize, answerSize = 2, 22
+
 func TestAnswerKeepsItsBytesAndIgnoresLaterAdditions(t *testing.T) {
-	a := answer{term: 7, last: 0x0102, group: 0xaabbccdd, leads: true, backlog: true, queue: 9, confirmed: []uint64{0, 0x0101}}
+	a := answer{header: header{Kind: parcelKind, Term: 7, Last: 0x0102, Group: 0xaabbccdd, Flags: saysLeads | saysBacklog}, queue: 9, confirmed: []uint64{0, 0x0101}}
 	const golden = "0405aabbccdd00000000000000070000000000000102" + "09" + "0000000000000000" + "0000000000000101"
 	b := a.encode()
 	if got := hex.EncodeToString(b); got != golden {
 		t.Errorf("got %s, want %s", got, golden)
 	}
 	b[1] |= 0x80
+	a.Flags |= 0x80
 	if got, ok := decode(append(b, 1, 2, 3)); !ok || !reflect.DeepEqual(got, a) {
 		t.Errorf("got %+v, %v; want %+v", got, ok, a)
 	}

@@ -21,13 +21,12 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
-// A voter is asked again after askEvery. While its calls fail the pause doubles, up to askAbsentEvery.
-const askEvery, askAbsentEvery = 20 * time.Millisecond, 160 * time.Millisecond
+// A voter is asked again after askEvery, or after askAbsentEvery if the call has failed.
+const askEvery, askAbsentEvery = 20 * time.Millisecond, 100 * time.Millisecond
 
 var errNewMembers = errors.New("the membership has changed")
 
@@ -71,31 +70,32 @@ func (d *Drainer) Serve(content []byte) []byte {
 	if r == nil || d.cfg.Work.Stopped() {
 		return answer{}.encode() // term 0 counts for nothing
 	}
-	own := d.view(r)
-	if own.leads && content[1]&askWrite != 0 {
+	own := d.own(r)
+	if own.says(saysLeads) && content[1]&askWrite != 0 {
 		d.write(r)
 	}
 	return own.encode()
 }
 
-func (d *Drainer) view(r *raftfacts.Raft) view {
-	_, leader := r.LeaderWithID()
-	voters, queue := votersOf(r.Servers()), r.Unapplied()
-	a := answer{
-		term: r.CurrentTerm(), last: r.LastIndex(), group: fingerprint(voters), leads: r.State() == raft.Leader,
-		bound: d.cfg.Layer.Status().Bound, backlog: queue > 0 || r.Progress().Replaying() > 0, queue: byte(queue),
-	}
-	if a.leads {
+// own returns this server's answer.
+func (d *Drainer) own(r *raftfacts.Raft) answer {
+	voters, queue, leads := votersOf(r.Servers()), r.Unapplied(), r.State() == raft.Leader
+	a := answer{queue: byte(queue), header: header{
+		Term: r.CurrentTerm(), Last: r.LastIndex(), Group: fingerprint(voters),
+		Flags: flag(saysLeads, leads) | flag(saysBound, d.cfg.Layer.Status().Bound) | flag(saysBacklog, queue > 0 || r.Progress().Replaying() > 0),
+	}}
+	if leads {
 		for _, id := range voters {
 			a.confirmed = append(a.confirmed, d.cfg.Confirmed(id))
 		}
 	}
-	return view{a, leader}
+	return a
 }
 
 // write has raft append an entry that no state machine sees.
 func (d *Drainer) write(r *raftfacts.Raft) {
-	if d.writing.CompareAndSwap(false, true) {
+	busy := d.writing.Swap(true)
+	if !busy {
 		d.cfg.Work.Go(func() {
 			defer d.writing.Store(false)
 			r.Barrier(d.cfg.Timeout()) // the logs show the outcome
@@ -107,7 +107,8 @@ func (d *Drainer) write(r *raftfacts.Raft) {
 // is caught up and free to vote. Its error says what is missing.
 func (d *Drainer) Drain(ctx context.Context) error {
 	for {
-		if err := d.callRoll(ctx, d.cfg.Raft()); !errors.Is(err, errNewMembers) {
+		err := d.callRoll(ctx, d.cfg.Raft())
+		if !errors.Is(err, errNewMembers) {
 			return err
 		}
 	}
@@ -115,8 +116,10 @@ func (d *Drainer) Drain(ctx context.Context) error {
 
 // callRoll is Drain for as long as the membership stays the same.
 func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
-	servers, timeout := r.Servers(), d.cfg.Timeout()
-	roll := newRoll(d.self(), servers, timeout, lease.Limit(timeout))
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	servers := r.Servers()
+	roll := newRoll(d.self(), servers, d.cfg.Timeout())
 	switch others := len(roll.voters); {
 	case len(servers) == 0:
 		return errors.New("this server knows no group")
@@ -126,16 +129,10 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 		return errors.New("a group of two voters needs both")
 	}
 
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	replies, writes := make(chan reply), make(map[raft.ServerID]*atomic.Bool)
+	news := make(chan voter)
 	for _, v := range roll.voters {
-		to, write := v.Server, new(atomic.Bool)
-		writes[to.ID] = write
-		d.cfg.Work.Go(func() { d.poll(ctx, to, write, replies) })
+		d.cfg.Work.Go(func() { d.poll(ctx, v, news) })
 	}
-	ticker := time.NewTicker(askEvery)
-	defer ticker.Stop()
 	missing := "the other voters have not been asked"
 	var transfer <-chan error // nil unless one is under way
 	for {
@@ -144,16 +141,19 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 			return fmt.Errorf("%s: %w", missing, ctx.Err())
 		case <-d.cfg.Work.Done():
 			return raft.ErrRaftShutdown
-		case re := <-replies:
-			roll.note(re, time.Now())
-		case <-ticker.C:
+		case v := <-news:
+			roll.voters[v.index] = v
+		case <-time.After(askEvery):
 		case err := <-transfer:
-			// Another try would refuse writes again, so that is for the caller to decide.
-			if transfer = nil; err != nil && !raftfacts.TransferNotBegun(err) && r.State() == raft.Leader {
-				return fmt.Errorf("the handover has failed: %w", err)
-			} else if err != nil {
-				roll.rest("another transfer of leadership is under way", time.Now())
+			transfer = nil
+			if err == nil {
+				break
 			}
+			// Another try would refuse writes again, so that is for the caller to decide.
+			if !raftfacts.TransferNotBegun(err) && r.State() == raft.Leader {
+				return fmt.Errorf("the handover has failed: %w", err)
+			}
+			roll.rest("another transfer of leadership is under way", time.Now())
 		}
 		if transfer != nil {
 			continue
@@ -161,16 +161,17 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 		if !slices.Equal(servers, r.Servers()) {
 			return errNewMembers
 		}
-		own := d.view(r)
+		own := d.own(r)
 		v := roll.step(own, time.Now())
-		switch missing = v.missing; {
-		case v.writer == d.self():
+		missing = v.missing
+		switch {
+		case v.writer.ID == d.self():
 			d.write(r)
-		case v.writer != "":
-			writes[v.writer].Store(true)
+		case v.writer.ID != "":
+			d.cfg.Work.Go(func() { _, _ = d.ask(v.writer, askWrite) }) // the logs show the outcome
 		case missing != "":
-		case own.leads:
-			to := heir(v.ready, d.line())
+		case own.says(saysLeads):
+			to := heir(v.ready, d.cfg.Layer.Heirs())
 			transfer, missing = d.cfg.HandOver(to), fmt.Sprintf("the handover to %s has not ended", to.ID)
 		default:
 			return nil
@@ -178,27 +179,18 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 	}
 }
 
-func (d *Drainer) line() (ids []raft.ServerID) {
-	for _, heir := range d.cfg.Layer.Heirs() {
-		ids = append(ids, raft.ServerID(heir.ID))
-	}
-	return ids
-}
-
 // poll asks one voter again and again, so that a slow voter holds up no other.
-func (d *Drainer) poll(ctx context.Context, to raft.Server, write *atomic.Bool, replies chan<- reply) {
-	for pause := askEvery; ctx.Err() == nil; {
-		began := time.Now()
-		a, err := d.ask(to, write.Swap(false))
-		re := reply{from: to.ID, answer: a, ok: err == nil, rtt: time.Since(began)}
-		if a.build == earlier {
-			re.run = d.runOf(to.ID)
-		}
-		if pause = min(2*pause, askAbsentEvery); re.ok {
-			pause = askEvery
+func (d *Drainer) poll(ctx context.Context, v voter, news chan<- voter) {
+	for ctx.Err() == nil {
+		began, pause := time.Now(), askEvery
+		a, err := d.ask(v.Server, 0)
+		if err == nil {
+			v.note(a, d.runOf(v.ID), began, time.Now())
+		} else {
+			v.heard, pause = time.Time{}, askAbsentEvery
 		}
 		select {
-		case replies <- re:
+		case news <- v:
 		case <-ctx.Done():
 		}
 		select {
@@ -208,6 +200,7 @@ func (d *Drainer) poll(ctx context.Context, to raft.Server, write *atomic.Bool, 
 	}
 }
 
+// runOf returns a number that changes when a peer restarts, as far as the heartbeat layer knows.
 func (d *Drainer) runOf(id raft.ServerID) uint64 {
 	for _, peer := range d.cfg.Layer.Status().Peers {
 		if peer.ID == string(id) {
@@ -218,9 +211,9 @@ func (d *Drainer) runOf(id raft.ServerID) uint64 {
 }
 
 // ask asks a voter's plugin, and failing that its raft.
-func (d *Drainer) ask(to raft.Server, write bool) (answer, error) {
+func (d *Drainer) ask(to raft.Server, flags byte) (answer, error) {
 	var receipt raft.AppendEntriesResponse
-	content, err := raftfacts.OpenReceipt(&receipt, d.cfg.Call(to, raftfacts.Parcel(d.self(), question(write)), &receipt))
+	content, err := raftfacts.OpenReceipt(&receipt, d.cfg.Call(to, raftfacts.Parcel(d.self(), []byte{parcelKind, flags}), &receipt))
 	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
 		return answer{}, err
 	}
@@ -234,7 +227,11 @@ func (d *Drainer) ask(to raft.Server, write bool) (answer, error) {
 			return answer{}, err
 		}
 		if len(resp.ID) > 0 {
-			return answer{build: build, term: resp.Term, last: resp.LastLog}, nil
+			// Such a server does not say whether it leads, so this server's raft must speak for it.
+			r := d.cfg.Raft()
+			_, leader := r.LeaderWithID()
+			leads := leader == to.ID && resp.Term == r.CurrentTerm()
+			return answer{build: build, header: header{Flags: flag(saysLeads, leads), Term: resp.Term, Last: resp.LastLog}}, nil
 		}
 	}
 	return answer{}, errors.New("the answer names no server")
