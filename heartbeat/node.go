@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -120,14 +122,12 @@ func New(cfg Config) (*Node, error) {
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
 	n.life.closed = make(chan struct{})
-	n.socket.open(cfg.Conn)
-	n.clock.start(cfg.Conn)
+	n.socket.posted = make(chan struct{}, 1)
+	n.socket.udp, _ = cfg.Conn.(*net.UDPConn)
+	n.clock = clock{timer: time.NewTimer(0), kicked: make(chan struct{}, 1), cpu: sched.Of(cfg.Conn)}
 	n.life.outsiders.Go(n.writeLoop)
 	n.life.workers.Go(n.readLoop)
 	n.life.workers.Go(n.timerLoop)
-	if n.clock.alarm != nil {
-		n.life.workers.Go(n.alarmLoop)
-	}
 	return n, nil
 }
 
