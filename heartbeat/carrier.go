@@ -23,7 +23,7 @@ func (n *Node) Deliver(datagram []byte) (answer []byte) {
 	r := new(reply)
 	n.receive(datagram, endpoint{carrier.Address, r})
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	r.taken = true
 	return r.datagram
 }
@@ -43,7 +43,7 @@ func (n *Node) way(l *link, now time.Time) endpoint {
 // for one. Brace reports whether that is news to any of them.
 func (n *Node) Brace(d time.Duration) bool {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	news := n.leading && !now.Before(n.lead.braced)
 	n.lead.braced = now.Add(d)
@@ -54,7 +54,7 @@ func (n *Node) Brace(d time.Duration) bool {
 // will queue behind it on the link itself. Meanwhile a failover takes half a second.
 func (n *Node) BraceAll(d time.Duration) bool {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	news := n.leading && !now.Before(n.lead.allBraced)
 	n.lead.allBraced = instant.Max(n.lead.allBraced, now.Add(d))
@@ -72,7 +72,7 @@ func (n *Node) SetPeerKey(id string, key []byte) error {
 		return configError("%v", err)
 	}
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if l, now := n.links[id], time.Now(); l != nil && key != nil {
 		n.retry(l, now)
 	}

@@ -38,7 +38,7 @@ func (n *Node) dispatch(m *wire.Message, from endpoint) {
 	before := n.presence(m.From, now)
 	beat, ack := n.admit(m, from, now)
 	back := before.change(n.presence(m.From, now))
-	n.unlock()
+	n.mu.Unlock()
 
 	if back.From != "" && n.cfg.OnReturn != nil {
 		n.cfg.OnReturn(back)

@@ -13,7 +13,7 @@ import (
 // by some other way than a heartbeat. It is ignored for a past term.
 func (n *Node) Heard(leader string, term uint64) {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if n.follows(leader, term, now) {
 		n.act(n.detector.Message(now), now)
 	}
@@ -24,7 +24,7 @@ func (n *Node) Heard(leader string, term uint64) {
 // started, it suspects the term if nobody has won that within a few round trips.
 func (n *Node) Advance(term uint64) {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.hostEntered(term, now)
 }
 
@@ -37,7 +37,7 @@ func (n *Node) Advance(term uint64) {
 // is known.
 func (n *Node) Follow(leader string, term uint64) {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	switch {
 	case leader == "" || term < n.term || term == n.term && (n.leading || n.leader != ""):
 	case leader == n.cfg.ID:
@@ -51,7 +51,7 @@ func (n *Node) Follow(leader string, term uint64) {
 // until the next heartbeat at least. A change of term or leader does so by itself.
 func (n *Node) Reset() {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.detector.Forget(time.Now())
 }
 
@@ -157,7 +157,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 // the heartbeat's own, the answer accepts it and carries a promise.
 func (n *Node) Answer(b Beat, term uint64) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	n.advance(term, now)
 	l := n.links[b.From]

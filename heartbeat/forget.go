@@ -7,7 +7,7 @@ import "github.com/raftdynatune/raft-dynatune/internal/wire"
 // keeps its own, but cannot pass them back. Later stalls are learned as before.
 func (n *Node) ForgetStalls() {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.detector.ForgetStalls(wire.Unique(), now)
 	for _, l := range n.members {
 		l.HelloBy(now)

@@ -75,6 +75,7 @@ func (g *group) start(i int) {
 	g.Cleanup(func() { _ = n.Close() })
 	g.must(n.SetPeers(g.peers))
 	g.nodes[i] = n
+	go watchInvariants(g.T, n)
 }
 
 // forge hands a node m as if its peer had just sent it.
@@ -91,6 +92,7 @@ func (g *group) forge(from, to int, m wire.Message) {
 func (g *group) wantBounds() {
 	g.Helper()
 	for _, n := range g.nodes {
+		checkInvariants(g.T, n)
 		n.mu.Lock()
 		now := time.Now()
 		if et := n.detector.Timeout(); et < 50*ms || et > 2*time.Second {

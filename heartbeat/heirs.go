@@ -7,7 +7,7 @@ import "time"
 // move up again, since two voters could then each believe that it is first.
 func (n *Node) SetFit(fit bool) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.standing.Unfit = !fit || n.standing.Unfit && n.detector.Suspected()
 }
 
@@ -15,7 +15,7 @@ func (n *Node) SetFit(fit bool) {
 // Without it, [Config.Rebalance] weighs only priorities and round trips.
 func (n *Node) NoteWrite(id string, took time.Duration) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if now := time.Now(); id == n.cfg.ID {
 		n.lead.writes.Add(took, now)
 	} else if l := n.links[id]; l != nil {
@@ -48,7 +48,7 @@ func (n *Node) Heirs() (heirs []Heir) {
 // goes last in line for a while, as after [Node.Resign], so leadership does not come straight back.
 func (n *Node) Yield() {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if n.leading {
 		n.standing.Failed(n.term, n.timeout, time.Now())
 	}

@@ -45,7 +45,7 @@ type follower struct {
 // term that is past, or that this node has resigned or followed in.
 func (n *Node) Lead(term uint64, payload []byte) bool {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if n.ownsBook() {
 		n.book.Lead(term)
 	}
@@ -73,7 +73,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 // leader their usual time-out to appear. It does nothing on a follower.
 func (n *Node) Resign(handover bool) {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.book.Resign()
 	if !n.leading {
 		return
@@ -91,7 +91,7 @@ func (n *Node) Resign(handover bool) {
 // just now. A hushed leader's followers are told once to wait for their configured time-out, and to report nothing.
 func (n *Node) Hush(hushed bool) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.hushed = hushed
 	if !n.leading {
 		return
@@ -105,7 +105,7 @@ func (n *Node) Hush(hushed bool) {
 // Ping sends the peer a heartbeat now, besides the paced ones.
 func (n *Node) Ping(id string) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if l := n.links[id]; n.leading && l != nil && l.member {
 		n.postBeat(l, time.Now())
 	}

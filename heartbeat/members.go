@@ -58,7 +58,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		peers = nil
 	}
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	former := n.members
 	for _, l := range former {

@@ -185,7 +185,7 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 		return
 	}
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if n.ownsBook() {
 		n.book.SetTimeout(timeout)
 	}
@@ -197,7 +197,7 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 // SetMode changes the mode, and starts tuning afresh.
 func (n *Node) SetMode(mode Mode) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if mode == n.mode || n.closing {
 		return
 	}

@@ -67,7 +67,7 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 			defer conn.Close()
 		}
 		now := n.lock()
-		defer n.unlock()
+		defer n.mu.Unlock()
 		if n.probes--; err != nil && !refused(err) {
 			return
 		}

@@ -38,7 +38,7 @@ func (n *Node) publish() { n.leadsActively.Store(n.leading && n.mode == Active) 
 // promises do not hold up a transfer of leadership. Call it before the transfer.
 func (n *Node) Waive() {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	n.book.Waive()
 	if !n.leading {
 		return
@@ -68,7 +68,7 @@ type Vote struct {
 // lost says that this node has itself given up on the leader.
 func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term uint64), err error) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if v.Transfer {
 		n.noteTransfer(v.Term)
 	}
@@ -92,7 +92,7 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 // endVote puts the candidate on trial.
 func (n *Node) endVote(v Vote, term uint64) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	n.book.EndVote(term)
 	n.hostEntered(term, now)
@@ -111,7 +111,7 @@ func (n *Node) endVote(v Vote, term uint64) {
 // of a term that it stands for. Votes may be asked for meanwhile.
 func (n *Node) AwaitElection(ctx context.Context, term uint64, transfer bool) error {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if transfer {
 		n.noteTransfer(term)
 	}
@@ -163,7 +163,7 @@ func (n *Node) AssumePromiseFor(d time.Duration) { n.book.Assume(time.Now(), d) 
 // configured time-out. A restart forgets the excess.
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
 	n.mu.Lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	now := time.Now()
 	advised := n.advise(leader, term, false, now)
 	if n.mayBeFar(now) {

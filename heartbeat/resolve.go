@@ -140,7 +140,7 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		}
 
 		n.mu.Lock()
-		defer n.unlock()
+		defer n.mu.Unlock()
 		k.running = false
 		n.kick()
 		if l.Addr != sought.Addr || n.links[l.ID] != l {

@@ -15,7 +15,7 @@ import (
 // knows no leader reports that, as it would a leader's failure.
 func (n *Node) Start(term uint64, early bool) {
 	now := n.lock()
-	defer n.unlock()
+	defer n.mu.Unlock()
 	if n.ownsBook() {
 		n.book.Start(term)
 	}

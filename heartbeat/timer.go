@@ -33,14 +33,6 @@ func (n *Node) lock() time.Time {
 	return now
 }
 
-// unlock ends an event.
-func (n *Node) unlock() {
-	if sched.Simulated(n.clock.cpu) {
-		n.assertInvariants()
-	}
-	n.mu.Unlock()
-}
-
 // wakeBy makes sure that the timer loop runs by the given time.
 func (n *Node) wakeBy(t time.Time) {
 	if c := &n.clock; t.Before(c.wakeAt) {
@@ -87,7 +79,7 @@ func (n *Node) timerLoop() {
 		c.cpu.AwaitSimulatedCPU()
 		c.wakeAt = n.tick(n.lock())
 		c.timer.Reset(time.Until(c.wakeAt))
-		n.unlock()
+		n.mu.Unlock()
 	}
 }
 

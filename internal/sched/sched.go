@@ -20,8 +20,6 @@ func Of(conn net.PacketConn) CPU {
 	return realCPU{}
 }
 
-// Simulated reports whether a CPU is the simulator's.
-func Simulated(cpu CPU) bool { return cpu != CPU(realCPU{}) }
 
 type realCPU struct{}
 

@@ -1,13 +1,28 @@
 package heartbeat
 
 import (
-	"fmt"
+	"testing"
+	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 )
 
-// assertInvariants panics if the node's parts disagree. It runs after each event, in simulations only.
-func (n *Node) assertInvariants() {
+// watchInvariants checks a node every few milliseconds, until it is closed.
+func watchInvariants(t *testing.T, n *Node) {
+	for !t.Failed() {
+		select {
+		case <-n.life.ctx.Done():
+			return
+		case <-time.After(3 * ms):
+			checkInvariants(t, n)
+		}
+	}
+}
+
+// checkInvariants fails the test if the node's parts disagree.
+func checkInvariants(t *testing.T, n *Node) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
 	watched := n.detector.Watched()
 	_, reporting := n.reporter.Next()
 	for _, invariant := range [...]struct {
@@ -23,7 +38,7 @@ func (n *Node) assertInvariants() {
 		{len(n.members) <= MaxPeers && len(n.links) <= 2*MaxPeers && n.probes <= maxProbes, "members, guests and probes are bounded"},
 	} {
 		if !invariant.holds {
-			panic(fmt.Sprintf("heartbeat: in term %d, %s breaks the invariant that %s", n.term, n.cfg.ID, invariant.says))
+			t.Errorf("in term %d, %s breaks the invariant that %s", n.term, n.cfg.ID, invariant.says)
 		}
 	}
 }
