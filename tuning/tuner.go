@@ -33,7 +33,7 @@ type Params struct {
 }
 
 // A Tuner tunes one path. It is not safe for concurrent use. None of its
-// methods allocates, and all take constant time for samples that come in order.
+// methods allocates, and each takes at most two passes over the samples.
 type Tuner struct {
 	cfg      Config
 	timeout  time.Duration
@@ -52,22 +52,24 @@ func New(cfg Config, timeout time.Duration) (*Tuner, error) {
 	if err := cfg.validate(timeout); err != nil {
 		return nil, err
 	}
-	t := &Tuner{cfg: cfg.withDefaults(), timeout: timeout}
-	t.rtts.buf = make([]uint64, t.cfg.MaxSamples)
-	t.ids.buf = make([]uint64, t.cfg.MaxSamples)
-	return t, nil
+	cfg = cfg.withDefaults()
+	return &Tuner{cfg: cfg, timeout: timeout, rtts: make(rttWindow, 0, cfg.MaxSamples), ids: make(idWindow, 0, cfg.MaxSamples)}, nil
 }
 
 // SetTimeout changes the configured time-out. It must be positive.
 func (t *Tuner) SetTimeout(timeout time.Duration) { t.timeout = timeout }
 
 // AddRTT records a round-trip time, clamped to between zero and a minute.
-func (t *Tuner) AddRTT(rtt time.Duration) { t.rtts.add(min(max(rtt, 0), maxRTT)) }
+func (t *Tuner) AddRTT(rtt time.Duration) { t.rtts = t.rtts.with(min(max(rtt, 0), maxRTT)) }
 
 // AddID records the arrival of a heartbeat. The leader numbers them
 // consecutively; they may arrive in any order. AddID returns false for a
 // duplicate, and for an ID too old to count.
-func (t *Tuner) AddID(id uint64) bool { return t.ids.add(id) }
+func (t *Tuner) AddID(id uint64) bool {
+	ids, kept := t.ids.with(id)
+	t.ids = ids
+	return kept
+}
 
 // AddLateness records that a live leader was heard late, by more than the
 // expected loss explains. Et then covers a multiple of the lateness for five minutes,
@@ -95,7 +97,8 @@ func (t *Tuner) Detour(on bool) {
 // so that it is tuned at once. Loss is taken to be as high as that many samples could
 // hide. Prime does nothing with fewer than MinSamples, or under [Paper] and [Fixed].
 func (t *Tuner) Prime(rtts []time.Duration) {
-	if t.primed = t.cfg.guarded() && len(rtts) >= t.cfg.MinSamples; t.primed {
+	t.primed = t.cfg.guarded() && len(rtts) >= t.cfg.MinSamples
+	if t.primed {
 		for _, rtt := range rtts {
 			t.AddRTT(rtt)
 		}
@@ -118,8 +121,7 @@ func (t *Tuner) FirstInterval(rtt time.Duration) (time.Duration, bool) {
 // Reset discards the samples and so restores the configured values. Call it
 // when the leader changes and when standing for election.
 func (t *Tuner) Reset() {
-	t.rtts.reset()
-	t.ids.n, t.primed = 0, false
+	t.rtts, t.ids, t.primed = t.rtts[:0], t.ids[:0], false
 	t.lateness.commit()
 }
 
@@ -130,7 +132,8 @@ func (t *Tuner) Params(now time.Time) Params {
 	var span float64
 	p.Loss, span = t.ids.loss()
 	t.lateness.advance(now, t.rtts.lately())
-	if t.cfg.rule == fixed || !t.primed && min(t.rtts.n, t.ids.n) < t.cfg.MinSamples {
+	measured := t.primed || min(len(t.rtts), len(t.ids)) >= t.cfg.MinSamples
+	if t.cfg.rule == fixed || !measured {
 		return p
 	}
 
