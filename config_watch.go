@@ -6,6 +6,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
+
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
@@ -23,14 +26,14 @@ type Watcher struct {
 	// succession says that raft's timer is only a backstop, and preVote that it
 	// cannot raise the term by itself.
 	succession, preVote bool
-	layer               interface{ SetTimeout(time.Duration) }
+	guard               *guard.Guard
+	office              *office.Office
 	drainer             *drain.Drainer
 	log                 hclog.Logger
 	reader              *reads.Reader
 
-	warned   bool // of rare heartbeats; the control loop's alone
-	reloads  atomic.Uint64
-	restores atomic.Int64 // calls of Restore under way
+	warned  bool // of rare heartbeats; the control loop's alone
+	reloads atomic.Uint64
 
 	mu         sync.Mutex    // held across reloads, which never block
 	configured timeouts.Pair // the host's
@@ -44,21 +47,20 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	switch {
 	case r == nil || t == nil:
 		return nil, configError("Watch was given nil; pass the results of raft.NewRaft and NewTransport")
-	case !t.inbox.Consumed():
+	case !t.guard.Consumed():
 		return nil, configError("raft does not use this Transport; pass it, not the inner one, to raft.NewRaft")
 	}
 	conf := t.cfg.Raft
 	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
 		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
-		layer: t.layer, drainer: t.drainer, log: t.log, reader: t.reader,
+		guard: t.guard, office: t.office, drainer: t.drainer, log: t.log, reader: t.reader,
 	}
 	w.applied = timeouts.Of(r.ReloadableConfig())
 	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)
 	if err := t.attach(w); err != nil {
 		return nil, err
 	}
-	t.layer.SetTimeout(w.timeouts().Heartbeat)
 	return w, nil
 }
 
@@ -95,17 +97,9 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 // main loop is busy for the whole of a restore, which from outside looks the
 // same as a hung disk.
 func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout time.Duration) error {
-	w.restores.Add(1)
-	defer w.restores.Add(-1)
+	w.office.Restores.Add(1)
+	defer w.office.Restores.Add(-1)
 	return w.raft.Restore(meta, reader, timeout)
-}
-
-func (w *Watcher) restoring() bool { return w.restores.Load() > 0 }
-
-func (w *Watcher) timeouts() timeouts.Pair {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.configured
 }
 
 // notice adopts time-outs that the host has set directly. The lock is held.
@@ -118,7 +112,7 @@ func (w *Watcher) notice(rc raft.ReloadableConfig) {
 
 func (w *Watcher) configure(next timeouts.Pair) {
 	w.configured = next
-	w.layer.SetTimeout(next.Heartbeat)
+	w.guard.SetTimeouts(next)
 }
 
 // stale reports whether raft's time-outs were tuned for another leader.
@@ -140,13 +134,13 @@ func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 	}
 	leads := w.raft.State() == raft.Leader && on
 	if leads {
-		want = timeouts.ForLeader(w.timeouts().Heartbeat, w.conf)
+		want = timeouts.ForLeader(w.guard.View().Timeouts.Heartbeat, w.conf)
 	}
 	if leads && want > 0 && !w.warned {
 		w.warned = true
 		w.log.Warn("an idle leader would lose its lease between two of raft's heartbeats, so they are sent more often; "+
 			"raise LeaderLeaseTimeout, or lower HeartbeatTimeout or CommitTimeout",
-			"LeaderLeaseTimeout", w.conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.timeouts().Heartbeat, "CommitTimeout", w.conf.CommitTimeout)
+			"LeaderLeaseTimeout", w.conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.guard.View().Timeouts.Heartbeat, "CommitTimeout", w.conf.CommitTimeout)
 	}
 	w.reload(status.Term, want, leads)
 }

@@ -11,9 +11,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/backstop"
-	"github.com/raftdynatune/raft-dynatune/internal/leader"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // choreInterval paces what raft does not announce: a change of membership on a
@@ -21,18 +20,14 @@ import (
 // A server with no configuration looks more often, since a bootstrap waits for that.
 const choreInterval, bootstrapInterval = 200 * time.Millisecond, 50 * time.Millisecond
 
-// state is all of a Transport that changes. Only this file changes it.
+// state decides which mode is in force. Only this file changes it.
 type state struct {
-	watcher *Watcher        // nil until Watch
-	raft    *raftfacts.Raft // likewise
-	reign   *leader.Reign   // the latest term that this node has led
-	steward *leader.Steward // of that reign
-	servers []raft.Server
-	wanted  Mode  // by the operator
-	mode    Mode  // in force
-	unfit   error // why this group is beyond the plugin's limits, if it is
-	alien   error // how raft differs from what the plugin relies on, if it does
-	blamed  error // why the backstop keeps the plugin off, if it does
+	watcher *Watcher // nil until Watch
+	wanted  Mode     // by the operator
+	mode    Mode     // in force
+	unfit   error    // why this group is beyond the plugin's limits, if it is
+	alien   error    // how raft differs from what the plugin relies on, if it does
+	blamed  error    // why the backstop keeps the plugin off, if it does
 }
 
 func (t *Transport) current() state {
@@ -47,173 +42,110 @@ func (t *Transport) SetMode(mode Mode) error {
 	if err := mode.validate(); err != nil {
 		return err
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.state.wanted = mode
-	t.applyMode()
+	t.change(func(s *state) { s.wanted = mode })
 	return nil
 }
 
 // impossible returns why the plugin cannot run, if it cannot.
 func (t *Transport) impossible(s state) error { return cmp.Or(t.unsent, s.unfit, s.alien, s.blamed) }
 
-// applyMode puts the wanted mode in force, if it can be. The lock is held.
-func (t *Transport) applyMode() {
+// change edits the state, and puts the wanted mode in force if it can be.
+func (t *Transport) change(edit func(*state)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	s := &t.state
+	edit(s)
 	mode := s.wanted
 	if s.watcher == nil || t.impossible(*s) != nil {
 		mode = ModeOff
 	}
-	if mode == s.mode {
-		return
+	if mode != s.mode {
+		s.mode = mode
+		t.guard.SetOn(mode == ModeOn)
+		t.layer.SetMode(modes[mode].layer)
+		t.link.Shut.Store(mode == ModeOff)
 	}
-	if mode == ModeOn {
-		// The leader has counted this node's answers so far on the strength of raft's loyalty.
-		t.layer.AssumePromise()
-		t.layer.AssumePromiseFor(s.raft.ReloadableConfig().HeartbeatTimeout - time.Since(s.raft.LastContact()))
-		if s.reign != nil {
-			s.reign.Guard()
-		}
-	}
-	s.mode = mode
-	t.layer.SetMode(modes[mode].layer)
-	wake.Poke(t.changed)
 }
 
 // attach starts the plugin's work for w's raft.
-func (t *Transport) attach(w *Watcher) error {
-	t.mu.Lock()
-	switch {
-	case t.state.watcher != nil:
-		t.mu.Unlock()
-		return configError("this Transport is watched already; call Watch once")
-	case t.work.Stopped():
-		t.mu.Unlock()
-		return raftfacts.ErrClosed
+func (t *Transport) attach(w *Watcher) (err error) {
+	t.change(func(s *state) {
+		switch {
+		case s.watcher != nil:
+			err = configError("this Transport is watched already; call Watch once")
+		case t.work.Stopped():
+			err = guard.ErrClosed
+		default:
+			s.watcher = w
+			t.guard.SetTimeouts(w.configured)
+			t.guard.Attach(raftfacts.NewRaft(w.raft, t.falsify))
+		}
+	})
+	if err != nil {
+		return err
 	}
-	t.state.watcher, t.state.raft = w, raftfacts.NewRaft(w.raft, t.falsify)
-	t.inbox.Attach(t.state.raft)
-	t.reader.Attach(t.state.raft)
-	t.applyMode()
-	t.mu.Unlock()
 
 	// Raft calls a filter in the very step that changes its state, before it
 	// acts in the new one. A channel would tell us too late, or drop the news. The observer
 	// stays for good: removing it would wait for the host's filters, which may be waiting in Close.
-	observer := raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+	w.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		switch state := o.Data.(type) {
 		case raft.RaftState:
 			if state == raft.Shutdown {
-				t.stop()
+				t.guard.Stop()
 			}
-			t.syncRole()
+			t.guard.Sync()
+			if state == raft.Candidate {
+				t.layer.Reset()
+			}
 		case raft.PeerObservation:
-			t.syncServers()
+			t.guard.SyncServers()
 		case raft.LeaderObservation:
 			t.reader.LeaderChanged()
 		}
 		return false
-	})
-	w.raft.RegisterObserver(observer)
+	}))
 	t.syncServers()
 	if w.raft.State() == raft.Shutdown {
-		t.stop()
+		t.guard.Stop()
 	}
 	t.work.Go(t.report)
 	if !t.work.Go(func() { t.control(w) }) {
-		return raftfacts.ErrClosed
+		return guard.ErrClosed
 	}
 	return nil
 }
 
-// stop ends the plugin's work without waiting for it.
-func (t *Transport) stop() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if g := t.state.reign; g != nil {
-		g.End(raftfacts.ErrClosed, true)
-	}
-	t.work.Stop()
-}
-
-// syncRole begins or ends a reign, to match raft's state. It runs on raft's main
-// loop, on the control loop, or inside the host's call of Shutdown.
-func (t *Transport) syncRole() {
-	t.syncServers()
-	r := t.current().raft
-	var header raft.RPCHeader
-	leads := r.State() == raft.Leader
-	if leads {
-		header = t.leaderHeader()
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	defer wake.Poke(t.changed)
-	g, term, role := t.state.reign, r.CurrentTerm(), r.State()
-	if g != nil && (role != raft.Leader || g.Term() != term) {
-		g.End(nil, role == raft.Follower && !t.inbox.Electing())
-	}
-	if role == raft.Candidate {
-		t.layer.Reset()
-	}
-	if leads && role == raft.Leader && term == r.CurrentTerm() && (g == nil || g.Term() != term) && !t.work.Stopped() {
-		t.state.reign = t.beginReign(term, header)
-		t.publish()
-	}
-}
-
-// syncServers adopts raft's latest membership.
+// syncServers adopts raft's latest membership, and keeps the plugin off while that is beyond its limits.
 func (t *Transport) syncServers() {
-	if s := t.current(); !t.moved.Swap(false) && slices.Equal(s.servers, s.raft.Servers()) {
+	t.guard.SyncServers()
+	unfit := t.link.Unfit()
+	if (unfit == nil) == (t.current().unfit == nil) {
 		return
 	}
-	t.mu.Lock()
-	s := &t.state
-	s.servers = s.raft.Servers() // again under the lock, so that an older list never replaces a newer
-	t.calls.SetMembers(s.servers)
-	peers := make([]heartbeat.Peer, len(s.servers))
-	for i, server := range s.servers {
-		peers[i] = heartbeat.Peer{ID: string(server.ID), Addr: string(t.calls.Seat(server).Address), NonVoter: server.Suffrage != raft.Voter}
-	}
-	err := t.layer.SetPeers(peers)
-	if err == nil {
-		t.courier.SetMembers(slices.DeleteFunc(peers, func(p heartbeat.Peer) bool { return p.ID == string(t.cfg.Raft.LocalID) }))
-	}
-	news := err != nil && s.unfit == nil
-	s.unfit = err
-	t.applyMode()
-	if s.reign != nil {
-		s.reign.SetServers(s.servers)
-	}
-	t.publish()
-	t.mu.Unlock()
-	if news {
-		t.log.Warn("running as stock raft, since the group is beyond the plugin's limits", "error", err)
+	t.change(func(s *state) { s.unfit = unfit })
+	if unfit != nil {
+		t.log.Warn("running as stock raft, since the group is beyond the plugin's limits", "error", unfit)
 	}
 }
 
 // standDown switches the plugin off for good, since raft is not as it assumes.
 func (t *Transport) standDown(reason error) {
-	t.mu.Lock()
-	news := t.state.alien == nil
-	t.state.alien = cmp.Or(t.state.alien, reason)
-	t.applyMode()
-	t.mu.Unlock()
-	if news {
+	if t.current().alien == nil {
+		t.change(func(s *state) { s.alien = reason })
 		t.log.Warn("running as stock raft", "reason", reason)
 	}
 }
 
 // meet sees to keys for the peers that this node exchanges datagrams with.
-func (t *Transport) meet(s state, status heartbeat.Status) {
-	self := t.cfg.Raft.LocalID
-	_, leader := s.raft.LeaderWithID()
-	voter, leads := raftfacts.HasVote(s.servers, self), s.raft.State() == raft.Leader
+func (t *Transport) meet(v *guard.View, status heartbeat.Status) {
+	_, leader := v.Raft.LeaderWithID()
+	voter, leads := raftfacts.HasVote(v.Servers, t.guard.ID()), v.Raft.State() == raft.Leader
 	// A follower that hears its leader on UDP takes a peer that falls silent to be down. A peer that UDP does not reach calls first.
 	settled := !leads && slices.ContainsFunc(status.Peers, func(p heartbeat.PeerStatus) bool { return p.ID == string(leader) && !p.Carried })
 	for _, peer := range status.Peers {
-		if s.mode != ModeOff && (leads || peer.ID == string(leader) || voter && !peer.NonVoter) {
-			t.courier.Meet(peer.ID, peer.Reachable, !settled || peer.Session == 0)
+		if leads || peer.ID == string(leader) || voter && !peer.NonVoter {
+			t.link.Meet(peer.ID, peer.Reachable, !settled || peer.Session == 0)
 		}
 	}
 }
@@ -235,9 +167,13 @@ func (t *Transport) warmTerm(s state, line heartbeat.Suspicion) uint64 {
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
 	defer w.untune()
-	t.syncRole()
-	t.current().raft.CheckStats()
-	t.start(t.current().raft)
+	t.guard.Sync()
+	t.guard.View().Raft.CheckStats()
+	t.guard.Recall()
+	if t.cfg.DisableEarlyElection {
+		t.office.Bar(time.Now().Add(t.cfg.Raft.HeartbeatTimeout))
+	}
+	t.layer.Start(w.raft.CurrentTerm(), !t.cfg.DisableEarlyElection && !t.cfg.DisableSuccession)
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
@@ -246,7 +182,7 @@ func (t *Transport) control(w *Watcher) {
 		case <-t.work.Done():
 			return
 		case <-timer.C:
-		case <-t.changed:
+		case <-t.guard.Changed:
 			chores = time.Time{}
 		case <-t.layer.Changed():
 		case reason := <-t.falsified:
@@ -255,29 +191,12 @@ func (t *Transport) control(w *Watcher) {
 		t.cpu.AwaitSimulatedResume()
 		t.syncServers()
 		t.layer.Advance(w.raft.CurrentTerm())
-		next := t.driver.Step()
+		next := t.office.Step()
 		t.noteLeader()
 
 		now, line := time.Now(), t.layer.Suspicion()
-		if t.driver.RivalStands() || w.stale(line.Term) || !now.Before(chores) {
-			s, status := t.current(), t.layer.Status()
-			if s.reign != nil {
-				s.reign.Claim()
-			}
-			if s.reign != nil && s.mode == ModeOn {
-				s.steward.Tend(now)
-			}
-			t.shareTolerance(s)
-			t.meet(s, status)
-			w.retune(status, s.mode == ModeOn, t.driver.RivalStands())
-			t.calls.Tend(status.Peers, t.warmTerm(s, line))
-			t.calls.Release(s.raft.Transferring(), w.timeouts().Election)
-			t.driver.Assess(t.calls.Reaches(status.Peers, line.Leader, line.Quorum), now)
-			t.tendBackstop(s, now)
-			t.journal.Count(now, status.Peers)
-			if chores = now.Add(choreInterval); len(s.servers) == 0 {
-				chores = now.Add(bootstrapInterval)
-			}
+		if t.office.RivalStands() || w.stale(line.Term) || !now.Before(chores) {
+			chores = t.doChores(line, now)
 		}
 		if next.IsZero() || next.After(chores) {
 			next = chores
@@ -286,20 +205,41 @@ func (t *Transport) control(w *Watcher) {
 	}
 }
 
+// doChores returns when it should run again.
+func (t *Transport) doChores(line heartbeat.Suspicion, now time.Time) time.Time {
+	s, v, status := t.current(), t.guard.View(), t.layer.Status()
+	if g := t.office.Reign(); g != nil {
+		g.Tend(now)
+	}
+	if s.mode != ModeOff {
+		t.meet(v, status)
+	}
+	s.watcher.retune(status, v.On, t.office.RivalStands())
+	t.link.Tend(status.Peers, t.warmTerm(s, line))
+	t.link.Release(v.Raft.Transferring(), v.Timeouts.Election)
+	t.office.Assess(t.link.Reaches(status.Peers, line.Leader, line.Quorum), now)
+	t.tendBackstop(s, v, now)
+	t.journal.Count(now, status.Peers)
+	if len(v.Servers) == 0 {
+		return now.Add(bootstrapInterval)
+	}
+	return now.Add(choreInterval)
+}
+
 var errBlamed = errors.New("the backstop has switched the plugin off, since a quorum answered and still nothing committed")
 
 // tendBackstop switches the plugin off while it may be why nothing commits, and on again after.
-func (t *Transport) tendBackstop(s state, now time.Time) {
+func (t *Transport) tendBackstop(s state, v *guard.View, now time.Time) {
 	if s.mode != ModeOn && s.blamed == nil {
 		return
 	}
-	_, leader := s.raft.LeaderWithID()
-	term := s.raft.CurrentTerm()
-	engaged := t.backstop.Step(now, backstop.View{
-		Self: t.cfg.Raft.LocalID, Servers: s.servers, Term: term, Led: leader != "",
-		Committed: s.raft.CommitIndex(), Timeout: s.watcher.timeouts().Election,
+	_, leader := v.Raft.LeaderWithID()
+	term := v.Raft.CurrentTerm()
+	engaged := t.office.Backstop.Step(now, backstop.View{
+		Self: t.cfg.Raft.LocalID, Servers: v.Servers, Term: term, Led: leader != "",
+		Committed: v.Raft.CommitIndex(), Timeout: v.Timeouts.Election,
 		// A leader's first act is to store an entry.
-		Able: func() bool { return t.loop.Idle() && (s.reign == nil || s.raft.LastLog().Term >= s.reign.Term()) },
+		Able: func() bool { return t.guard.Idle() && (v.Term == nil || v.Raft.LastLog().Term >= v.Term.Number()) },
 	})
 	if engaged == (s.blamed != nil) {
 		return
@@ -314,8 +254,5 @@ func (t *Transport) tendBackstop(s state, now time.Time) {
 		t.log.Info("a leader has been steady, so the plugin is no longer kept off", "leader", leader, "term", term)
 		t.journal.Record(term, Event{Kind: event.BackstopReleased})
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.state.blamed = blamed
-	t.applyMode()
+	t.change(func(s *state) { s.blamed = blamed })
 }

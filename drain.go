@@ -5,11 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/hashicorp/raft"
-
-	"github.com/raftdynatune/raft-dynatune/internal/drain"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // ErrNotDrained is wrapped by every error of [Watcher.Drain].
@@ -41,36 +36,4 @@ func (w *Watcher) Drain(ctx context.Context) error {
 		return fmt.Errorf("%w: %w", ErrNotDrained, err)
 	}
 	return nil
-}
-
-func (t *Transport) newDrainer() *drain.Drainer {
-	return drain.New(drain.Config{
-		Header: t.header(), Layer: t.layer, Work: t.work, Call: t.calls.Ask,
-		Raft:     func() *raftfacts.Raft { return t.current().raft },
-		Timeout:  func() time.Duration { return t.current().watcher.timeouts().Heartbeat },
-		HandOver: t.handOver,
-		Confirmed: func(id raft.ServerID) uint64 {
-			if g := t.current().reign; g != nil {
-				return g.Confirmed(id)
-			}
-			return 0
-		},
-	})
-}
-
-func (t *Transport) handOver(to raft.Server) <-chan error {
-	if steward := t.current().steward; steward != nil {
-		return steward.HandOver(to)
-	}
-	outcome := make(chan error, 1) // raft has won, and the reign has yet to begin
-	outcome <- raft.ErrNotLeader
-	return outcome
-}
-
-// serveParcel answers a roll call in every mode, and leaves other parcels to the courier.
-func (t *Transport) serveParcel(from string, content []byte) []byte {
-	if drain.IsQuestion(content) {
-		return t.drainer.Serve(content)
-	}
-	return t.courier.Serve(from, content)
 }

@@ -2,43 +2,57 @@ package dynatune
 
 import (
 	"context"
-	"slices"
-	"sync/atomic"
+	"errors"
+	"fmt"
 
 	"github.com/hashicorp/raft"
-
-	"github.com/raftdynatune/raft-dynatune/internal/leader"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
-// An office is what HasLease reads of the state, so that it takes no lock of the Transport's.
-type office struct {
-	reign   *leader.Reign
-	raft    *raftfacts.Raft
-	servers []raft.Server // those that the layer counts promises of
-	// compared is one more than raft's commit index when servers were last found to be raft's own.
-	compared atomic.Uint64
+// ErrCannotRead matches every error of [Watcher.ReadBarrier], each of which is a [*ReadError].
+var ErrCannotRead = errors.New("dynatune: this server cannot serve a linearizable read")
+
+// A ReadError says why a server cannot serve a read, and which server may.
+type ReadError struct {
+	// LeaderID and LeaderAddress are empty if the server knows no leader.
+	LeaderID      raft.ServerID
+	LeaderAddress raft.ServerAddress
+	// Err matches [raft.ErrNotLeader], [raft.ErrRaftShutdown] or a context's error.
+	Err error
 }
 
-// inForce reports whether the office's servers are raft's, as far as any other server can know.
-// Asking raft allocates, so that is done only while a change of membership is under way.
-func (o *office) inForce() bool {
-	if o.compared.Load() > o.reign.Reconfigured() {
-		return true
+func (e *ReadError) Error() string {
+	if e.LeaderID == "" {
+		return fmt.Sprintf("%v: %v", ErrCannotRead, e.Err)
 	}
-	committed := o.raft.CommitIndex()
-	if !slices.Equal(o.servers, o.raft.Servers()) {
-		return false
-	}
-	o.compared.Store(committed + 1)
-	return true
+	return fmt.Sprintf("%v: %v; the leader is %s at %s", ErrCannotRead, e.Err, e.LeaderID, e.LeaderAddress)
 }
 
-// publish follows each change of the reign or the servers. The lock is held.
-func (t *Transport) publish() {
-	if s := &t.state; s.reign != nil {
-		t.office.Store(&office{reign: s.reign, raft: s.raft, servers: s.servers})
+// Unwrap returns [ErrCannotRead] and the cause.
+func (e *ReadError) Unwrap() []error { return []error{ErrCannotRead, e.Err} }
+
+// TrackFSM returns fsm wrapped so that the plugin sees what it has applied. Pass the result to
+// [raft.NewRaft]. It is a [raft.BatchingFSM] or a [raft.ConfigurationStore] exactly if fsm is.
+//
+// [Watcher.ReadBarrier] works on a follower or non-voter if both that server and the leader do this.
+// The state machine must have made an entry's effect visible by the time that it returns from applying it.
+func (t *Transport) TrackFSM(fsm raft.FSM) raft.FSM { return t.reader.Track(fsm) }
+
+// ReadBarrier returns nil once a read of this server's state machine is linearizable. Call it
+// before each such read. It works in every [Mode].
+//
+// A leader that holds the lease and is up to date sends nothing and allocates nothing; the lease
+// relies on clocks as [Transport.HasLease] does. Any other leader first asks a quorum. A follower
+// or non-voter needs [Transport.TrackFSM], and asks the leader. Concurrent calls share that work.
+//
+// A call waits through a change of leader, but no longer than HeartbeatTimeout for a leader to be known. If ctx
+// has no deadline, the call ends after five times that. Its error is a [*ReadError], and matches [ErrCannotRead].
+func (w *Watcher) ReadBarrier(ctx context.Context) error {
+	err := w.reader.Barrier(ctx)
+	if err == nil {
+		return nil
 	}
+	addr, id := w.reader.Leader()
+	return &ReadError{LeaderID: id, LeaderAddress: addr, Err: err}
 }
 
 // HasLease reports whether this node is the leader and a quorum of voters has
@@ -47,10 +61,7 @@ func (t *Transport) publish() {
 // It relies on clocks whose rates differ by at most 1%. It is false without a
 // quorum that answers datagrams, for a moment as the membership changes, and for the rest of
 // a term once a leadership transfer has been tried; use [Transport.VerifyLeader] then.
-func (t *Transport) HasLease() bool {
-	o := t.office.Load()
-	return o != nil && !o.reign.Over() && o.inForce() && t.layer.HasLease(o.reign.Term())
-}
+func (t *Transport) HasLease() bool { return t.guard.HasLease() }
 
 // VerifyLeader returns nil once a quorum of voters has answered heartbeats that
 // were sent after the call, which proves without any clock that no other leader
@@ -64,19 +75,5 @@ func (t *Transport) VerifyLeader(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	g := t.leading()
-	if g == nil {
-		return raft.ErrNotLeader
-	}
-	return g.Verify(ctx)
-}
-
-// leading returns the reign in progress, up to date with the membership, or nil.
-func (t *Transport) leading() *leader.Reign {
-	g := t.current().reign
-	if g == nil || g.Over() {
-		return nil
-	}
-	t.syncServers()
-	return g
+	return t.guard.Verify(ctx)
 }

@@ -4,12 +4,14 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
@@ -113,7 +115,7 @@ type Counters struct {
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
 	layer := t.layer.Status()
-	s := t.status(t.current(), layer)
+	s := t.status(t.snapshot(), layer)
 	s.Ineffective, s.Events = t.cfg.ineffective(t.socketless, t.unsent), t.journal.Events()
 	return s
 }
@@ -123,7 +125,7 @@ func (t *Transport) Status() Status {
 // [Config.Metrics] is not affected.
 func (t *Transport) CollectMetrics(sink MetricSink) {
 	layer := t.layer.Status()
-	t.status(t.current(), layer).send(observe.NewMetrics(sink, t.cfg.Labels), layer)
+	t.status(t.snapshot(), layer).send(observe.NewMetrics(sink, t.cfg.Labels), layer)
 }
 
 func (s Status) send(m *observe.Metrics, layer heartbeat.Status) {
@@ -137,23 +139,34 @@ func (s Status) send(m *observe.Metrics, layer heartbeat.Status) {
 	m.Count("missed_events", s.Counters.MissedEvents)
 }
 
-// status must be given a state that was taken after the layer's status, so that there is a raft if there are peers.
-func (t *Transport) status(cur state, layer heartbeat.Status) Status {
+// A snapshot is what a status is made from.
+type snapshot struct {
+	state
+	*guard.View
+	reign *office.Reign
+}
+
+func (t *Transport) snapshot() snapshot {
+	return snapshot{t.current(), t.guard.View(), t.office.Reign()}
+}
+
+// status must be given a snapshot that was taken after the layer's status, so that there is a raft if there are peers.
+func (t *Transport) status(cur snapshot, layer heartbeat.Status) Status {
 	s := Status{
 		Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: []PeerStatus{},
 		Counters: Counters{
-			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.driver.Successions(),
-			Fallbacks: t.conditions.Fallbacks.Load(), Backstops: t.backstop.Uses(), Dropped: layer.Drops.Total(),
+			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.office.Successions(),
+			Fallbacks: t.conditions.Fallbacks.Load(), Backstops: t.office.Backstop.Uses(), Dropped: layer.Drops.Total(),
 			MissedEvents: t.journal.Missed(),
 		},
 	}
-	if cur.raft != nil {
-		s.State, s.Term = cur.raft.State(), cur.raft.CurrentTerm()
-		_, s.Leader = cur.raft.LeaderWithID()
+	if cur.watcher != nil {
+		s.State, s.Term = cur.Raft.State(), cur.Raft.CurrentTerm()
+		_, s.Leader = cur.Raft.LeaderWithID()
 		s.Counters.Reloads = cur.watcher.reloads.Load()
 	}
 	if s.reigns(cur) {
-		s.FailureTolerance, s.FailureToleranceKnown = cur.reign.FailureTolerance(cur.raft.Progress())
+		s.FailureTolerance, s.FailureToleranceKnown = cur.reign.FailureTolerance()
 	}
 	for _, peer := range layer.Peers {
 		p := PeerStatus{
@@ -161,16 +174,20 @@ func (t *Transport) status(cur state, layer heartbeat.Status) Status {
 			Tuned: peer.Params.Tuned && peer.Reachable, RTT: peer.Params.RTT, Deviation: peer.Params.Deviation,
 			Loss: peer.Params.Loss, K: peer.Params.K, Interval: peer.Params.Interval, Timeout: peer.Params.Timeout,
 		}
+		stream := s.stream(cur, p.ID)
 		switch {
 		case peer.Carried:
 			p.Path = PathCarrier
 		case peer.Reachable:
 			p.Path = PathUDP
-		case time.Since(s.stream(cur, p.ID).Heard) < cur.watcher.timeouts().Heartbeat:
+		case time.Since(stream.Heard) < cur.Timeouts.Heartbeat:
 			p.Path = PathInner
 		}
 		if s.reigns(cur) {
-			p.Lag, p.LagKnown = cur.reign.Lag(p.ID, cur.raft.Progress())
+			committed := cur.Raft.CommitIndex()
+			if p.LagKnown = stream.Known; p.LagKnown {
+				p.Lag = committed - min(committed, stream.Stored.Index)
+			}
 		} else if s.State == raft.Follower && p.ID == s.Leader {
 			p.LagKnown = p.Path != PathNone
 			if peer.Reachable && layer.Term == s.Term {
@@ -184,25 +201,25 @@ func (t *Transport) status(cur state, layer heartbeat.Status) Status {
 	return s
 }
 
-func (s Status) reigns(cur state) bool { return s.State == raft.Leader && cur.reign != nil }
+func (s Status) reigns(cur snapshot) bool { return s.State == raft.Leader && cur.reign != nil }
 
 // stream describes the inner transport to a peer. It is zero unless one of the two leads the other.
-func (s Status) stream(cur state, peer raft.ServerID) (stream leader.Stream) {
+func (s Status) stream(cur snapshot, peer raft.ServerID) (stream office.Stream) {
 	if s.reigns(cur) {
 		return cur.reign.Stream(peer)
 	}
 	if peer == s.Leader {
-		stream.Heard = cur.raft.LastContact()
+		stream.Heard = cur.Raft.LastContact()
 	}
 	return stream
 }
 
-func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status) string {
+func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) string {
 	follows := s.State != raft.Leader
-	switch impossible := t.impossible(cur); {
+	switch impossible := t.impossible(cur.state); {
 	case t.work.Stopped():
 		return "the node has shut down"
-	case cur.raft == nil:
+	case cur.watcher == nil:
 		return "Watch has not been called"
 	case impossible != nil:
 		return impossible.Error()
@@ -212,7 +229,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status) stri
 		return "Config.DisableSuccession is set"
 	case s.Leader == "":
 		return "there is no leader"
-	case follows && !raftfacts.HasVote(cur.servers, t.cfg.Raft.LocalID):
+	case follows && !raftfacts.HasVote(cur.Servers, t.cfg.Raft.LocalID):
 		return "this node is not a voter"
 	}
 
@@ -232,7 +249,7 @@ func (t *Transport) whyUnarmed(cur state, s Status, layer heartbeat.Status) stri
 			ready++
 		}
 	}
-	switch quorum := raftfacts.Voters(cur.servers)/2 + 1; {
+	switch quorum := raftfacts.Voters(cur.Servers)/2 + 1; {
 	case follows && layer.Passive:
 		return "the leader only observes"
 	case follows && !layer.Armed:
@@ -256,7 +273,7 @@ func (t *Transport) report() {
 			return
 		case <-ticks:
 		}
-		layer, cur := t.layer.Status(), t.current()
+		layer, cur := t.layer.Status(), t.snapshot()
 		s := t.status(cur, layer)
 		var links []observe.Link
 		for i, peer := range s.Peers {
@@ -278,7 +295,7 @@ func (t *Transport) report() {
 // noteLeader runs on the control loop, which each change of leader or suspicion wakes. The layer
 // follows the leader in every mode, and also while a hung disk keeps raft from doing so.
 func (t *Transport) noteLeader() {
-	hindsight, s, now := t.layer.Hindsight(), t.current(), time.Now()
+	hindsight, s, now := t.layer.Hindsight(), t.snapshot(), time.Now()
 	if t.work.Stopped() { // a leader's farewell at its shutdown is no outage of its own
 		return
 	}
@@ -286,20 +303,9 @@ func (t *Transport) noteLeader() {
 	if s.reign != nil {
 		support := s.reign.Support(now)
 		held = observe.Office{
-			Quorum: support.Quorum, Silent: support.Silent, Hung: support.Hung, Rebalanced: s.steward.Rebalanced(),
-			Resigned: support.Resigned || !raftfacts.HasVote(s.servers, t.cfg.Raft.LocalID),
+			Quorum: support.Quorum, Silent: support.Silent, Hung: support.Hung, Rebalanced: support.Rebalanced,
+			Resigned: support.Resigned || !raftfacts.HasVote(s.Servers, t.cfg.Raft.LocalID),
 		}
 	}
 	t.journal.Look(now, hindsight, held)
-}
-
-// shareTolerance has a leader's heartbeats tell the followers what only it can know.
-func (t *Transport) shareTolerance(s state) {
-	if s.reign == nil {
-		return
-	}
-	voters, known := s.reign.FailureTolerance(s.raft.Progress())
-	if known {
-		t.layer.SetFailureTolerance(voters)
-	}
 }

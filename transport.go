@@ -7,24 +7,21 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/link"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/backstop"
-	"github.com/raftdynatune/raft-dynatune/internal/calls"
-	"github.com/raftdynatune/raft-dynatune/internal/courier"
 	"github.com/raftdynatune/raft-dynatune/internal/drain"
-	"github.com/raftdynatune/raft-dynatune/internal/inbox"
-	"github.com/raftdynatune/raft-dynatune/internal/leader"
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
-	"github.com/raftdynatune/raft-dynatune/internal/succession"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
@@ -46,30 +43,23 @@ type Transport struct {
 
 	// The parts. None of them holds the Transport.
 	layer      *heartbeat.Node
-	loop       *raftfacts.MainLoop
-	inbox      *inbox.Inbox
-	courier    *courier.Courier
-	drainer    *drain.Drainer
+	guard      *guard.Guard
 	reader     *reads.Reader
-	driver     *succession.Driver
-	calls      *calls.Board
-	backstop   backstop.Backstop
-	pipelines  leader.Pipelines
+	link       *link.Link
+	office     *office.Office
+	drainer    *drain.Drainer
 	journal    *observe.Journal
 	conditions observe.Conditions
 
 	work      *work.Group // stops when raft shuts down or the transport closes
 	cpu       sched.CPU
-	changed   chan struct{} // wakes the control loop
-	moved     atomic.Bool   // a member has changed seats since the layer was last told
-	falsified chan error    // tells it of a fact about raft that has proved false
+	falsified chan error // tells the control loop of a fact about raft that has proved false
 	closeOnce sync.Once
 
 	// mu is taken before any other lock, and never held across a call that can
 	// reach raft's observers.
-	mu     sync.RWMutex
-	state  state
-	office atomic.Pointer[office]
+	mu    sync.RWMutex
+	state state
 }
 
 var (
@@ -91,7 +81,7 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	cfg.Raft, cfg.Labels = &conf, slices.Clone(cfg.Labels)
 	t := &Transport{
 		inner: inner, cfg: cfg, log: cfg.logger(), state: state{wanted: cfg.Mode, mode: ModeOff},
-		work: work.New(), changed: make(chan struct{}, 1), falsified: make(chan error, 1),
+		work: work.New(), falsified: make(chan error, 1),
 	}
 	conn, err := listen(&cfg, inner.LocalAddr())
 	if errors.Is(err, errNoAddress) {
@@ -109,14 +99,11 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	t.cfg.Keys = nil
 	if t.unsent != nil {
 		t.log.Info("running as stock raft", "reason", t.unsent)
-	} else if cfg.Mode == ModeOn {
-		t.layer.AssumePromise()
 	}
 
 	info, _ := debug.ReadBuildInfo()
 	warnOfUntestedRaft(t.log, info)
 
-	go t.inbox.Pump(inner.Consumer()) // Close may be called from there, by a filter of the host's
 	t.work.Go(func() {
 		// A node that raft removes shuts down without ever calling Close.
 		<-t.work.Done()
@@ -129,9 +116,9 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 // [raft.Raft.Shutdown] calls it; calling it earlier, later or again is safe.
 func (t *Transport) Close() (err error) {
 	t.closeOnce.Do(func() {
-		t.stop()
+		t.guard.Stop()
 		err = t.layer.Close()
-		t.courier.Close()
+		t.link.Close()
 		if inner, ok := t.inner.(raft.WithClose); ok {
 			err = errors.Join(err, inner.Close())
 		}
@@ -170,17 +157,10 @@ func IsPluginRequest(req *raft.AppendEntriesRequest) bool {
 func (t *Transport) Inner() raft.Transport { return t.inner }
 
 // Consumer implements [raft.Transport].
-func (t *Transport) Consumer() <-chan raft.RPC { return t.loop.Consumer() }
+func (t *Transport) Consumer() <-chan raft.RPC { return t.guard.Consumer() }
 
 // SetHeartbeatHandler implements [raft.Transport].
-func (t *Transport) SetHeartbeatHandler(handler func(raft.RPC)) {
-	t.inbox.SetFastPath(handler)
-	if handler == nil {
-		t.inner.SetHeartbeatHandler(nil)
-		return
-	}
-	t.inner.SetHeartbeatHandler(t.inbox.Route)
-}
+func (t *Transport) SetHeartbeatHandler(handler func(raft.RPC)) { t.guard.SetHeartbeatHandler(handler) }
 
 // LocalAddr implements [raft.Transport].
 func (t *Transport) LocalAddr() raft.ServerAddress { return t.inner.LocalAddr() }
@@ -192,60 +172,40 @@ func (t *Transport) EncodePeer(id raft.ServerID, addr raft.ServerAddress) []byte
 
 // DecodePeer implements [raft.Transport].
 func (t *Transport) DecodePeer(b []byte) raft.ServerAddress {
-	return t.inner.DecodePeer(raftfacts.PlainAddress(b))
+	return t.inner.DecodePeer(guard.PlainAddress(b))
 }
 
 // AppendEntries implements [raft.Transport].
 func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	t.cpu.AwaitSimulatedResume()
-	if g := t.reignOf(args.Term); g != nil {
-		return g.AppendEntries(id, target, args, resp)
-	}
-	return t.inner.AppendEntries(id, target, args, resp)
+	return t.guard.AppendEntries(id, target, args, resp)
 }
 
 // AppendEntriesPipeline implements [raft.Transport].
 func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
-	inner, err := t.calls.Pipeline(id, target)
-	if err != nil {
-		return nil, err
-	}
-	return t.pipelines.Wrap(id, inner), nil
+	return t.guard.AppendEntriesPipeline(id, target)
 }
 
 // InstallSnapshot implements [raft.Transport].
 func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	if g := t.reignOf(args.Term); g != nil {
-		return g.InstallSnapshot(id, target, args, resp, data)
-	}
-	return t.inner.InstallSnapshot(id, target, args, resp, data)
+	return t.guard.InstallSnapshot(id, target, args, resp, data)
 }
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.journal.Canvass(id, func() error { return t.driver.RequestVote(t.work.Context(), id, target, args, resp) })
+	return t.journal.Canvass(id, func() error { return t.guard.RequestVote(id, target, args, resp) })
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
 // pre-vote, it is granted unasked, so raft goes straight to the election as it
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	if inner, ok := t.inner.(raft.WithPreVote); ok {
-		return t.journal.Canvass(id, func() error { return t.calls.RequestPreVote(inner, id, target, args, resp) })
-	}
-	*resp = raft.RequestPreVoteResponse{Term: args.Term, Granted: true}
-	return nil
+	return t.journal.Canvass(id, func() error { return t.guard.RequestPreVote(id, target, args, resp) })
 }
 
 // TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.
 func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	s := t.current()
-	if s.reign == nil {
-		return t.inner.TimeoutNow(id, target, args, resp)
-	}
-	return s.reign.Transfer(id, func() error {
-		return t.calls.TimeoutNow(raft.Server{ID: id, Address: target}, args, resp, s.watcher.timeouts().Election)
-	})
+	return t.guard.TimeoutNow(id, target, args, resp)
 }
 
 // CloseStreams closes the inner transport's connections, as
@@ -253,7 +213,7 @@ func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args
 func (t *Transport) CloseStreams() {
 	if inner, ok := t.inner.(interface{ CloseStreams() }); ok {
 		inner.CloseStreams()
-		t.calls.StreamsClosed()
+		t.link.StreamsClosed()
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"reflect"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -15,7 +14,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/contract"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -137,10 +135,7 @@ func (s *server) start(t *testing.T) {
 // monitored puts the monitor of the contract between raft and the plugin.
 func (s *server) monitored(ended <-chan struct{}) *contract.Side {
 	side := &contract.Side{Transport: s.plugin, Monitor: s.monitor, ID: s.id, Done: ended, PreVote: true, On: func() bool { return true }}
-	// The hook is no part of the API, so it is reached by its name.
-	loop := (*raftfacts.MainLoop)(reflect.ValueOf(s.plugin).Elem().FieldByName("loop").UnsafePointer())
-	var witness raftfacts.Witness = side
-	loop.Witness.Store(&witness)
+	side.Enter(s.plugin)
 	return side
 }
 

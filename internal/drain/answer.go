@@ -16,7 +16,8 @@ import (
 // Only a leader gives confirmed, for each voter by ID. Not every release gives that or queue.
 // The kind is one that package courier does not use. Further flags and bytes are ignored.
 const (
-	parcelKind = 4
+	// ParcelKind is the first byte of a question.
+	ParcelKind = 4
 
 	askWrite = 1 << 0 // a leader should append an entry
 
@@ -59,11 +60,8 @@ func flag(bit byte, set bool) byte {
 	return 0
 }
 
-// IsQuestion reports whether a parcel's content is for [Drainer.Serve].
-func IsQuestion(content []byte) bool { return len(content) > 1 && content[0] == parcelKind }
-
 func (a answer) encode() []byte {
-	a.Kind = parcelKind
+	a.Kind = ParcelKind
 	b, _ := binary.Append(nil, binary.BigEndian, a.header) // fails only for a type of no fixed size
 	b, _ = binary.Append(append(b, a.queue), binary.BigEndian, a.confirmed)
 	return b
@@ -77,7 +75,7 @@ func decode(b []byte) (a answer, ok bool) {
 			a.confirmed = append(a.confirmed, binary.BigEndian.Uint64(b))
 		}
 	}
-	return a, err == nil && a.Kind == parcelKind
+	return a, err == nil && a.Kind == ParcelKind
 }
 
 // votersOf returns the voters' IDs in order.

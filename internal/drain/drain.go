@@ -18,11 +18,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
+
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
 // A voter is asked again after askEvery, or after askAbsentEvery if the call has failed.
@@ -30,51 +31,26 @@ const askEvery, askAbsentEvery = 20 * time.Millisecond, 100 * time.Millisecond
 
 var errNewMembers = errors.New("the membership has changed")
 
-// Layer is what a Drainer uses of [heartbeat.Node].
-type Layer interface {
-	Status() heartbeat.Status
-	Heirs() []heartbeat.Heir
-}
-
-// Config is what a Drainer needs.
-type Config struct {
-	// Header names this server, and its version of raft's protocol.
-	Header raft.RPCHeader
-	Layer  Layer
-	Work   *work.Group
-	// Raft returns nil until the plugin watches one. Timeout returns its configured HeartbeatTimeout.
-	Raft    func() *raftfacts.Raft
-	Timeout func() time.Duration
-	// Call makes a request of a member.
-	Call func(raft.Server, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
-	// Confirmed returns up to where a follower has told this leader that it has its log.
-	Confirmed func(raft.ServerID) uint64
-	// HandOver begins a transfer of leadership. The channel receives its outcome.
-	HandOver func(to raft.Server) <-chan error
-}
-
 // A Drainer is one server's end of the roll call.
 type Drainer struct {
-	cfg     Config
+	g       *guard.Guard
+	office  *office.Office
 	writing atomic.Bool // an entry waits for raft's main loop
 }
 
 // New returns a Drainer. It does nothing until it is called.
-func New(cfg Config) *Drainer { return &Drainer{cfg: cfg} }
+func New(g *guard.Guard, o *office.Office) *Drainer { return &Drainer{g: g, office: o} }
 
-func (d *Drainer) self() raft.ServerID { return raft.ServerID(d.cfg.Header.ID) }
-
-// Serve returns the receipt for a question. It does not block.
-func (d *Drainer) Serve(content []byte) []byte {
-	r := d.cfg.Raft()
-	if r == nil || d.cfg.Work.Stopped() {
-		return answer{}.encode() // term 0 counts for nothing
+// Serve is the [guard.Handler] for a question.
+func (d *Drainer) Serve(_ raft.ServerID, content []byte, reply func([]byte)) {
+	var own answer // its term of 0 counts for nothing
+	if r := d.g.View().Raft; r != nil && !d.g.Work.Stopped() {
+		own = d.own(r)
+		if own.says(saysLeads) && len(content) > 1 && content[1]&askWrite != 0 {
+			d.write(r)
+		}
 	}
-	own := d.own(r)
-	if own.says(saysLeads) && content[1]&askWrite != 0 {
-		d.write(r)
-	}
-	return own.encode()
+	reply(own.encode())
 }
 
 // own returns this server's answer.
@@ -82,11 +58,11 @@ func (d *Drainer) own(r *raftfacts.Raft) answer {
 	voters, queue, leads := votersOf(r.Servers()), r.Unapplied(), r.State() == raft.Leader
 	a := answer{queue: byte(queue), header: header{
 		Term: r.CurrentTerm(), Last: r.LastIndex(), Group: fingerprint(voters),
-		Flags: flag(saysLeads, leads) | flag(saysBound, d.cfg.Layer.Status().Bound) | flag(saysBacklog, queue > 0 || r.Progress().Replaying() > 0),
+		Flags: flag(saysLeads, leads) | flag(saysBound, d.g.Layer.Status().Bound) | flag(saysBacklog, queue > 0 || r.Progress().Replaying() > 0),
 	}}
-	if leads {
+	if reign := d.office.Reign(); leads && reign != nil {
 		for _, id := range voters {
-			a.confirmed = append(a.confirmed, d.cfg.Confirmed(id))
+			a.confirmed = append(a.confirmed, reign.Stream(id).Stored.Index)
 		}
 	}
 	return a
@@ -96,9 +72,9 @@ func (d *Drainer) own(r *raftfacts.Raft) answer {
 func (d *Drainer) write(r *raftfacts.Raft) {
 	busy := d.writing.Swap(true)
 	if !busy {
-		d.cfg.Work.Go(func() {
+		d.g.Work.Go(func() {
 			defer d.writing.Store(false)
-			r.Barrier(d.cfg.Timeout()) // the logs show the outcome
+			r.Barrier(d.g.View().Timeouts.Heartbeat) // the logs show the outcome
 		})
 	}
 }
@@ -107,7 +83,7 @@ func (d *Drainer) write(r *raftfacts.Raft) {
 // is caught up and free to vote. Its error says what is missing.
 func (d *Drainer) Drain(ctx context.Context) error {
 	for {
-		err := d.callRoll(ctx, d.cfg.Raft())
+		err := d.callRoll(ctx, d.g.View().Raft)
 		if !errors.Is(err, errNewMembers) {
 			return err
 		}
@@ -119,7 +95,7 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	servers := r.Servers()
-	roll := newRoll(d.self(), servers, d.cfg.Timeout())
+	roll := newRoll(d.g.ID(), servers, d.g.View().Timeouts.Heartbeat)
 	switch others := len(roll.voters); {
 	case len(servers) == 0:
 		return errors.New("this server knows no group")
@@ -131,7 +107,7 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 
 	news := make(chan voter)
 	for _, v := range roll.voters {
-		d.cfg.Work.Go(func() { d.poll(ctx, v, news) })
+		d.g.Work.Go(func() { d.poll(ctx, v, news) })
 	}
 	missing := "the other voters have not been asked"
 	var transfer <-chan error // nil unless one is under way
@@ -139,7 +115,7 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 		select {
 		case <-ctx.Done():
 			return fmt.Errorf("%s: %w", missing, ctx.Err())
-		case <-d.cfg.Work.Done():
+		case <-d.g.Work.Done():
 			return raft.ErrRaftShutdown
 		case v := <-news:
 			roll.voters[v.index] = v
@@ -165,14 +141,14 @@ func (d *Drainer) callRoll(ctx context.Context, r *raftfacts.Raft) error {
 		v := roll.step(own, time.Now())
 		missing = v.missing
 		switch {
-		case v.writer.ID == d.self():
+		case v.writer.ID == d.g.ID():
 			d.write(r)
 		case v.writer.ID != "":
-			d.cfg.Work.Go(func() { _, _ = d.ask(v.writer, askWrite) }) // the logs show the outcome
+			d.g.Work.Go(func() { _, _ = d.ask(v.writer, askWrite) }) // the logs show the outcome
 		case missing != "":
 		case own.says(saysLeads):
-			to := heir(v.ready, d.cfg.Layer.Heirs())
-			transfer, missing = d.cfg.HandOver(to), fmt.Sprintf("the handover to %s has not ended", to.ID)
+			to := heir(v.ready, d.g.Layer.Heirs())
+			transfer, missing = d.office.HandOver(to), fmt.Sprintf("the handover to %s has not ended", to.ID)
 		default:
 			return nil
 		}
@@ -202,7 +178,7 @@ func (d *Drainer) poll(ctx context.Context, v voter, news chan<- voter) {
 
 // runOf returns a number that changes when a peer restarts, as far as the heartbeat layer knows.
 func (d *Drainer) runOf(id raft.ServerID) uint64 {
-	for _, peer := range d.cfg.Layer.Status().Peers {
+	for _, peer := range d.g.Layer.Status().Peers {
 		if peer.ID == string(id) {
 			return peer.Session
 		}
@@ -212,8 +188,7 @@ func (d *Drainer) runOf(id raft.ServerID) uint64 {
 
 // ask asks a voter's plugin, and failing that its raft.
 func (d *Drainer) ask(to raft.Server, flags byte) (answer, error) {
-	var receipt raft.AppendEntriesResponse
-	content, err := raftfacts.OpenReceipt(&receipt, d.cfg.Call(to, raftfacts.Parcel(d.self(), []byte{parcelKind, flags}), &receipt))
+	content, err := d.g.Ask(guard.Question, to, []byte{ParcelKind, flags})
 	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
 		return answer{}, err
 	}
@@ -222,13 +197,13 @@ func (d *Drainer) ask(to raft.Server, flags byte) (answer, error) {
 	}
 	// An earlier release keeps an inquiry of term 0 from its raft, and answers without a name.
 	for term, build := range []build{stock, earlier} {
-		var resp raft.AppendEntriesResponse
-		if err := d.cfg.Call(to, raftfacts.Inquiry(d.cfg.Header.ProtocolVersion, uint64(term)), &resp); err != nil {
+		resp, err := d.g.Inquire(to, uint64(term))
+		if err != nil {
 			return answer{}, err
 		}
 		if len(resp.ID) > 0 {
 			// Such a server does not say whether it leads, so this server's raft must speak for it.
-			r := d.cfg.Raft()
+			r := d.g.View().Raft
 			_, leader := r.LeaderWithID()
 			leads := leader == to.ID && resp.Term == r.CurrentTerm()
 			return answer{build: build, header: header{Flags: flag(saysLeads, leads), Term: resp.Term, Last: resp.LastLog}}, nil

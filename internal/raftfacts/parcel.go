@@ -14,9 +14,6 @@ const parcelVersion raft.ProtocolVersion = -2
 // ErrNoPlugin says that the peer runs stock raft, or a release without parcels.
 var ErrNoPlugin = errors.New("the peer takes no parcels")
 
-// ErrNotSent says that a request of the plugin's own never left this node.
-var ErrNotSent = errors.New("dynatune: the peer has left too many calls unanswered")
-
 // Parcel returns a request that any raft refuses without effect or log line. It waits
 // behind whatever else waits for the peer's main loop.
 func Parcel(from raft.ServerID, content []byte) *raft.AppendEntriesRequest {
@@ -36,12 +33,12 @@ func Express(from raft.ServerID, addr raft.ServerAddress, content []byte) *raft.
 func IsParcel(req *raft.AppendEntriesRequest) bool { return req.ProtocolVersion == parcelVersion }
 
 // OpenParcel returns the sender and content of a request, if it is a parcel.
-func OpenParcel(rpc raft.RPC) (from string, content []byte, ok bool) {
+func OpenParcel(rpc raft.RPC) (from raft.ServerID, content []byte, ok bool) {
 	req, ok := rpc.Command.(*raft.AppendEntriesRequest)
 	if !ok || !IsParcel(req) {
 		return "", nil, false
 	}
-	return string(req.ID), req.Leader, true //nolint:staticcheck // borrowed
+	return raft.ServerID(req.ID), req.Leader, true //nolint:staticcheck // borrowed
 }
 
 // Receipt returns the answer to a parcel.

@@ -103,14 +103,25 @@ func (r *Raft) Progress() Progress { return Progress{r.LastIndex(), r.CommitInde
 // no progress until it has read the last, however many there are.
 func (p Progress) Replaying() uint64 { return p.Committed - min(p.Applied, p.Committed) }
 
-// Loyalty returns for how long raft by itself will refuse to vote against the given
-// leader, and its time-out: it forgets a leader no sooner than that after contact.
-func (r *Raft) Loyalty(leader raft.ServerID, term uint64) (left, timeout time.Duration) {
-	timeout = r.ReloadableConfig().HeartbeatTimeout
-	if _, id := r.LeaderWithID(); id != leader || r.State() != raft.Follower || r.CurrentTerm() != term {
-		return 0, timeout
-	}
-	return max(timeout-time.Since(r.LastContact()), 0), timeout
+// Follows reports whether raft follows the given leader in the given term.
+func (r *Raft) Follows(leader raft.ServerID, term uint64) bool {
+	_, id := r.LeaderWithID()
+	return id == leader && r.State() == raft.Follower && r.CurrentTerm() == term
+}
+
+// IsLoser reports whether raft stood by TimeoutNow and lost. Such a candidate learns of the
+// winner without stepping down, and another TimeoutNow does nothing but clear the leader.
+func (r *Raft) IsLoser() bool {
+	_, leader := r.LeaderWithID()
+	return r.State() == raft.Candidate && leader != ""
+}
+
+// Hopeless reports whether raft would refuse a vote whatever it thinks of its leader.
+func (r *Raft) Hopeless(req *raft.RequestVoteRequest) bool {
+	servers := r.Servers()
+	_, member := Find(servers, raft.ServerID(req.ID))
+	stranger := len(req.ID) > 0 && len(servers) > 0 && !member
+	return stranger || req.Term < r.CurrentTerm()
 }
 
 // ExpectCandidate is called when a follower in the given term has answered a

@@ -30,14 +30,6 @@ func AwaitBarrier(ctx context.Context, future raft.Future) (uint64, error) {
 	return indexed.Index(), nil
 }
 
-// CommitNotice returns the empty append by which a leader would say that an entry of its own
-// term is committed. Raft acts on it only if its log has that very entry.
-func CommitNotice(leader raft.RPCHeader, entry Position) *raft.AppendEntriesRequest {
-	req := Heartbeat(leader, entry.Term)
-	req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
-	return req
-}
-
 // LastReconfiguration returns the index of the last entry in req that changes the membership, or 0.
 func LastReconfiguration(req *raft.AppendEntriesRequest) (index uint64) {
 	for _, entry := range req.Entries {

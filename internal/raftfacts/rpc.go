@@ -1,7 +1,6 @@
 package raftfacts
 
 import (
-	"fmt"
 	"reflect"
 	"slices"
 	"time"
@@ -74,22 +73,9 @@ func Promise(resp *raft.AppendEntriesResponse) (promise, timeout time.Duration, 
 	return ms(resp.LastLog >> fieldBits), ms(resp.LastLog), resp.LastLog>>tagShift == promiseTag
 }
 
-// Refuse turns the success of an append into an answer that raft takes as contact,
-// counts for no VerifyLeader, and follows with the same entries at once.
-func Refuse(resp *raft.AppendEntriesResponse) { resp.Success, resp.NoRetryBackoff = false, true }
-
 // Failed reports whether a pipeline's answer stands for an error. It then comes as
 // an empty one, which raft would count as contact.
 func Failed(future raft.AppendFuture) bool { return future == nil || future.Response().Term == 0 }
-
-// CheckSender fails for an answer from another server than the one that was asked,
-// which has taken its address. Raft signs its answers but would count any.
-func CheckSender(asked raft.ServerID, answer raft.RPCHeader) error {
-	if len(answer.ID) > 0 && string(answer.ID) != string(asked) {
-		return fmt.Errorf("dynatune: %q answers at the address of %q; remove the one from the group, or correct its address", answer.ID, asked)
-	}
-	return nil
-}
 
 // Size returns how many bytes of commands req carries.
 func Size(req *raft.AppendEntriesRequest) (size int64) {
@@ -107,18 +93,6 @@ func End(req *raft.AppendEntriesRequest) Position {
 	return Position{req.PrevLogTerm, req.PrevLogEntry}
 }
 
-// WithCommitWithin returns req with a commit index no higher than its end. Raft caps that index
-// only by the end of its own log, and would apply entries there that the leader does not have.
-func WithCommitWithin(req *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
-	end := End(req).Index
-	if req.LeaderCommitIndex <= end {
-		return req
-	}
-	lowered := *req
-	lowered.LeaderCommitIndex = end
-	return &lowered
-}
-
 // Endorses reports whether an answer shows that the follower has an entry which a quorum of
 // such answers would commit.
 func Endorses(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) bool {
@@ -132,20 +106,26 @@ func ClosesBesideSend(p raft.AppendPipeline) bool {
 	return t.Kind() == reflect.Pointer && t.Elem().PkgPath() == module && t.Elem().Name() == "netPipeline"
 }
 
-// CarriesConfiguration reports whether req changes the membership.
-func CarriesConfiguration(req *raft.AppendEntriesRequest) bool {
-	return slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration })
-}
-
 // Bars reports whether an encoded configuration gives self no vote.
 func Bars(encoded []byte, self raft.ServerID) (barred bool) {
 	defer func() { barred = recover() != nil || barred }() // raft's decoder panics on bad input
 	return !HasVote(raft.DecodeConfiguration(encoded).Servers, self)
 }
 
+// Find returns the server with an ID, if it is among servers.
+func Find(servers []raft.Server, id raft.ServerID) (raft.Server, bool) {
+	for _, s := range servers {
+		if s.ID == id {
+			return s, true
+		}
+	}
+	return raft.Server{}, false
+}
+
 // HasVote reports whether id is a voter among servers.
 func HasVote(servers []raft.Server, id raft.ServerID) bool {
-	return slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == id && s.Suffrage == raft.Voter })
+	s, found := Find(servers, id)
+	return found && s.Suffrage == raft.Voter
 }
 
 // Raft waits between one and two times an interval before each idle request. The interval is
@@ -159,12 +139,6 @@ const (
 // a follower: a fifth of HeartbeatTimeout, or twice CommitTimeout.
 func IdleGap(heartbeatTimeout, commitTimeout time.Duration) time.Duration {
 	return min(heartbeatTimeout/leastHeartbeatsPerTimeout, maxStagger*commitTimeout)
-}
-
-// Summons returns a request that makes raft a follower in a later term, and does nothing else:
-// it asks for a vote for an empty log. A candidate takes no notice of a TimeoutNow, but a follower does.
-func Summons(self raft.RPCHeader, term uint64) *raft.RequestVoteRequest {
-	return &raft.RequestVoteRequest{RPCHeader: self, Term: term, LeadershipTransfer: true}
 }
 
 // Voters returns how many of the servers have a vote.

@@ -3,7 +3,7 @@
 // the main loop treats a request. Each fact has a test that fails if raft changes.
 //
 // A fact that can be checked while running is, and a false one is reported through
-// the function given to [NewRaft] or [NewMainLoop]. Any goroutine may call anything.
+// the function given to [NewRaft]. Any goroutine may call anything.
 package raftfacts
 
 import (

@@ -24,14 +24,14 @@ func poll(ctx context.Context, t *tenure, done func() bool) bool {
 // noteCommit passes the commit index in a leader's answer on to raft. An idle leader's raft
 // would tell it only after one or two CommitTimeouts, and the read would wait as long.
 func (r *Reader) noteCommit(t *tenure, a answer) {
-	if r.raft.Load().CommitIndex() >= a.index {
+	if r.raft().CommitIndex() >= a.index {
 		return
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if a.commit > t.notice.commit {
 		t.notice = a
-		t.committing = t.committing || r.cfg.Work.Go(func() { r.deliverCommits(t) })
+		t.committing = t.committing || r.work.Go(func() { r.deliverCommits(t) })
 	}
 }
 
@@ -52,11 +52,11 @@ func (r *Reader) deliverCommits(t *tenure) {
 
 // deliverCommit waits for the entry first, since raft would refuse the notice without it.
 func (r *Reader) deliverCommit(t *tenure, a answer) {
-	ctx, cancel := context.WithTimeout(t.ctx, r.cfg.Timeout())
+	ctx, cancel := context.WithTimeout(t.ctx, r.timeout())
 	defer cancel()
-	rf := r.raft.Load()
+	rf := r.raft()
 	stored := poll(ctx, t, func() bool { return rf.LastIndex() >= a.commit })
 	if stored && max(rf.CommitIndex(), rf.AppliedIndex()) < a.commit {
-		r.cfg.Commit(ctx, t.leader, a.addr, raftfacts.Position{Term: t.term, Index: a.commit})
+		r.g.Commit(ctx, t.leader, a.addr, raftfacts.Position{Term: t.term, Index: a.commit})
 	}
 }

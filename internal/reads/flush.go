@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 )
 
 // startFlush starts a flush, unless one is running in this tenure.
@@ -26,11 +26,11 @@ func (r *Reader) startFlush(t *tenure) {
 // The state machine takes one batch at a time from raft's queue, in order. So once a later
 // barrier has entered the queue and left it, all that was queued before is done.
 func (r *Reader) flush(t *tenure) bool {
-	ctx, cancel := context.WithTimeout(t.ctx, limitTimeouts*r.cfg.Timeout())
+	ctx, cancel := context.WithTimeout(t.ctx, limitTimeouts*r.timeout())
 	defer cancel()
-	rf, epoch := r.raft.Load(), r.progress.currentEpoch()
+	rf, epoch := r.raft(), r.progress.currentEpoch()
 	// The main loop corrects AppliedIndex only some time after a restore has ended.
-	if !r.cfg.Loop.AwaitIdle(raftfacts.Patience{Either: ctx.Done()}) {
+	if !r.g.AwaitIdle(guard.Patience{Either: ctx.Done()}) {
 		return false
 	}
 	queued := rf.AppliedIndex()

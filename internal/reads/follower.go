@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -34,7 +36,7 @@ func (r *Reader) follow(ctx context.Context, t *tenure) error {
 		return err
 	}
 	// The state may by now hold a write of a later leader's, which that leader has yet to apply.
-	if r.raft.Load().CurrentTerm() != t.term {
+	if r.raft().CurrentTerm() != t.term {
 		return errAgain
 	}
 	return nil
@@ -95,13 +97,11 @@ func (r *Reader) depart(t *tenure) (left time.Time, ok bool) {
 
 // ask makes one call to the leader. Any server refuses the parcel without effect, if it does not know it.
 func (r *Reader) ask(t *tenure, barrierAfter uint64) (answer, error) {
-	to, servers := raft.Server{ID: t.leader, Address: t.addr}, r.raft.Load().Servers()
+	to, servers := raft.Server{ID: t.leader, Address: t.addr}, r.raft().Servers()
 	if i := slices.IndexFunc(servers, func(s raft.Server) bool { return s.ID == t.leader }); i >= 0 {
 		to = servers[i]
 	}
-	var resp raft.AppendEntriesResponse
-	req := raftfacts.Parcel(r.cfg.ID, question{term: t.term, barrierAfter: barrierAfter, to: t.leader}.encode())
-	content, err := raftfacts.OpenReceipt(&resp, r.cfg.Call(to, req, &resp))
+	content, err := r.g.Ask(guard.Question, to, question{term: t.term, barrierAfter: barrierAfter, to: t.leader}.encode())
 	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
 		return answer{}, errAgain
 	}

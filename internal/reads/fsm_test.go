@@ -49,7 +49,7 @@ func TestTrackKeepsExactlyTheOptionalInterfacesAndCountsCallsOnceTheyReturn(t *t
 			stores
 		}{s, batches{s}, stores{s}},
 	} {
-		s.reader = New(Config{})
+		s.reader = New(nil, nil)
 		wrapped := s.reader.Track(fsm)
 		batching, doesBatch := wrapped.(raft.BatchingFSM)
 		store, doesStore := wrapped.(raft.ConfigurationStore)

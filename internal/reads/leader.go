@@ -12,7 +12,7 @@ import (
 // established reports whether the leader of term knows all that is committed: it has applied an
 // entry of its own, and its state is not ahead of the group's, as it is just after raft.Restore.
 func (r *Reader) established(term uint64) bool {
-	rf := r.raft.Load()
+	rf := r.raft()
 	return rf != nil && r.progress.term.Load() == term && rf.AppliedIndex() <= rf.CommitIndex()
 }
 
@@ -23,8 +23,8 @@ func (r *Reader) upToDate(term uint64) bool {
 	if !r.established(term) {
 		return false
 	}
-	index := r.raft.Load().CommitIndex()
-	return (!r.progress.tracked.Load() || r.progress.through.Load() >= index) && r.cfg.HasLease() && r.cfg.Leading() == term
+	index := r.raft().CommitIndex()
+	return (!r.progress.tracked.Load() || r.progress.through.Load() >= index) && r.g.HasLease() && r.g.Leading() == term
 }
 
 // lead does whatever upToDate finds missing, and returns the index that a follower must reach.
@@ -34,8 +34,8 @@ func (r *Reader) lead(ctx context.Context, t *tenure) (changed uint64, err error
 			return 0, err
 		}
 	}
-	index := r.raft.Load().CommitIndex()
-	if !r.cfg.HasLease() && r.cfg.Verify(ctx) != nil {
+	index := r.raft().CommitIndex()
+	if !r.g.HasLease() && r.g.Verify(ctx) != nil {
 		return 0, errAgain
 	}
 	if r.progress.tracked.Load() {
@@ -43,7 +43,7 @@ func (r *Reader) lead(ctx context.Context, t *tenure) (changed uint64, err error
 			return 0, err
 		}
 	}
-	if r.cfg.Leading() != t.term {
+	if r.g.Leading() != t.term {
 		return 0, errAgain
 	}
 	return changed, nil
@@ -65,7 +65,7 @@ func (b *barriers) latestIndex() uint64 {
 
 // awaitBarrier waits for the end of one barrier, which may have begun earlier and may have failed.
 func (r *Reader) awaitBarrier(ctx context.Context, t *tenure) error {
-	if r.cfg.Leading() != t.term || r.progress.isTorn() { // no barrier proves anything of a torn state
+	if r.g.Leading() != t.term || r.progress.isTorn() { // no barrier proves anything of a torn state
 		return errAgain
 	}
 	return wait(ctx, t, r.startBarrier(t), nil)
@@ -77,7 +77,7 @@ func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.running {
-		b.running = r.cfg.Work.Go(func() {
+		b.running = r.work.Go(func() {
 			index := r.runBarrier(t)
 			b.mu.Lock()
 			defer b.mu.Unlock()
@@ -90,8 +90,8 @@ func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
 
 // runBarrier returns the barrier's index, or 0 if it has failed.
 func (r *Reader) runBarrier(t *tenure) uint64 {
-	rf, epoch := r.raft.Load(), r.progress.currentEpoch()
-	index, err := raftfacts.AwaitBarrier(r.cfg.Work.Context(), rf.Barrier(r.cfg.Timeout()))
+	rf, epoch := r.raft(), r.progress.currentEpoch()
+	index, err := raftfacts.AwaitBarrier(r.work.Context(), rf.Barrier(r.timeout()))
 	if err != nil || rf.CurrentTerm() != t.term {
 		_ = wait(t.ctx, t, nil, time.After(retryPause))
 		return 0

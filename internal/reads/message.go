@@ -6,9 +6,9 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// kindRead is the first byte of a question and of its answer. The courier has the lower kinds,
+// ParcelKind is the first byte of a question and of its answer. The courier has the lower kinds,
 // and in earlier releases declines this one. Bytes after the known fields are ignored.
-const kindRead = 3
+const ParcelKind = 3
 
 // A question asks the leader of a term for a read index, or else for a barrier after an entry.
 type question struct {
@@ -47,7 +47,7 @@ func decodeAnswer(b []byte) (a answer, ok bool) {
 }
 
 func encode(text []byte, numbers ...uint64) []byte {
-	b := []byte{kindRead}
+	b := []byte{ParcelKind}
 	for _, n := range numbers {
 		b = binary.AppendUvarint(b, n)
 	}
@@ -55,7 +55,7 @@ func encode(text []byte, numbers ...uint64) []byte {
 }
 
 func decode(b []byte, numbers ...*uint64) (text []byte, ok bool) {
-	if len(b) == 0 || b[0] != kindRead {
+	if len(b) == 0 || b[0] != ParcelKind {
 		return nil, false
 	}
 	b = b[1:]

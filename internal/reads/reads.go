@@ -19,6 +19,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -40,31 +42,23 @@ var (
 	errStranger  = fmt.Errorf("%w, and the leader does not count it as a member", raft.ErrNotLeader)
 )
 
-// Config is what a Reader needs. Its functions are called with no lock held.
-type Config struct {
-	ID   raft.ServerID
-	Work *work.Group
-	Loop *raftfacts.MainLoop
-	// Timeout returns the configured HeartbeatTimeout.
-	Timeout func() time.Duration
-
-	// Leading returns the term that this node leads, or 0. HasLease and Verify prove that it still does.
-	Leading  func() uint64
-	HasLease func() bool
-	Verify   func(context.Context) error
-	// Header returns what this node puts on its requests as a leader.
-	Header func() raft.RPCHeader
-
-	// Call makes a request on the inner transport.
-	Call func(raft.Server, *raft.AppendEntriesRequest, *raft.AppendEntriesResponse) error
-	// Commit tells this node's raft that a leader has committed one of its own entries.
-	Commit func(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position)
+// Guard is what a Reader uses of [guard.Guard].
+type Guard interface {
+	ID() raft.ServerID
+	View() *guard.View
+	Leading() uint64
+	HasLease() bool
+	Verify(context.Context) error
+	AddressedHeader() raft.RPCHeader
+	Ask(guard.Kind, raft.Server, []byte) ([]byte, error)
+	Commit(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position)
+	AwaitIdle(guard.Patience) bool
 }
 
 // A Reader guards one node's reads, and serves its followers' while it leads.
 type Reader struct {
-	cfg      Config
-	raft     atomic.Pointer[raftfacts.Raft] // nil until Attach
+	g        Guard
+	work     *work.Group
 	progress progress
 	barriers barriers
 
@@ -74,11 +68,12 @@ type Reader struct {
 	tenure *tenure
 }
 
-// New returns a reader that serves nothing until it is attached.
-func New(cfg Config) *Reader { return &Reader{cfg: cfg} }
+// New returns a reader, which serves nothing until the guard has its raft.
+func New(g Guard, group *work.Group) *Reader { return &Reader{g: g, work: group} }
 
-// Attach gives the reader its raft.
-func (r *Reader) Attach(rf *raftfacts.Raft) { r.raft.Store(rf) }
+func (r *Reader) raft() *raftfacts.Raft { return r.g.View().Raft }
+
+func (r *Reader) timeout() time.Duration { return r.g.View().Timeouts.Heartbeat }
 
 // Barrier returns nil once a read of the state machine is linearizable.
 func (r *Reader) Barrier(ctx context.Context) error {
@@ -93,10 +88,10 @@ func (r *Reader) barrier(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if term := r.cfg.Leading(); term != 0 && r.upToDate(term) {
+	if term := r.g.Leading(); term != 0 && r.upToDate(term) {
 		return nil
 	}
-	timeout, began := r.cfg.Timeout(), time.Now()
+	timeout, began := r.timeout(), time.Now()
 	if _, bounded := ctx.Deadline(); !bounded {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, limitTimeouts*timeout)
@@ -106,13 +101,13 @@ func (r *Reader) barrier(ctx context.Context) error {
 		t := r.current()
 		var err error
 		switch {
-		case r.cfg.Work.Stopped():
+		case r.work.Stopped():
 			return raft.ErrRaftShutdown
-		case t.leader == r.cfg.ID && r.cfg.Leading() == t.term:
+		case t.leader == r.g.ID() && r.g.Leading() == t.term:
 			_, err = r.lead(ctx, t)
-		case !r.progress.tracked.Load() && r.raft.Load().State() != raft.Leader:
+		case !r.progress.tracked.Load() && r.raft().State() != raft.Leader:
 			return errUntracked
-		case t.leader != "" && t.leader != r.cfg.ID:
+		case t.leader != "" && t.leader != r.g.ID():
 			err = r.follow(ctx, t)
 		case time.Since(began) >= timeout:
 			return errNoLeader
@@ -130,8 +125,8 @@ func (r *Reader) barrier(ctx context.Context) error {
 
 // Leader returns the leader as far as this node knows. One that has given up its term does not name itself.
 func (r *Reader) Leader() (raft.ServerAddress, raft.ServerID) {
-	addr, id := r.raft.Load().LeaderWithID()
-	if id == r.cfg.ID && r.cfg.Leading() == 0 {
+	addr, id := r.raft().LeaderWithID()
+	if id == r.g.ID() && r.g.Leading() == 0 {
 		return "", ""
 	}
 	return addr, id

@@ -10,31 +10,26 @@ import (
 // maxServing bounds the questions that wait. It allows each of 256 servers its flights and a flush.
 const maxServing = 256 * (maxFlights + 1)
 
-// Serve reports whether a parcel's content is a follower's question. If so, it calls reply
-// once, now or later. It does not block.
-func (r *Reader) Serve(from string, content []byte, reply func([]byte)) bool {
+// Serve is the [guard.Handler] for a follower's question.
+func (r *Reader) Serve(from raft.ServerID, content []byte, reply func([]byte)) {
 	q, ok := decodeQuestion(content)
-	if !ok {
-		return false
-	}
-	if !r.progress.tracked.Load() {
+	if !ok || !r.progress.tracked.Load() {
 		reply(nil)
-		return true
+		return
 	}
-	admitted := r.serving.Add(1) <= maxServing && r.cfg.Work.Go(func() {
+	admitted := r.serving.Add(1) <= maxServing && r.work.Go(func() {
 		defer r.serving.Add(-1)
-		reply(r.answer(raft.ServerID(from), q).encode())
+		reply(r.answer(from, q).encode())
 	})
 	if !admitted {
 		r.serving.Add(-1)
 		reply(answer{verdict: notNow}.encode())
 	}
-	return true
 }
 
 func (r *Reader) answer(from raft.ServerID, q question) answer {
-	rf := r.raft.Load()
-	if rf == nil || q.to != r.cfg.ID || q.term == 0 || q.term != r.cfg.Leading() {
+	rf := r.raft()
+	if rf == nil || q.to != r.g.ID() || q.term == 0 || q.term != r.g.Leading() {
 		return answer{verdict: notNow}
 	}
 	if !slices.ContainsFunc(rf.Servers(), func(s raft.Server) bool { return s.ID == from }) {
@@ -44,7 +39,7 @@ func (r *Reader) answer(from raft.ServerID, q question) answer {
 	if t.term != q.term {
 		return answer{verdict: notNow}
 	}
-	ctx, cancel := context.WithTimeout(t.ctx, limitTimeouts*r.cfg.Timeout())
+	ctx, cancel := context.WithTimeout(t.ctx, limitTimeouts*r.timeout())
 	defer cancel()
 	var index uint64
 	var err error
@@ -54,15 +49,15 @@ func (r *Reader) answer(from raft.ServerID, q question) answer {
 		index, err = r.barrierAfter(ctx, t, q.barrierAfter)
 	}
 	// The term is checked after the commit index is read, so that entry is one of this term.
-	if commit := rf.CommitIndex(); err == nil && r.established(t.term) && r.cfg.Leading() == t.term {
-		return answer{verdict: granted, index: index, commit: commit, addr: r.cfg.Header().Addr}
+	if commit := rf.CommitIndex(); err == nil && r.established(t.term) && r.g.Leading() == t.term {
+		return answer{verdict: granted, index: index, commit: commit, addr: r.g.AddressedHeader().Addr}
 	}
 	return answer{verdict: notNow}
 }
 
 // barrierAfter returns the index of a committed barrier that follows the given entry.
 func (r *Reader) barrierAfter(ctx context.Context, t *tenure, entry uint64) (uint64, error) {
-	if entry > r.raft.Load().LastIndex() {
+	if entry > r.raft().LastIndex() {
 		return 0, errAgain // no number of barriers should be spent on reaching it
 	}
 	for {

@@ -32,7 +32,7 @@ type tenure struct {
 func (r *Reader) current() *tenure {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	rf := r.raft.Load()
+	rf := r.raft()
 	term := rf.CurrentTerm()
 	addr, leader := rf.LeaderWithID()
 	if t := r.tenure; t != nil && t.term == term && t.leader == leader {
@@ -41,7 +41,7 @@ func (r *Reader) current() *tenure {
 		t.end()
 	}
 	r.tenure = &tenure{leader: leader, addr: addr, term: term}
-	r.tenure.ctx, r.tenure.end = context.WithCancel(r.cfg.Work.Context())
+	r.tenure.ctx, r.tenure.end = context.WithCancel(r.work.Context())
 	return r.tenure
 }
 

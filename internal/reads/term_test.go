@@ -5,6 +5,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -28,13 +30,37 @@ func (p *puppet) Configuration() raft.Configuration {
 	return raft.Configuration{Servers: []raft.Server{{ID: "a"}, {ID: "b"}}}
 }
 
+// A stage is the guard of a puppet.
+type stage struct {
+	Guard
+	id      raft.ServerID
+	view    guard.View
+	leading func() uint64
+	proved  bool
+	asked   func(question) answer
+}
+
+func (s *stage) ID() raft.ServerID               { return s.id }
+func (s *stage) View() *guard.View               { return &s.view }
+func (s *stage) Leading() uint64                 { return s.leading() }
+func (s *stage) AddressedHeader() raft.RPCHeader { return raft.RPCHeader{} }
+
+func (s *stage) HasLease() bool {
+	s.proved = true
+	return true
+}
+
+func (s *stage) Ask(_ guard.Kind, _ raft.Server, content []byte) ([]byte, error) {
+	q, _ := decodeQuestion(content)
+	return s.asked(q).encode(), nil
+}
+
 // reader returns one whose state machine has applied all that the puppet has committed.
-func (p *puppet) reader(t *testing.T, cfg Config) *Reader {
+func (p *puppet) reader(t *testing.T, s *stage) *Reader {
 	t.Helper()
-	cfg.Work, cfg.Timeout = work.New(), func() time.Duration { return time.Second }
-	t.Cleanup(cfg.Work.Stop)
-	r := New(cfg)
-	r.Attach(raftfacts.NewRaft(p, func(err error) { t.Error(err) }))
+	s.view.Raft, s.view.Timeouts.Heartbeat = raftfacts.NewRaft(p, func(err error) { t.Error(err) }), time.Second
+	r := New(s, work.New())
+	t.Cleanup(r.work.Stop)
 	r.progress.tracked.Store(true)
 	r.progress.beginApply()
 	r.progress.endApply(p.commit, p.term)
@@ -46,16 +72,10 @@ func TestFollowerAsksAgainIfTheTermHasChangedDuringARead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := &puppet{term: 2, commit: 5, applied: 5}
 		var askedIn uint64
-		r := p.reader(t, Config{
-			ID: "b", Leading: func() uint64 { return 0 },
-			Call: func(_ raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-				_, content, _ := raftfacts.OpenParcel(raft.RPC{Command: req})
-				q, _ := decodeQuestion(content)
-				askedIn, p.term = q.term, 3
-				*resp = *raftfacts.Receipt("a", answer{verdict: granted, index: 5, commit: 5}.encode())
-				return nil
-			},
-		})
+		r := p.reader(t, &stage{id: "b", leading: func() uint64 { return 0 }, asked: func(q question) answer {
+			askedIn, p.term = q.term, 3
+			return answer{verdict: granted, index: 5, commit: 5}
+		}})
 		if err := r.Barrier(t.Context()); err != nil || askedIn != 3 {
 			t.Errorf("the read ended with %v, on an index of term %d; want one of term 3", err, askedIn)
 		}
@@ -74,19 +94,15 @@ func TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := &puppet{term: 2, commit: 5, applied: 5}
-			var proved bool
-			r := p.reader(t, Config{
-				ID: "a", Header: func() raft.RPCHeader { return raft.RPCHeader{} },
-				HasLease: func() bool { proved = true; return true },
-				// The change comes just after the last check that the read index needs.
-				Leading: func() uint64 {
-					term := p.term
-					if proved {
-						tc.then(p)
-					}
-					return term
-				},
-			})
+			s := &stage{id: "a"}
+			s.leading = func() uint64 { // the change comes just after the last check that the read index needs
+				term := p.term
+				if s.proved {
+					tc.then(p)
+				}
+				return term
+			}
+			r := p.reader(t, s)
 			if got := r.answer("b", question{term: 2, to: "a"}); got.verdict != tc.want {
 				t.Errorf("got %+v, want verdict %d", got, tc.want)
 			}

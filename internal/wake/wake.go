@@ -3,6 +3,8 @@
 // a context.
 package wake
 
+import "time"
+
 // Poke puts a token in a channel with room for one, unless one is there.
 func Poke(ch chan<- struct{}) {
 	select {
@@ -30,4 +32,22 @@ func (s *Signal) Broadcast() {
 		close(s.ch)
 		s.ch = nil
 	}
+}
+
+// Closed reports whether a channel is.
+func Closed(ch <-chan struct{}) bool {
+	select {
+	case <-ch:
+		return true
+	default:
+		return false
+	}
+}
+
+// At returns a channel that receives at a time, or never if that is zero.
+func At(t time.Time) <-chan time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return time.After(time.Until(t))
 }

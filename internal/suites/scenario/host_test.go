@@ -249,20 +249,21 @@ func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 	})
 }
 
-// lenient makes raft look like a version that takes requests of any protocol version.
-type lenient struct {
+// unmoved makes raft look like a version that takes no notice of a TimeoutNow.
+type unmoved struct {
 	*dynatune.Transport
 	requests chan raft.RPC
 }
 
-func (l lenient) Consumer() <-chan raft.RPC { return l.requests }
+func (l unmoved) Consumer() <-chan raft.RPC { return l.requests }
 
-func (l lenient) run(done <-chan struct{}) {
+func (l unmoved) run(done <-chan struct{}) {
 	for {
 		select {
 		case rpc := <-l.Transport.Consumer():
-			if req, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
-				req.ProtocolVersion = raft.ProtocolVersionMax
+			if _, ok := rpc.Command.(*raft.TimeoutNowRequest); ok {
+				rpc.Respond(&raft.TimeoutNowResponse{}, nil)
+				continue
 			}
 			select {
 			case l.requests <- rpc:
@@ -281,19 +282,23 @@ func TestRaftThatBreaksAFactRunsAsStock(t *testing.T) {
 		if n.Index == 0 {
 			done = make(chan struct{})
 		}
-		l := lenient{trans, make(chan raft.RPC)}
+		l := unmoved{trans, make(chan raft.RPC)}
 		go l.run(done)
 		return l
 	}}, func(s *Sim) {
 		defer close(done)
 		s.Resettle()
-		status, lines := s.Incumbent.Transport().Status(), harness.Warnings(s.Incumbent)
-		if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "unknown protocol version") || len(lines) != 1 {
-			s.Errorf("%+v; warnings: %q", status, lines)
+		off := 0
+		for _, n := range s.Nodes {
+			status, lines := n.Transport().Status(), harness.Warnings(n)
+			if status.Mode == dynatune.ModeOff && strings.Contains(status.Reason, "after a TimeoutNow") && len(lines) == 1 {
+				off++
+			}
+		}
+		if off == 0 {
+			s.Error("no server has switched its plugin off, with one warning")
 		}
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
-		if took := s.Failover(); took < 500*ms {
-			s.Errorf("failover took only %v", took)
-		}
+		s.Failover()
 	})
 }

@@ -82,7 +82,7 @@ func TestFailedSendOfAConfigurationWaitsForTheMainLoop(t *testing.T) {
 				time.AfterFunc(tc.busy, s.Incumbent.Disk.Repair)
 				synctest.Wait()
 				start := time.Now()
-				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{Term: s.IncumbentTerm, Entries: []*raft.Log{{Type: tc.entry}}}, new(raft.AppendEntriesResponse))
+				_, err = pipeline.AppendEntries(&raft.AppendEntriesRequest{Term: s.IncumbentTerm, Entries: []*raft.Log{{Index: 1, Type: tc.entry}}}, new(raft.AppendEntriesResponse))
 				if took := time.Since(start); !errors.Is(err, raft.ErrPipelineShutdown) || took != tc.want {
 					s.Errorf("the send returned %v after %v, want a failure after %v", err, took, tc.want)
 				}

@@ -2,12 +2,10 @@ package simcluster
 
 import (
 	"context"
-	"reflect"
 
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/contract"
 )
 
@@ -21,10 +19,7 @@ func (n *Node) monitor(p *process, trans raft.Transport) *contract.Side {
 		return side
 	}
 	_, side.PreVote = p.trans.Inner().(raft.WithPreVote)
-	// The hook is no part of the API, so it is reached by its name.
-	loop := (*raftfacts.MainLoop)(reflect.ValueOf(p.trans).Elem().FieldByName("loop").UnsafePointer())
-	var witness raftfacts.Witness = side
-	loop.Witness.Store(&witness)
+	side.Enter(p.trans)
 	return side
 }
 

@@ -1,0 +1,173 @@
+package guard
+
+import (
+	"sync"
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// The fast path is used only within this share of raft's lease after the last contact.
+// Raft's own timer may change the state, and takes no state lock, so the fast path keeps
+// well clear of that timer. The lease is the least that a reload can make the time-out.
+const fastPathLeasePercent = 75
+
+// beats is what the guard knows of the heartbeats that reach this server.
+type beats struct {
+	mu       sync.Mutex
+	fast     func(raft.RPC)
+	newest   uint64                     // the highest leader's term let through
+	relaying bool                       // a heartbeat is waiting for the main loop
+	next     *raft.AppendEntriesRequest // and one of a later term behind it
+}
+
+// raise shuts the fast path to terms below the given one.
+func (s *beats) raise(term uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.newest = max(s.newest, term)
+}
+
+// fastPath returns raft's handler if it has set one, and the least term for which that may be used.
+func (s *beats) fastPath() (handler func(raft.RPC), newest uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.fast, s.newest
+}
+
+// queue reports whether the caller must relay req, and then whatever pop returns.
+// Heartbeats must not pile up behind a slow disk, so only a later term's waits.
+func (s *beats) queue(req *raft.AppendEntriesRequest) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.relaying && req.Term > s.newest {
+		s.next = req
+	}
+	first := !s.relaying
+	s.newest, s.relaying = max(s.newest, req.Term), true
+	return first
+}
+
+func (s *beats) pop() (req *raft.AppendEntriesRequest) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	req, s.relaying, s.next = s.next, s.next != nil, nil
+	return req
+}
+
+// SetHeartbeatHandler is that of [raft.Transport].
+func (g *Guard) SetHeartbeatHandler(handler func(raft.RPC)) {
+	g.beats.mu.Lock()
+	g.beats.fast = handler
+	g.beats.mu.Unlock()
+	if handler != nil {
+		handler = g.route
+	}
+	g.inner.SetHeartbeatHandler(handler)
+}
+
+// Consumed reports whether a raft has set its handler for heartbeats.
+func (g *Guard) Consumed() bool {
+	handler, _ := g.beats.fastPath()
+	return handler != nil
+}
+
+// OnBeat is for [heartbeat.Config.OnBeat]. It never waits for raft.
+func (g *Guard) OnBeat(beat heartbeat.Beat) {
+	header, ok := raftfacts.UnpackHeader(beat.From, beat.Payload)
+	if !ok || g.Work.Stopped() {
+		return
+	}
+	term := g.term()
+	if acts := g.On() && !beat.Passive; acts && (term != beat.Term || g.adviser.Shows(beat)) {
+		term = g.deliver(raftfacts.Heartbeat(header, beat.Term)).Term
+	}
+	g.Layer.Answer(beat, term)
+}
+
+// serveHeartbeat handles a heartbeat from the inner transport.
+func (g *Guard) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
+	g.book.Heard(string(req.ID), req.Term, time.Now())
+	g.adviser.Heard(raft.ServerID(req.ID), req.Term)
+	switch {
+	case g.Work.Stopped(): // as raft, which answers nothing after it has shut down
+	case g.View().Raft == nil: // Watch has not been called, so nothing can be promised
+		g.Work.Go(func() { g.offer(rpc, Patience{}) })
+	default:
+		answer := g.deliver(req)
+		if answer.Success {
+			promise, timeout := g.promise(req)
+			raftfacts.SetPromise(answer, promise, timeout)
+		}
+		g.respond(rpc, raft.RPCResponse{Response: answer})
+	}
+}
+
+// promise returns for how long this server will vote against no heartbeat's sender, and its time-out.
+func (g *Guard) promise(req *raft.AppendEntriesRequest) (promise, timeout time.Duration) {
+	if g.On() {
+		promise, timeout = g.Layer.Promise(string(req.ID), req.Term)
+		return min(promise, g.owes(lease.Vote{Term: req.Term + 1})), timeout // no more than the book has
+	}
+	// Raft by itself forgets a leader no sooner than its time-out after contact, unless the
+	// plugin has been switched off in the middle of a vote that overrides this.
+	r := g.View().Raft
+	timeout = r.ReloadableConfig().HeartbeatTimeout
+	if r.Follows(raft.ServerID(req.ID), req.Term) && g.ballots.disloyal.Load() == 0 {
+		promise = max(timeout-time.Since(r.LastContact()), 0)
+	}
+	return promise, timeout
+}
+
+// deliver answers a heartbeat at once.
+//
+// Raft's fast path runs beside its main loop and writes term and state unless it
+// finds a follower in the same term (hashicorp/raft#695). So the fast path is used only when
+// nothing can change either. Otherwise the main loop gets the heartbeat when it
+// is free, and the leader the answer that raft would give, which says no more
+// than whether this server has reached a later term.
+func (g *Guard) deliver(req *raft.AppendEntriesRequest) *raft.AppendEntriesResponse {
+	if resp := g.tryFastPath(req); resp != nil {
+		return resp
+	}
+	term := max(g.term(), req.Term)
+	if term == req.Term && g.beats.queue(req) {
+		g.Work.Go(func() { g.relay(req) })
+	}
+	return &raft.AppendEntriesResponse{RPCHeader: g.header(), Term: term, LastLog: g.View().Raft.LastIndex(), Success: term == req.Term}
+}
+
+func (g *Guard) relay(req *raft.AppendEntriesRequest) {
+	for ; req != nil; req = g.beats.pop() {
+		if req.Term > g.term() {
+			g.exclusively(func() { g.handle(req, Patience{}) })
+		} else {
+			g.handle(req, Patience{})
+		}
+	}
+}
+
+func (g *Guard) tryFastPath(req *raft.AppendEntriesRequest) (resp *raft.AppendEntriesResponse) {
+	if !g.tryLockState() {
+		return nil
+	}
+	defer g.unlockState()
+	r := g.View().Raft
+	fast, newest := g.beats.fastPath()
+	quiet := time.Since(r.LastContact()) < g.Conf.LeaderLeaseTimeout*fastPathLeasePercent/100
+	settled := r.State() == raft.Follower && r.CurrentTerm() == req.Term && req.Term >= newest
+	if fast == nil || !quiet || !settled {
+		return nil
+	}
+	answer := make(chan raft.RPCResponse, 1)
+	fast(raft.RPC{Command: req, RespChan: answer})
+	if len(answer) > 0 { // a raft that has shut down gives none
+		resp, _ = (<-answer).Response.(*raft.AppendEntriesResponse)
+	}
+	return resp
+}

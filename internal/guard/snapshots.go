@@ -1,0 +1,113 @@
+package guard
+
+import (
+	"errors"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// An Arrival is a snapshot on its way in. Raft's main loop does nothing else until it has
+// read the last byte, and a sender that has lost power never sends that.
+type Arrival struct {
+	Term uint64
+	// Copied is closed once the stream has ended.
+	Copied chan struct{}
+	// Waiting is when the read that is under way began, or nil.
+	Waiting atomic.Pointer[time.Time]
+}
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func (g *Guard) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
+	on, term := g.On(), g.term()
+	if on && req.Term < term { // raft would read all of it, only to refuse it
+		go g.turnAway(rpc, raft.RPCResponse{Response: &raft.InstallSnapshotResponse{Term: term}})
+		return
+	}
+	if req.SnapshotVersion >= raft.SnapshotVersionMin && req.SnapshotVersion <= raft.SnapshotVersionMax {
+		g.heard(req.ID, req.Term)
+		if on {
+			rpc = g.throughPipe(rpc, req.Term)
+		}
+		if g.extend(rpc, Request{Snapshot: req}) {
+			return
+		}
+	}
+	g.offer(rpc, Patience{}) // only raft drains the stream
+}
+
+// throughPipe returns rpc with a stream that the adviser can cut off. Raft discards a snapshot that ends in an error.
+func (g *Guard) throughPipe(rpc raft.RPC, term uint64) raft.RPC {
+	a, answer := &Arrival{Term: term, Copied: make(chan struct{})}, make(chan raft.RPCResponse, 1)
+	out, in := io.Pipe()
+	// Nothing waits for these goroutines, since the first may read from a dead connection for as long as that lasts.
+	go func() {
+		_, err := io.Copy(in, readerFunc(func(p []byte) (int, error) {
+			now := time.Now()
+			a.Waiting.Store(&now)
+			defer a.Waiting.Store(nil)
+			return rpc.Reader.Read(p)
+		}))
+		in.CloseWithError(err)
+		close(a.Copied)
+		select {
+		case resp := <-answer:
+			g.turnAway(rpc, resp)
+		case <-g.closed:
+		}
+	}()
+	go func() {
+		if err := g.adviser.Arriving(a); err != nil {
+			in.CloseWithError(err)
+		}
+	}()
+	return raft.RPC{Command: rpc.Command, Reader: out, RespChan: answer}
+}
+
+var errLoanEnded = errors.New("dynatune: the snapshot was given up")
+
+// InstallSnapshot is that of [raft.Transport].
+func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	t := g.termOf(req.Term)
+	if t == nil {
+		return g.inner.InstallSnapshot(id, target, req, resp, data)
+	}
+	r := Request{Peer: id, Snapshot: req}
+	t.steward.Sending(r)
+
+	// An attempt that is left behind must no longer touch raft's reader. A second attempt would get
+	// only a part of the data, which its receiver refuses for its length.
+	var loan sync.Mutex
+	size, ended := req.Size, false
+	defer func() {
+		loan.Lock()
+		defer loan.Unlock()
+		ended = true
+	}()
+	lent := readerFunc(func(p []byte) (int, error) {
+		t.steward.Load(size)
+		loan.Lock()
+		defer loan.Unlock()
+		if ended {
+			return 0, errLoanEnded
+		}
+		return data.Read(p)
+	})
+	send := func(id raft.ServerID, at raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse) error {
+		return g.inner.InstallSnapshot(id, at, req, resp, lent)
+	}
+	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}, Size: size}, t.guarded.Load(), send, req, resp); err != nil {
+		return err
+	}
+	answer := raft.AppendEntriesResponse{Term: resp.Term, Success: resp.Success}
+	t.steward.Answered(r, answer)
+	err := t.pass(r, &answer, nil)
+	resp.Success = answer.Success
+	return err
+}

@@ -1,0 +1,279 @@
+package link
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+var (
+	errLost    = errors.New("dynatune: the call was given up, since its connection is dead")
+	errNotSent = errors.New("dynatune: the peer has left too many calls unanswered")
+)
+
+const (
+	// A restart leaves a dead connection in each slot of the pool, and hosts keep up to five.
+	poolAttempts = 6
+	// A stale call looks this often whether the peer has become quicker, which nobody announces.
+	recheck = 250 * time.Millisecond
+)
+
+// A kind says how hard a call tries.
+type kind struct {
+	lane lane
+	// own marks a call of the plugin's, which is given up when it is lost. One that is
+	// budgeted is also refused while the peer has too many, or its back-off is not over.
+	own, budgeted bool
+	// once marks a call that cannot be repeated. Its answer names no sender, so it takes no part in a search.
+	once bool
+	// late is how far beyond its grace the call may run before it casts doubt on the peer.
+	// It is 0 for a call that may take any time.
+	late time.Duration
+	// persists marks a call that is repeated at once while it may have met a dead connection.
+	persists bool
+	// holds marks a call that waits for an absent peer, so that raft never starts its long back-off.
+	holds bool
+}
+
+var kinds = [...]kind{
+	guard.Append:    {lane: queued, persists: true, holds: true},
+	guard.Question:  {lane: queued, late: lateness, persists: true},
+	guard.Heartbeat: {lane: express, late: lateness}, // it fails if the peer is absent, as hosts expect
+	guard.Snapshot:  {lane: queued, once: true},
+	guard.Transfer:  {lane: queued, once: true}, // a late copy would depose the next leader
+	guard.Greeting:  {lane: queued, own: true, budgeted: true},
+	guard.Express:   {lane: express, own: true, budgeted: true, late: lateness},
+	guard.Knock:     {lane: express, own: true, late: knockLateness},
+}
+
+// An outcome is the end of one attempt.
+type outcome struct {
+	attempt int
+	err     error
+}
+
+// A call is one request, and the attempts to get it answered. It belongs to the caller's goroutine.
+type call struct {
+	guard.Call
+	kind
+
+	link     *Link
+	line     *line
+	outcomes chan outcome
+	over     chan struct{}
+	began    time.Time
+	parting  bool // it began after the plugin had stopped, as a farewell does
+
+	attempts int
+	sent     time.Time // the latest attempt
+	wasLate  bool      // the latest attempt has cast doubt on the peer
+	tried    []raft.ServerAddress
+	failure  error // of the latest attempt, if it has failed
+	retries  int   // how many more failures are followed by an attempt at once
+}
+
+// Carry implements [guard.Link]. Its error is that of the last attempt.
+func (b *Link) Carry(request guard.Call) error {
+	b.mu.Lock()
+	c := &call{Call: request, kind: kinds[request.Kind], link: b, line: b.lines[request.To.ID], began: time.Now(), parting: b.g.Work.Stopped()}
+	if c.line == nil {
+		b.mu.Unlock()
+		if c.own {
+			return errNotSent
+		}
+		return c.Attempt(c.To)
+	}
+	defer b.mu.Unlock()
+	if c.budgeted && !c.line.admits(c.lane, c.began) {
+		return errNotSent
+	}
+	c.count(1)
+	defer c.count(-1)
+	return c.run()
+}
+
+func (c *call) count(n int) {
+	if c.budgeted {
+		c.line.own[c.lane] += n
+	}
+	if c.holds {
+		c.line.holding += n
+		c.line.behind = c.line.behind || c.attempts > 1
+	}
+}
+
+// run is called with the lock held, as is all below. It gives the lock up while it waits.
+func (c *call) run() error {
+	c.outcomes, c.over = make(chan outcome), make(chan struct{})
+	defer close(c.over)
+	if c.persists && (c.line.present || !c.line.inDoubt()) {
+		c.retries = poolAttempts - 1
+	}
+	c.attempt(c.began)
+
+	var limit <-chan time.Time
+	if c.Kind == guard.Transfer { // raft refuses writes until the call returns, even past its own limit
+		limit = time.After(c.link.g.View().Timeouts.Election)
+	}
+	for closing := c.link.g.Work.Done(); ; {
+		next, err := c.step(time.Now())
+		if err != nil {
+			return err
+		}
+		var moot <-chan struct{}
+		if c.failure != nil {
+			moot = c.Moot
+		}
+		news, over := c.line.news.Wait(), false
+		c.link.mu.Unlock()
+		select {
+		case o := <-c.outcomes:
+			over = o.err == nil
+			if over || o.attempt == c.attempts {
+				c.failure = o.err
+			}
+		case <-moot:
+			over = true
+		case <-limit:
+			over, c.failure = true, errLost
+		case <-closing:
+			closing = nil
+		case <-wake.At(next):
+		case <-news:
+		}
+		c.link.mu.Lock()
+		if over {
+			return c.failure
+		}
+	}
+}
+
+// step acts on what is known now. It returns when to look again, or the error that ends the call.
+func (c *call) step(now time.Time) (next time.Time, err error) {
+	l, stopped := c.line, c.link.g.Work.Stopped()
+	repeatable := !c.own && !c.once && !stopped && !l.gone && l.running < maxRunning
+	switch {
+	case c.holds && c.began.Before(l.released):
+		return now, cmp.Or(c.failure, errLost)
+	case repeatable && !slices.Contains(c.tried, c.where().Address):
+		c.attempt(now)
+	case c.failure != nil:
+		at, ok := c.retryAt(now)
+		if !ok || !repeatable {
+			return now, c.failure
+		}
+		if now.Before(at) {
+			return at, nil
+		}
+		c.attempt(now)
+	}
+	switch {
+	case stopped:
+		return c.windDown(now)
+	case c.own && c.lane == queued && c.sent.Before(l.excused): // this server may have been cut off itself
+		return now, errLost
+	case l.stale(c.sent):
+		return c.replace(repeatable, now)
+	}
+	return c.watch(now), nil
+}
+
+// windDown gives raft's last calls the time that a live peer needs, since raft logs a call that fails. So it does a farewell.
+func (c *call) windDown(now time.Time) (time.Time, error) {
+	overdue, wanted := c.sent.Add(c.line.overdue()), !c.own || c.parting
+	if !wanted || c.line.inDoubt() || !now.Before(overdue) {
+		return now, guard.ErrClosed
+	}
+	return overdue, nil
+}
+
+// replace handles an attempt that may be on a dead connection, since the peer has resumed after it began.
+func (c *call) replace(repeatable bool, now time.Time) (time.Time, error) {
+	lost := c.line.lostAt(c.sent, c.Size)
+	if c.wasLate {
+		lost = c.line.resumed // a later call has overtaken it
+	}
+	switch {
+	case now.Before(lost):
+		return instant.Min(lost, now.Add(recheck)), nil
+	case c.own || c.once && c.sent.Before(c.line.restarted):
+		return now, errLost
+	case repeatable:
+		c.attempt(now)
+	}
+	return time.Time{}, nil
+}
+
+// watch casts doubt on the peer once a first attempt is late, and returns when that will be.
+func (c *call) watch(now time.Time) time.Time {
+	doubtful := c.sent.Add(c.line.grace() + c.late)
+	switch {
+	case c.late == 0 || c.wasLate || c.attempts > 1:
+	case now.Before(doubtful):
+		return doubtful
+	default:
+		c.wasLate = true
+		c.line.doubt(now)
+		c.link.knockIfDoubted(c.line)
+	}
+	return time.Time{}
+}
+
+// retryAt returns when the attempt that has failed is followed by another, if it is.
+func (c *call) retryAt(now time.Time) (at time.Time, ok bool) {
+	l := c.line
+	// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
+	pooled := occupantIn(c.failure) == "" && !errors.Is(c.failure, syscall.ECONNREFUSED) && now.Sub(c.sent) < l.grace()
+	switch {
+	case l.stale(c.sent):
+		return now, true
+	case !c.holds && raftfacts.RefusedVersion(c.failure): // the peer has answered
+		return now, false
+	case c.retries > 0 && pooled:
+		c.retries--
+		return now, true
+	case !c.holds || l.answered.After(c.began): // a peer that answers other calls is not absent, so the fault is for raft to see
+		return now, false
+	}
+	c.retries = 0
+	return instant.Max(l.retries.next, c.sent.Add(shortestWait)), true
+}
+
+func (c *call) where() raft.Server {
+	if c.once {
+		return c.line.lastSeen(c.To)
+	}
+	return c.line.where(c.To.Address, c.began)
+}
+
+// attempt sends the request once more. Earlier attempts go on, and may still be answered first.
+func (c *call) attempt(now time.Time) {
+	at := c.where()
+	c.attempts, c.sent, c.wasLate, c.failure = c.attempts+1, now, false, nil
+	if !slices.Contains(c.tried, at.Address) {
+		c.tried = append(c.tried, at.Address)
+	}
+	if !c.once {
+		c.line.start(c.lane, now)
+	}
+	// Nothing waits for this goroutine, since the inner transport may not end a call when it closes.
+	go func(attempt int) {
+		err := c.Attempt(at)
+		if !c.once {
+			c.link.settle(c.line, c.kind, at, now, err)
+		}
+		select {
+		case c.outcomes <- outcome{attempt, err}:
+		case <-c.over:
+		}
+	}(c.attempts)
+}

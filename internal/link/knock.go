@@ -1,0 +1,125 @@
+package link
+
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+)
+
+// A knock is an express call of no effect, to a peer that is present. Knocks end a doubt,
+// by using up dead connections until one is answered. They also keep live connections in
+// the pool, so that a successor's vote requests pay for no handshake.
+const (
+	// One connection is for the vote and the pipeline, and the rest are for heartbeats.
+	// Most hosts pool no more.
+	warmConnections = 3
+	// A peer that answers such a knock sooner than this is only busy, and more would add to its load.
+	knockLateness = time.Second
+)
+
+// Tend tells the link whom the heartbeat layer hears. Call it several times a second.
+// Unless term is 0, connections to the voters are kept warm. A new term has used them up.
+func (b *Link) Tend(peers []heartbeat.PeerStatus, term uint64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now := time.Now()
+	for _, status := range peers {
+		l := b.lines[raft.ServerID(status.ID)]
+		if l == nil {
+			continue
+		}
+		l.present = status.Reachable
+		if l.present {
+			l.rtt = status.Params.RTT
+		}
+		b.knockIfDoubted(l)
+		if term != l.term {
+			l.term, l.cold = term, now
+		}
+		// A failed call can make a transport back off, so the peer must have been heard since.
+		alive := l.present && !l.inDoubt() && !status.Heard.Before(l.cold)
+		if term == 0 || status.NonVoter || l.cold.IsZero() || !alive {
+			continue
+		}
+		l.cold = time.Time{}
+		b.knock(l, warmConnections, now)
+	}
+}
+
+// knock sends some side by side. The lock is held.
+func (b *Link) knock(l *line, count int, now time.Time) {
+	for range min(count, maxRunning-l.running) {
+		to := l.home
+		l.expressSent = now
+		b.g.Work.Go(func() { _, _ = b.g.Ask(guard.Knock, to, []byte{0}) }) // some fast paths need content
+	}
+}
+
+// Reaches reports whether this node's calls would reach a quorum without the leader. Only a
+// voter that is heard and yet answers no call counts against that, since an absent one is no fault of this node's.
+func (b *Link) Reaches(peers []heartbeat.PeerStatus, leader string, quorum int) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now, reached, blocked := time.Now(), 1, false
+	for _, status := range peers {
+		switch l := b.lines[raft.ServerID(status.ID)]; {
+		case l == nil || !l.present || status.NonVoter || status.ID == leader:
+		case l.inDoubt() && now.Sub(l.doubted) > l.overdue():
+			blocked = true
+		default:
+			reached++
+		}
+	}
+	return !blocked || reached >= quorum
+}
+
+// StreamsClosed notes that the inner transport has closed its connections.
+func (b *Link) StreamsClosed() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, l := range b.lines {
+		l.term = 0
+	}
+}
+
+// knockIfDoubted makes sure that a peer which is present and in doubt is knocked at. The lock is held.
+func (b *Link) knockIfDoubted(l *line) {
+	if l.present && l.inDoubt() && !l.knocking {
+		l.knocking = b.g.Work.Go(func() { b.knockUntilAnswered(l) })
+	}
+}
+
+// knockUntilAnswered starts with a knock for each connection in the pool, and then backs off.
+// It does not heed the budget, which calls on dead connections may have used up.
+func (b *Link) knockUntilAnswered(l *line) {
+	var doubted time.Time
+	for {
+		b.cpu.AwaitSimulatedResume()
+		b.mu.Lock()
+		now := time.Now()
+		l.knocking = b.g.On() && l.present && l.inDoubt() && !l.gone
+		switch {
+		case !l.knocking:
+			b.mu.Unlock()
+			return
+		case !doubted.Equal(l.doubted) && !l.retries.failing():
+			doubted = l.doubted
+			b.knock(l, l.knocks(), now)
+		case !now.Before(l.nextKnock()):
+			b.knock(l, 1, now)
+		}
+		news, wait := l.news.Wait(), max(l.nextKnock().Sub(now), l.grace())
+		b.mu.Unlock()
+
+		select {
+		case <-news:
+		case <-time.After(wait):
+		case <-b.g.Work.Done():
+			return
+		}
+	}
+}

@@ -1,0 +1,105 @@
+package link
+
+import (
+	"slices"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+// A watch gives up a pipeline whose connection proves dead. The link's lock guards its fields.
+type watch struct {
+	link *Link
+	line *line
+	lost chan struct{}
+
+	owed      int   // answers
+	owedBytes int64 // in the requests that wait for them
+	suspected bool  // the peer has resumed, and has not answered here since
+	verdict   *time.Timer
+}
+
+// Pipeline implements [guard.Link]. It declines once after an append that was held: raft sends a
+// backlog at full speed in single calls, but through a pipeline only one batch for each new write.
+func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	l := b.lines[to.ID]
+	if l == nil { // raft has just removed the peer
+		l = &line{seats: seats{proven: to}}
+	}
+	if l.behind {
+		l.behind = false
+		return to, nil, raft.ErrPipelineReplicationNotSupported
+	}
+	w := &watch{link: b, line: l, lost: make(chan struct{})}
+	l.watches = append(l.watches, w)
+	return l.lastSeen(to), w, nil
+}
+
+func (w *watch) Lost() <-chan struct{} { return w.lost }
+
+func (w *watch) Sent(size int64) {
+	w.link.mu.Lock()
+	defer w.link.mu.Unlock()
+	w.owed, w.owedBytes = w.owed+1, w.owedBytes+size
+	w.awaitVerdict()
+}
+
+func (w *watch) Answered(size int64) {
+	w.link.mu.Lock()
+	defer w.link.mu.Unlock()
+	w.line.answered = time.Now() // it ends no doubt, since it says nothing of the pool
+	w.owed, w.owedBytes = w.owed-1, w.owedBytes-size
+	w.suspected, w.verdict = false, nil
+}
+
+func (w *watch) Close() {
+	w.link.mu.Lock()
+	defer w.link.mu.Unlock()
+	w.line.watches = slices.DeleteFunc(w.line.watches, func(other *watch) bool { return other == w })
+	w.verdict = nil
+}
+
+// suspect notes that the peer has resumed. The lock is held, as for all below.
+func (w *watch) suspect() {
+	w.suspected = true
+	w.awaitVerdict()
+}
+
+// awaitVerdict gives a suspected pipeline the time to answer what it owes.
+func (w *watch) awaitVerdict() {
+	if !w.suspected || w.owed == 0 || w.verdict != nil {
+		return
+	}
+	var verdict *time.Timer
+	began := time.Now()
+	left := func() time.Duration { return min(w.line.overdueAfter(w.owedBytes)-time.Since(began), recheck) }
+	verdict = time.AfterFunc(left(), func() {
+		w.link.mu.Lock()
+		defer w.link.mu.Unlock()
+		switch {
+		case w.verdict != verdict || !w.link.g.On():
+		case left() > 0:
+			verdict.Reset(left())
+		default:
+			w.lose()
+		}
+	})
+	w.verdict = verdict
+}
+
+func (w *watch) lose() {
+	if !wake.Closed(w.lost) {
+		close(w.lost)
+	}
+}
+
+func (l *line) losePipelines() {
+	for _, w := range l.watches {
+		w.lose()
+	}
+}

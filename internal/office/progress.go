@@ -1,0 +1,127 @@
+package office
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// A follower is behind once it has stored nothing for the trust and raft's lease over
+// behindLeaseDivisor. The trust holds the other half of the lease.
+const behindLeaseDivisor = 2
+
+// A progress is how raft feeds one follower, and how far that one's log has come. It is told the time, and does no I/O.
+type progress struct {
+	began time.Time
+	// stored is where its log agreed with the leader's in its last answer to an append. After a
+	// refusal its Term is 0, and its Index is the last that may agree.
+	stored   raftfacts.Position
+	snapshot uint64    // the last index of the latest that it was sent
+	answered time.Time // the latest append
+	// level is when it last had all that was committed as the request left. Under load a sound follower always lacks something.
+	level time.Time
+	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
+	owedSince time.Time
+
+	last  uint64    // the index at which the latest append ends
+	stuck bool      // that one is a snapshot, or has had no answer that invites the next
+	due   time.Time // since when raft could have sent the next
+	// timed is the index at which the append that is being timed ends, or 0. That append left at sent.
+	timed uint64
+	sent  time.Time
+}
+
+func (p *progress) send(r guard.Request, now time.Time) {
+	p.stuck, p.owedSince = true, cmp.Or(p.owedSince, now)
+	if r.Append == nil {
+		p.snapshot = r.Snapshot.LastLogIndex
+		return
+	}
+	p.last = raftfacts.End(r.Append).Index
+	if len(r.Append.Entries) > 0 && (p.timed == 0 || p.last <= p.timed) {
+		p.timed, p.sent = p.last, now
+	}
+}
+
+// answer notes one. If that is to an append which was timed, it returns how long the follower took to store it.
+func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt time.Duration, now time.Time) (took time.Duration, timed bool) {
+	if resp.Success && (r.Append != nil || r.Snapshot != nil) {
+		p.owedSince = time.Time{}
+	}
+	if r.Append == nil {
+		return 0, false
+	}
+	end := raftfacts.End(r.Append)
+	p.stored = end
+	switch {
+	case !resp.Success:
+		p.stored, p.level = raftfacts.Position{Index: min(resp.LastLog, r.Append.PrevLogEntry)}, time.Time{}
+	case end.Index >= r.Append.LeaderCommitIndex:
+		p.level = now
+	}
+	// After any other refusal raft backs off, and the follower is to blame.
+	if end.Index == p.last && (resp.Success || resp.NoRetryBackoff) {
+		p.stuck, p.due = false, now
+	}
+	// In a pipeline the follower begins an append only once it has answered the one before.
+	took, p.answered = min(now.Sub(p.sent)-rtt, now.Sub(p.answered)), now
+	if p.timed == 0 || end.Index < p.timed && resp.Success {
+		return 0, false
+	}
+	timed, p.timed = resp.Success && end.Index == p.timed, 0
+	return took, timed
+}
+
+// starved reports whether the follower may lack some of the entries up to last, and raft has left it without a request for so long.
+func (p *progress) starved(last uint64, limit time.Duration, now time.Time) bool {
+	lacks := p.stored.Term == 0 || p.stored.Index < last
+	return lacks && !p.stuck && now.Sub(p.due) > limit
+}
+
+func (f *follower) patience() time.Duration { return f.trust() + f.lease/behindLeaseDivisor }
+
+func (f *follower) behind(now time.Time) bool {
+	return !f.owedSince.IsZero() && now.Sub(f.owedSince) > f.patience()
+}
+
+// gone reports whether a follower that has answered datagrams has fallen silent on both sockets.
+func (f *follower) gone(now time.Time) bool {
+	return !f.overdue.IsZero() && now.Sub(f.overdue) > targetGrace && now.Sub(f.innerHeard) > targetGrace+2*f.rtt
+}
+
+// keepsUp reports whether the follower answers, and has what was committed about raft's lease ago.
+func (f *follower) keepsUp(term uint64, now time.Time) bool {
+	// Either sign shows a stop long before the patience ends.
+	refuses := f.failing && f.innerHeard.Before(f.innerSent)
+	silent := f.innerHeard.Before(f.overdue) && f.gone(now)
+	return !refuses && !silent && now.Sub(f.level) < f.patience() && f.stored.Term == term && !f.behind(now)
+}
+
+// ownWrites times the leader's disk. Raft stamps each batch of entries just before it stores the batch.
+type ownWrites struct {
+	index   uint64    // of the last entry that raft has sent to anyone
+	stamped time.Time // that entry's stamp
+}
+
+// send notes an append. If the append has entries of the term that no other has had, send returns
+// the longest that storing a batch of them can have taken. A batch is stored before it is sent, and
+// also before the next is stamped, which tells more while the followers keep raft waiting.
+func (w *ownWrites) send(req *raft.AppendEntriesRequest, now time.Time) (took time.Duration, timed bool) {
+	for _, e := range req.Entries {
+		if e.Index <= w.index || e.Term != req.Term || e.AppendedAt.IsZero() {
+			continue
+		}
+		if age := now.Sub(e.AppendedAt); !timed || age < took {
+			took, timed = age, true
+		}
+		if e.AppendedAt.After(w.stamped) {
+			took = min(took, e.AppendedAt.Sub(w.stamped))
+		}
+		w.index, w.stamped = e.Index, e.AppendedAt
+	}
+	return took, timed
+}

@@ -1,0 +1,98 @@
+package office
+
+import (
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+func after(d time.Duration) time.Time { return time.Unix(1, 0).Add(d) }
+
+// appendOf returns an append of term 2 that follows prev, with one entry for each stamp.
+func appendOf(prev uint64, stamps ...time.Duration) *raft.AppendEntriesRequest {
+	req := &raft.AppendEntriesRequest{Term: 2, PrevLogEntry: prev}
+	for i, stamp := range stamps {
+		req.Entries = append(req.Entries, &raft.Log{Index: prev + 1 + uint64(i), Term: 2, AppendedAt: after(stamp)})
+	}
+	return req
+}
+
+var (
+	stored  = &raft.AppendEntriesResponse{Success: true}
+	refused = &raft.AppendEntriesResponse{}
+)
+
+func TestFollowersWriteIsTimedWithoutTheRoundTripOrTheQueue(t *testing.T) {
+	const rtt, untimed = 10 * ms, time.Duration(-1)
+	var f flow
+	want := func(what string, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, at, want time.Duration) {
+		t.Helper()
+		if took, timed := f.answer(req, resp, rtt, after(at)); timed != (want != untimed) || timed && took != want {
+			t.Errorf("%s: took %v, timed %v; want %v", what, took, timed, want)
+		}
+	}
+	first, second, third := appendOf(0, 0), appendOf(1, 0), appendOf(2, 0)
+	f.send(first, after(0))
+	f.send(second, after(ms))
+	want("an append that met no queue", first, stored, 30*ms, 20*ms)
+	f.send(third, after(30*ms))
+	want("one that left while another was timed", second, stored, 50*ms, untimed)
+	want("one that waited behind another", third, stored, 70*ms, 20*ms)
+
+	f.send(appendOf(3), after(100*ms))
+	want("one without entries", appendOf(3), stored, 110*ms, untimed)
+
+	fourth := appendOf(3, 0)
+	f.send(fourth, after(200*ms))
+	want("a refused one", fourth, refused, 210*ms, untimed)
+	f.send(fourth, after(300*ms)) // and lost
+	f.send(fourth, after(400*ms))
+	want("a repeat", fourth, stored, 415*ms, 5*ms)
+}
+
+func TestFollowerIsNeglectedOnlyWhileRaftCouldSendItSomething(t *testing.T) {
+	req := appendOf(4, 0)
+	answer := func(resp *raft.AppendEntriesResponse) func(*flow) {
+		return func(f *flow) { f.answer(req, resp, 0, after(0)) }
+	}
+	for name, tc := range map[string]struct {
+		then func(*flow)
+		want bool
+	}{
+		"no answer":                       {func(*flow) {}, false},
+		"a success":                       {answer(stored), true},
+		"a refusal that asks for more":    {answer(&raft.AppendEntriesResponse{NoRetryBackoff: true}), true},
+		"a refusal that causes a backoff": {answer(refused), false},
+		"an answer to an earlier append":  {func(f *flow) { f.answer(appendOf(3, 0), stored, 0, after(0)) }, false},
+		"a snapshot that is under way":    {func(f *flow) { answer(stored)(f); f.send(nil, after(0)) }, false},
+	} {
+		var f flow
+		f.send(req, after(0))
+		tc.then(&f)
+		if soon, late := f.neglected(time.Second, after(time.Second)), f.neglected(time.Second, after(2*time.Second)); soon || late != tc.want {
+			t.Errorf("after %s: neglected within the limit %v, and beyond it %v", name, soon, late)
+		}
+	}
+}
+
+func TestLeadersWriteIsTimedByItsFirstAppendOrByTheNextBatch(t *testing.T) {
+	inherited, unstamped := appendOf(0, 0), appendOf(5, 0)
+	inherited.Entries[0].Term, unstamped.Entries[0].AppendedAt = 1, time.Time{}
+	var w ownWrites
+	for _, step := range []struct {
+		what     string
+		req      *raft.AppendEntriesRequest
+		at, want time.Duration // want is 0 for no measurement
+	}{
+		{"an entry that another leader stamped", inherited, 10 * ms, 0},
+		{"an entry that leaves at once", appendOf(1, 100*ms), 120 * ms, 20 * ms},
+		{"the same to another follower", appendOf(1, 100*ms), 300 * ms, 0},
+		{"batches that waited for a follower", appendOf(2, 400*ms, 400*ms, 425*ms), 900 * ms, 25 * ms},
+		{"an entry from a store that keeps no stamps", unstamped, time.Second, 0},
+	} {
+		if took, timed := w.send(step.req, after(step.at)); took != step.want || timed != (step.want > 0) {
+			t.Errorf("%s: took %v, timed %v; want %v", step.what, took, timed, step.want)
+		}
+	}
+}

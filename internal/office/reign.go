@@ -1,0 +1,207 @@
+package office
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
+)
+
+var errResigned = errors.New("dynatune: this leader has handed over")
+
+// beginWait is how long raft may take to call anyone. A leader does so at once, unless its NotifyCh or an observer blocks.
+const beginWait = 50 * time.Millisecond
+
+// A Reign is the [guard.Steward] of one term. It carries raft's heartbeats over whichever path works
+// (heartbeats.go, path.go), holds answers while the gate is shut (hold.go), follows each
+// follower's log (progress.go), and hands over (handover.go, watchdog.go).
+//
+// Its lock is held across calls to the layer and to the term, which call nothing back under their own.
+type Reign struct {
+	*guard.Term
+	office *Office
+	layer  *heartbeat.Node
+	lease  time.Duration // raft's
+	kicked chan struct{} // wakes the cover loop
+	timer  *time.Timer   // wakes the cover loop at wakeAt
+	steward
+
+	mu        sync.Mutex
+	followers map[raft.ServerID]*follower
+	voters    []*follower
+	needed    int       // of the voters make a quorum with the leader
+	begun     bool      // raft has called some follower
+	wakeAt    time.Time // when the cover loop means to run next
+	openUntil time.Time // when the gate last shut for want of promises, or will
+	offers    wake.Signal
+	round     round
+	writes    ownWrites
+	braced    heartbeat.Mark // later heartbeats say that the link will be filled
+
+	// An election is under way that succession would only disturb.
+	overtaken      bool
+	transferEnd    time.Time
+	transferFailed time.Time
+	hung           time.Duration // for how long raft's main loop had hung when the reign was given up
+}
+
+// A follower is all that a leader knows of one.
+type follower struct {
+	path
+	progress
+	contact
+	server   raft.Server
+	asked    heartbeat.Mark // the newest heartbeat sent on the inner transport
+	ack      heartbeat.Ack  // the newest on UDP
+	promised time.Time      // until when, as far as its answers say
+	news     wake.Signal    // of an answer on either socket
+	refuse   chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
+}
+
+// Lead implements [guard.Adviser]. Heartbeats start with raft's first call.
+func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
+	g := &Reign{
+		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
+		kicked: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
+	}
+	g.setServers(servers)
+	g.layer.Hush(true)
+	g.claim()
+	o.reign.Store(g)
+	o.g.Work.Go(g.coverLoop)
+	o.g.Work.Go(g.watchMainLoop)
+	time.AfterFunc(beginWait, g.hushUnlessBegun)
+	return g
+}
+
+// hushUnlessBegun leaves a leader whose raft has not begun to the timers of its followers' rafts, as a stock one is.
+func (g *Reign) hushUnlessBegun() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.begun && !g.Over() {
+		g.layer.Hush(true)
+	}
+}
+
+// begin notes that raft has called a follower. The lock is held.
+func (g *Reign) begin() {
+	if !g.begun && !g.Over() {
+		g.begun = true
+		g.layer.Hush(false)
+		wake.Poke(g.kicked)
+	}
+}
+
+// claim has the layer lead the term. The layer refuses while it believes in a later term, so claim is
+// repeated. After a transfer it does nothing, since leading again would bring back a lease that was waived.
+func (g *Reign) claim() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if !g.Over() && g.transferEnd.IsZero() {
+		// With an address too long to carry, datagrams go unanswered and the inner transport is used.
+		g.layer.Lead(g.Number(), raftfacts.PackHeader(g.Request.RPCHeader, heartbeat.MaxPayload))
+	}
+}
+
+// Ended implements [guard.Steward].
+func (g *Reign) Ended(handover bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.layer.Resign(handover && !g.overtaken && time.Now().After(g.transferEnd))
+}
+
+func (g *Reign) setServers(servers []raft.Server) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now, former, self := time.Now(), g.followers, g.office.g.ID()
+	g.followers, g.voters, g.needed = make(map[raft.ServerID]*follower), nil, raftfacts.Voters(servers)/2+1
+	if raftfacts.HasVote(servers, self) {
+		g.needed--
+	}
+	for _, s := range servers {
+		if s.ID == self {
+			continue
+		}
+		f := former[s.ID]
+		if f == nil {
+			peer := g.peer(s.ID)
+			f = &follower{
+				path: newPath(now, g.lease, peer.Reachable, peer.Params.RTT), progress: progress{began: now, due: now},
+				contact: contact{passed: now}, refuse: make(chan struct{}),
+			}
+		}
+		f.server, g.followers[s.ID] = s, f
+		if s.Suffrage == raft.Voter {
+			g.voters = append(g.voters, f)
+		}
+	}
+	wake.Poke(g.kicked)
+}
+
+// peer returns what the layer knows of a server, or the zero value.
+func (g *Reign) peer(id raft.ServerID) heartbeat.PeerStatus {
+	for _, p := range g.layer.Status().Peers {
+		if p.ID == string(id) {
+			return p
+		}
+	}
+	return heartbeat.PeerStatus{}
+}
+
+// count returns how many of the other voters satisfy is. The lock is held.
+func (g *Reign) count(is func(*follower) bool) (n int) {
+	for _, f := range g.voters {
+		if is(f) {
+			n++
+		}
+	}
+	return n
+}
+
+// Sending implements [guard.Steward].
+func (g *Reign) Sending(r guard.Request) {
+	if r.Append != nil {
+		g.Load(raftfacts.Size(r.Append))
+	} else if r.Snapshot != nil {
+		g.Load(r.Snapshot.Size)
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.begin()
+	f, now := g.followers[r.Peer], time.Now()
+	if f == nil || r.Append == nil && r.Snapshot == nil {
+		return
+	}
+	f.appendSent = now
+	f.send(r, now)
+	if g.office.Weighs && r.Append != nil {
+		if took, timed := g.writes.send(r.Append, now); timed {
+			g.layer.NoteWrite(string(g.Request.ID), took)
+		}
+	}
+}
+
+// Answered implements [guard.Steward].
+func (g *Reign) Answered(r guard.Request, resp raft.AppendEntriesResponse) {
+	if r.Append != nil && raftfacts.Endorses(r.Append, &resp) {
+		g.office.Backstop.Assented(string(r.Peer))
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.overtaken = g.overtaken || resp.Term > g.Number()
+	f := g.followers[r.Peer]
+	if f == nil {
+		return
+	}
+	f.innerHeard = time.Now()
+	f.news.Broadcast()
+	if took, timed := f.answer(r, resp, f.distance.value(), f.innerHeard); timed && g.office.Weighs {
+		g.layer.NoteWrite(string(r.Peer), took)
+	}
+}

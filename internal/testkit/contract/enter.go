@@ -1,0 +1,17 @@
+package contract
+
+import (
+	"reflect"
+	"sync/atomic"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+)
+
+// Enter makes the side the witness of a plugin's guard. The hook is no part of any API, so it is reached by its name.
+func (s *Side) Enter(plugin raft.Transport) {
+	hook := reflect.ValueOf(plugin).Elem().FieldByName("guard").Elem().FieldByName("witness")
+	var witness guard.Witness = s
+	(*atomic.Pointer[guard.Witness])(hook.Addr().UnsafePointer()).Store(&witness)
+}
