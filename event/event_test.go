@@ -36,27 +36,27 @@ func ExampleEvent() {
 	//   "Leader": "n3",
 	//   "Previous": "n1",
 	//   "OutageMs": 62.5,
-	//   "Text": "n3 leads term 8 after an outage of 62 ms, because n1 was paused."
+	//   "Text": "n3 leads term 8 after an outage of 63ms, because n1 was paused."
 	// }
 }
 
 func TestEachKindIsASentenceAndSurvivesJSON(t *testing.T) {
 	for want, e := range map[string]event.Event{
-		"b leads term 4, and is the first leader that me has known, less than 1 ms after its start.": {Kind: event.LeaderElected, Cause: event.Start, Leader: "b", Outage: 1},
-		"me leads again in term 4 after an outage of 6.0 s, for want of a quorum: a, b and c did not answer me.": {
+		"b leads term 4, and is the first leader that me has known, 0s after its start.": {Kind: event.LeaderElected, Cause: event.Start, Leader: "b", Outage: 1},
+		"me leads term 4 after an outage of 6.012s, for want of a quorum: a and b and c did not answer me.": {
 			Kind: event.LeaderElected, Cause: event.Quorum, Leader: "me", Previous: "me", Outage: 6012345678, Missing: []raft.ServerID{"a", "b", "c"},
 		},
 		"b leads term 4 after an outage of 2m0s, for a reason that me did not see; me itself did not run for 1m59s of that time.": {
 			Kind: event.LeaderElected, Cause: event.Unknown, Leader: "b", Previous: "a", Outage: 2 * time.Minute, Stalled: 119 * time.Second,
 		},
-		"a still leads term 4, but me did not hear it for 80 ms, because a fell silent.":                        {Kind: event.LeaderBack, Cause: event.Silence, Leader: "a", Previous: "a", Outage: 80 * ms},
-		`me has had no leader for 700 ms, because "a\nb" crashed.`:                                              {Kind: event.LeaderLost, Cause: event.Crash, Previous: "a\nb", Outage: 700 * ms},
-		"me has had no leader for 510 ms, and reaches no quorum without a.":                                     {Kind: event.QuorumLost, Outage: 510 * ms, Missing: []raft.ServerID{"a"}},
-		"me now allows 500 ms for a pause of the leader's process, and no extra time for a freeze of its host.": {Kind: event.AllowanceChanged, PauseAllowance: 500 * ms},
-		"me now allows no extra time for a pause of the leader's process, and 64 ms for a freeze of its host.":  {Kind: event.AllowanceChanged, FreezeAllowance: 64 * ms},
-		"Heartbeats between me and a now take raft's transport, since UDP does not pass.":                       {Kind: event.PathChanged, Peer: "a", Path: "carrier"},
-		"Fast failover is armed on me.":                      {Kind: event.Armed},
-		"Fast failover is not armed on me: the mode is off.": {Kind: event.Disarmed, Reason: "the mode is off"},
+		"a still leads term 4, but me did not hear it for 80ms, because a fell silent.":                        {Kind: event.LeaderBack, Cause: event.Silence, Leader: "a", Previous: "a", Outage: 80 * ms},
+		`me has had no leader for 700ms, because "a\nb" crashed.`:                                              {Kind: event.LeaderLost, Cause: event.Crash, Previous: "a\nb", Outage: 700 * ms},
+		"me has had no leader for 510ms, and reaches no quorum without a.":                                     {Kind: event.QuorumLost, Outage: 510 * ms, Missing: []raft.ServerID{"a"}},
+		"me now allows 500ms for a pause of the leader's process, and 0s for a freeze of its host.":            {Kind: event.AllowanceChanged, PauseAllowance: 500 * ms},
+		"me now allows 0s for a pause of the leader's process, and 64ms for a freeze of its host.":             {Kind: event.AllowanceChanged, FreezeAllowance: 64 * ms},
+		"The path of heartbeats between me and a is now \"carrier\".":                                          {Kind: event.PathChanged, Peer: "a", Path: "carrier"},
+		"Fast failover is armed on me.":                                                                        {Kind: event.Armed},
+		"Fast failover is not armed on me: the mode is off.":                                                   {Kind: event.Disarmed, Reason: "the mode is off"},
 		"The backstop has switched the plugin off on me, since a quorum answered and still nothing committed.": {Kind: event.BackstopEngaged},
 		"The backstop no longer keeps the plugin off on me, since a leader has been steady.":                   {Kind: event.BackstopReleased},
 		`me saw an event of the kind "later" in term 4.`:                                                       {Kind: "later"},

@@ -11,17 +11,13 @@ import (
 
 // String returns one sentence for an operator. Its wording may change, so programs should read the fields.
 func (e Event) String() string {
-	server, leader, outage := name(e.Server), name(e.Leader), length(e.Outage)
+	server, leader, outage := name(e.Server), name(e.Leader), e.Outage.Round(time.Millisecond)
 	switch e.Kind {
 	case LeaderElected:
 		if e.Cause == Start {
 			return fmt.Sprintf("%s leads term %d, and is the first leader that %s has known, %s after its start.", leader, e.Term, server, outage)
 		}
-		again := ""
-		if e.Leader == e.Previous {
-			again = " again in"
-		}
-		return fmt.Sprintf("%s leads%s term %d after an outage of %s%s.", leader, again, e.Term, outage, e.why())
+		return fmt.Sprintf("%s leads term %d after an outage of %s%s.", leader, e.Term, outage, e.why())
 	case LeaderBack:
 		return fmt.Sprintf("%s still leads term %d, but %s did not hear it for %s%s.", leader, e.Term, server, outage, e.why())
 	case LeaderLost:
@@ -30,9 +26,9 @@ func (e Event) String() string {
 		return fmt.Sprintf("%s has had no leader for %s, and reaches no quorum without %s.", server, outage, names(e.Missing))
 	case AllowanceChanged:
 		return fmt.Sprintf("%s now allows %s for a pause of the leader's process, and %s for a freeze of its host.",
-			server, allowance(e.PauseAllowance), allowance(e.FreezeAllowance))
+			server, e.PauseAllowance.Round(time.Millisecond), e.FreezeAllowance.Round(time.Millisecond))
 	case PathChanged:
-		return fmt.Sprintf("Heartbeats between %s and %s %s.", server, name(e.Peer), way(e.Path))
+		return fmt.Sprintf("The path of heartbeats between %s and %s is now %q.", server, name(e.Peer), e.Path)
 	case Armed:
 		return fmt.Sprintf("Fast failover is armed on %s.", server)
 	case Disarmed:
@@ -67,27 +63,16 @@ func (e Event) why() (text string) {
 	default:
 		text = fmt.Sprintf(", for a reason that %s did not see", name(e.Server))
 	}
-	if e.Stalled > 0 && (e.Cause != Pause || e.Previous != e.Server) {
-		text += fmt.Sprintf("; %s itself did not run for %s of that time", name(e.Server), length(e.Stalled))
+	if e.Stalled > 0 {
+		text += fmt.Sprintf("; %s itself did not run for %s of that time", name(e.Server), e.Stalled.Round(time.Millisecond))
 	}
 	return text
 }
 
-func way(path string) string {
-	switch path {
-	case "udp":
-		return "now pass on UDP"
-	case "carrier":
-		return "now take raft's transport, since UDP does not pass"
-	case "inner":
-		return "are now stock raft's"
-	}
-	return "no longer pass"
-}
-
 // name quotes an ID that could break a line of a log, or be overlooked.
 func name(id raft.ServerID) string {
-	if quoted := strconv.Quote(string(id)); id == "" || len(quoted) != len(id)+len(`""`) {
+	quoted := strconv.Quote(string(id))
+	if id == "" || len(quoted) != len(id)+len(`""`) {
 		return quoted
 	}
 	return string(id)
@@ -98,27 +83,5 @@ func names(ids []raft.ServerID) string {
 	for i, id := range ids {
 		all[i] = name(id)
 	}
-	if last := len(all) - 1; last > 0 {
-		return strings.Join(all[:last], ", ") + " and " + all[last]
-	}
-	return strings.Join(all, "")
-}
-
-func allowance(d time.Duration) string {
-	if d == 0 {
-		return "no extra time"
-	}
-	return length(d)
-}
-
-func length(d time.Duration) string {
-	switch {
-	case d < time.Millisecond:
-		return "less than 1 ms"
-	case d < time.Second:
-		return fmt.Sprintf("%d ms", d.Milliseconds())
-	case d < time.Minute:
-		return fmt.Sprintf("%.1f s", d.Seconds())
-	}
-	return d.Round(time.Second).String()
+	return strings.Join(all, " and ")
 }
