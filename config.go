@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"os"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -163,6 +162,7 @@ func (m Mode) validate() error {
 }
 
 func (c *Config) validate() error {
+	cannotDial := c.DisableDial || c.Dial == nil && c.PacketConn != nil
 	switch {
 	case c.Raft == nil:
 		return configError("Raft is nil; pass the *raft.Config that you give to raft.NewRaft")
@@ -172,7 +172,7 @@ func (c *Config) validate() error {
 		return configError("both PacketConn and BindAddr are set; keep one")
 	case c.Dial != nil && c.DisableDial:
 		return configError("both Dial and DisableDial are set; keep one")
-	case c.PauseTolerance > 0 && (c.DisableDial || c.Dial == nil && c.PacketConn != nil):
+	case c.PauseTolerance > 0 && cannotDial:
 		return configError("PauseTolerance is set, but without a Dial no pause can be told from a failure; set Dial, or raise Tuning.Floor instead")
 	case c.Rebalance < 0:
 		return configError("Rebalance is %v; use a positive time, or 0 for never", c.Rebalance)
@@ -183,7 +183,8 @@ func (c *Config) validate() error {
 	if err := raft.ValidateConfig(c.Raft); err != nil {
 		return configError("Raft: %w; complete it before NewTransport", err)
 	}
-	if lease := c.Raft.LeaderLeaseTimeout; c.MaxAllowance < 0 || c.MaxAllowance > lease {
+	lease := c.Raft.LeaderLeaseTimeout
+	if c.MaxAllowance < 0 || c.MaxAllowance > lease {
 		return configError("MaxAllowance is %v; use a positive time up to Raft.LeaderLeaseTimeout (%v), "+
 			"since a longer stall deposes the leader anyway, or 0 for that limit", c.MaxAllowance, lease)
 	}
@@ -227,7 +228,8 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 	}
 	note("Resolve", socketless && c.Resolve != nil, "the raft address is not host:port, so there is no UDP socket; set BindAddr")
 	note("MaxAllowance", c.MaxAllowance > 0 && (rule == tuning.Paper() || rule == tuning.Fixed()), "tuning.Paper and tuning.Fixed learn no allowance")
-	if t := c.Tuning; rule == tuning.Fixed() {
+	t := c.Tuning
+	if rule == tuning.Fixed() {
 		const reason = "tuning.Fixed never tunes"
 		note("Tuning.Deviations", t.Deviations != 0, reason)
 		note("Tuning.Arrival", t.Arrival != 0, reason)
@@ -260,15 +262,10 @@ func (c *Config) logger() hclog.Logger {
 }
 
 func (c *Config) raftLogger() hclog.Logger {
-	log := c.Raft.Logger
-	if log == nil {
-		options := &hclog.LoggerOptions{Name: "raft", Level: hclog.LevelFromString(c.Raft.LogLevel), Output: c.Raft.LogOutput}
-		if options.Output == nil {
-			options.Output = os.Stderr
-		}
-		log = hclog.New(options)
+	if c.Raft.Logger != nil {
+		return c.Raft.Logger
 	}
-	return log
+	return hclog.New(&hclog.LoggerOptions{Name: "raft", Level: hclog.LevelFromString(c.Raft.LogLevel), Output: c.Raft.LogOutput})
 }
 
 func configError(format string, args ...any) error {

@@ -104,7 +104,8 @@ func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout tim
 
 // notice adopts time-outs that the host has set directly. The lock is held.
 func (w *Watcher) notice(rc raft.ReloadableConfig) {
-	if seen := timeouts.Of(rc); seen != w.applied {
+	seen := timeouts.Of(rc)
+	if seen != w.applied {
 		w.configure(w.configured.Adopt(seen))
 		w.applied = seen
 	}
@@ -129,7 +130,9 @@ func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 	var want time.Duration // the configured values
 	// Without pre-vote, a follower whose timer fires raises the term. A quicker
 	// backstop is not worth that.
-	if (w.preVote || !w.succession) && status.Armed && !rivalStands && w.raft.State() == raft.Follower {
+	worthTuning := w.preVote || !w.succession
+	settled := status.Armed && !rivalStands && w.raft.State() == raft.Follower
+	if worthTuning && settled {
 		want = timeouts.ForFollower(status.Params, max(status.Allowances.Pause, status.Allowances.Freeze), w.conf.LeaderLeaseTimeout, w.succession)
 	}
 	leads := w.raft.State() == raft.Leader && on
@@ -148,10 +151,7 @@ func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 func (w *Watcher) untune() { w.reload(0, 0, false) }
 
 func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
-	var contact time.Duration
-	if !leads {
-		contact = time.Since(w.raft.LastContact())
-	}
+	silence := time.Since(w.raft.LastContact())
 	w.mu.Lock()
 	w.term = term
 	// From this read to the write below nothing may wait or take long.
@@ -162,7 +162,9 @@ func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
 		next.Election = w.configured.Election // the deadline of a transfer
 	}
 	// A lower time-out makes raft look for silence at once.
-	if next == w.applied || want > 0 && next.Heartbeat < w.applied.Heartbeat && contact > next.Heartbeat/2 {
+	lowers := want > 0 && next.Heartbeat < w.applied.Heartbeat
+	wouldFire := lowers && !leads && silence > next.Heartbeat/2
+	if next == w.applied || wouldFire {
 		w.mu.Unlock()
 		return
 	}

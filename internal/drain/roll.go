@@ -216,7 +216,7 @@ func (r *roll) judge(own answer, leader voter, now time.Time) verdict {
 		v.missing = fmt.Sprintf("the leader %s has not stored a new entry", leader.ID)
 	case p.written.IsZero():
 		v.missing = fmt.Sprintf("only a write can show that the others keep up, and the leader %s, which runs stock raft or an earlier release, has taken none", leader.ID)
-		r.failure = ""
+		r.failure = "" // this says more than what an earlier proof found
 	case !obliging && own.Last < p.leader.Last:
 		v.missing = cmp.Or(v.missing, "this server is behind the leader's log, so it may not know all the voters")
 	}

@@ -112,8 +112,9 @@ func (c *Conditions) fault(link Link) string {
 	usual := onUDP(link.PeerStatus) || c.Socketless && link.Carried
 	// A peer that has stopped still counts as reachable for a while.
 	lingers := link.Reachable && time.Since(link.Heard) >= Every
+	mayBeDown := link.Path == "" || link.Path == "none" || lingers
 	switch {
-	case !link.Led || link.Path == "" || link.Path == "none" || lingers:
+	case !link.Led || mayBeDown:
 		return ""
 	case onUDP(link.PeerStatus) && link.Blocked:
 		return offInner

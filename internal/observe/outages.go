@@ -54,7 +54,8 @@ func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held Office) {
 	defer j.mu.Unlock()
 	j.term = h.Term
 	leader := raft.ServerID(h.Leader)
-	if leader != "" && leader == j.tenure.leader && h.Term == j.tenure.term {
+	sameTenure := leader == j.tenure.leader && h.Term == j.tenure.term
+	if leader != "" && sameTenure {
 		j.resume(now, h)
 	} else {
 		j.explain(now, h, held)
