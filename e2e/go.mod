@@ -6,7 +6,6 @@ replace github.com/raftdynatune/raft-dynatune => ../
 
 require (
 	github.com/Jille/raft-grpc-transport v1.6.1
-	github.com/anishathalye/porcupine v1.3.1
 	github.com/chromedp/chromedp v0.24.0
 	github.com/hashicorp/consul/api v1.34.5
 	github.com/hashicorp/go-hclog v1.6.3
@@ -20,6 +19,7 @@ require (
 )
 
 require (
+	github.com/anishathalye/porcupine v1.3.1 // indirect
 	github.com/armon/go-metrics v0.4.1 // indirect
 	github.com/benbjohnson/immutable v0.4.0 // indirect
 	github.com/chromedp/cdproto v0.160.1 // indirect

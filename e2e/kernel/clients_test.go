@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 )
 
 const (
@@ -25,9 +27,9 @@ type clients struct {
 	stop    func()
 
 	mu      sync.Mutex
-	history []operation
-	acks    []operation // the acknowledged writes, in the order of their answers
-	newest  string      // the key of the write that was sent last
+	history []register.Op
+	acks    []register.Op // the acknowledged writes, in the order of their answers
+	newest  string        // the key of the write that was sent last
 }
 
 func startClients(c *cluster, mode readMode) *clients {
@@ -74,21 +76,21 @@ func (cl *clients) keyToRead(i int) string {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	if i%2 == 0 {
-		return cl.acks[len(cl.acks)-1].key
+		return cl.acks[len(cl.acks)-1].Key
 	}
 	return cl.newest
 }
 
 func (cl *clients) write(h *host, i int) {
-	op := operation{write: true, key: keyToWrite(i), value: fmt.Sprint(i), sent: cl.now(), answered: unanswered}
+	op := register.Op{Write: true, Key: keyToWrite(i), Value: fmt.Sprint(i), Sent: cl.now(), Answered: register.Never}
 	cl.mu.Lock()
-	cl.newest = op.key
+	cl.newest = op.Key
 	cl.mu.Unlock()
-	err := h.put(op.key, op.value)
+	err := h.put(op.Key, op.Value)
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	if err == nil {
-		op.answered = cl.now()
+		op.Answered = cl.now()
 		cl.acks = append(cl.acks, op)
 	}
 	cl.history = append(cl.history, op)
@@ -99,16 +101,16 @@ func (cl *clients) read(h *host, key string, mode readMode) {
 	if value, err := h.get(key, mode); err == nil {
 		cl.mu.Lock()
 		defer cl.mu.Unlock()
-		cl.history = append(cl.history, operation{key: key, value: value, sent: sent, answered: cl.now()})
+		cl.history = append(cl.history, register.Op{Key: key, Value: value, Sent: sent, Answered: cl.now()})
 	}
 }
 
 // acksSince returns the acknowledged writes that were answered at or after a time.
-func (cl *clients) acksSince(since time.Duration) []operation {
+func (cl *clients) acksSince(since time.Duration) []register.Op {
 	cl.mu.Lock()
 	defer cl.mu.Unlock()
 	first := len(cl.acks)
-	for first > 0 && cl.acks[first-1].answered >= since {
+	for first > 0 && cl.acks[first-1].Answered >= since {
 		first--
 	}
 	return slices.Clip(cl.acks[first:])
@@ -120,7 +122,7 @@ func (cl *clients) awaitWrite() {
 	cl.cluster.t.Helper()
 	called := cl.now()
 	eventually(cl.cluster.t, "a write", func() bool {
-		return slices.ContainsFunc(cl.acksSince(called), func(op operation) bool { return op.sent > called })
+		return slices.ContainsFunc(cl.acksSince(called), func(op register.Op) bool { return op.Sent > called })
 	})
 }
 
@@ -129,20 +131,20 @@ func (cl *clients) gapsSince(last time.Duration) (gaps []time.Duration) {
 	cl.cluster.t.Helper()
 	cl.awaitWrite()
 	for _, op := range cl.acksSince(last) {
-		gaps, last = append(gaps, op.answered-last), op.answered
+		gaps, last = append(gaps, op.Answered-last), op.Answered
 	}
 	return gaps
 }
 
 // finish stops the clients, reads every key through every host, and returns the whole history.
-func (cl *clients) finish() []operation {
+func (cl *clients) finish() []register.Op {
 	c := cl.cluster
 	c.t.Helper()
 	c.settle()
 	cl.stop()
 	keys := map[string]bool{}
 	for _, op := range cl.history {
-		keys[op.key] = true
+		keys[op.Key] = true
 	}
 	for _, h := range c.hosts {
 		sent, values := cl.now(), map[string]string{}
@@ -155,7 +157,7 @@ func (cl *clients) finish() []operation {
 		})
 		answered := cl.now()
 		for key := range keys {
-			cl.history = append(cl.history, operation{key: key, value: values[key], sent: sent, answered: answered})
+			cl.history = append(cl.history, register.Op{Key: key, Value: values[key], Sent: sent, Answered: answered})
 		}
 	}
 	return cl.history
@@ -169,14 +171,14 @@ func (cl *clients) wantLinearizable() (writes, reads int) {
 	cl.cluster.settle()
 	cl.stop()
 	for _, op := range cl.history {
-		if !op.write {
+		if !op.Write {
 			reads++
 		}
 	}
 	if reads == 0 {
 		t.Error("no read was answered, so the history shows nothing about reads")
 	}
-	if ops := violation(t, cl.finish()); ops != nil {
+	if ops := register.Violation(t, cl.finish()); ops != nil {
 		t.Errorf("these operations are not linearizable: %+v", ops)
 	}
 	return len(cl.acks), reads

@@ -4,99 +4,58 @@ import (
 	"context"
 	"flag"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"strconv"
 	"sync"
 	"testing"
 	"time"
 
-	"github.com/anishathalye/porcupine"
-
 	"github.com/raftdynatune/raft-dynatune/example/multipaxos/paxos"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 var seeds = flag.Int("seeds", scaled(30), "how many fault schedules TestChaos runs")
 
-// An operation reads or writes one key. The empty value stands for no key.
-type operation struct {
-	write      bool
-	key, value string
-}
-
-// registers is the model of a map, key by key.
-var registers = porcupine.Model{
-	Partition: func(all []porcupine.Operation) (parts [][]porcupine.Operation) {
-		byKey := map[string][]porcupine.Operation{}
-		for _, o := range all {
-			key := o.Input.(operation).key
-			byKey[key] = append(byKey[key], o)
-		}
-		for _, part := range byKey {
-			parts = append(parts, part)
-		}
-		return parts
-	},
-	Init: func() any { return "" },
-	Step: func(state, input, _ any) (bool, any) {
-		o := input.(operation)
-		return o.write || o.value == state, o.value
-	},
-}
-
+// A history is what the clients saw. The empty value stands for no key.
 type history struct {
 	began time.Time
 
 	mu       sync.Mutex
-	answered []porcupine.Operation
-	unknown  []porcupine.Operation // writes that may take effect at any later time
+	ops      []register.Op
+	answered int
 }
 
-func (h *history) do(ctx context.Context, r *paxos.Replica, o operation) {
+func (h *history) do(ctx context.Context, r *paxos.Replica, o register.Op) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	call := int64(time.Since(h.began))
+	o.Sent, o.Answered = time.Since(h.began), register.Never
 	var err error
 	switch {
-	case !o.write:
-		o.value, _, err = r.Get(ctx, o.key)
-	case o.value == "":
-		err = r.Delete(ctx, o.key)
+	case !o.Write:
+		o.Value, _, err = r.Get(ctx, o.Key)
+	case o.Value == "":
+		err = r.Delete(ctx, o.Key)
 	default:
-		err = r.Put(ctx, o.key, o.value)
+		err = r.Put(ctx, o.Key, o.Value)
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if err == nil {
-		h.answered = append(h.answered, porcupine.Operation{Input: o, Call: call, Return: int64(time.Since(h.began))})
-	} else if o.write {
-		h.unknown = append(h.unknown, porcupine.Operation{Input: o, Call: call, Return: math.MaxInt64})
+		o.Answered = time.Since(h.began)
+		h.answered++
 	}
-}
-
-// linearizable leaves out the unanswered writes that nobody has read. They can
-// always be put last, and each would double the search.
-func (h *history) linearizable() bool {
-	read := map[operation]bool{}
-	for _, o := range h.answered {
-		read[o.Input.(operation)] = true
+	if err == nil || o.Write {
+		h.ops = append(h.ops, o)
 	}
-	all := h.answered
-	for _, o := range h.unknown {
-		if w := o.Input.(operation); read[operation{key: w.key, value: w.value}] {
-			all = append(all, o)
-		}
-	}
-	return porcupine.CheckOperations(registers, all)
 }
 
 func (h *history) client(ctx context.Context, c *cluster, id int, random *rand.Rand) {
 	for n := 0; ctx.Err() == nil; n++ {
-		o := operation{write: random.IntN(2) == 0, key: strconv.Itoa(random.IntN(4))}
-		if o.write && random.IntN(10) > 0 {
-			o.value = fmt.Sprintf("%d.%d", id, n)
+		o := register.Op{Write: random.IntN(2) == 0, Key: strconv.Itoa(random.IntN(4))}
+		if o.Write && random.IntN(10) > 0 {
+			o.Value = fmt.Sprintf("%d.%d", id, n)
 		}
 		if r := c.replica(random.IntN(len(c.hosts))); r != nil {
 			h.do(ctx, r, o)
@@ -188,14 +147,14 @@ func TestChaos(t *testing.T) {
 				for id := range c.hosts {
 					c.put(id, "healed", "yes", 15*time.Second)
 					for key := range 4 {
-						h.do(c.t.Context(), c.replica(id), operation{key: strconv.Itoa(key)})
+						h.do(c.t.Context(), c.replica(id), register.Op{Key: strconv.Itoa(key)})
 					}
 				}
-				if !h.linearizable() {
+				if !register.Linearizable(c.t, h.ops) {
 					c.t.Error("the history is not linearizable")
 				}
 				changes, _, _ := c.events()
-				operations, views = operations+len(h.answered), views+changes
+				operations, views = operations+h.answered, views+changes
 			})
 		})
 	}
@@ -212,8 +171,8 @@ func TestChecksCatchLostValues(t *testing.T) {
 		c.tolerant = true
 		leader := c.settle()
 		h := &history{began: time.Now()}
-		h.do(c.t.Context(), c.replica(leader), operation{write: true, key: "k", value: "v"})
-		if len(h.answered) != 1 || !h.linearizable() {
+		h.do(c.t.Context(), c.replica(leader), register.Op{Write: true, Key: "k", Value: "v"})
+		if h.answered != 1 || !register.Linearizable(c.t, h.ops) {
 			c.t.Fatal("the write failed")
 		}
 		for id := range c.hosts {
@@ -225,8 +184,8 @@ func TestChecksCatchLostValues(t *testing.T) {
 		for id := range c.hosts {
 			c.reboot(id)
 		}
-		h.do(c.t.Context(), c.replica(c.settle()), operation{key: "k"})
-		if h.linearizable() {
+		h.do(c.t.Context(), c.replica(c.settle()), register.Op{Key: "k"})
+		if register.Linearizable(c.t, h.ops) {
 			c.t.Error("the history passed as linearizable")
 		}
 		c.mu.Lock()

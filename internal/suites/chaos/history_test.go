@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -23,7 +23,6 @@ const (
 	followerRead  = "ReadBarrier on a follower"
 	writePatience = 4 * time.Second
 	readPatience  = 700 * ms
-	unknown       = math.MaxInt64
 )
 
 // An op is one client call on the register.
@@ -39,6 +38,14 @@ type op struct {
 	stock bool
 	// excuse says why the read may be stale, if it may.
 	excuse string
+}
+
+// calls returns the ops as the model takes them.
+func calls(ops []op) (list []register.Op) {
+	for _, o := range ops {
+		list = append(list, register.Op{Write: o.how == "write", Value: o.value, Sent: time.Duration(o.call), Answered: time.Duration(o.done)})
+	}
+	return list
 }
 
 // guards are the three ways to make sure of leadership for a read.
@@ -160,7 +167,7 @@ func (h *history) restore(n *node, value string, above uint64) error {
 }
 
 func (h *history) set(n *node, value string, call func() error) error {
-	o := op{how: "write", node: n, value: value, call: h.clock.Add(1), done: unknown, at: time.Now()}
+	o := op{how: "write", node: n, value: value, call: h.clock.Add(1), done: register.Never, at: time.Now()}
 	h.mu.Lock()
 	i := len(h.ops)
 	h.ops = append(h.ops, o)
@@ -222,6 +229,6 @@ func (h *history) finish(c *simcluster.Cluster) ([]op, []string) {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	lost := func(o op) bool { return o.done == unknown && o.call > h.replaced && !applied[key+"="+o.value] }
+	lost := func(o op) bool { return o.done == register.Never && o.call > h.replaced && !applied[key+"="+o.value] }
 	return slices.DeleteFunc(slices.Clone(h.ops), lost), slices.Clone(h.violations)
 }

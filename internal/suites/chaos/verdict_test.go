@@ -6,6 +6,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 )
 
 // Raft backs off for up to 10 s, beside the transport's time-out of 10 s.
@@ -97,16 +99,16 @@ func (n *nemesis) checkReads(t *testing.T, ops []op) {
 }
 
 func (n *nemesis) checkTogether(t *testing.T, ops []op) {
-	if linearizable(t, ops) {
+	if register.Linearizable(t, calls(ops)) {
 		return
 	}
 	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
-	if linearizable(t, strict) {
-		n.totals.add("as documented: a stale read where "+firstBadRead(t, ops).excuse, 1)
+	if register.Linearizable(t, calls(strict)) {
+		n.totals.add("as documented: a stale read where "+ops[register.FirstBadRead(t, calls(ops))].excuse, 1)
 		return
 	}
-	for !linearizable(t, strict) {
-		bad := firstBadRead(t, strict)
+	for !register.Linearizable(t, calls(strict)) {
+		bad := strict[register.FirstBadRead(t, calls(strict))]
 		t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node.ID, bad.value, bad.at.Sub(n.began).Seconds())
 		strict = slices.DeleteFunc(strict, func(o op) bool { return o.how == bad.how })
 	}
