@@ -60,7 +60,7 @@ chaos:
 fuzz:
 	go test ./internal/wire -run '^$$' -fuzz FuzzParse -fuzztime 1m -fuzzminimizetime 1s
 	go test ./heartbeat/internal/detector -run '^$$' -fuzz FuzzMemories -fuzztime 20s -fuzzminimizetime 1s
-	go test ./internal/courier -run '^$$' -fuzz FuzzServe -fuzztime 30s -fuzzminimizetime 1s
+	go test ./internal/link -run '^$$' -fuzz FuzzServe -fuzztime 30s -fuzzminimizetime 1s
 	go test ./heartbeat -run '^$$' -fuzz FuzzReceive -fuzztime 1m -fuzzminimizetime 1s
 
 soak:

@@ -34,7 +34,7 @@ func (g *Guard) pump() {
 // route passes on a request from the inner transport. Only pump routes entries, so they keep
 // their order. Whatever may be held gets a goroutine of its own.
 func (g *Guard) route(rpc raft.RPC) {
-	if from, content, ok := raftfacts.OpenParcel(rpc); ok {
+	if from, content, ok := raftfacts.OpenParcel(rpc.Command); ok {
 		g.routeParcel(rpc, from, content)
 		return
 	}

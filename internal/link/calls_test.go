@@ -14,8 +14,11 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/puppet"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
@@ -24,16 +27,11 @@ const (
 	ioTimeout = 10 * time.Second
 )
 
-var (
-	a, b, c = raft.Server{ID: "a", Address: "A"}, raft.Server{ID: "b", Address: "B"}, raft.Server{ID: "c", Address: "C"}
-	entries = &raft.AppendEntriesRequest{Term: 2, PrevLogEntry: 1}
-	parcel  = raftfacts.Express("a", "A", nil)
-)
+var a, b, c = raft.Server{ID: "a", Address: "A"}, raft.Server{ID: "b", Address: "B"}, raft.Server{ID: "c", Address: "C"}
 
-// A rig is the board of server a, over a transport whose far ends the test plays.
+// A rig is the link of server a, over a transport whose far ends the test plays.
 type rig struct {
-	*Board
-	off atomic.Bool
+	*Link
 
 	lock  sync.Mutex
 	at    map[raft.ServerAddress]raft.ServerID // who listens where; the rest refuse
@@ -46,43 +44,89 @@ func onRig(t *testing.T, f func(*testing.T, *rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{at: map[raft.ServerAddress]raft.ServerID{"A": "a", "B": "b", "C": "c"}, takes: map[lane]time.Duration{}}
-		group := work.New()
-		r.Board = New(Config{
-			Inner: inner{rig: r}, Work: group, CPU: sched.Of(nil), On: func() bool { return !r.off.Load() },
-			Knock: func() *raft.AppendEntriesRequest { return parcel }, Moved: func() {}, Assented: func(raft.ServerID) {},
-		})
-		r.SetMembers([]raft.Server{a, b, c})
+		conf := raft.DefaultConfig()
+		conf.LocalID = a.ID
+		g := guard.New(conf, inner{rig: r}, puppet.Layer(t, "a"), lease.NewBook("a", conf.HeartbeatTimeout), work.New())
+		var err error
+		if r.Link, err = New(g, sched.Of(nil), false); err != nil {
+			t.Fatal(err)
+		}
+		g.Start(r.Link, nil, nil, true)
+		g.Attach(raftfacts.NewRaft(&puppet.Raft{Term: 2}, func(err error) { t.Error(err) }))
+		g.SetOn(true)
+		r.SetServers([]raft.Server{a, b, c})
 		f(t, r)
-		group.Stop()
+		g.Stop()
 		time.Sleep(2 * ioTimeout)
 	})
 }
 
+// inner carries the link's own calls, which go through the guard.
 type inner struct {
 	raft.Transport
 	rig *rig
 }
+
+func (inner) Consumer() <-chan raft.RPC     { return nil }
+func (inner) LocalAddr() raft.ServerAddress { return a.Address }
 
 func (i inner) AppendEntries(_ raft.ServerID, to raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	l := queued
 	if raftfacts.IsHeartbeat(req) {
 		l = express
 	}
-	i.rig.lock.Lock()
-	who, takes := i.rig.at[to], max(i.rig.takes[l], ms)
-	if i.rig.made[l]++; i.rig.dead > 0 {
-		i.rig.dead, takes = i.rig.dead-1, ioTimeout
+	who, err := i.rig.reach(to, l)
+	*resp = *raftfacts.Receipt(who, nil)
+	return err
+}
+
+// reach makes one call, and returns who has answered it.
+func (r *rig) reach(to raft.ServerAddress, l lane) (raft.ServerID, error) {
+	r.lock.Lock()
+	who, takes := r.at[to], max(r.takes[l], ms)
+	if r.made[l]++; r.dead > 0 {
+		r.dead, takes = r.dead-1, ioTimeout
 	}
-	i.rig.lock.Unlock()
+	r.lock.Unlock()
 	switch time.Sleep(takes); {
 	case takes >= ioTimeout:
-		resp.Term = 99 // a call that was left behind may still write
-		return errors.New("timed out")
+		return "", errors.New("timed out")
 	case who == "":
-		return syscall.ECONNREFUSED
+		return "", syscall.ECONNREFUSED
 	}
-	*resp = raft.AppendEntriesResponse{RPCHeader: raft.RPCHeader{ID: []byte(who)}, Term: req.Term, Success: true}
-	return nil
+	return who, nil
+}
+
+// carry makes a call of raft's as the guard does. It succeeds only if the member has answered.
+func (r *rig) carry(c guard.Call) error {
+	var answered atomic.Bool
+	c.Attempt = func(at raft.Server) error {
+		who, err := r.reach(at.Address, kinds[c.Kind].lane)
+		if err != nil {
+			return err
+		}
+		if who != c.To.ID {
+			return guard.Stranger{Asked: c.To.ID, Answered: who}
+		}
+		answered.Store(true)
+		return nil
+	}
+	err := r.Carry(c)
+	if err == nil && !answered.Load() {
+		panic("the link reports a success that no attempt has had")
+	}
+	return err
+}
+
+func (r *rig) heartbeat(to raft.Server) { _ = r.carry(guard.Call{Kind: guard.Heartbeat, To: to}) }
+
+func (r *rig) own(kind guard.Kind, to raft.Server) { _, _ = r.g.Ask(kind, to, []byte{0}) }
+
+// seat returns where a member has last answered.
+func (r *rig) seat(s raft.Server) raft.Server {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.lines[s.ID].lastSeen(s)
 }
 
 func (r *rig) change(f func()) {
@@ -97,14 +141,11 @@ func (r *rig) calls(l lane) (n int) {
 }
 
 // An appending is an append of raft's that runs beside the test.
-type appending struct {
-	resp raft.AppendEntriesResponse
-	err  chan error
-}
+type appending struct{ err chan error }
 
 func (r *rig) append(term <-chan struct{}, to raft.Server) *appending {
 	p := &appending{err: make(chan error, 1)}
-	go func() { p.err <- r.Append(term, to, entries, &p.resp) }()
+	go func() { p.err <- r.carry(guard.Call{Kind: guard.Append, To: to, Moot: term}) }()
 	return p
 }
 
@@ -125,21 +166,21 @@ func TestAppendWaitsForAnAbsentPeerUntilThereIsNoPointInIt(t *testing.T) {
 	}{
 		"the peer is heard": {func(r *rig, _ chan struct{}) {
 			r.change(func() { r.at["B"] = "b" })
-			r.Returned("b", ms, true)
+			r.Returned(heartbeat.Return{From: "b", RTT: ms, Restarted: true})
 		}, true, 5 * ms},
 		"a stock peer answers a heartbeat": {func(r *rig, _ chan struct{}) {
 			r.change(func() { r.at["B"] = "b" })
-			_ = r.Heartbeat(b, parcel, new(raft.AppendEntriesResponse))
+			r.heartbeat(b)
 		}, true, 5 * ms},
 		"it is back without a word": {func(r *rig, _ chan struct{}) { r.change(func() { r.at["B"] = "b" }) }, true, longestWait + time.Second},
 		"it gets a new address": {func(r *rig, _ chan struct{}) {
 			r.change(func() { r.at["D"] = "b" })
-			r.SetMembers([]raft.Server{a, {ID: "b", Address: "D"}, c})
+			r.SetServers([]raft.Server{a, {ID: "b", Address: "D"}, c})
 		}, true, 5 * ms},
-		"it is removed":              {func(r *rig, _ chan struct{}) { r.SetMembers([]raft.Server{a, c}) }, false, ms},
+		"it is removed":              {func(r *rig, _ chan struct{}) { r.SetServers([]raft.Server{a, c}) }, false, ms},
 		"the term ends":              {func(_ *rig, term chan struct{}) { close(term) }, false, ms},
-		"the node stops":             {func(r *rig, _ chan struct{}) { r.cfg.Work.Stop() }, false, ms},
-		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.off.Store(true); r.Release(false, time.Second) }, false, ms},
+		"the node stops":             {func(r *rig, _ chan struct{}) { r.g.Stop() }, false, ms},
+		"the plugin is switched off": {func(r *rig, _ chan struct{}) { r.g.SetOn(false); r.Release(false, time.Second) }, false, ms},
 		"a transfer begins":          {func(r *rig, _ chan struct{}) { r.Release(true, time.Second) }, false, ms},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -166,14 +207,14 @@ func TestAppendThatAnAnsweringPeerNeverTakesFailsForRaftToSee(t *testing.T) {
 		r.change(func() { r.takes[queued] = ioTimeout })
 		p := r.append(nil, b)
 		time.Sleep(time.Second)
-		_ = r.Heartbeat(b, parcel, new(raft.AppendEntriesResponse))
+		r.heartbeat(b)
 		if ended, err := p.endsWithin(ioTimeout); !ended || err == nil || r.calls(queued) != 1 {
 			t.Errorf("ended: %v, with %v, after %d attempts", ended, err, r.calls(queued))
 		}
 	})
 }
 
-func TestCallOnADeadConnectionIsMadeAgainAndItsLateEndTouchesNothing(t *testing.T) {
+func TestCallOnADeadConnectionIsMadeAgain(t *testing.T) {
 	for _, pool := range []int{1, 3, 5} {
 		onRig(t, func(t *testing.T, r *rig) {
 			r.Tend([]heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "b", Addr: "B"}, Reachable: true, Heard: time.Now()}}, 2)
@@ -181,12 +222,9 @@ func TestCallOnADeadConnectionIsMadeAgainAndItsLateEndTouchesNothing(t *testing.
 			r.change(func() { r.dead = pool })
 			p := r.append(nil, b)
 			time.Sleep(time.Second)
-			r.Returned("b", ms, true)
+			r.Returned(heartbeat.Return{From: "b", RTT: ms, Restarted: true})
 			if ended, err := p.endsWithin(250 * ms); !ended || err != nil {
 				t.Fatalf("with a pool of %d: ended: %v, with %v", pool, ended, err)
-			}
-			if time.Sleep(ioTimeout); p.resp.Term != entries.Term {
-				t.Errorf("the response has become %+v", p.resp)
 			}
 		})
 	}
@@ -197,7 +235,7 @@ func TestSlowCallToAPeerThatWasOnlyPausedIsNotMadeAgain(t *testing.T) {
 		r.change(func() { r.takes[queued] = 410 * ms })
 		p := r.append(nil, b)
 		time.Sleep(400 * ms)
-		r.Returned("b", ms, false)
+		r.Returned(heartbeat.Return{From: "b", RTT: ms})
 		if _, err := p.endsWithin(time.Second); err != nil || r.calls(queued) != 1 {
 			t.Errorf("%d attempts, and %v", r.calls(queued), err)
 		}
@@ -207,21 +245,21 @@ func TestSlowCallToAPeerThatWasOnlyPausedIsNotMadeAgain(t *testing.T) {
 func TestOwnCallsAreBoundedHoweverOftenTheyAreTried(t *testing.T) {
 	for name, tc := range map[string]struct {
 		fault func(*rig)
-		req   *raft.AppendEntriesRequest
+		kind  guard.Kind
 		lane  lane
 		most  int
 	}{
-		"a peer that refuses":      {func(r *rig) { delete(r.at, "B") }, parcel, express, 25},
-		"a peer that says nothing": {func(r *rig) { r.takes[express] = ioTimeout }, parcel, express, budgets[express] + 10},
-		"a peer whose disk hangs":  {func(r *rig) { r.takes[queued] = ioTimeout }, raftfacts.Parcel("a", nil), queued, 7},
+		"a peer that refuses":      {func(r *rig) { delete(r.at, "B") }, guard.Express, express, 25},
+		"a peer that says nothing": {func(r *rig) { r.takes[express] = ioTimeout }, guard.Express, express, budgets[express] + 10},
+		"a peer whose disk hangs":  {func(r *rig) { r.takes[queued] = ioTimeout }, guard.Greeting, queued, 7},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onRig(t, func(t *testing.T, r *rig) {
 				r.change(func() { tc.fault(r) })
 				for range 3000 {
-					go r.Own(b, tc.req, new(raft.AppendEntriesResponse)) //nolint:errcheck // most fail
+					go r.own(tc.kind, b)
 					if tc.lane == queued {
-						_ = r.Heartbeat(b, parcel, new(raft.AppendEntriesResponse))
+						r.heartbeat(b)
 					}
 					time.Sleep(100 * ms)
 				}
@@ -262,8 +300,8 @@ func TestMembersAreFoundAtEachOthersAddresses(t *testing.T) {
 			}
 			for _, s := range []raft.Server{b, c} {
 				p := r.append(nil, s)
-				if ended, err := p.endsWithin(50 * ms); !ended || err != nil || string(p.resp.ID) != string(s.ID) {
-					t.Errorf("in %s the append to %s ended: %v, with %v, from %q", shuffle, s.ID, ended, err, p.resp.ID)
+				if ended, err := p.endsWithin(50 * ms); !ended || err != nil {
+					t.Errorf("in %s the append to %s ended: %v, with %v", shuffle, s.ID, ended, err)
 				}
 			}
 		})
@@ -274,14 +312,14 @@ func TestNeitherAStrangerNorACloneMovesAMember(t *testing.T) {
 	for _, impostor := range []raft.ServerID{"x", "c"} {
 		onRig(t, func(t *testing.T, r *rig) {
 			r.at["B"] = impostor
-			_ = r.Heartbeat(c, parcel, new(raft.AppendEntriesResponse))
+			r.heartbeat(c)
 			p := r.append(nil, b)
 			for range 100 {
 				time.Sleep(100 * ms)
-				_ = r.Heartbeat(c, parcel, new(raft.AppendEntriesResponse))
+				r.heartbeat(c)
 			}
-			if ended, _ := p.endsWithin(ms); ended || !slices.Equal([]raft.Server{r.Seat(b), r.Seat(c)}, []raft.Server{b, c}) {
-				t.Errorf("with %q at b's address: the append ended: %v; the seats are %v and %v", impostor, ended, r.Seat(b), r.Seat(c))
+			if ended, _ := p.endsWithin(ms); ended || !slices.Equal([]raft.Server{r.seat(b), r.seat(c)}, []raft.Server{b, c}) {
+				t.Errorf("with %q at b's address: the append ended: %v; the seats are %v and %v", impostor, ended, r.seat(b), r.seat(c))
 			}
 		})
 	}
@@ -291,7 +329,7 @@ func TestMemberIsFoundAfterAnyShuffleOfAnyShuffle(t *testing.T) {
 	servers := []raft.Server{a, b, c, {ID: "d", Address: "D"}, {ID: "e", Address: "E"}}
 	random := rand.New(rand.NewPCG(1, 1))
 	onRig(t, func(t *testing.T, r *rig) {
-		r.SetMembers(servers)
+		r.SetServers(servers)
 		for range 300 {
 			r.change(func() {
 				for i, j := range random.Perm(len(servers)) {
@@ -300,7 +338,7 @@ func TestMemberIsFoundAfterAnyShuffleOfAnyShuffle(t *testing.T) {
 			})
 			sought, before := servers[1+random.IntN(4)], r.calls(queued)
 			p := r.append(nil, sought)
-			if ended, err := p.endsWithin(time.Second); !ended || err != nil || string(p.resp.ID) != string(sought.ID) || r.calls(queued)-before > 2*len(servers) {
+			if ended, err := p.endsWithin(time.Second); !ended || err != nil || r.calls(queued)-before > 2*len(servers) {
 				t.Fatalf("in %v the append to %s ended: %v, with %v, after %d calls", r.at, sought.ID, ended, err, r.calls(queued)-before)
 			}
 		}

@@ -11,8 +11,8 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
 
 // An end is a courier with its layer and its transport, which reaches one other end.
@@ -27,17 +27,14 @@ type end struct {
 }
 
 func newEnd(tb testing.TB, id, peer string, agrees bool) *end {
-	e, group := &end{keys: map[string][]byte{}}, work.New()
-	tb.Cleanup(func() { group.Stop(); group.Wait(time.Minute) })
-	var err error
-	if e.Courier, err = New(Config{ID: id, Agrees: agrees, Layer: e, LocalAddr: e.LocalAddr, Call: e.call, Work: group, Open: func() bool { return true }}); err != nil {
+	e := &end{Courier: new(Courier), keys: map[string][]byte{}}
+	if err := e.init(raft.ServerID(id), e, e.ask, agrees); err != nil {
 		tb.Fatal(err)
 	}
-	e.SetMembers([]heartbeat.Peer{{ID: peer}})
+	tb.Cleanup(e.Close)
+	e.setMembers([]heartbeat.Peer{{ID: peer}})
 	return e
 }
-
-func (e *end) LocalAddr() raft.ServerAddress { return "here" }
 
 func (e *end) Deliver(datagram []byte) []byte {
 	e.mu.Lock()
@@ -55,16 +52,15 @@ func (e *end) SetPeerKey(id string, key []byte) error {
 	return nil
 }
 
-func (e *end) call(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	from, content, _ := raftfacts.OpenParcel(raft.RPC{Command: req})
+func (e *end) ask(_ guard.Kind, _ raft.Server, content []byte) ([]byte, error) {
 	e.mu.Lock()
 	e.wire = append(e.wire, content...)
 	e.mu.Unlock()
 	time.Sleep(time.Millisecond)
-	if e.other != nil { // else it answers as the last release does
-		*resp = *raftfacts.Receipt(to.ID, e.other.Serve(from, content))
+	if e.other == nil { // as with a release that takes no parcels
+		return nil, raftfacts.ErrNoPlugin
 	}
-	return nil
+	return e.other.receipt(e.id, content), nil
 }
 
 func settle() { time.Sleep(10 * time.Millisecond); synctest.Wait() }
@@ -86,7 +82,7 @@ func TestGreetingsThatCrossGiveOneFreshKeyThatNeverTravels(t *testing.T) {
 		if len(key) != 32 || !bytes.Equal(key, b.keys["a"]) || bytes.Equal(key, again.keys["b"]) || bytes.Contains(append(a.wire, b.wire...), key) {
 			t.Error("want one key of 32 bytes, which another pair lacks and nobody has sent")
 		}
-		if a.SetMembers(nil); len(a.keys) > 0 {
+		if a.setMembers(nil); len(a.keys) > 0 {
 			t.Error("a removed member's key is kept")
 		}
 	})
@@ -98,7 +94,7 @@ func TestDatagramFindsOutThatThePeerHasRestarted(t *testing.T) {
 		b := newEnd(t, "b", "a", true)
 		a.other = b
 		for _, datagram := range []string{"lost", "found"} {
-			a.Carry(heartbeat.Peer{ID: "b"}, []byte(datagram))
+			a.Send(heartbeat.Peer{ID: "b"}, []byte(datagram))
 			settle()
 		}
 		if fmt.Sprint(b.delivered, a.delivered) != "[found] [re: found]" || !bytes.Equal(a.keys["b"], b.keys["a"]) {
@@ -112,10 +108,10 @@ func TestLastReleaseIsAskedOnceAMinuteAndGetsNoDatagram(t *testing.T) {
 		a := newEnd(t, "a", "b", true)
 		for range 1500 {
 			a.Meet("b", false, true)
-			a.Carry(heartbeat.Peer{ID: "b"}, []byte("datagram"))
+			a.Send(heartbeat.Peer{ID: "b"}, []byte("datagram"))
 			time.Sleep(100 * time.Millisecond)
 		}
-		if n := bytes.Count(a.wire, a.self.public); n != 3 || bytes.Contains(a.wire, []byte("datagram")) {
+		if n := bytes.Count(a.wire, a.self.Public); n != 3 || bytes.Contains(a.wire, []byte("datagram")) {
 			t.Errorf("%d greetings in 150 s", n)
 		}
 	})
@@ -127,8 +123,8 @@ func TestGuestsAreBoundedAndAServerWithKeysTakesNone(t *testing.T) {
 		strict := newEnd(t, "a", "b", false)
 		for i := range 3 * maxGuests {
 			guest := newEnd(t, fmt.Sprint("guest", i), "a", true)
-			hello := parcel{Greeting, guest.run, "a", guest.self.public}.encode()
-			if a.Serve(guest.cfg.ID, hello) == nil || strict.Serve(guest.cfg.ID, hello) == nil {
+			hello := parcel{Greeting, guest.run, "a", guest.self.Public}.encode()
+			if a.receipt(guest.id, hello) == nil || strict.receipt(guest.id, hello) == nil {
 				t.Fatal("a guest was declined")
 			}
 		}
@@ -142,7 +138,7 @@ func TestGuestsAreBoundedAndAServerWithKeysTakesNone(t *testing.T) {
 // greeting to this node makes a key.
 func FuzzServe(f *testing.F) {
 	b := newEnd(f, "b", "a", true)
-	f.Add("b", parcel{Greeting, b.run, "a", b.self.public}.encode())
+	f.Add("b", parcel{Greeting, b.run, "a", b.self.Public}.encode())
 	f.Add("b", parcel{Greeting, runOf([]byte{4}), "a", []byte{4}}.encode())
 	f.Add("b", parcel{Datagram, b.run, "c", []byte("datagram")}.encode())
 	f.Fuzz(func(t *testing.T, from string, content []byte) {
@@ -151,8 +147,8 @@ func FuzzServe(f *testing.F) {
 			t.Errorf("%x came back as %x", content, p.encode())
 		}
 		a := newEnd(t, "a", "b", true)
-		a.Serve(from, content)
-		if len(a.keys) > 0 && (p.kind != Greeting || p.to != "a" || len(p.body) != len(b.self.public)) || len(a.delivered) > 0 {
+		a.receipt(from, content)
+		if len(a.keys) > 0 && (p.kind != Greeting || p.to != "a" || len(p.body) != len(b.self.Public)) || len(a.delivered) > 0 {
 			t.Errorf("%+v had an effect", p)
 		}
 	})

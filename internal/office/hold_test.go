@@ -4,57 +4,39 @@ import (
 	"testing"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 )
 
 const ms = time.Millisecond
 
-func at(d time.Duration) time.Time { return time.Unix(1, 0).Add(d) }
-
-// newGate returns one of five voters, with a non-voter beside them.
-func newGate() *gate {
-	g := &gate{raftLease: 400 * ms, guarded: true, heldUntil: at(0)}
-	g.setMembers([]lease.Member{{ID: "a", Voter: true}, {ID: "b", Voter: true}, {ID: "c", Voter: true}, {ID: "d", Voter: true}, {ID: "n"}}, true, at(0))
-	return g
-}
-
-func TestGateIsOpenWhileAQuorumOfVotersIsUnderPromise(t *testing.T) {
-	g := newGate()
-	g.promises.Credit("a", at(0), time.Second)
-	g.promises.Credit("n", at(0), time.Second)
-	if g.advance(at(0)) {
-		t.Error("a non-voter opened it")
-	}
-	g.promises.Credit("b", at(0), 500*ms)
-	g.shut(at(0))
-	g.shut(at(150 * ms)) // a retry
-	for when, want := range map[time.Duration]bool{99 * ms: false, 100 * ms: true, 200 * ms: true, 500 * ms: false} {
-		if g.advance(at(when)) != want {
-			t.Errorf("at %v, want open %v", when, want)
-		}
-	}
-}
-
-func TestGateRefusesOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
-	g := newGate()
-	want := func(id string, kind answerKind, now, when time.Duration) {
+func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
+	var (
+		entries  = guard.Request{Append: appendOf(1, 0)}
+		beat     = guard.Request{}
+		snapshot = guard.Request{Snapshot: new(raft.InstallSnapshotRequest)}
+	)
+	newFollower := func() *follower { return &follower{contact: contact{passed: after(0)}} }
+	a, b, nonVoter := newFollower(), newFollower(), newFollower()
+	g := &Reign{lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
+	want := func(what string, f *follower, r guard.Request, now, when time.Duration) { // when is 0 for never
 		t.Helper()
-		if got, ok := g.refuseAt(id, kind, at(now)); ok != (when > 0) || ok && got != at(when) {
-			t.Errorf("got %v, %v; want %v", got.Sub(at(0)), ok, when)
+		refuse, at := g.refuseOrWait(f, r, after(now))
+		if at.IsZero() != (when == 0) || when > 0 && !at.Equal(after(when)) || refuse != (when > 0 && now >= when) {
+			t.Errorf("%s: refused %v, at %v; want %v", what, refuse, at.Sub(after(0)), when)
 		}
 	}
-	g.offered("a", at(10*ms))
-	want("a", appendAnswer, 10*ms, 0) // no quorum has answered
-	g.offered("b", at(10*ms))
-	want("a", appendAnswer, 10*ms, 300*ms)
-	want("a", heartbeatAnswer, 10*ms, 398*ms)
-	want("a", snapshotAnswer, 10*ms, 0)
-	want("n", appendAnswer, 10*ms, 0)
-	for _, id := range []string{"a", "b"} {
-		g.offered(id, at(600*ms))
-		g.passed(id, at(600*ms))
-		g.promises.Credit(id, at(500*ms), 50*ms) // run out on arrival
-	}
-	g.advance(at(600 * ms))
-	want("a", appendAnswer, 600*ms, 0) // it has been shut for too long
+	a.offered = after(10 * ms)
+	want("before a quorum has answered", a, entries, 10*ms, 0)
+	b.offered = after(10 * ms)
+	want("an append", a, entries, 10*ms, 300*ms)
+	want("an append that is due", a, entries, 300*ms, 300*ms)
+	want("a heartbeat", a, beat, 300*ms, 398*ms)
+	want("a heartbeat that is due", a, beat, 398*ms, 398*ms)
+	want("a snapshot", a, snapshot, 10*ms, 0)
+	want("a non-voter's append", nonVoter, entries, 10*ms, 0)
+	a.contact = contact{offered: after(600 * ms), passed: after(600 * ms)}
+	b.contact = a.contact
+	want("once the gate has been shut for too long", a, entries, 600*ms, 0)
 }

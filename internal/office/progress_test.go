@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 )
 
 func after(d time.Duration) time.Time { return time.Unix(1, 0).Add(d) }
@@ -19,59 +21,65 @@ func appendOf(prev uint64, stamps ...time.Duration) *raft.AppendEntriesRequest {
 }
 
 var (
-	stored  = &raft.AppendEntriesResponse{Success: true}
-	refused = &raft.AppendEntriesResponse{}
+	stored  = raft.AppendEntriesResponse{Success: true}
+	refused = raft.AppendEntriesResponse{}
 )
 
 func TestFollowersWriteIsTimedWithoutTheRoundTripOrTheQueue(t *testing.T) {
 	const rtt, untimed = 10 * ms, time.Duration(-1)
-	var f flow
-	want := func(what string, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse, at, want time.Duration) {
+	var f progress
+	want := func(what string, req *raft.AppendEntriesRequest, resp raft.AppendEntriesResponse, at, want time.Duration) {
 		t.Helper()
-		if took, timed := f.answer(req, resp, rtt, after(at)); timed != (want != untimed) || timed && took != want {
+		if took, timed := f.answer(guard.Request{Append: req}, resp, rtt, after(at)); timed != (want != untimed) || timed && took != want {
 			t.Errorf("%s: took %v, timed %v; want %v", what, took, timed, want)
 		}
 	}
 	first, second, third := appendOf(0, 0), appendOf(1, 0), appendOf(2, 0)
-	f.send(first, after(0))
-	f.send(second, after(ms))
+	f.send(guard.Request{Append: first}, after(0))
+	f.send(guard.Request{Append: second}, after(ms))
 	want("an append that met no queue", first, stored, 30*ms, 20*ms)
-	f.send(third, after(30*ms))
+	f.send(guard.Request{Append: third}, after(30*ms))
 	want("one that left while another was timed", second, stored, 50*ms, untimed)
 	want("one that waited behind another", third, stored, 70*ms, 20*ms)
 
-	f.send(appendOf(3), after(100*ms))
+	f.send(guard.Request{Append: appendOf(3)}, after(100*ms))
 	want("one without entries", appendOf(3), stored, 110*ms, untimed)
 
 	fourth := appendOf(3, 0)
-	f.send(fourth, after(200*ms))
+	f.send(guard.Request{Append: fourth}, after(200*ms))
 	want("a refused one", fourth, refused, 210*ms, untimed)
-	f.send(fourth, after(300*ms)) // and lost
-	f.send(fourth, after(400*ms))
+	f.send(guard.Request{Append: fourth}, after(300*ms)) // and lost
+	f.send(guard.Request{Append: fourth}, after(400*ms))
 	want("a repeat", fourth, stored, 415*ms, 5*ms)
 }
 
-func TestFollowerIsNeglectedOnlyWhileRaftCouldSendItSomething(t *testing.T) {
+func TestFollowerIsStarvedOnlyWhileRaftCouldSendItSomething(t *testing.T) {
 	req := appendOf(4, 0)
-	answer := func(resp *raft.AppendEntriesResponse) func(*flow) {
-		return func(f *flow) { f.answer(req, resp, 0, after(0)) }
+	answer := func(resp raft.AppendEntriesResponse) func(*progress) {
+		return func(f *progress) { f.answer(guard.Request{Append: req}, resp, 0, after(0)) }
 	}
 	for name, tc := range map[string]struct {
-		then func(*flow)
+		then func(*progress)
 		want bool
 	}{
-		"no answer":                       {func(*flow) {}, false},
+		"no answer":                       {func(*progress) {}, false},
 		"a success":                       {answer(stored), true},
-		"a refusal that asks for more":    {answer(&raft.AppendEntriesResponse{NoRetryBackoff: true}), true},
+		"a refusal that asks for more":    {answer(raft.AppendEntriesResponse{NoRetryBackoff: true}), true},
 		"a refusal that causes a backoff": {answer(refused), false},
-		"an answer to an earlier append":  {func(f *flow) { f.answer(appendOf(3, 0), stored, 0, after(0)) }, false},
-		"a snapshot that is under way":    {func(f *flow) { answer(stored)(f); f.send(nil, after(0)) }, false},
+		"an answer to an earlier append":  {func(f *progress) { f.answer(guard.Request{Append: appendOf(3, 0)}, stored, 0, after(0)) }, false},
+		"a snapshot that is under way": {func(f *progress) {
+			answer(stored)(f)
+			f.send(guard.Request{Snapshot: new(raft.InstallSnapshotRequest)}, after(0))
+		}, false},
 	} {
-		var f flow
-		f.send(req, after(0))
+		var f progress
+		f.send(guard.Request{Append: req}, after(0))
 		tc.then(&f)
-		if soon, late := f.neglected(time.Second, after(time.Second)), f.neglected(time.Second, after(2*time.Second)); soon || late != tc.want {
-			t.Errorf("after %s: neglected within the limit %v, and beyond it %v", name, soon, late)
+		if soon, late := f.starved(6, time.Second, after(time.Second)), f.starved(6, time.Second, after(2*time.Second)); soon || late != tc.want {
+			t.Errorf("after %s: starved within the limit %v, and beyond it %v", name, soon, late)
+		}
+		if f.stored.Term > 0 && f.starved(f.stored.Index, time.Second, after(2*time.Second)) {
+			t.Errorf("after %s: starved though it lacks nothing", name)
 		}
 	}
 }

@@ -12,22 +12,6 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-func TestIdleCheckLeavesNoTrace(t *testing.T) {
-	follow(t, func(r *rig) {
-		time.Sleep(100 * ms)
-		logged, contact := r.log.String(), r.raft.LastContact()
-		for range 3 { // each checks the answer to the one before
-			if synctest.Wait(); !r.loop.Idle() {
-				r.Error("an idle loop did not take the idle check")
-			}
-		}
-		r.call(Parcel("b", nil))
-		if r.log.String() != logged || r.raft.LastContact() != contact {
-			r.Errorf("raft noticed: %s", strings.TrimPrefix(r.log.String(), logged))
-		}
-	})
-}
-
 func TestSpeaksAgreesWithRaft(t *testing.T) {
 	follow(t, func(r *rig) {
 		for v := raft.ProtocolVersion(-1); v <= raft.ProtocolVersionMax+1; v++ {
@@ -47,9 +31,9 @@ func TestStatsGiveTheEndOfTheLog(t *testing.T) {
 		}
 		members := raft.EncodeConfiguration(raft.Configuration{Servers: r.facts.Servers()})
 		answer := make(chan raft.RPCResponse, 1)
-		r.loop.Pass(raft.RPC{Reader: strings.NewReader(""), RespChan: answer, Command: &raft.InstallSnapshotRequest{
+		r.loop <- raft.RPC{Reader: strings.NewReader(""), RespChan: answer, Command: &raft.InstallSnapshotRequest{
 			RPCHeader: peer, SnapshotVersion: 1, Term: 3, LastLogTerm: 3, LastLogIndex: 90, Configuration: members, ConfigurationIndex: 1,
-		}})
+		}}
 		r.must((<-answer).Error)
 		if got := r.facts.LastLog(); got != (Position{3, 90}) {
 			r.Errorf("after a snapshot: %+v", got)
@@ -80,7 +64,7 @@ func TestReplayShowsOnlyAsAGap(t *testing.T) {
 		r.readTime.Store(int64(ms))
 		go r.extend(0, 101)
 		time.Sleep(90 * ms)
-		if got := r.facts.Progress(); got.Replaying() != 101 || r.loop.Idle() {
+		if got := r.facts.Progress(); got.Replaying() != 101 || r.idle() {
 			r.Errorf("during the replay: %+v", got)
 		}
 		if time.Sleep(20 * ms); r.facts.Progress().Replaying() != 0 {
@@ -97,7 +81,7 @@ func TestFastPathAnswersBeforeItReturnsAndNamesItsSender(t *testing.T) {
 			r.Fatal("no answer")
 		}
 		resp := (<-answer).Response.(*raft.AppendEntriesResponse)
-		if !resp.Success || CheckSender("a", resp.RPCHeader) != nil || CheckSender("c", resp.RPCHeader) == nil {
+		if !resp.Success || string(resp.ID) != "a" {
 			r.Errorf("%+v", resp)
 		}
 	})
@@ -110,11 +94,10 @@ func TestRaftIsLoyalForItsTimeoutUnlessAVoteIsFlagged(t *testing.T) {
 			req := &raft.RequestVoteRequest{RPCHeader: rival, Term: 3, LastLogTerm: 2, LeadershipTransfer: flagged}
 			return r.call(req).Response.(*raft.RequestVoteResponse).Granted
 		}
-		left, _ := r.facts.Loyalty("b", 2)
-		if other, _ := r.facts.Loyalty("c", 2); left != time.Second || other != 0 {
-			r.Errorf("loyal for %v, and to another for %v", left, other)
+		if !r.facts.Follows("b", 2) || r.facts.Follows("c", 2) || r.facts.Follows("b", 3) {
+			r.Error("want it to follow b in term 2, and nobody else")
 		}
-		if time.Sleep(left - ms); vote(false) || !vote(true) {
+		if time.Sleep(time.Second - ms); vote(false) || !vote(true) {
 			r.Error("want only the flagged vote granted")
 		}
 	})
@@ -157,7 +140,8 @@ func TestRefusalIsContactButNoVerification(t *testing.T) {
 		done := make(chan struct{})
 		defer close(done)
 		r.answerWith(func(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) {
-			if Refuse(resp); IsHeartbeat(req) {
+			resp.Success, resp.NoRetryBackoff = false, true
+			if IsHeartbeat(req) {
 				<-done
 			}
 		})
@@ -239,59 +223,5 @@ func TestStockRaftRefusesParcelsWithoutTrace(t *testing.T) {
 		if _, leader := r.raft.LeaderWithID(); r.log.String() != logged || r.raft.LastContact() != contact || leader != "b" {
 			r.Errorf("raft noticed: %s", strings.TrimPrefix(r.log.String(), logged))
 		}
-	})
-}
-
-func TestRaftTellsCandidatesApartByTheirAddressAlone(t *testing.T) {
-	follow(t, func(r *rig) {
-		grants := func(req *raft.RequestVoteRequest) bool {
-			return r.loop.Call(req, Patience{}).Response.(*raft.RequestVoteResponse).Granted
-		}
-		first := raft.RequestVoteRequest{RPCHeader: peer, Term: 3, LastLogTerm: 2, LeadershipTransfer: true}
-		second := first
-		second.ID = []byte("a")
-		if !grants(&first) || !grants(&second) {
-			r.Error("raft no longer grants a vote again to another ID")
-		}
-		first.Term, second.Term = 4, 4
-		if !grants(NameCandidate(&first)) || grants(NameCandidate(&second)) || !grants(NameCandidate(&first)) {
-			r.Error("a named vote is not the first candidate's alone")
-		}
-		for _, encoded := range [][]byte{first.Addr, NameCandidate(&first).Addr} {
-			if got := string(PlainAddress(encoded)); got != "b" {
-				r.Errorf("the plain address is %q", got)
-			}
-		}
-	})
-}
-
-func TestSummonsMakesAFollowerOfALaterTermAndCastsNoVote(t *testing.T) {
-	self := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("a"), Addr: []byte("a")}
-	summon := func(r *rig) {
-		r.Helper()
-		answer := r.call(Summons(self, 9))
-		r.must(answer.Error)
-		voted, _ := r.GetUint64([]byte("LastVoteTerm"))
-		if answer.Response.(*raft.RequestVoteResponse).Granted || voted == 9 || r.raft.State() != raft.Follower || r.raft.CurrentTerm() != 9 {
-			r.Fatalf("raft is a %v in term %d, last voted in term %d, and answered %+v", r.raft.State(), r.raft.CurrentTerm(), voted, answer.Response)
-		}
-		r.refuses.Store(false)
-		r.call(&raft.TimeoutNowRequest{RPCHeader: self})
-		if time.Sleep(10 * ms); r.raft.State() != raft.Leader || r.raft.CurrentTerm() != 10 {
-			r.Errorf("after a TimeoutNow raft is a %v in term %d", r.raft.State(), r.raft.CurrentTerm())
-		}
-	}
-	t.Run("a follower that knows a leader", func(t *testing.T) { follow(t, summon) })
-	t.Run("a candidate, which ignores TimeoutNow", func(t *testing.T) {
-		follow(t, func(r *rig) {
-			r.refuses.Store(true)
-			for range 2 {
-				r.call(&raft.TimeoutNowRequest{RPCHeader: self})
-				if time.Sleep(10 * ms); r.raft.State() != raft.Candidate || r.raft.CurrentTerm() != 3 {
-					r.Fatalf("raft is a %v in term %d", r.raft.State(), r.raft.CurrentTerm())
-				}
-			}
-			summon(r)
-		})
 	})
 }

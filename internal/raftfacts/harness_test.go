@@ -22,18 +22,16 @@ type rig struct {
 	*raft.InmemStore
 	raft  *raft.Raft
 	facts *Raft
-	loop  *MainLoop
+	loop  chan raft.RPC
 	log   logbuf.Buffer
 	fast  func(raft.RPC)
 
 	// answer is the peer's, and readTime and applyTime slow the node down.
 	answer              atomic.Pointer[func(*raft.AppendEntriesRequest, *raft.AppendEntriesResponse)]
 	readTime, applyTime atomic.Int64
-	// refuses makes the peer grant no vote.
-	refuses atomic.Bool
 }
 
-func (r *rig) Consumer() <-chan raft.RPC               { return r.loop.Consumer() }
+func (r *rig) Consumer() <-chan raft.RPC               { return r.loop }
 func (r *rig) SetHeartbeatHandler(fast func(raft.RPC)) { r.fast = fast }
 func (r *rig) Snapshot() (raft.FSMSnapshot, error)     { return &raft.MockSnapshot{}, nil }
 func (r *rig) Restore(io.ReadCloser) error             { return nil }
@@ -53,7 +51,7 @@ func (r *rig) AppendEntriesPipeline(raft.ServerID, raft.ServerAddress) (raft.App
 }
 
 func (r *rig) RequestVote(_ raft.ServerID, _ raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	*resp = raft.RequestVoteResponse{Term: req.Term, Granted: !r.refuses.Load()}
+	*resp = raft.RequestVoteResponse{Term: req.Term, Granted: true}
 	return nil
 }
 
@@ -77,7 +75,7 @@ func follow(t *testing.T, f func(*rig)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		broken := func(err error) { t.Errorf("a true fact was reported: %v", err) }
-		r := &rig{T: t, InmemStore: raft.NewInmemStore(), loop: NewMainLoop(t.Context().Done(), broken)}
+		r := &rig{T: t, InmemStore: raft.NewInmemStore(), loop: make(chan raft.RPC)}
 		_, r.InmemTransport = raft.NewInmemTransport("a")
 		conf, snapshots := raft.DefaultConfig(), raft.NewInmemSnapshotStore()
 		conf.LocalID, conf.Logger = "a", hclog.New(&hclog.LoggerOptions{Output: &r.log, Level: hclog.Trace})
@@ -110,7 +108,21 @@ func (r *rig) must(err error) {
 	}
 }
 
-func (r *rig) call(req raft.WithRPCHeader) raft.RPCResponse { return r.loop.Call(req, Patience{}) }
+func (r *rig) call(req raft.WithRPCHeader) raft.RPCResponse {
+	answer := make(chan raft.RPCResponse, 1)
+	r.loop <- raft.RPC{Command: req, RespChan: answer}
+	return <-answer
+}
+
+// idle reports whether the main loop takes a request just now.
+func (r *rig) idle() bool {
+	select {
+	case r.loop <- raft.RPC{Command: Parcel("b", nil), RespChan: make(chan raft.RPCResponse, 1)}:
+		return true
+	default:
+		return false
+	}
+}
 
 // extend gives the follower n commands after the first entry, and commits the given index.
 func (r *rig) extend(n int, commit uint64) raft.RPCResponse {

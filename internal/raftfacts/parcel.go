@@ -32,9 +32,9 @@ func Express(from raft.ServerID, addr raft.ServerAddress, content []byte) *raft.
 // IsParcel reports whether req is one.
 func IsParcel(req *raft.AppendEntriesRequest) bool { return req.ProtocolVersion == parcelVersion }
 
-// OpenParcel returns the sender and content of a request, if it is a parcel.
-func OpenParcel(rpc raft.RPC) (from raft.ServerID, content []byte, ok bool) {
-	req, ok := rpc.Command.(*raft.AppendEntriesRequest)
+// OpenParcel returns the sender and content of an RPC's command, if it is a parcel.
+func OpenParcel(command any) (from raft.ServerID, content []byte, ok bool) {
+	req, ok := command.(*raft.AppendEntriesRequest)
 	if !ok || !IsParcel(req) {
 		return "", nil, false
 	}

@@ -54,21 +54,6 @@ func TestFollowersBarrierStaysQueuedUntilEarlierBatchesAreDone(t *testing.T) {
 	})
 }
 
-func TestCommitNoticeCommitsOnlyTheEntryThatItNames(t *testing.T) {
-	follow(t, func(r *rig) {
-		r.extend(4, 0)
-		for _, c := range []struct {
-			entry Position
-			want  uint64
-		}{{Position{2, 6}, 0}, {Position{2, 3}, 3}, {Position{2, 2}, 3}, {Position{3, 5}, 3}, {Position{2, 5}, 3}} {
-			r.call(CommitNotice(peer, c.entry))
-			if synctest.Wait(); r.raft.CommitIndex() != c.want || r.raft.LastIndex() != 5 {
-				r.Errorf("after a notice of %+v, %d of %d entries are committed; want %d", c.entry, r.raft.CommitIndex(), r.raft.LastIndex(), c.want)
-			}
-		}
-	})
-}
-
 func TestRaftRestoreAppliesAnIndexThatIsNotCommitted(t *testing.T) {
 	lead(t, func(r *rig) {
 		r.answerWith(func(*raft.AppendEntriesRequest, *raft.AppendEntriesResponse) { time.Sleep(100 * ms) })

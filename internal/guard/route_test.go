@@ -1,0 +1,98 @@
+package guard
+
+import (
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+func TestIdleCheckLeavesNoTrace(t *testing.T) {
+	follow(t, "ab", func(r *rig) {
+		time.Sleep(100 * ms)
+		logged, contact := r.log.String(), r.raft.LastContact()
+		for range 3 {
+			if synctest.Wait(); !r.g.Idle() {
+				r.Error("an idle loop did not take the idle check")
+			}
+		}
+		r.pass(raftfacts.Parcel("b", nil))
+		if r.log.String() != logged || r.raft.LastContact() != contact {
+			r.Errorf("raft noticed: %s", strings.TrimPrefix(r.log.String(), logged))
+		}
+	})
+}
+
+func TestCommitNoticeCommitsOnlyTheEntryThatItNames(t *testing.T) {
+	follow(t, "ab", func(r *rig) {
+		r.must(r.receive(entries(4)).Error)
+		notify := func(term, index, want uint64) {
+			r.Helper()
+			r.g.Commit(r.Context(), "b", peer.Addr, raftfacts.Position{Term: term, Index: index})
+			if synctest.Wait(); r.raft.CommitIndex() != want || r.raft.LastIndex() != 5 {
+				r.Errorf("after a notice of entry %d of term %d, %d of %d entries are committed; want %d", index, term, r.raft.CommitIndex(), r.raft.LastIndex(), want)
+			}
+		}
+		notify(2, 6, 0)
+		notify(2, 3, 3)
+		notify(2, 2, 3)
+		if notify(3, 5, 3); r.raft.CurrentTerm() != 2 {
+			r.Error("a notice has raised raft's term")
+		}
+		r.pass(raftfacts.Heartbeat(peer, 3))
+		notify(3, 5, 3)
+		notify(2, 5, 3)
+	})
+}
+
+func TestAppendCommitsNothingBeyondItsEnd(t *testing.T) {
+	follow(t, "ab", func(r *rig) {
+		r.must(r.receive(entries(4)).Error)
+		short := entries(1)
+		short.LeaderCommitIndex = 5
+		r.must(r.receive(short).Error)
+		if synctest.Wait(); r.raft.CommitIndex() != 2 {
+			r.Errorf("an append that ends at entry 2 has committed %d", r.raft.CommitIndex())
+		}
+	})
+}
+
+func TestGuardThatIsOffPromisesWhatIsLeftOfRaftsLoyalty(t *testing.T) {
+	follow(t, "abc", func(r *rig) {
+		rival := raft.RPCHeader{ID: []byte("c")}
+		for _, want := range []time.Duration{time.Second, 700 * ms} {
+			left, _ := r.g.promise(raftfacts.Heartbeat(peer, 2))
+			if other, _ := r.g.promise(raftfacts.Heartbeat(rival, 2)); left != want || other != 0 {
+				r.Errorf("loyal for %v, and to another for %v", left, other)
+			}
+			time.Sleep(300 * ms)
+		}
+	})
+}
+
+func TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing(t *testing.T) {
+	for name, tc := range map[string]struct {
+		before func(*rig)
+		term   uint64
+		want   bool
+	}{
+		"a quiet follower":           {func(*rig) {}, 2, true},
+		"a later term":               {func(*rig) {}, 3, false},
+		"a later leader's request":   {func(r *rig) { r.g.heard([]byte("c"), 3) }, 2, false},
+		"raft's timer is nearly due": {func(*rig) { time.Sleep(300 * ms) }, 2, false},
+		"the state lock is held":     {func(r *rig) { r.g.tryLockState() }, 2, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			follow(t, "abc", func(r *rig) {
+				tc.before(r)
+				if got := r.g.tryFastPath(raftfacts.Heartbeat(peer, tc.term)) != nil; got != tc.want {
+					r.Errorf("the fast path was used: %v", got)
+				}
+			})
+		})
+	}
+}
