@@ -17,7 +17,7 @@ type Hindsight struct {
 	Elected bool
 
 	// Contact is when the last leader that the node has lost was last heard. HandedOver says that it
-	// then asked to be replaced, and CutOff that it gave up a term whose lease it had lost.
+	// then asked to be replaced, and CutOff that it gave up a term whose lease, by its last heartbeat, it had lost.
 	Contact            time.Time
 	HandedOver, CutOff bool
 	// Lapse is the latest silence of a leader that was out of the ordinary.
@@ -42,7 +42,6 @@ type Lapse struct {
 type signs struct {
 	transfer time.Time
 	waived   uint64 // the latest term whose leader has waived its lease
-	cutOff   uint64 // the latest term that this node has given up after losing its lease
 }
 
 // waiver notes a heartbeat that waives the lease. The first of a term shows a transfer, also to a non-voter.

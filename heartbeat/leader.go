@@ -18,14 +18,12 @@ const rankEvery = 200 * time.Millisecond
 
 // leadership is the node's state while it leads.
 type leadership struct {
-	payload []byte
-	first   uint64 // an ack of a lower seq belongs to an earlier term
-	// leased is set once a heartbeat has claimed the lease, and unsupported while they neither claim nor waive it.
-	leased, unsupported bool
-	line                election.Line
-	live                int // how many in the line answer
-	nextRank            time.Time
-	writes              election.Writes
+	payload  []byte
+	first    uint64 // an ack of a lower seq belongs to an earlier term
+	line     election.Line
+	live     int // how many in the line answer
+	nextRank time.Time
+	writes   election.Writes
 	// The followers on the carrier are braced until the one time, and all until the other.
 	braced, allBraced time.Time
 }
@@ -80,9 +78,6 @@ func (n *Node) Resign(handover bool) {
 	}
 	if handover {
 		n.standing.Failed(n.term, n.timeout, now)
-	}
-	if n.lead.unsupported && n.voter && n.mode == Active {
-		n.signs.cutOff = n.term
 	}
 	n.abdicate(n.term, handover, now)
 }
@@ -194,11 +189,7 @@ func (n *Node) beat(l *link, now time.Time) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
 	m.Set(wire.BeatPassive, n.mode == Passive || n.hushed)
-	stamped := n.post(l, n.way(l, now), &m, now)
-	if stamped {
-		n.lead.leased = n.lead.leased || m.Has(wire.BeatLease)
-		n.lead.unsupported = n.lead.leased && !m.Has(wire.BeatLease|wire.BeatWaiver)
-	}
+	n.post(l, n.way(l, now), &m, now)
 }
 
 // handleAck reports whether the ack answers a heartbeat of the term that this node leads.

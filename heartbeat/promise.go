@@ -44,7 +44,7 @@ func (n *Node) Waive() {
 		return
 	}
 	now := time.Now()
-	n.signs.transfer, n.lead.unsupported = now, false
+	n.signs.transfer = now
 	for _, l := range n.members {
 		l.Pace.Hurry(now)
 	}

@@ -49,7 +49,6 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	m.Set(wire.ReportSuspect, suspects)
 	m.Set(wire.ReportRepeat, repeat)
 	m.Set(wire.ReportResigned, n.abdicated())
-	m.Set(wire.ReportCutOff, n.abdicated() && n.signs.cutOff == n.term)
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
@@ -83,9 +82,6 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	if m.Has(wire.ReportResigned) {
 		n.disloyal.Broadcast()
 		n.handleResignation(l, m.Term, suspects, now)
-		if m.Has(wire.ReportCutOff) && m.Term == n.term && l.ID == n.leader {
-			n.detector.CutOff()
-		}
 	}
 	// A leader that lives shows itself at once. Another voter may have just come back, or have a word to give.
 	if suspects && l.member && (n.leading || !n.answering(l, now) || n.assumes(now)) {

@@ -46,17 +46,16 @@ type packet struct {
 	start, end int
 }
 
-// post signs m and sends it, or adds it to the outbox. It reports whether the book has passed it.
-func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) bool {
+// post signs m and sends it, or adds it to the outbox.
+func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	out := &n.socket.out
 	if !to.Valid() || n.mode == Silent || len(out.buf) > maxOutbox {
-		return false
+		return
 	}
 	start := len(out.buf)
 	out.buf = n.seal(out.buf, l, m, now)
 	switch r := to.reply; {
-	case len(out.buf) == start:
-		return false
+	case len(out.buf) == start: // it may not be sent
 	case r != nil && !r.taken && r.datagram == nil:
 		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
 	case to.Carried && (n.cfg.Carry == nil || !l.member):
@@ -65,7 +64,6 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) bool {
 		out.packets = append(out.packets, packet{to.Address, l.Peer, start, len(out.buf)})
 		wake.Poke(n.socket.posted)
 	}
-	return true
 }
 
 // A failed write is a lost datagram: the peer's silence shows it.

@@ -75,7 +75,7 @@ const (
 	ReportSuspect  = 1 << 0
 	ReportResigned = 1 << 1
 	ReportRepeat   = 1 << 2 // this suspicion has been reported before
-	ReportCutOff   = 1 << 3 // the leader that has resigned had lost its lease
+	// Bit 3 is taken: earlier releases set it if the leader that has resigned had lost its lease.
 )
 
 // LossUnit is a loss rate of 1 on the wire.

@@ -62,13 +62,6 @@ func (d *Detector) Recollect() Recollection {
 	}
 }
 
-// CutOff says that the leader which has resigned had lost its lease. Its heartbeats show that too, but not to a node that missed them.
-func (d *Detector) CutOff() {
-	if d.watched == Departed {
-		d.past.parting = SteppedDown
-	}
-}
-
 // endSilence keeps the leader's silence if it may explain an outage. final says that its term is over.
 func (d *Detector) endSilence(final bool, now time.Time) {
 	if d.watched != Following {
