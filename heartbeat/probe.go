@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // A Cause says why a leader was suspected. When a heartbeat is overdue, a follower
@@ -72,12 +71,6 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 			return
 		}
 		n.act(n.detector.Probed(p, err == nil, now), now)
-		// A hello tests a refusal. A leader that is replaced meanwhile may else say nothing for a second.
-		if at, ok := n.detector.Unjudged(l.Run()); ok && at.After(now) {
-			l.HelloBy(at)
-			n.clock.nextTend = instant.Min(n.clock.nextTend, at)
-			n.wakeBy(at)
-		}
 	})
 }
 
