@@ -63,9 +63,8 @@ type Addresses struct {
 
 // Resolve notes the result of a look-up, and reports whether it is news.
 func (a *Addresses) Resolve(to Address) (changed bool) {
-	if changed = !to.equal(a.resolved); changed {
-		a.resolved = to
-	}
+	changed = !to.equal(a.resolved)
+	a.resolved = to
 	return changed
 }
 
@@ -92,13 +91,15 @@ func (a *Addresses) noteSource(from Address, seq uint64, first bool, rtt time.Du
 		return
 	}
 	if !here && first {
-		if a.strays++; a.strays == 1 {
+		a.strays++
+		if a.strays == 1 {
 			a.straySince = now
 		}
 	}
 	moved := first && a.strays >= movedAfter && now.Sub(a.straySince) > max(rtt, welcomeEvery)
 	recent := first || seq >= a.sourceSeq
-	if here || recent && from.equal(a.resolved) || moved || !a.source.Valid() {
+	home := recent && from.equal(a.resolved)
+	if here || home || moved || !a.source.Valid() {
 		a.source, a.sourceSeq, a.strays = from, seq, 0
 	}
 }
