@@ -15,7 +15,11 @@ func (n *Node) Heard(leader string, term uint64) {
 	now := n.lock()
 	defer n.mu.Unlock()
 	if n.follows(leader, term, now) {
-		n.act(n.detector.Message(now), now)
+		untuned := n.detector.Message(now)
+		if untuned {
+			n.notify()
+		}
+		n.react(now)
 	}
 }
 
@@ -43,7 +47,8 @@ func (n *Node) Follow(leader string, term uint64) {
 	case leader == n.cfg.ID:
 		n.abdicate(term, true, now)
 	default:
-		n.enter(term, leader, n.detector.Follow(now), now)
+		n.detector.Follow(now)
+		n.enter(term, leader, now)
 	}
 }
 
@@ -73,9 +78,11 @@ func (n *Node) advance(term uint64, now time.Time) {
 	switch place := n.standing.Place; {
 	case term <= n.term:
 	case n.starting() && !n.early:
-		n.enter(term, "", n.detector.Rest(now), now)
+		n.detector.Rest(now)
+		n.enter(term, "", now)
 	default:
-		n.enter(term, "", n.detector.Elect(n.trial(now), now), now)
+		n.detector.Elect(n.trial(now), now)
+		n.enter(term, "", now)
 		n.standing.Place = place
 	}
 }
@@ -84,7 +91,8 @@ func (n *Node) trial(now time.Time) time.Duration { return election.Trial(n.fart
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
-	n.enter(term, n.cfg.ID, n.detector.Abdicate(handover, n.trial(now), now), now)
+	n.detector.Abdicate(handover, n.trial(now), now)
+	n.enter(term, n.cfg.ID, now)
 	if !handover {
 		n.reporter.End() // the followers must hear of it all the same
 	}
@@ -93,7 +101,7 @@ func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
 func (n *Node) abdicated() bool { return n.detector.Watched() == detector.Abdicated }
 
 // enter leaves whatever role the node had, for the one in term that the detector has taken.
-func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.Time) {
+func (n *Node) enter(term uint64, leader string, now time.Time) {
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
@@ -103,7 +111,7 @@ func (n *Node) enter(term uint64, leader string, d detector.Decision, now time.T
 	n.term, n.leader, n.leading, n.standing.Place = term, leader, false, election.Place{}
 	n.tolerance = tolerance{}
 	n.publish()
-	n.act(d, now)
+	n.react(now)
 	n.disloyal.Broadcast()
 	n.kick()
 	n.notify()
@@ -117,7 +125,8 @@ func (n *Node) follows(leader string, term uint64, now time.Time) bool {
 		return false
 	case term == n.term && n.leader == leader && !n.detector.Gone():
 	case term > n.term || term == n.term && n.leader == "" && !n.leading || n.outdated(term, now):
-		n.enter(term, leader, n.detector.Follow(now), now)
+		n.detector.Follow(now)
+		n.enter(term, leader, now)
 	default:
 		return false
 	}
@@ -144,10 +153,11 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		}
 		return l.Samples()
 	}
-	n.act(n.detector.Beat(detector.Beat{
+	n.detector.Beat(detector.Beat{
 		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.Carried,
 		Passive: m.Has(wire.BeatPassive), Leased: m.Has(wire.BeatLease), Waived: m.Has(wire.BeatWaiver),
-	}, known, now), now)
+	}, known, now)
+	n.react(now)
 	n.standing.Place = election.Place{Rank: int(min(m.Rank, election.Last)), Live: int(min(m.Live, MaxPeers))}
 	n.putOff(now)
 	return true

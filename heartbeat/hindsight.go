@@ -2,8 +2,6 @@ package heartbeat
 
 import (
 	"time"
-
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 )
 
 // Hindsight is what a node can tell of how it lost its last leader. It is for explaining an
@@ -55,14 +53,13 @@ func (s *signs) waiver(term uint64, now time.Time) {
 func (n *Node) Hindsight() Hindsight {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	r := n.detector.Recollect()
+	p, l, trusts := n.detector.Recollect()
 	h := Hindsight{
-		Term: n.term, Since: r.Entered, Elected: r.Elected,
-		Contact: r.Contact, HandedOver: r.Parting == detector.HandedOver, CutOff: r.Parting == detector.SteppedDown,
-		Lapse:    Lapse{r.Began, r.Ended, causes[r.Cause], r.Suspected, r.Untuned},
-		Transfer: n.signs.transfer, Slept: r.Slept, Woke: r.Woke,
+		Term: n.term, Since: p.Entered, Elected: p.Elected, Contact: p.Contact, HandedOver: p.HandedOver, CutOff: p.CutOff,
+		Lapse:    Lapse{l.Began, l.Ended, Cause(l.Cause), l.Suspected, l.Untuned},
+		Transfer: n.signs.transfer, Slept: p.Slept, Woke: p.Woke,
 	}
-	if n.leading || !r.Lost {
+	if n.leading || trusts {
 		h.Leader = n.knownLeader()
 	}
 	return h

@@ -55,7 +55,8 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	}
 	n.hostTerm = term
 	n.counts.won(term)
-	n.enter(term, "", n.detector.Rest(now), now)
+	n.detector.Rest(now)
+	n.enter(term, "", now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.self.Seq.Add(1)}
 	for _, l := range n.links {
 		l.follower = follower{}

@@ -122,6 +122,7 @@ func New(cfg Config) (*Node, error) {
 		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cfg.MaxAllowance, Ceiling: cfg.AllowanceCeiling}
 	}
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
+	n.counts.suspicions = make(map[Cause]uint64)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
 	n.life.closed = make(chan struct{})
 	n.socket.posted = make(chan struct{}, 1)

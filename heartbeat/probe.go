@@ -32,11 +32,6 @@ const (
 	CauseVacant Cause = "vacant"
 )
 
-var causes = [detector.Causes]Cause{
-	detector.Refused: CauseRefused, detector.Paused: CausePaused, detector.Silent: CauseSilent, detector.Resigned: CauseResigned,
-	detector.Vacant: CauseVacant,
-}
-
 // Causes counts suspicions by their [Cause].
 type Causes struct{ Refused, Paused, Silent, Resigned uint64 }
 
@@ -50,10 +45,10 @@ type Allowances struct {
 // maxProbes bounds the calls of a Dial that ignores its context.
 const maxProbes = 8
 
-// probe asks the leader's kernel.
+// probe asks the leader's kernel, unless p is zero.
 func (n *Node) probe(p detector.Probe, now time.Time) {
 	l := n.links[n.leader]
-	if l == nil || n.probes == maxProbes || n.closing {
+	if p == (detector.Probe{}) || l == nil || n.probes == maxProbes || n.closing {
 		return
 	}
 	n.probes++
@@ -71,7 +66,8 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 		if err != nil && !refused(err) {
 			return
 		}
-		n.act(n.detector.Probed(p, err == nil, now), now)
+		n.detector.Probed(p, err == nil, now)
+		n.react(now)
 	})
 }
 

@@ -104,7 +104,8 @@ func (n *Node) endVote(v Vote, term uint64) {
 	if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
 		trial = n.timeout
 	}
-	n.act(n.detector.Elect(trial, now), now)
+	n.detector.Elect(trial, now)
+	n.react(now)
 }
 
 // AwaitElection blocks until this node's own promise lets it become the leader

@@ -51,7 +51,11 @@ func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpo
 		n.notify()
 	}
 	l.Saw(from.Address, m.Seq, true, now)
-	n.act(n.detector.Datagram(l.Run(), l.ID == n.leader, now), now)
+	_, needless := n.detector.Datagram(l.Run(), l.ID == n.leader, now)
+	if needless {
+		n.counts.returned(n.leading, n.term)
+	}
+	n.react(now)
 	switch m.Kind {
 	case wire.Hello:
 		n.detector.MergeMemories(m.Payload, now)

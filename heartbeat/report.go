@@ -111,7 +111,8 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 		n.follows(l.ID, term, now)
 	}
 	if term == n.term && n.leader == l.ID {
-		n.act(n.detector.Farewell(handover, now), now)
+		n.detector.Farewell(handover, now)
+		n.react(now)
 	}
 }
 

@@ -42,6 +42,7 @@ func (n *Node) tendStart(now time.Time) {
 		n.notify()
 	}
 	if n.awaitsVacancy() && !now.Before(n.owesUntil()) {
-		n.act(n.detector.Vacancy(now), now)
+		n.detector.Vacancy(now)
+		n.react(now)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -86,7 +85,7 @@ type dropCounters struct {
 
 // counts are the events that Status reports.
 type counts struct {
-	suspicions [detector.Causes]uint64
+	suspicions map[Cause]uint64
 	lastCause  Cause
 	// accounted is a term for which no transfer is counted: one has been, or this node led the term before.
 	accounted uint64
@@ -97,7 +96,8 @@ type counts struct {
 
 // returned notes that a leader which was replaced is back. The election counts on the node that wins it.
 func (c *counts) returned(leading bool, term uint64) {
-	if c.needlessTerm = term; leading {
+	c.needlessTerm = term
+	if leading {
 		c.won(term)
 	}
 }
@@ -108,10 +108,10 @@ func (c *counts) won(term uint64) {
 	}
 }
 
-func (n *Node) count(cause detector.Cause) {
-	if n.mode == Active && cause != detector.Vacant {
+func (n *Node) count(cause Cause) {
+	if n.mode == Active && cause != CauseVacant {
 		n.counts.suspicions[cause]++
-		n.counts.lastCause = causes[cause]
+		n.counts.lastCause = cause
 	}
 }
 
@@ -121,9 +121,10 @@ func (n *Node) noteTransfer(term uint64) {
 	if term > n.term || term == n.term && n.knownLeader() == "" {
 		n.signs.transfer = time.Now()
 	}
-	if term >= n.term && term != n.counts.accounted && !n.leading && !n.detector.Suspected() {
+	uncounted := term != n.counts.accounted && !n.detector.Suspected()
+	if term >= n.term && uncounted && !n.leading {
 		n.counts.accounted = term
-		n.count(detector.Resigned)
+		n.count(CauseResigned)
 	}
 }
 
@@ -131,8 +132,8 @@ func (n *Node) noteTransfer(term uint64) {
 func (n *Node) Status() Status {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, d, by := time.Now(), &n.socket.drops, &n.counts.suspicions
-	c := Causes{by[detector.Refused], by[detector.Paused], by[detector.Silent], by[detector.Resigned]}
+	now, d, by := time.Now(), &n.socket.drops, n.counts.suspicions
+	c := Causes{by[CauseRefused], by[CausePaused], by[CauseSilent], by[CauseResigned]}
 	s := Status{
 		Term: n.term, Leader: n.knownLeader(), Params: n.detector.Params(), Armed: n.armed(now), Passive: n.detector.Passive(),
 		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.counts.lastCause,

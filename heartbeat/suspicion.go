@@ -3,7 +3,6 @@ package heartbeat
 import (
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 )
 
@@ -48,10 +47,12 @@ func (n *Node) Suspicion() Suspicion {
 		Bound: n.owesUntil(),
 	}
 	if _, cause := n.detector.Suspicion(); s.Suspected {
-		s.Cause = causes[cause]
+		s.Cause = Cause(cause)
 	}
 	for _, l := range n.members {
-		if r := l.report; l.voter() && r.Counts(now) && (r.Term <= n.term || n.cfg.HostTerms) {
+		r := l.report
+		heeded := r.Term <= n.term || n.cfg.HostTerms
+		if l.voter() && r.Counts(now) && heeded {
 			s.Reports = append(s.Reports, Report{l.ID, r.Term, r.Rank, r.Payload})
 		}
 	}
@@ -94,7 +95,8 @@ func (n *Node) place() election.Place {
 	place := election.Place{Live: 1}
 	for _, l := range n.members {
 		if l.voter() && l.ID != n.leader {
-			if place.Live++; l.ID < n.cfg.ID {
+			place.Live++
+			if l.ID < n.cfg.ID {
 				place.Rank++
 			}
 		}
@@ -112,24 +114,15 @@ func (n *Node) rankToReport(now time.Time) int {
 	return n.standing.Rank(n.place(), n.term, now)
 }
 
-// act carries out a decision of the detector's.
-func (n *Node) act(d detector.Decision, now time.Time) {
+// react follows each event that the detector is told of.
+func (n *Node) react(now time.Time) {
 	n.wakeBy(n.detector.Next(now, n.clock.wakeAt))
-	if d.Probe != (detector.Probe{}) {
-		n.probe(d.Probe, now)
-	}
-	if d.Needless {
-		n.counts.returned(n.leading, n.term)
-	}
-	switch began := d.To == detector.Suspected; {
-	case began == (d.From == detector.Suspected):
-		if d.Untuned {
-			n.notify()
-		}
+	switch suspected := n.detector.Suspected(); {
+	case suspected == n.reporter.Suspects():
 		return
-	case began:
+	case suspected:
 		if _, cause := n.detector.Suspicion(); !n.abdicated() {
-			n.count(cause)
+			n.count(Cause(cause))
 		}
 		n.reporter.Begin()
 		n.disloyal.Broadcast()

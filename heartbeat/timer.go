@@ -27,7 +27,8 @@ func (n *Node) lock() time.Time {
 	now := time.Now()
 	if late := now.Sub(n.clock.wakeAt); late > detector.TimerSlack && !n.clock.wakeAt.IsZero() {
 		n.clock.wakeAt = now
-		n.act(n.detector.Overslept(late, now), now)
+		n.detector.Overslept(late, now)
+		n.react(now)
 		n.kick()
 	}
 	return now
@@ -96,7 +97,8 @@ func (n *Node) tick(now time.Time) time.Time {
 		return instant.Min(c.nextTend, n.paceBeats(now))
 	}
 	n.tendStart(now)
-	n.act(n.detector.Tick(n.book.Voting(), now), now)
+	n.probe(n.detector.Tick(n.book.Voting(), now), now)
+	n.react(now)
 	if c.ticked.Before(c.nextRelease) { // a report may have begun to count
 		n.notify()
 	}

@@ -28,16 +28,16 @@ func deadline(s silence, w waits) (time.Time, Cause) {
 }
 
 // A Cause says why a leader is suspected.
-type Cause uint8
+// Its values are those of the heartbeat package's.
+type Cause string
 
 // The process is gone; it is paused; nothing answers; the leader has handed over; or there never was one.
 const (
-	Refused Cause = iota
-	Paused
-	Silent
-	Resigned
-	Vacant
-	Causes // how many there are
+	Refused  Cause = "refused"
+	Paused   Cause = "paused"
+	Silent   Cause = "silent"
+	Resigned Cause = "resigned"
+	Vacant   Cause = "vacant"
 )
 
 // evidence is what is known of a silent leader. A later kind outweighs an earlier one.
@@ -80,6 +80,12 @@ type silence struct {
 
 func (s *silence) note(e evidence) { s.evidence = max(s.evidence, e) }
 
+// cause also counts a probe's answer that came after the suspicion.
+func (s *silence) cause() Cause {
+	_, cause := deadline(*s, waits{})
+	return cause
+}
+
 func (s *silence) length() time.Duration { return s.ended.Sub(s.began) }
 
 const (
@@ -95,15 +101,16 @@ const (
 
 // Overslept says that this node has not run for a time. Heartbeats may be waiting in its socket, or
 // the leader may be waking beside it. So the time is taken off the silence, which may end a suspicion.
-func (d *Detector) Overslept(late time.Duration, now time.Time) Decision {
+func (d *Detector) Overslept(late time.Duration, now time.Time) {
 	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
 	d.slept += late
 	d.past.overslept(late, now)
-	if s := &d.silence; (d.watched == Following || d.watched == Leaderless) && s.excuses < maxExcuses {
-		s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
-		if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
-			return d.move(d.watched)
-		}
+	s, awaitsAnother := &d.silence, d.watched == Following || d.watched == Leaderless
+	if !awaitsAnother || s.excuses == maxExcuses {
+		return
 	}
-	return d.stay()
+	s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
+	if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
+		d.suspected = false
+	}
 }

@@ -6,9 +6,8 @@
 // wait applies. classify.go says what a silence teaches once it is over. The transcripts in
 // testdata/ show each case.
 //
-// A Detector has no clock, and its caller serializes the calls. Events may come in any order,
-// and each returns a [Decision]. SetActive, Configure, Forget, Overtaken and MergeMemories change
-// its state but decide nothing. The other methods change nothing.
+// A Detector has no clock, and its caller serializes the calls. Events may come in any order.
+// After each the caller asks [Detector.Suspected] and [Detector.Next].
 //
 // Invariants: a sign of life ends a suspicion, and every silence ends in one. No wait exceeds its
 // limit. A probe's answer changes when the leader is suspected, and never a promise that was made.
@@ -38,30 +37,17 @@ type Detector struct {
 	path
 	active bool // whether the tuned values may be put in force
 
-	phase    Phase
-	watched  Phase         // the phase, or the one that a suspicion has interrupted
-	trial    time.Duration // the wait while Leaderless or Abdicated
-	since    time.Time     // when the latest suspicion began
-	cause    Cause         // and why
-	silence  silence
-	replaced silence // of the last leader that lost its term while suspected, until it is heard
-	prober   prober
-	memories memories
-	amnesia  amnesia
-	past     past
-}
-
-// A Decision is what an event has led to.
-type Decision struct {
-	From, To Phase
-	// Probe is to be sent, unless it is zero.
-	Probe Probe
-	// Blame is that of a silence which the event has ended. The transcripts show it.
-	Blame Blame
-	// Needless says that a leader which was replaced is back, within twice the configured time-out.
-	Needless bool
-	// Untuned says that the measurements have been dropped.
-	Untuned bool
+	watched   Phase
+	suspected bool
+	trial     time.Duration // the wait while Leaderless or Abdicated
+	since     time.Time     // when the latest suspicion began
+	cause     Cause         // and why
+	silence   silence
+	replaced  silence // of the last leader that lost its term while suspected, until it is heard
+	prober    prober
+	memories  memories
+	amnesia   amnesia
+	past      Past
 }
 
 // New returns a detector that watches nobody. It owns the tuner.
@@ -79,64 +65,64 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 }
 
 // Beat is a heartbeat. With a term's first, the measurements start from the round trips that known gives.
-func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) Decision {
-	decision := d.hear(now)
+// It returns the blame for the silence before it, which the transcripts show.
+func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) (blame Blame) {
+	d.hear(now)
 	d.tuner.Detour(b.Streamed || d.streamed) // a stream's handshakes and retransmissions do not delay UDP
 	if d.continues(b) {
-		decision.Blame = d.learn(d.lateness(b), now)
+		blame = d.learn(d.lateness(b), now)
 	}
 	d.measure(b, known, now)
 	d.silence.run = b.Run
-	return decision
+	return blame
 }
 
-// Message is a sign of life that is no heartbeat.
-func (d *Detector) Message(now time.Time) Decision {
-	decision := d.hear(now)
-	decision.Untuned = d.bypass(d.Timeout(), now)
-	return decision
+// Message is a sign of life that is no heartbeat. It reports whether the measurements have been dropped.
+func (d *Detector) Message(now time.Time) (untuned bool) {
+	d.hear(now)
+	return d.bypass(d.Timeout(), now)
 }
 
-func (d *Detector) hear(now time.Time) Decision {
+func (d *Detector) hear(now time.Time) {
 	d.endSilence(false, now)
-	if d.silence.ended = now; d.silence.length() >= d.longest.length() {
+	d.silence.ended = now
+	if d.silence.length() >= d.longest.length() {
 		d.longest = d.silence
 	}
-	d.silence = silence{run: d.run, began: now, evidence: d.silence.evidence.lasting()}
-	return d.move(d.watched)
+	d.silence, d.suspected = silence{run: d.run, began: now, evidence: d.silence.evidence.lasting()}, false
 }
 
 // Datagram judges what any datagram of a peer's run shows of past probes and silences, and
-// of the present silence. leader says that the peer has the leader's ID.
-func (d *Detector) Datagram(run uint64, leader bool, now time.Time) Decision {
+// of the present silence. leader says that the peer has the leader's ID. needless says that
+// a leader which was replaced is back, within twice the configured time-out.
+func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (blame Blame, needless bool) {
 	if leader && d.run != 0 && run != d.run {
 		d.silence.note(restarted)
 	}
-	decision := d.stay()
 	d.prober.heard(run, d.handshake(), now)
-	if s := d.replaced; s.run == run && now.Sub(s.refused) > d.handshake() {
-		s.ended, d.replaced = now, silence{}
-		decision.Blame = d.learn(lateness{silence: s, late: s.length(), stalled: s.length(), deposed: true}, now)
-		decision.Needless = s.length() < needlessTimeouts*d.configured
+	s := d.replaced
+	if s.run != run || now.Sub(s.refused) <= d.handshake() {
+		return Nobody, false
 	}
-	return decision
+	s.ended, d.replaced = now, silence{}
+	blame = d.learn(lateness{silence: s, late: s.length(), stalled: s.length(), deposed: true}, now)
+	return blame, s.length() < needlessTimeouts*d.configured
 }
 
-// Tick is the timer, which is due at [Detector.Next]. While this node is voting, a
-// candidate is waiting for it, and is not to blame.
-func (d *Detector) Tick(voting bool, now time.Time) Decision {
-	if voting && d.phase == Leaderless {
+// Tick is the timer, which is due at [Detector.Next]. It returns the probe to send, or zero. While this
+// node is voting, a candidate is waiting for it, and is not to blame.
+func (d *Detector) Tick(voting bool, now time.Time) Probe {
+	if voting && d.watched == Leaderless && !d.suspected {
 		d.silence = silence{began: now}
 	}
 	probe := d.probe(now)
-	decision := d.judge(now)
-	decision.Probe = probe
-	return decision
+	d.judge(now)
+	return probe
 }
 
 // Next returns when the timer is due, by limit at the latest.
 func (d *Detector) Next(now, limit time.Time) time.Time {
-	if !d.phase.watches() {
+	if !d.waiting() {
 		return limit
 	}
 	if d.probing() {
@@ -147,9 +133,8 @@ func (d *Detector) Next(now, limit time.Time) time.Time {
 }
 
 // judge suspects the leader if the deadline has passed.
-func (d *Detector) judge(now time.Time) Decision {
-	if at, cause := deadline(d.silence, d.waits(now)); d.phase.watches() && !now.Before(at) {
-		return d.suspect(cause, now)
+func (d *Detector) judge(now time.Time) {
+	if at, cause := deadline(d.silence, d.waits(now)); d.waiting() && !now.Before(at) {
+		d.suspect(cause, now)
 	}
-	return d.stay()
 }

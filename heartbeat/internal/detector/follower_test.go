@@ -22,6 +22,7 @@ type follower struct {
 	now       time.Time
 	heard     time.Time // times are told from here
 	decisions []string
+	told      bool // that it suspects
 
 	run, id  uint64 // of the leader, and of its last heartbeat
 	streamed bool
@@ -60,38 +61,46 @@ func (f *follower) do(command string, args arguments) {
 		f.wait(args.duration("for", 0), args.duration("timers-late", 0))
 	case "oversleep":
 		f.now = f.now.Add(args.duration("for", 0))
-		f.act(f.Overslept(args.duration("for", 0), f.now))
+		f.Overslept(args.duration("for", 0), f.now)
+		f.act(decision{})
 	case "beats":
 		f.beats(args.count("n", 1))
 	case "beat":
 		f.beat(args)
 	case "message":
-		f.act(f.Message(f.now))
+		f.act(decision{Untuned: f.Message(f.now)})
 		f.heard = f.now
 	case "datagram":
 		run := f.run
 		if args.has("new-run") {
 			run++
 		}
-		f.act(f.Datagram(run, true, f.now))
+		blame, needless := f.Datagram(run, true, f.now)
+		f.act(decision{Blame: blame, Needless: needless})
 	case "farewell":
 		f.heard = f.now
-		f.act(f.Farewell(args.has("handover"), f.now))
+		f.Farewell(args.has("handover"), f.now)
+		f.act(decision{})
 	case "abdicate":
 		f.heard = f.now
-		f.act(f.Abdicate(args.has("handover"), 204*ms, f.now))
+		f.Abdicate(args.has("handover"), 204*ms, f.now)
+		f.act(decision{})
 	case "election":
 		f.voting, f.heard = false, f.now
-		f.act(f.Elect(204*ms, f.now))
+		f.Elect(204*ms, f.now)
+		f.act(decision{})
 	case "rest":
-		f.act(f.Rest(f.now))
+		f.Rest(f.now)
+		f.act(decision{})
 	case "vacancy":
 		f.heard = f.now
-		f.act(f.Vacancy(f.now))
+		f.Vacancy(f.now)
+		f.act(decision{})
 	case "voting":
 		f.voting = true
 	case "new-leader":
-		f.act(f.Follow(f.now))
+		f.Follow(f.now)
+		f.act(decision{})
 		f.run, f.id = f.run+2, 0
 		f.beats(200)
 	case "show":
@@ -106,18 +115,26 @@ func (f *follower) decide(what string) {
 	f.decisions = append(f.decisions, fmt.Sprintf("%v: %s", f.now.Sub(f.heard), what))
 }
 
+// A decision is what an event has returned.
+type decision struct {
+	Probe             Probe
+	Blame             Blame
+	Needless, Untuned bool
+}
+
 // act tells a decision in words, and sends its probe.
-func (f *follower) act(d Decision) {
+func (f *follower) act(d decision) {
 	if d.Probe != (Probe{}) {
 		if f.decide("probes"); f.kernel != "silent" {
 			f.answers = append(f.answers, answer{d.Probe, f.now.Add(f.takes), f.kernel == "accepts"})
 		}
 	}
-	if _, cause := f.Suspicion(); d.To == Suspected && d.From != Suspected {
-		f.decide("suspects, " + [...]string{Refused: "refused", Paused: "paused", Silent: "silent", Resigned: "resigned", Vacant: "vacant"}[cause])
-	} else if d.From == Suspected && d.To != Suspected {
+	if _, cause := f.Suspicion(); f.Suspected() && !f.told {
+		f.decide("suspects, " + string(cause))
+	} else if f.told && !f.Suspected() {
 		f.decide("stops suspecting")
 	}
+	f.told = f.Suspected()
 	if d.Blame != Nobody {
 		f.decide("blames " + [...]string{Network: "the network", ThisNode: "this node", Pause: "a pause", Freeze: "a freeze", Unknown: "a stall of unknown kind"}[d.Blame])
 	}
@@ -138,11 +155,13 @@ func (f *follower) beats(n int) {
 
 func (f *follower) beat(args arguments) {
 	f.id += 1 + uint64(args.count("lost", 0))
-	f.act(f.Datagram(f.run, true, f.now))
-	f.act(f.Beat(Beat{
+	blame, needless := f.Datagram(f.run, true, f.now)
+	f.act(decision{Blame: blame, Needless: needless})
+	blame = f.Beat(Beat{
 		Run: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
 		Addressed: true, Streamed: f.streamed, Leased: !args.has("no-lease"),
-	}, func() []time.Duration { return nil }, f.now))
+	}, func() []time.Duration { return nil }, f.now)
+	f.act(decision{Blame: blame})
 	f.heard = f.now
 }
 
@@ -153,12 +172,14 @@ func (f *follower) wait(length, late time.Duration) {
 		if i := slices.IndexFunc(f.answers, func(a answer) bool { return !a.at.After(next) }); i >= 0 {
 			a := f.answers[i]
 			f.now, f.answers = a.at, slices.Delete(f.answers, i, i+1)
-			f.act(f.Probed(a.Probe, a.accepted, f.now))
+			f.Probed(a.Probe, a.accepted, f.now)
+			f.act(decision{})
 			continue
 		}
 		if f.now = next.Add(late); late > 0 {
-			f.act(f.Overslept(late, f.now))
+			f.Overslept(late, f.now)
+			f.act(decision{})
 		}
-		f.act(f.Tick(f.voting, f.now))
+		f.act(decision{Probe: f.Tick(f.voting, f.now)})
 	}
 }

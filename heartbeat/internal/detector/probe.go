@@ -52,7 +52,7 @@ func (d *Detector) handshake() time.Duration {
 }
 
 func (d *Detector) probing() bool {
-	return d.Probes && d.addressed && d.phase == Following && d.Sharp()
+	return d.Probes && d.addressed && d.watched == Following && !d.suspected && d.Sharp()
 }
 
 func (d *Detector) probeAt() time.Time {
@@ -77,7 +77,7 @@ func (d *Detector) probe(now time.Time) Probe {
 }
 
 // Probed is the kernel's answer to a probe: it has accepted, or else refused.
-func (d *Detector) Probed(p Probe, accepts bool, now time.Time) Decision {
+func (d *Detector) Probed(p Probe, accepts bool, now time.Time) {
 	if !accepts && d.prober.refusedRun != p.run {
 		d.prober.refusedRun, d.prober.refusedAt = p.run, now
 	}
@@ -92,8 +92,7 @@ func (d *Detector) Probed(p Probe, accepts bool, now time.Time) Decision {
 			s.note(refused)
 		}
 	}
-	if d.silence.evidence != refused {
-		return d.stay()
+	if d.silence.evidence == refused {
+		d.judge(now)
 	}
-	return d.judge(now)
 }

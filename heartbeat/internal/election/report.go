@@ -54,6 +54,9 @@ func (r *Reporter) Begin() { *r = Reporter{suspects: true} }
 // out could make the next in line stand too.
 func (r *Reporter) End() { *r = Reporter{owes: true} }
 
+// Suspects reports whether a suspicion has begun, and not ended.
+func (r *Reporter) Suspects() bool { return r.suspects }
+
 // Next returns when a report is due, if any is.
 func (r *Reporter) Next() (time.Time, bool) { return r.next, r.suspects || r.owes }
 
