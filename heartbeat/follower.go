@@ -43,7 +43,7 @@ func (n *Node) Follow(leader string, term uint64) {
 	now := n.lock()
 	defer n.mu.Unlock()
 	switch {
-	case leader == "" || term < n.term || term == n.term && (n.leading || n.leader != ""):
+	case leader == "" || !n.unclaimed(term):
 	case leader == n.cfg.ID:
 		n.abdicate(term, true, now)
 	default:
@@ -66,10 +66,16 @@ func (n *Node) hostEntered(term uint64, now time.Time) {
 	n.advance(term, now)
 }
 
+// unclaimed reports whether a term is not past, and the node knows no leader of it.
+func (n *Node) unclaimed(term uint64) bool {
+	return term > n.term || term == n.term && n.knownLeader() == ""
+}
+
 // outdated reports whether what the node believes must give way to a leader of
 // the given term, as when a group has been made anew.
 func (n *Node) outdated(term uint64, now time.Time) bool {
-	return n.cfg.HostTerms && term >= n.hostTerm && !n.leading && !n.abdicated() && now.Sub(n.detector.Heard()) > n.timeout
+	hearsay, silent := n.knownLeader() != n.cfg.ID, now.Sub(n.detector.Heard()) > n.timeout
+	return n.cfg.HostTerms && term >= n.hostTerm && hearsay && silent
 }
 
 // advance enters a later term, whose leader is not known. Its candidate is on trial, and
@@ -124,7 +130,7 @@ func (n *Node) follows(leader string, term uint64, now time.Time) bool {
 	case leader == "" || leader == n.cfg.ID:
 		return false
 	case term == n.term && n.leader == leader && !n.detector.Gone():
-	case term > n.term || term == n.term && n.leader == "" && !n.leading || n.outdated(term, now):
+	case n.unclaimed(term) || n.outdated(term, now):
 		n.detector.Follow(now)
 		n.enter(term, leader, now)
 	default:

@@ -34,13 +34,15 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 	}
 	for _, l := range n.members {
 		regular, payload := n.voter && l.voter(), memories
-		if !regular && len(forgetting) > 0 && (n.leading || l.ID == n.leader) {
+		leads := l.ID == n.leader
+		if !regular && len(forgetting) > 0 && (n.leading || leads) {
 			regular, payload = true, forgetting // a non-voter and its leader swap no hellos otherwise
 		}
-		if regular || n.leading || l.ID == n.leader && !l.Resolved() {
+		greeted := regular || n.leading
+		if greeted || leads && !l.Resolved() {
 			n.resolveIfLost(l, now)
 		}
-		if !regular && !n.leading {
+		if !greeted {
 			continue
 		}
 		hellos := l.Greet(regular, n.mayCarry(), n.helloInterval(), now)

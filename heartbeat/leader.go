@@ -50,7 +50,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	switch {
 	case term == n.term && n.leading:
 		return true
-	case (term < n.term || term == n.term && n.leader != "") && !n.outdated(term, now):
+	case !n.unclaimed(term) && !n.outdated(term, now):
 		return false
 	}
 	n.hostTerm = term

@@ -78,9 +78,14 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 		until, released := n.book.Bound(vote)
 		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
 		followsAnother := n.mode == Active && n.leader != "" && n.leader != v.Candidate
-		if followsAnother && v.Term > n.term && !lost && !v.Transfer {
+		loyal := followsAnother && v.Term > n.term && !lost
+		var begun bool
+		if loyal && !v.Transfer {
 			until = instant.Max(until, now.Add(n.timeout))
-		} else if n.book.BeginVote(vote, now) {
+		} else {
+			begun = n.book.BeginVote(vote, now)
+		}
+		if begun {
 			return lost, func(term uint64) { n.endVote(v, term) }, nil
 		}
 		if err := n.sleep(ctx, until, released); err != nil {
@@ -181,7 +186,8 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 
 // advise returns how long a promise should be. A firm one is one that a lease may rest on.
 func (n *Node) advise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	if n.mode != Active || term != n.term || leader != n.leader || n.detector.Gone() {
+	follows := term == n.term && leader == n.leader && !n.detector.Gone()
+	if n.mode != Active || !follows {
 		return 0
 	}
 	return min(n.detector.Promise(firm, now), n.timeout)

@@ -35,7 +35,8 @@ func (n *Node) nextReport() (time.Time, bool) {
 // may never hear of the next term, so its farewell ends after the configured time-out.
 func (n *Node) reports(now time.Time) bool {
 	farewell := n.abdicated() && now.Sub(n.detector.Heard()) <= n.timeout
-	return n.mode == Active && !n.leading && (n.voter || farewell) && !n.detector.Passive()
+	acts := n.mode == Active && !n.detector.Passive()
+	return acts && !n.leading && (n.voter || farewell)
 }
 
 func (n *Node) postReports(testimony []byte, now time.Time) {
@@ -84,14 +85,16 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 		n.handleResignation(l, m.Term, suspects, now)
 	}
 	// A leader that lives shows itself at once. Another voter may have just come back, or have a word to give.
-	if suspects && l.member && (n.leading || !n.answering(l, now) || n.assumes(now)) {
+	wanted := n.leading || !n.answering(l, now) || n.assumes(now)
+	if suspects && l.member && wanted {
 		n.retry(l, now)
 	}
 	last, beatDue := l.report, now
 	if m.Has(wire.ReportRepeat) && n.detector.Watched() == detector.Following {
 		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
 	}
-	if l.report = (election.Report{}); suspects {
+	l.report = election.Report{}
+	if suspects {
 		l.report = last.Renew(election.Report{Term: m.Term, Rank: int(min(m.Rank, election.Last)), Payload: slices.Clone(m.Payload)}, m.TTL, beatDue, now)
 	}
 	if held := l.report.Held(); held.After(now) {
@@ -107,7 +110,8 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 	}
 	// This may be the first that the node hears of the term. It enters none that
 	// its host will never learn of.
-	if term == n.term && !n.detector.Gone() || term > n.term && !n.cfg.HostTerms {
+	present, later := term == n.term && !n.detector.Gone(), term > n.term && !n.cfg.HostTerms
+	if present || later {
 		n.follows(l.ID, term, now)
 	}
 	if term == n.term && n.leader == l.ID {

@@ -118,7 +118,7 @@ func (n *Node) count(cause Cause) {
 // noteTransfer counts a transfer of leadership to a term as a resignation. No suspicion
 // does, since the leader is heard until the term begins.
 func (n *Node) noteTransfer(term uint64) {
-	if term > n.term || term == n.term && n.knownLeader() == "" {
+	if n.unclaimed(term) {
 		n.signs.transfer = time.Now()
 	}
 	uncounted := term != n.counts.accounted && !n.detector.Suspected()

@@ -88,7 +88,8 @@ func (n *Node) timerLoop() {
 func (n *Node) tick(now time.Time) time.Time {
 	c := &n.clock
 	if !now.Before(c.nextTend) {
-		if c.nextTend = now.Add(time.Hour); n.mode != Silent {
+		c.nextTend = now.Add(time.Hour)
+		if n.mode != Silent {
 			c.nextTend = n.tendLinks(now)
 		}
 	}

@@ -183,6 +183,16 @@ func TestAnswerPromisesNoMoreThanIsBookedAndWouldBeAssumed(t *testing.T) {
 	}
 }
 
+func TestForgettingBindsForTheLongestPromise(t *testing.T) {
+	for timeout, want := range map[time.Duration]int{time.Second: 1000, time.Minute: 2000} {
+		b := NewBook("S", timeout)
+		b.Forget(at(0))
+		if until, _ := b.Bound(Vote{Transfer: true}); !until.Equal(at(want)) {
+			t.Errorf("with a time-out of %v: bound for %v", timeout, until.Sub(at(0)))
+		}
+	}
+}
+
 func TestResignationWakesTheVotesThatWait(t *testing.T) {
 	b := bookOf("SAB")
 	b.Promise("A", thisTerm, time.Second, at(0))

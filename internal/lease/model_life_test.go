@@ -154,7 +154,7 @@ func (m *model) forget(w *world, i int) {
 	}
 	if m.flaw != assumeNothing {
 		v := w.voter(i)
-		v.Forget(present, span(m.timeout))
+		v.Assume(present, Limit(span(m.timeout)))
 		w.setVoter(i, &v)
 	}
 }

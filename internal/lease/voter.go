@@ -51,9 +51,6 @@ type Vote struct {
 	Transfer bool
 }
 
-// Forget binds the voter by the longest promise that it may have made before now.
-func (v *Voter) Forget(now time.Time, timeout time.Duration) { v.Assume(now, Limit(timeout)) }
-
 // Assume binds the voter for d, to a leader and term unknown.
 func (v *Voter) Assume(now time.Time, d time.Duration) {
 	v.forgotAt, v.assumedEnd = now, instant.Max(v.assumedEnd, now.Add(d))
@@ -125,7 +122,8 @@ func (v *Voter) Retract(now time.Time, d time.Duration) bool {
 
 // Retracted records that r has agreed to such an answer, made at the given time.
 func (v *Voter) Retracted(r Reign, asked time.Time) {
-	if d := &v.latest; d.to.is(r) && !v.askedAt.IsZero() && !asked.Before(v.askedAt) {
+	d := &v.latest
+	if d.to.is(r) && !v.askedAt.IsZero() && !asked.Before(v.askedAt) {
 		d.end, d.firm, v.askedAt = instant.Min(d.end, v.recent), instant.Min(d.firm, v.recent), time.Time{}
 	}
 }
@@ -174,7 +172,8 @@ func (v *Voter) BeginVote(term uint64) { v.votes, v.voting = v.votes+1, max(v.vo
 
 // EndVote ends what BeginVote began.
 func (v *Voter) EndVote() {
-	if v.votes--; v.votes == 0 {
+	v.votes--
+	if v.votes == 0 {
 		v.voting = 0
 	}
 }

@@ -21,7 +21,7 @@ func owing() *Voter {
 }
 
 func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
-	forget := func(v *Voter) { *v = Voter{}; v.Forget(at(100), 5*time.Second) }
+	forget := func(v *Voter) { *v = Voter{}; v.Assume(at(100), Max) }
 	vouch := func(v *Voter, since int) { forget(v); v.Vouch(reignL, at(since), at(200)) }
 	firm := func(v *Voter) { v.Promise(reignL, true, at(100), time.Second) }
 	later := func(v *Voter) { v.Promise(reignM, true, at(100), 200*ms) }
@@ -39,7 +39,7 @@ func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 		{"a later leader that resigns", func(v *Voter) { later(v); v.Release(reignM) }, 2000, 1000},
 		{"two later leaders", func(v *Voter) { later(v); v.Promise(Reign{"N", 1, 7}, true, at(100), ms); v.Release(reignM) }, 2000, 1000},
 		{"two later leaders, and then released", func(v *Voter) { longer(v); v.Promise(Reign{"N", 1, 7}, true, at(100), ms); v.Release(reignL) }, 3100, 3100},
-		{"a later leader that vouches", func(v *Voter) { v.Forget(at(100), ms); v.Vouch(reignM, at(100), at(100)); v.Release(reignM) }, 2000, 1000},
+		{"a later leader that vouches", func(v *Voter) { v.Assume(at(100), ms); v.Vouch(reignM, at(100), at(100)); v.Release(reignM) }, 2000, 1000},
 		{"waived", func(v *Voter) { v.Waive(reignL, at(100)); firm(v) }, 2000, 0},
 		{"waived by an earlier leader", func(v *Voter) { v.Waive(Reign{"L", 1, 4}, at(100)) }, 2000, 1000},
 		{"waived by a later leader", func(v *Voter) { v.Waive(reignM, at(100)) }, 2000, 1000},
@@ -59,7 +59,7 @@ func TestVoterIsBoundUntilItsPromiseIsEnded(t *testing.T) {
 		{"promised more meanwhile", func(v *Voter) { ask(v); firm(v); v.Retracted(reignL, at(100)) }, 1100, 1100},
 		{"consent to an earlier answer", func(v *Voter) { ask(v); v.Retracted(reignL, at(99)) }, 2000, 1000},
 		{"consent from another term", func(v *Voter) { ask(v); v.Retracted(Reign{"L", 1, 4}, at(100)) }, 2000, 1000},
-		{"consent after a switch", func(v *Voter) { ask(v); v.Forget(at(100), 0); v.Retracted(reignL, at(100)) }, 2000, 1000},
+		{"consent after a switch", func(v *Voter) { ask(v); v.Assume(at(100), 0); v.Retracted(reignL, at(100)) }, 2000, 1000},
 		{"consent unasked", func(v *Voter) { v.Retracted(reignL, at(100)) }, 2000, 1000},
 	} {
 		t.Run(c.name, func(t *testing.T) {

@@ -39,7 +39,7 @@ func TestLiftNeedsEveryVoterOrAQuorumInAnEndedTerm(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			var v Voter
-			v.Forget(at(100), time.Second)
+			v.Assume(at(100), time.Second)
 			if got := v.Lift(c.own, c.others, c.voters); got != c.want || v.Until().IsZero() != c.want {
 				t.Errorf("Lift = %v, bound until %v; want %v", got, v.Until(), c.want)
 			}

@@ -54,13 +54,16 @@ func classify(l lateness, stall Blame) (Blame, time.Duration) {
 // stall returns which kind of stall the probes of a silence point to.
 func (d *Detector) stall(s silence, now time.Time) Blame {
 	handshake := d.handshake()
-	switch {
-	case !s.refused.IsZero() && now.Sub(s.refused) > handshake: // a firewall's, so as good as no answer
-		return Freeze
+	firewalled := !s.refused.IsZero() && now.Sub(s.refused) > handshake
 	// A frozen host accepts too as it thaws, but its process is then heard at once.
-	case !s.accepted.IsZero() && (s.handshake <= handshake || s.ended.Sub(s.accepted) > handshake):
+	thawed := s.handshake > handshake && s.ended.Sub(s.accepted) <= handshake
+	unanswered := !s.probed.IsZero() && s.ended.Sub(s.probed) > handshake && s.excuses == 0
+	switch {
+	case firewalled: // as good as no answer
+		return Freeze
+	case !s.accepted.IsZero() && !thawed:
 		return Pause
-	case !d.Probes || !s.probed.IsZero() && s.ended.Sub(s.probed) > handshake && s.excuses == 0:
+	case !d.Probes || unanswered:
 		return Freeze
 	}
 	return Unknown

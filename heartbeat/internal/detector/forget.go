@@ -41,7 +41,8 @@ func (d *Detector) forget(f forgetting) {
 		return
 	}
 	copy(a.known[1:], a.known[:])
-	if a.known[0] = f.id; !f.at.Before(a.latest.at) {
+	a.known[0] = f.id
+	if !f.at.Before(a.latest.at) {
 		a.latest = f
 		d.memories.dropUpTo(f.at)
 	}

@@ -41,7 +41,8 @@ func (d *Detector) MergeMemories(b []byte, now time.Time) {
 	theirs := parseForgetting(b, now)
 	d.forget(theirs)
 	var told memories
-	if told.merge(b, now); !d.amnesia.sharedBy(theirs) {
+	told.merge(b, now)
+	if !d.amnesia.sharedBy(theirs) {
 		told.dropUpTo(d.amnesia.latest.at)
 	}
 	for kind := range told {

@@ -103,7 +103,9 @@ func (p *path) lateness(b Beat) lateness {
 // delayed learns from lateness that was the network's fault.
 func (p *path) delayed(l lateness, et time.Duration, now time.Time) {
 	p.tuner.AddLateness(now, l.late)
-	if gap := l.length(); gap > et || p.streamed && gap > max(p.params.Timeout, overdueBeats*p.interval) {
+	gap := l.length()
+	heldUpTheStream := p.streamed && gap > max(p.params.Timeout, overdueBeats*p.interval)
+	if gap > et || heldUpTheStream {
 		p.gap, p.gapEnd = gap, now.Add(gapLives*min(gap, p.configured))
 	}
 }
@@ -140,10 +142,12 @@ func (p *path) bypass(et time.Duration, now time.Time) (dropped bool) {
 	if p.beatID == 0 || now.Sub(p.beatAt) <= et {
 		return false
 	}
-	if p.bypassed++; p.bypassed == 1 {
+	p.bypassed++
+	if p.bypassed == 1 {
 		p.bypassedAt = now
 	}
-	if dropped = p.bypassed > lastMessages && now.Sub(p.bypassedAt) > et; dropped {
+	dropped = p.bypassed > lastMessages && now.Sub(p.bypassedAt) > et
+	if dropped {
 		p.Forget(now)
 	}
 	return dropped

@@ -51,9 +51,9 @@ func (d *Detector) handshake() time.Duration {
 	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.params.Deviation + handshakeSlack
 }
 
-func (d *Detector) probing() bool {
-	return d.Probes && d.addressed && d.watched == Following && !d.suspected && d.Sharp()
-}
+func (d *Detector) canProbe() bool { return d.Probes && d.addressed && d.Sharp() }
+
+func (d *Detector) probing() bool { return d.canProbe() && d.watched == Following && !d.suspected }
 
 func (d *Detector) probeAt() time.Time {
 	s := &d.silence

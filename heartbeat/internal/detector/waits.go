@@ -73,7 +73,7 @@ func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
 // is one that a lease may rest on. Promises follow the network alone, and no allowance.
 func (d *Detector) Promise(firm bool, now time.Time) time.Duration {
 	noticed := d.Timeout()
-	if d.Probes && d.addressed && d.Sharp() {
+	if d.canProbe() {
 		// A probe notices a crash sooner, but one interval is all that the lease can spare.
 		noticed = min(noticed, max(d.base/overdueShare+d.RTT(), d.base-d.interval))
 	}

@@ -25,7 +25,8 @@ type Writes struct {
 
 // Add notes a write.
 func (w *Writes) Add(took time.Duration, now time.Time) {
-	if took = max(took, 0); now.Sub(w.began) < writeSpan {
+	took = max(took, 0)
+	if now.Sub(w.began) < writeSpan {
 		w.spans[0] = min(w.spans[0], took)
 		return
 	}
@@ -101,7 +102,8 @@ func (l Line) awaited(quorum int, takes func(Contender) time.Duration) time.Dura
 			times = append(times, takes(c))
 		}
 	}
-	if slices.Sort(times); quorum < 2 || len(times) < quorum-1 {
+	slices.Sort(times)
+	if quorum < 2 || len(times) < quorum-1 {
 		return 0
 	}
 	return times[quorum-2]

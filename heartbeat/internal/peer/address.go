@@ -82,10 +82,12 @@ func (a *Addresses) Socket() Address {
 // Source returns where its datagrams come from on UDP, and so where answers go.
 func (a *Addresses) Source() Address { return a.source }
 
-// noteSource keeps track of where the peer is. Anyone on the path can send a copy ahead of a
+// Saw keeps track of where the peer is. first is false for a copy, or a datagram that was overtaken. Anyone
+// on the path can send a copy ahead of a
 // datagram, so the first to arrive proves nothing. The source changes only to the resolved
 // address, or when the present source has fallen silent.
-func (a *Addresses) noteSource(from Address, seq uint64, first bool, rtt time.Duration, now time.Time) {
+func (p *Peer) Saw(from Address, seq uint64, first bool, now time.Time) {
+	a := &p.Addresses
 	here := from.equal(a.source)
 	if from.Carried || here && seq <= a.sourceSeq {
 		return
@@ -96,7 +98,7 @@ func (a *Addresses) noteSource(from Address, seq uint64, first bool, rtt time.Du
 			a.straySince = now
 		}
 	}
-	moved := first && a.strays >= movedAfter && now.Sub(a.straySince) > max(rtt, welcomeEvery)
+	moved := first && a.strays >= movedAfter && now.Sub(a.straySince) > max(p.Latest(), welcomeEvery)
 	recent := first || seq >= a.sourceSeq
 	home := recent && from.equal(a.resolved)
 	if here || home || moved || !a.source.Valid() {

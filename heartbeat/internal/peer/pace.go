@@ -81,7 +81,8 @@ func (p *Pace) Step(least, idle, rtt time.Duration, now time.Time) (due bool) {
 	if p.next.Sub(now) > p.interval/earlyShare {
 		return false
 	}
-	if p.first--; p.first == 0 && !p.Params.Tuned {
+	p.first--
+	if p.first == 0 && !p.Params.Tuned {
 		p.interval = idle
 	}
 	p.last, p.next = now, now.Add(p.Interval(least))
@@ -100,7 +101,8 @@ func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, least t
 		return false
 	}
 	// If the path has grown longer, the answers after the backlog show that too.
-	if now.Sub(p.ackedAt) > max(p.Params.Timeout, backlogBeats*p.Params.Interval) && rtt > backlogFactor*p.Params.RTT+backlogTime {
+	wasSilent := now.Sub(p.ackedAt) > max(p.Params.Timeout, backlogBeats*p.Params.Interval)
+	if wasSilent && rtt > backlogFactor*p.Params.RTT+backlogTime {
 		p.backlog = now.Add(backlogTime)
 	}
 	if !now.Before(p.backlog) {

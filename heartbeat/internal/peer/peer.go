@@ -1,6 +1,11 @@
 // Package peer is what a node knows of one other: where its datagrams go and by which
 // way, whether it answers, and how long a round trip takes. All of that is only advice.
 //
+// Three windows say whether a peer is alive:
+//   - [Peer.Answering]: it has answered within three hellos. Any node may ask that.
+//   - [Pace.Live]: it has answered this leader's heartbeats within two of its time-outs.
+//   - [Route.Carried]: within two hellos it has answered on the carrier, and not on UDP.
+//
 // The package has no clock or socket, and its caller serializes the calls.
 package peer
 
@@ -22,11 +27,6 @@ type Peer struct {
 
 // Restart notes a new run of the peer. Hellos follow, which let it prove this node's run too, and time the path.
 func (p *Peer) Restart() { p.source, p.Route, p.count = Address{}, Route{burst: samples}, 0 }
-
-// Saw notes where a datagram of the peer's present run came from. first is false for a copy, or one that was overtaken.
-func (p *Peer) Saw(from Address, seq uint64, first bool, now time.Time) {
-	p.noteSource(from, seq, first, p.Latest(), now)
-}
 
 // Answering reports whether the path works in both directions, given the interval between hellos.
 func (p *Peer) Answering(helloInterval time.Duration, now time.Time) bool {

@@ -71,10 +71,12 @@ func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Tim
 	if doubted && !p.doubted {
 		p.nextHello = now
 	}
-	if p.doubted = doubted; !doubted {
-		if p.nextCarried = (time.Time{}); carrier {
-			h.Next = p.udpUntil
-		}
+	p.doubted = doubted
+	if !doubted {
+		p.nextCarried = time.Time{}
+	}
+	if carrier && !doubted {
+		h.Next = p.udpUntil
 	}
 	if !regular && !doubted {
 		return h
@@ -86,14 +88,16 @@ func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Tim
 	case p.burst > 0:
 		h.UDP, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace)
 	default:
-		if h.UDP, p.nextHello = true, now.Add(interval); doubted {
+		h.UDP, p.nextHello = true, now.Add(interval)
+		if doubted {
 			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest(), p.headStart()), interval/2))
 		}
 	}
 	if !p.nextCarried.IsZero() && !now.Before(p.nextCarried) {
 		h.Carrier, p.nextCarried = true, time.Time{}
 	}
-	if h.Next = instant.Min(h.Next, p.nextHello); !p.nextCarried.IsZero() {
+	h.Next = instant.Min(h.Next, p.nextHello)
+	if !p.nextCarried.IsZero() {
 		h.Next = instant.Min(h.Next, p.nextCarried)
 	}
 	return h
