@@ -9,7 +9,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/seeded"
 )
 
@@ -22,7 +21,7 @@ const (
 var epoch = time.Unix(1e9, 0)
 
 func voter(rank int, index uint64, role Role) Voter {
-	return Voter{ID: fmt.Sprint("n", rank), Rank: rank, Log: raftfacts.Position{1, index}, Role: role}
+	return Voter{ID: fmt.Sprint("n", rank), Rank: rank, Log: pos(1, index), Role: role}
 }
 
 // wait returns how long voters[self] waits if it hears all the others.
@@ -146,10 +145,10 @@ func TestVotersWithTheSameReportsNeverCollide(t *testing.T) {
 
 func TestTestimony(t *testing.T) {
 	const golden = "\x02\x07\xac\x02"
-	if got := Testimony(Ready, raftfacts.Position{7, 300}); string(got) != golden {
+	if got := Testimony(Ready, pos(7, 300)); string(got) != golden {
 		t.Errorf("got %q, want %q", got, golden)
 	}
-	if role, log := ParseTestimony([]byte(golden + "more")); role != Ready || log != (raftfacts.Position{7, 300}) {
+	if role, log := ParseTestimony([]byte(golden + "more")); role != Ready || log != pos(7, 300) {
 		t.Errorf("got %v, %v", role, log)
 	}
 	for _, bad := range []string{"", golden[:1], golden[:2], golden[:3], "\x09\x01\x01"} {
