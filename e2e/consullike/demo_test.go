@@ -34,7 +34,7 @@ func runDemo(t *testing.T, flags ...string) (*process, func()) {
 func served(p *process) (addrs []string, pids []int) {
 	p.t.Helper()
 	p.awaitOutput("Ctrl-C")
-	for _, m := range regexp.MustCompile(`http://(\S+)  PID (\d+)`).FindAllStringSubmatch(p.output(), -1) {
+	for _, m := range regexp.MustCompile(`http://(\S+)  PID (\d+)`).FindAllStringSubmatch(p.Output(), -1) {
 		pid, _ := strconv.Atoi(m[2])
 		addrs, pids = append(addrs, m[1]), append(pids, pid)
 	}
@@ -68,7 +68,7 @@ func TestDemoReportsBothClusters(t *testing.T) {
 		`election time-out Et +1000 ms +\d+ ms`,
 		`[\d.]+ times as fast`,
 	} {
-		if !regexp.MustCompile(want).MatchString(p.output()) {
+		if !regexp.MustCompile(want).MatchString(p.Output()) {
 			t.Errorf("no match for %s", want)
 		}
 	}
@@ -108,7 +108,7 @@ func TestInterruptedDemoLeavesNothing(t *testing.T) {
 	t.Parallel()
 	p, wantClean := runDemo(t)
 	p.awaitOutput("took over")
-	out, err := exec.Command("pgrep", "-P", strconv.Itoa(p.cmd.Process.Pid)).Output()
+	out, err := exec.Command("pgrep", "-P", strconv.Itoa(p.PID())).Output()
 	check(t, err)
 	children := strings.Fields(string(out))
 	if len(children) != 4 {
@@ -130,7 +130,7 @@ func TestKilledDemoLeavesNothing(t *testing.T) {
 	p, wantClean := runDemo(t, "-serve", "-freezes", "0")
 	addrs, pids := served(p)
 	check(t, syscall.Kill(pids[0], syscall.SIGSTOP))
-	p.kill() // It waits for the clean-up process too, which shares the demo's output.
+	p.Kill() // It waits for the clean-up process too, which shares the demo's output.
 	wantClean()
 	wantClosed(t, addrs)
 }

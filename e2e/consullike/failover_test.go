@@ -147,7 +147,7 @@ func TestKilledLeaderLosesNothing(t *testing.T) {
 	c := startCluster(t, 3)
 	leader, followers := c.arm()
 	l := startLoad(t, "k", followers...)
-	leader.kill()
+	leader.Kill()
 	l.awaitWrites(30)
 	l.finish(followers[0])
 
@@ -227,7 +227,7 @@ func TestSIGTERMHandsOver(t *testing.T) {
 	c := startCluster(t, 4, "-dynatune=false", "-raft-multiplier", "3")
 	leader, followers := c.settle()
 	leader.put("k", "v")
-	followers[0].kill() // Its log is as good as any, but it must not be chosen.
+	followers[0].Kill() // Its log is as good as any, but it must not be chosen.
 	_, meta, err := leader.KV().Get("k", nil)
 	check(t, err)
 	blocked := background(func() string { return leader.get("k", &api.QueryOptions{WaitIndex: meta.LastIndex}) })
@@ -254,7 +254,7 @@ func TestStockAndTunedNodesMix(t *testing.T) {
 	leader.wait()
 	l.awaitWrites(30)
 	l.finish(followers[0])
-	if strings.Contains(leader.output(), "failed to decode incoming command") {
+	if strings.Contains(leader.Output(), "failed to decode incoming command") {
 		t.Error("a clean stop logged errors about its own connections")
 	}
 }

@@ -18,7 +18,7 @@ func TestPriorityWithoutAKey(t *testing.T) {
 		leader, followers = c.arm()
 		return leader.path(followers[0]) == "udp"
 	})
-	leader.kill()
+	leader.Kill()
 	if next, _ := followers.settle(); next != followers[len(followers)-1] {
 		t.Errorf("%s took over from %s", next.name, leader.name)
 	}

@@ -11,10 +11,12 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/logbuf"
 )
 
 // patience bounds every wait. No test asserts that anything is fast.
@@ -53,14 +55,11 @@ func compile(module, sample, program string) error {
 	return nil
 }
 
-// A process is one run of a sample.
+// A process is one run of a sample, named by the path of its program. What goes wrong with it fails the test.
 type process struct {
-	t    *testing.T
-	cmd  *exec.Cmd
-	done chan struct{}
-
-	mu  sync.Mutex
-	out strings.Builder
+	*demo.Process
+	t   *testing.T
+	log logbuf.Buffer
 }
 
 func run(t *testing.T, env []string, args ...string) *process {
@@ -70,85 +69,69 @@ func run(t *testing.T, env []string, args ...string) *process {
 
 func runProgram(t *testing.T, program string, env []string, args ...string) *process {
 	t.Helper()
-	p := &process{t: t, cmd: exec.Command(program, args...), done: make(chan struct{})}
-	p.cmd.Env = slices.Concat(os.Environ(), []string{"CONSUL_LIKE_TOKEN=", "CONSUL_LIKE_ENCRYPT=", "GORACE=atexit_sleep_ms=0"}, env)
-	p.cmd.Stdout, p.cmd.Stderr = p, p
-	check(t, p.cmd.Start())
-	go func() {
-		_ = p.cmd.Wait() // wait reads the result from ProcessState.
-		close(p.done)
-	}()
+	p, cmd := &process{t: t}, exec.Command(program, args...)
+	cmd.Env = slices.Concat(os.Environ(), []string{"CONSUL_LIKE_TOKEN=", "CONSUL_LIKE_ENCRYPT=", "GORACE=atexit_sleep_ms=0"}, env)
+	cmd.Stdout = &p.log
+	var err error
+	p.Process, err = demo.Run(program, cmd)
+	check(t, err)
 	t.Cleanup(func() {
-		p.kill()
-		if strings.Contains(p.output(), "DATA RACE") {
+		p.Kill()
+		if strings.Contains(p.Output(), "DATA RACE") {
 			t.Error("the agent has a data race")
 		}
 		if t.Failed() {
-			t.Logf("%q:\n%s", args, p.output())
+			t.Logf("%q:\n%s", args, p.Output())
 		}
 	})
 	return p
 }
 
-func (p *process) Write(b []byte) (int, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.out.Write(b)
-}
-
-func (p *process) output() string {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.out.String()
-}
+// Output returns all of it, and not only the end.
+func (p *process) Output() string { return p.log.String() }
 
 func (p *process) awaitOutput(text string) {
 	p.t.Helper()
-	eventually(p.t, "output with "+text, func() bool { return strings.Contains(p.output(), text) })
+	eventually(p.t, "output with "+text, func() bool { return strings.Contains(p.Output(), text) })
 }
 
 func (p *process) signal(sig syscall.Signal) {
 	p.t.Helper()
-	check(p.t, p.cmd.Process.Signal(sig))
+	check(p.t, p.Signal(sig))
 }
 
 // freeze returns once the process has stopped, which kill(2) does not promise.
 func (p *process) freeze() {
 	p.t.Helper()
-	p.signal(syscall.SIGSTOP)
+	check(p.t, p.Freeze())
 	var status syscall.WaitStatus
 	for {
 		// cmd.Wait asks only for exits, so the report of the stop is ours.
-		if _, err := syscall.Wait4(p.cmd.Process.Pid, &status, syscall.WUNTRACED, nil); err != syscall.EINTR {
+		if _, err := syscall.Wait4(p.PID(), &status, syscall.WUNTRACED, nil); err != syscall.EINTR {
 			check(p.t, err)
 			return
 		}
 	}
 }
 
-func (p *process) thaw() { p.signal(syscall.SIGCONT) }
-
-func (p *process) kill() {
-	_ = p.cmd.Process.Kill() // It may have ended already.
-	<-p.done
-}
+func (p *process) thaw() { check(p.t, p.Thaw()) }
 
 // wait returns the exit code.
 func (p *process) wait() int {
 	p.t.Helper()
 	select {
-	case <-p.done:
+	case <-p.Done():
 	case <-time.After(2 * patience):
 		p.t.Fatal("the process does not end")
 	}
-	return p.cmd.ProcessState.ExitCode()
+	return p.Wait()
 }
 
 // wantRefusal checks that the process fails, and that its last line says why.
 func (p *process) wantRefusal(cause string) {
 	p.t.Helper()
 	code := p.wait()
-	lines := strings.Split(strings.TrimSpace(p.output()), "\n")
+	lines := strings.Split(strings.TrimSpace(p.Output()), "\n")
 	if last := lines[len(lines)-1]; code != 1 || !strings.HasPrefix(last, "consul-like: ") || !strings.Contains(last, cause) {
 		p.t.Errorf("exit code %d after %q, want 1 and %q", code, last, cause)
 	}

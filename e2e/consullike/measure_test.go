@@ -57,7 +57,7 @@ func killLeader(t *testing.T, c cluster, first uint64) killTrial {
 		t.Skip("not counted: the leader changed before the kill")
 	}
 	began := time.Now()
-	leader.kill()
+	leader.Kill()
 	through.put("after", "v")
 	outage := time.Since(began)
 

@@ -61,11 +61,11 @@ func TestTransferToANamedNodeUnderWrites(t *testing.T) {
 	for _, through := range c {
 		_, followers := c.settle()
 		heir := followers[0]
-		won := strings.Count(heir.output(), "election won")
+		won := strings.Count(heir.Output(), "election won")
 		if result, err := through.Operator().RaftLeaderTransfer(heir.name, nil); err != nil || !result.Success {
 			t.Fatalf("to %s through %s: %v, %v", heir.name, through.name, result, err)
 		}
-		eventually(t, heir.name+" to have won", func() bool { return strings.Count(heir.output(), "election won") > won })
+		eventually(t, heir.name+" to have won", func() bool { return strings.Count(heir.Output(), "election won") > won })
 	}
 	l.finish(c[0])
 }
@@ -92,7 +92,7 @@ func TestServerRejoinsFromANewAddressOrAWipedDirectory(t *testing.T) {
 
 	newAgent(t, a.name, "", "-join", c[1].http).start().wantRefusal("already running")
 
-	a.kill()
+	a.Kill()
 	newAgent(t, "other", "", "-join", c[1].http, "-raft-addr", a.raft).start().wantRefusal("belongs to node n3")
 
 	a.raft = freeAddr(t)
@@ -100,14 +100,14 @@ func TestServerRejoinsFromANewAddressOrAWipedDirectory(t *testing.T) {
 	c.settle()
 	eventually(t, "the value at the new address", hasValue)
 
-	a.kill()
+	a.Kill()
 	check(t, os.RemoveAll(a.dir))
 	a.start().awaitOutput("joined the cluster")
 	c.settle()
 	eventually(t, "the value in the wiped directory", hasValue)
 
 	// Its own log still calls it a voter.
-	a.kill()
+	a.Kill()
 	check(t, c[0].Operator().RaftRemovePeerByID(a.name, nil))
 	a.start().awaitOutput("joined the cluster")
 	c.settle()
@@ -120,9 +120,9 @@ func TestRemovedNodeRejoinsWhileTheLeaderStillCallsIt(t *testing.T) {
 	c := startCluster(t, 3, "-dynatune=false")
 	leader, followers := c.settle()
 	a := followers[1] // Not the founder, which has no -join.
-	failures := func() int { return strings.Count(leader.output(), "failed to appendEntries to") }
+	failures := func() int { return strings.Count(leader.Output(), "failed to appendEntries to") }
 	before := failures()
-	a.kill()
+	a.Kill()
 	eventually(t, "a back-off of seconds", func() bool { return failures() >= before+10 })
 	check(t, leader.Operator().RaftRemovePeerByID(a.name, nil))
 	a.start().awaitOutput("joined the cluster")
@@ -134,7 +134,7 @@ func TestRemovedNodeRejoinsWhileAnAppendWaitsForIt(t *testing.T) {
 	c := startCluster(t, 3)
 	leader, followers := c.settle()
 	a := followers[1]
-	a.kill()
+	a.Kill()
 	leader.awaitOutput("failed to contact")
 	check(t, leader.Operator().RaftRemovePeerByID(a.name, nil))
 	a.start().awaitOutput("joined the cluster")
@@ -145,7 +145,7 @@ func TestRestartedVoterNeedsNoLiveJoinAddress(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 3)
 	a := c[2]
-	a.kill()
+	a.Kill()
 	a.flags = []string{"-join", freeAddr(t)}
 	a.start().awaitOutput("joined the cluster")
 	c.settle()
@@ -158,10 +158,10 @@ func TestJoinHintIsOnlyForJoinAddresses(t *testing.T) {
 
 	c := cluster{newAgent(t, "n1", "right"), newAgent(t, "n2", "right"), newAgent(t, "n3", "right")}.start()
 	a := c[2]
-	a.kill()
+	a.Kill()
 	// A restarted voter asks the leader at its raft address, which the user never gave.
 	a.start("-token", "wrong").awaitOutput("has not confirmed this node's membership")
-	for line := range strings.Lines(a.output()) {
+	for line := range strings.Lines(a.Output()) {
 		if strings.Contains(line, hint) && !strings.Contains(line, "address="+c[0].http) {
 			t.Errorf("a misleading hint: %s", line)
 		}
@@ -180,8 +180,8 @@ func TestMistakesAtStart(t *testing.T) {
 		"not a loopback address":      {"-bootstrap", "-http-addr", ":1"},
 	} {
 		b := newAgent(t, "n2", "", flags...).start()
-		if b.wantRefusal(cause); strings.Count(b.output(), "\n") != 1 {
-			t.Errorf("want one line, got %q", b.output())
+		if b.wantRefusal(cause); strings.Count(b.Output(), "\n") != 1 {
+			t.Errorf("want one line, got %q", b.Output())
 		}
 	}
 	if err := a.Operator().RaftRemovePeerByID(a.name, nil); err == nil {

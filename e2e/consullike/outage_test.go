@@ -67,7 +67,7 @@ func leaveAlone(_ group, _ int, w *writer) time.Duration {
 
 func crashLeader(g group, leader int, w *writer) time.Duration {
 	began := time.Now()
-	g.running(leader).kill()
+	g.running(leader).Kill()
 	gap := w.longestGapSince(began)
 	g.restart(leader)
 	return gap

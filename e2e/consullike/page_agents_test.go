@@ -83,9 +83,9 @@ func testPageShowsAnOutsider(t *testing.T, c cluster) {
 	leader, followers := c.settle()
 	odd := followers[slices.IndexFunc(followers, func(a *agent) bool { return a != c[0] })] // c[0] has no -join.
 	b := odd.page(t)
-	odd.kill()
+	odd.Kill()
 	defer func() {
-		odd.kill()
+		odd.Kill()
 		odd.start()
 	}()
 	withoutJoin := *odd
@@ -98,7 +98,7 @@ func testPageShowsAnOutsider(t *testing.T, c cluster) {
 	b.fits("other-token")
 
 	// A node that is down at the time never learns of its removal.
-	odd.kill()
+	odd.Kill()
 	check(t, leader.Operator().RaftRemovePeerByID(odd.name, nil))
 	odd.process = withoutJoin.start().process
 	b.await("#notices li", odd.name+" is not a member")
@@ -117,7 +117,7 @@ func testPageNoticesANewCluster(t *testing.T, c cluster) {
 		}
 	})
 	for _, a := range c {
-		a.kill()
+		a.Kill()
 	}
 	check(t, os.RemoveAll(c[0].dir))
 	c[0].start()

@@ -164,7 +164,7 @@ func testPageTimesFrozenFollowers(t *testing.T, c cluster) {
 }
 
 func testPageTimesKilledFollowers(t *testing.T, c cluster) {
-	testPageTimesALostQuorum(t, c, "killed", func(a *agent) { a.kill() }, func(a *agent) { a.start() })
+	testPageTimesALostQuorum(t, c, "killed", func(a *agent) { a.Kill() }, func(a *agent) { a.start() })
 }
 
 func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume func(*agent)) {

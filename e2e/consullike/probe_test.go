@@ -34,7 +34,7 @@ func TestProbesAreNotLogged(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			a := startCluster(t, 1, append(flags, "-log-level", "trace")...)[0]
-			before := len(a.output())
+			before := len(a.Output())
 			a.knock("", false)
 			a.knock("", true)
 			a.freeze() // The next two wait in the accept queue.
@@ -48,7 +48,7 @@ func TestProbesAreNotLogged(t *testing.T) {
 			a.awaitOutput(refusal)
 			a.signal(syscall.SIGTERM)
 			a.wait()
-			lines := regexp.MustCompile(`(?im)^.*(connection|accept|decode|tls|EOF).*$`).FindAllString(a.output()[before:], -1)
+			lines := regexp.MustCompile(`(?im)^.*(connection|accept|decode|tls|EOF).*$`).FindAllString(a.Output()[before:], -1)
 			if len(lines) != 1 || !strings.Contains(lines[0], refusal) || strings.Contains(lines[0], "reset") {
 				t.Errorf("want one line, about the stranger; got %q", lines)
 			}
@@ -69,7 +69,7 @@ func TestStatusSaysWhyALeaderWasSuspected(t *testing.T) {
 	// On a busy machine a probe can be too late to count, so each fault is repeated until it shows.
 	eventually(t, "a kill to show as refused", func() bool {
 		leader, followers := c.arm()
-		leader.kill()
+		leader.Kill()
 		defer leader.start()
 		followers.settle()
 		return slices.ContainsFunc(followers, func(a *agent) bool {

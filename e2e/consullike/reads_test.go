@@ -31,7 +31,7 @@ func TestFollowerForwardsAReadToALeaderWithoutThePlugin(t *testing.T) {
 	t.Parallel()
 	leader, followers := startCluster(t, 3, "-dynatune=false").settle()
 	follower := followers[0]
-	follower.kill()
+	follower.Kill()
 	follower.start("-dynatune=true")
 	eventually(t, "the follower to know its leader", func() bool { return follower.status().Leader == leader.name })
 	for i := range 5 {

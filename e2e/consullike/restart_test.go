@@ -19,7 +19,7 @@ func TestALeaderRestartedAtOnceIsNoNeedlessElection(t *testing.T) {
 			leader, followers := c.arm()
 			before := followers[0].status().Needless + followers[1].status().Needless
 			term, began := leader.status().Term, time.Now()
-			leader.kill()
+			leader.Kill()
 			time.Sleep(delay)
 			leader.start()
 			eventually(t, "a new term", func() bool { return followers[0].status().Term > term })

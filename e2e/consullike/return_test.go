@@ -32,12 +32,12 @@ func TestKillAfterAReturn(t *testing.T) {
 						}
 					}
 					write(up)
-					followers[0].kill()
+					followers[0].Kill()
 					write(down)
 					followers[0].start()
 					write(up)
 					began := time.Now()
-					followers[1].kill()
+					followers[1].Kill()
 					// With stock raft the request can time out first.
 					eventually(t, "a write", func() bool { return leader.do("PUT", "/v1/kv/after", "v").body == "true" })
 					outages = append(outages, time.Since(began).Round(100*time.Microsecond))

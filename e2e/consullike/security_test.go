@@ -64,9 +64,9 @@ func TestTokenKeyAndTLS(t *testing.T) {
 	const token = "s3cret"
 	keygen := run(t, nil, "keygen")
 	keygen.wait()
-	newKey := strings.TrimSuffix(keygen.output(), "\n")
+	newKey := strings.TrimSuffix(keygen.Output(), "\n")
 	if raw, err := base64.StdEncoding.DecodeString(newKey); err != nil || len(raw) != 32 {
-		t.Fatalf("keygen printed %q", keygen.output())
+		t.Fatalf("keygen printed %q", keygen.Output())
 	}
 
 	ca := issue(t, nil)
@@ -100,7 +100,7 @@ func TestTokenKeyAndTLS(t *testing.T) {
 	for name, flags := range map[string][]string{"plain": nil, "foreign": tlsFlags(otherCA, issue(t, otherCA))} {
 		guest := newAgent(t, name, token, append(flags, "-join", a.http)...).start()
 		guest.awaitOutput("The leader cannot reach")
-		guest.kill()
+		guest.Kill()
 	}
 	if conf, err := a.Operator().RaftGetConfiguration(nil); err != nil || len(conf.Servers) != 3 {
 		t.Errorf("after the refused joins: %+v, %v", conf, err)
@@ -117,7 +117,7 @@ func TestTokenKeyAndTLS(t *testing.T) {
 	}
 
 	for _, a := range c {
-		if strings.Contains(a.output(), token) || strings.Contains(a.output(), newKey) {
+		if strings.Contains(a.Output(), token) || strings.Contains(a.Output(), newKey) {
 			t.Errorf("%s has logged a secret", a.name)
 		}
 	}

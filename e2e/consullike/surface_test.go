@@ -72,7 +72,7 @@ func TestReleasedFlags(t *testing.T) {
 			if code := p.wait(); code != 0 {
 				t.Errorf("%s %q -h: exit code %d", sample, args, code)
 			}
-			return p.output()
+			return p.Output()
 		}
 		for _, command := range commandLine.FindAllStringSubmatch(help(), -1) {
 			name := sample + " " + command[1]

@@ -71,8 +71,8 @@ func readAndDrain(t *testing.T, odd, others string) {
 	for _, leader := range []int{0, 1} {
 		makeLeader(t, s, leader)
 		wantOwnCopies(t, c[leader], c.without(c[leader]))
-		if c[0].terminate(); strings.Contains(c[0].output(), undrained) {
-			t.Errorf("while %s led, %s logged %q", c[leader].name, c[0].name, c[0].output())
+		if c[0].terminate(); strings.Contains(c[0].Output(), undrained) {
+			t.Errorf("while %s led, %s logged %q", c[leader].name, c[0].name, c[0].Output())
 		}
 		s.launch(0, odd)
 	}
@@ -88,7 +88,7 @@ func joinWithoutKey(t *testing.T, from release) {
 	old[0].program, old[1].program, keyless.key = released, released, ""
 	leader, _ := old.start().settle()
 	term := leader.status().Term
-	before := []string{old[0].output(), old[1].output()}
+	before := []string{old[0].Output(), old[1].Output()}
 
 	keyless.start("-join", leader.http)
 	c.settle()
@@ -112,7 +112,7 @@ func joinWithoutKey(t *testing.T, from release) {
 	joining := regexp.MustCompile(`updating configuration|added peer|appendEntries rejected|pipelining replication|accepted connection|event=(path-changed|disarmed|allowance-changed)`)
 	for i, a := range old {
 		var lines []string
-		for line := range strings.Lines(strings.TrimPrefix(a.output(), before[i])) {
+		for line := range strings.Lines(strings.TrimPrefix(a.Output(), before[i])) {
 			if !joining.MatchString(line) && !strings.Contains(line, "joined the cluster") {
 				lines = append(lines, line)
 			}
@@ -164,7 +164,7 @@ func (s agents) expectFailover(leader int) func() {
 	survivors := s.without(s.cluster[leader])
 	timeouts := func() (n int) {
 		for _, a := range survivors {
-			n += len(raftTimer.FindAllString(a.output(), -1))
+			n += len(raftTimer.FindAllString(a.Output(), -1))
 		}
 		return n
 	}

@@ -109,7 +109,7 @@ func (s *replicas) ready() (leader int) {
 			if node != leader && status.Timeout >= untunedTimeout {
 				// It would remember a long stall of the machine for minutes.
 				s.running(node).terminate()
-				s.launch(node, s.running(node).cmd.Path)
+				s.launch(node, s.running(node).Name())
 				return false
 			}
 		}
@@ -127,12 +127,12 @@ func (s *replicas) promote(leader, heir int) {
 	}
 	s.running(third).terminate()
 	time.Sleep(time.Second) // For the leader to miss it. If not, there is another attempt.
-	s.launch(third, s.running(third).cmd.Path)
+	s.launch(third, s.running(third).Name())
 	s.running(third).awaitOutput("serving")
 	s.running(leader).terminate()
 	eventually(s.t, "a successor", func() bool { return s.status(heir).Leading || s.status(third).Leading })
 	time.Sleep(downtime)
-	s.launch(leader, s.running(leader).cmd.Path)
+	s.launch(leader, s.running(leader).Name())
 }
 
 // Multipaxos has no slower timer to fall back on. Its failover is fast if it

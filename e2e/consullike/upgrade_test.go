@@ -115,7 +115,7 @@ func killAsLeader(t *testing.T, s service, l *load, node int, state string) {
 	t.Helper()
 	verify := makeLeader(t, s, node)
 	killed := time.Now()
-	s.running(node).kill()
+	s.running(node).Kill()
 	// Sent after the kill, this write needs a new leader.
 	key := fmt.Sprint("after/", killed.UnixNano())
 	created, err := s.create((node+1)%upgradeSize, key)

@@ -2,8 +2,6 @@
 
 package kernel
 
-import "syscall"
-
 // A fault harms a host, or the whole cluster, until it is healed.
 type fault func(c *cluster, h *host) (heal func())
 
@@ -27,8 +25,8 @@ func crash(c *cluster, h *host) (heal func()) {
 }
 
 func pause(_ *cluster, h *host) (heal func()) {
-	h.signal(syscall.SIGSTOP)
-	return func() { h.signal(syscall.SIGCONT) }
+	check(h.t, h.agent.Freeze())
+	return func() { check(h.t, h.agent.Thaw()) }
 }
 
 // deafen drops all that a host's peers send to it.

@@ -8,8 +8,9 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"syscall"
 	"testing"
+
+	"github.com/raftdynatune/raft-dynatune/example/demokit/demo"
 )
 
 const (
@@ -28,8 +29,8 @@ type host struct {
 	flags   []string
 	log     *os.File
 
-	ns    *namespace // nil while the power is off
-	agent *exec.Cmd  // nil while no agent runs
+	ns    *namespace    // nil while the power is off
+	agent *demo.Process // nil while no agent runs
 }
 
 func newHost(t *testing.T, n network, port byte, s system) *host {
@@ -69,24 +70,20 @@ func (h *host) powerOff() {
 func (h *host) start(flags ...string) {
 	h.t.Helper()
 	agent := exec.Command(sampleProgram(os.Getenv(sandboxEnv)), slices.Concat(h.flags, []string{"-raft-addr", h.raftAddr()}, flags)...)
-	agent.Env, agent.Stdout, agent.Stderr = []string{}, h.log, h.log
-	check(h.t, h.ns.enter(agent.Start))
-	h.agent = agent
-}
-
-func (h *host) signal(sig syscall.Signal) {
-	h.t.Helper()
-	check(h.t, h.agent.Process.Signal(sig))
+	agent.Env, agent.Stdout = []string{}, h.log
+	check(h.t, h.ns.enter(func() (err error) {
+		h.agent, err = demo.Run(h.name, agent)
+		return err
+	}))
 }
 
 func (h *host) kill() {
 	if h.agent == nil {
 		return
 	}
-	h.signal(syscall.SIGKILL)
-	_ = h.agent.Wait() // ProcessState has the result.
-	if state := h.agent.ProcessState; state.Exited() {
-		h.t.Errorf("the agent on %s had ended by itself: %v", h.name, state)
+	h.agent.Kill()
+	if code := h.agent.Wait(); code >= 0 {
+		h.t.Errorf("the agent on %s had ended by itself, with exit code %d", h.name, code)
 	}
 	h.agent = nil
 }

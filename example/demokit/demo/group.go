@@ -34,6 +34,7 @@ type Group struct {
 	exe     string
 	dir     string
 	janitor *janitor
+	watched sync.WaitGroup // the processes that the janitor has yet to forget
 
 	mu     sync.Mutex
 	procs  []*Process
@@ -72,20 +73,19 @@ func (g *Group) Start(name string, env []string, args ...string) (*Process, erro
 	if g.closed {
 		return nil, fmt.Errorf("start %s: the group is closed", name)
 	}
-	p := &Process{name: name, cmd: exec.Command(g.exe, args...), done: make(chan struct{})}
-	p.cmd.Env = append(os.Environ(), env...)
-	p.cmd.Stdout, p.cmd.Stderr = &p.output, &p.output
-	detach(p.cmd)
-	if err := p.cmd.Start(); err != nil {
-		return nil, fmt.Errorf("start %s: %w", name, err)
+	cmd := exec.Command(g.exe, args...)
+	cmd.Env = append(os.Environ(), env...)
+	detach(cmd)
+	p, err := Run(name, cmd)
+	if err != nil {
+		return nil, err
 	}
 	g.janitor.watch(p.PID())
 	g.procs = append(g.procs, p)
-	go func() {
-		_ = p.cmd.Wait() // Err reads the result from ProcessState.
+	g.watched.Go(func() {
+		<-p.Done()
 		g.janitor.forget(p.PID())
-		close(p.done)
-	}()
+	})
 	return p, nil
 }
 
@@ -102,6 +102,7 @@ func (g *Group) Close() error {
 	for _, p := range procs {
 		p.Kill()
 	}
+	g.watched.Wait()
 	err := os.RemoveAll(g.dir)
 	return errors.Join(err, g.janitor.dismiss())
 }

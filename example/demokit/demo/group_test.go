@@ -135,7 +135,9 @@ func TestErrQuotesTheLastLine(t *testing.T) {
 	g := must(NewGroup("test"))
 	defer g.Close()
 	p := must(g.Start("n1", nil, "failure"))
-	<-p.Done()
+	if code := p.Wait(); code != 3 {
+		t.Errorf("Wait() = %d, want 3", code)
+	}
 	if got, want := p.Err().Error(), "n1 ended (exit status 3): the cause"; got != want {
 		t.Errorf("Err() = %q, want %q", got, want)
 	}

@@ -2,12 +2,13 @@ package demo
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"strings"
 	"sync"
 )
 
-// A Process is one child of a [Group].
+// A Process is one child of this program.
 type Process struct {
 	name   string
 	cmd    *exec.Cmd
@@ -15,11 +16,33 @@ type Process struct {
 	done   chan struct{}
 }
 
-// Name returns the name given to [Group.Start].
+// Run starts any command, which the caller must see ended; [Group.Start] takes care of that.
+// If cmd has a Stdout, all output goes there and not to [Process.Output].
+// The name is for messages.
+func Run(name string, cmd *exec.Cmd) (*Process, error) {
+	p := &Process{name: name, cmd: cmd, done: make(chan struct{})}
+	if cmd.Stdout == nil {
+		cmd.Stdout = &p.output
+	}
+	cmd.Stderr = cmd.Stdout
+	if err := cmd.Start(); err != nil {
+		return nil, fmt.Errorf("start %s: %w", name, err)
+	}
+	go func() {
+		_ = cmd.Wait() // ProcessState has the result.
+		close(p.done)
+	}()
+	return p, nil
+}
+
+// Name returns the name that the process was started with.
 func (p *Process) Name() string { return p.name }
 
 // PID returns the process ID.
 func (p *Process) PID() int { return p.cmd.Process.Pid }
+
+// Signal sends the process a signal.
+func (p *Process) Signal(sig os.Signal) error { return p.cmd.Process.Signal(sig) }
 
 // Freeze stops the process where it stands. Unlike a crash this closes no
 // connection, so its peers can learn of it only from the silence.
@@ -46,6 +69,12 @@ func (p *Process) Kill() {
 
 // Done is closed once the process has ended.
 func (p *Process) Done() <-chan struct{} { return p.done }
+
+// Wait returns the exit code once the process has ended, or -1 if a signal ended it.
+func (p *Process) Wait() int {
+	<-p.done
+	return p.cmd.ProcessState.ExitCode()
+}
 
 // Err is nil while the process runs. Afterwards it says how the process ended
 // and quotes its last line of output.
