@@ -3,6 +3,7 @@ package guard
 import (
 	"context"
 	"errors"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +18,9 @@ import (
 // MaxHoldTimeouts bounds the hold of a vote request, or of an answer at the gate, in
 // HeartbeatTimeouts. It outlasts any promise that is not renewed.
 const MaxHoldTimeouts = 2
+
+// maxClaim keeps raft's term from wrapping round to 0.
+const maxClaim = math.MaxInt64
 
 var errBound = errors.New("dynatune: this server has promised to elect no other leader just now")
 
@@ -152,8 +156,8 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	r := g.View().Raft
 	// While the plugin is off, raft's own loyalty is the promise. A sole voter asks for no vote, so nothing else would hold it back.
 	loyal := !g.On() && !r.IsLoser()
-	bound := raftfacts.Voters(r.Servers()) == 1 && g.owes(lease.Vote{Term: term + 1}) > 0
-	if !ok || loyal || bound {
+	bound := raftfacts.Voters(r.Servers()) == 1 && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
+	if !ok || term > maxClaim || loyal || bound {
 		return false
 	}
 	g.ballots.transfer.Store(false)
