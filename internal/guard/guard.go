@@ -181,7 +181,7 @@ func (g *Guard) Sync() {
 		role := r.State()
 		stillLeads := leads && role == raft.Leader && term == r.CurrentTerm()
 		if t := v.Term; t != nil && (role != raft.Leader || t.Number() != r.CurrentTerm()) {
-			t.End(nil, role == raft.Follower && !g.Electing())
+			t.end(nil, role == raft.Follower && !g.Electing())
 		}
 		if isNew := v.Term == nil || v.Term.Number() != term; stillLeads && isNew && !g.Work.Stopped() {
 			v.Term = g.begin(term, header, v)

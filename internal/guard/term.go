@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -76,8 +77,11 @@ func (t *Term) announce() {
 	t.news.Broadcast()
 }
 
-// End gives up the term. refusal is nil if raft has stepped down itself, and else is what raft's calls fail with.
-func (t *Term) End(refusal error, handover bool) {
+// End gives up the term while raft may still believe in it. Raft's calls then fail, with refusal if that is not nil.
+func (t *Term) End(refusal error, handover bool) { t.end(cmp.Or(refusal, ErrNoQuorum), handover) }
+
+// end with no refusal opens the gate, so that is only for a raft that has stepped down itself.
+func (t *Term) end(refusal error, handover bool) {
 	t.ending.Do(func() {
 		t.mu.Lock()
 		t.refusal = refusal
