@@ -39,7 +39,7 @@ prepare() {
 	$wanted || return 1
 	chosen=$((chosen + 1))
 	while (($#)); do
-		source=$(<"$1")
+		source=$(cat "$1") || true
 		if [[ $source != *"$2"* ]]; then
 			fail "$1 no longer contains: $2"
 			return 1
@@ -75,6 +75,12 @@ test_mutant() {
 		return
 	fi
 	catch "$2" "^$3\$" "^--- FAIL: $3 "
+}
+
+# guard_mutant NAME TEST FILE OLD NEW
+# The guard's tests give it wrong advice, so that no other part makes up for a check that is missing.
+guard_mutant() {
+	test_mutant "$1" internal/guard "$2" "internal/guard/$3" "$4" "$5"
 }
 
 # model_mutant NAME SCOPES OLD NEW
@@ -117,19 +123,64 @@ test_mutant "a datagram's run is ignored" heartbeat TestOnlyTheRunThatWasPromise
 test_mutant "a recovered voter gives its word" heartbeat TestRecoveredVoterNeitherLiftsItsPromiseNorGivesItsWord \
 	internal/lease/witness.go 'w.recovered &&' 'false &&'
 test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredServersWaitOutTheLeaseOfTheLeaderThatTheyLeaveOut \
-	start.go 'r.MayBeRecovered()' 'false'
+	internal/guard/guard.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
-	transport.go 't.layer.AssumePromise()' ''
+	internal/guard/guard.go 'if toBeOn {' 'if false {'
 test_mutant "a follower's read outlasts its term" internal/reads TestFollowerAsksAgainIfTheTermHasChangedDuringARead \
-	internal/reads/follower.go 'r.raft.Load().CurrentTerm() != t.term' 'false'
+	internal/reads/follower.go 'r.raft().CurrentTerm() != t.term' 'false'
 test_mutant "a deposed leader names a commit index" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
-	internal/reads/serve.go ' && r.cfg.Leading() == t.term' ''
+	internal/reads/serve.go ' && r.g.Leading() == t.term' ''
 test_mutant "a leader names a commit index during a restore" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
 	internal/reads/serve.go 'err == nil && r.established(t.term)' 'err == nil'
 test_mutant "a third leader cancels the second's promise" internal/lease TestVoterIsBoundUntilItsPromiseIsEnded \
 	internal/lease/voter.go 'v.former.extend(v.latest.end, v.latest.firm)' ''
 test_mutant "the first of three leaders ends the second's promise" internal/lease TestVoterIsBoundUntilItsPromiseIsEnded \
 	internal/lease/voter.go 'v.former.to = Reign{}' ''
+
+guard_mutant "an append commits beyond its end" TestAppendCommitsNothingBeyondItsEnd \
+	route.go 'rpc.Command = withCommitWithin(req)' ''
+guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyTheEntryThatItNames \
+	route.go 'g.View().Raft.Follows(leader, entry.Term)' 'true'
+guard_mutant "an inquiry may be of any term" TestInquiryIsOfNoTermThatRaftWouldHeed \
+	calls.go 'min(term, 1)' 'term'
+guard_mutant "a vote names no candidate" TestRaftTellsCandidatesApartByTheirAddressAlone \
+	votes.go 'nameCandidate(*req)' '*req'
+guard_mutant "the link's word passes for an answer" TestCallSucceedsOnlyWithTheAnswerOfTheMemberThatWasAsked \
+	calls.go 'cmp.Or(err, errUnanswered)' 'cmp.Or(err)'
+guard_mutant "any server may answer a call" TestCallSucceedsOnlyWithTheAnswerOfTheMemberThatWasAsked \
+	calls.go 'sender != "" && sender != asked' 'false'
+guard_mutant "any server may grant a vote" TestVoteCountsOnlyFromTheMemberThatWasAsked \
+	calls.go 'err == nil && strict' 'false'
+guard_mutant "an attempt writes to raft's response" TestLateEndOfAnAttemptTouchesNothing \
+	calls.go 'request, P(new(Resp))' 'request, resp'
+guard_mutant "any server may answer in a pipeline" TestPipelineThatIsMisdirectedGivesNoSuccess \
+	term.go 'err != nil && t.Guarded()' 'false'
+guard_mutant "a pipeline is redirected with no gate" TestPipelineIsNotRedirectedWhileThePluginIsOff \
+	pipeline.go 'if !g.On() {' 'if false {'
+guard_mutant "the layer alone holds a vote" TestNoVoteIsCastWhileAPromiseStands \
+	votes.go 'if !g.book.BeginVote(' 'if false && !g.book.BeginVote('
+guard_mutant "the layer alone holds an election" TestNoElectionIsWonWhileAPromiseStands \
+	votes.go 'return errBound' 'return nil'
+guard_mutant "a voter that is off stands against its leader" TestRaftIsNotMadeToStandAgainstAPromiseThatNoVoteWouldMeet \
+	votes.go 'loyal := ' 'loyal := false && '
+guard_mutant "a sole voter stands against its promise" TestRaftIsNotMadeToStandAgainstAPromiseThatNoVoteWouldMeet \
+	votes.go 'bound := ' 'bound := false && '
+guard_mutant "a voter passes on a promise that is not booked" TestAnswerPromisesNoMoreThanTheBookHas \
+	heartbeats.go 'min(promise, g.owes(' 'max(promise, g.owes('
+guard_mutant "the steward alone keeps the gate" TestNoSuccessPassesAShutGateWhateverTheStewardSays \
+	gate.go 'case !t.Gate().Open:' 'case false:'
+guard_mutant "a pipeline's offer outlasts the gate" TestPipelineWithdrawsASuccessThatRaftHasNotTakenWhenTheGateShuts \
+	pipeline.go 'gate = t.Gate()' ''
+guard_mutant "the steward's wait uses up a transfer's shut gate" TestGateIsShutAfterATransferHoweverLongTheStewardHasWaited \
+	gate.go 'shut() // the steward' '// the steward'
+guard_mutant "the fast path takes a later term" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
+	heartbeats.go ' && r.CurrentTerm() == req.Term' ''
+guard_mutant "the fast path runs beside a later leader" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
+	route.go 'g.beats.raise(term)' ''
+guard_mutant "the fast path runs beside raft's timer" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
+	heartbeats.go 'quiet := ' 'quiet := true || '
+guard_mutant "the state lock keeps nothing out" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
+	guard.go 'stateLock: make(chan struct{}, 1)' 'stateLock: make(chan struct{}, 2)'
 
 model_mutant "a later term ends a promise" wiped $'if d.to.is(r) {\n\t\t\t*d =' $'if r.Term >= d.to.Term {\n\t\t\t*d ='
 model_mutant "a later term waives a promise" wiped $'if d.to.is(r) {\n\t\t\td.firm' $'if r.Term >= d.to.Term {\n\t\t\td.firm'
@@ -147,8 +198,8 @@ lift_mutant "a voter in a later term counts" 'w.Term == term' 'w.Term >= term'
 lift_mutant "a voter in an earlier term counts" 'w.Term == term' 'w.Term <= term'
 lift_mutant "known promises are lifted too" 'v.assumedEnd = time.Time{}' 'v.assumedEnd, v.latest = time.Time{}, debt{}'
 
-chaos_mutant "no gate" "raft's VerifyLeader" internal/leader/gate.go \
-	'if !g.guarded || g.promises.Needed() == 0 {' 'if true {'
+chaos_mutant "no gate" "raft's VerifyLeader" internal/guard/gate.go \
+	'case !t.Guarded():' 'case true:'
 chaos_mutant "a lease that outlasts the promises" HasLease internal/lease/rules.go \
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
 chaos_mutant "any leader ends an assumed promise" HasLease internal/lease/voter.go \
@@ -156,12 +207,12 @@ chaos_mutant "any leader ends an assumed promise" HasLease internal/lease/voter.
 # A voter that is switched on has three guards, and any one is nearly always enough.
 chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/lease/rules.go \
 	'if rtt <= FarRTT {' 'if false {' \
-	heartbeat/promise.go 'n.book.Assume(time.Now(), d)' 'n.book.Forget(time.Now())' \
+	internal/guard/guard.go 'g.book.Assume(time.Now(), ' '_ = (' \
 	wiring.go 'Retractions: true' 'Retractions: false'
 chaos_mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
-	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.cfg.ID {'
+	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.g.ID() {'
 chaos_mutant "a read needs no proof of leadership" ReadBarrier internal/reads/leader.go \
-	'if !r.cfg.HasLease() && r.cfg.Verify(ctx) != nil {' 'if false {'
+	'if !r.g.HasLease() && r.g.Verify(ctx) != nil {' 'if false {'
 
 if ((chosen == 0)); then
 	echo "no mutant matches: ${patterns[*]}" >&2

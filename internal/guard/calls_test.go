@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/puppet"
 )
 
 func TestCallSucceedsOnlyWithTheAnswerOfTheMemberThatWasAsked(t *testing.T) {
@@ -92,6 +94,22 @@ func TestInquiryIsOfNoTermThatRaftWouldHeed(t *testing.T) {
 	onRig(t, func(r *rig) {
 		if resp, err := r.g.Inquire(raft.Server{ID: "b", Address: "b"}, 7); err != nil || resp.Term != 1 {
 			r.Errorf("it was of term %d, and ended with %v", resp.Term, err)
+		}
+	})
+}
+
+func TestVoteCountsOnlyFromTheMemberThatWasAsked(t *testing.T) {
+	onRig(t, func(r *rig) {
+		r.attach(&puppet.Raft{Role: raft.Candidate, Term: 3, Members: group("abc")})
+		r.g.SetOn(true)
+		time.Sleep(time.Second) // for the promise that it has assumed
+		r.advice.carry = func(c Call) error { return c.Attempt(raft.Server{ID: "c", Address: "c"}) }
+		for asked, want := range map[raft.ServerID]bool{"b": false, "c": true} {
+			var resp raft.RequestVoteResponse
+			err := r.g.RequestVote(asked, raft.ServerAddress(asked), &raft.RequestVoteRequest{Term: 3}, &resp)
+			if counts := err == nil && resp.Granted; counts != want {
+				r.Errorf("c's vote counts as that of %s: %v", asked, counts)
+			}
 		}
 	})
 }

@@ -8,7 +8,9 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/puppet"
 )
 
 func TestIdleCheckLeavesNoTrace(t *testing.T) {
@@ -95,4 +97,21 @@ func TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnswerPromisesNoMoreThanTheBookHas(t *testing.T) {
+	onRig(t, func(r *rig) {
+		r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group("abc")})
+		r.g.SetOn(true)
+		r.must(r.g.Layer.SetPeers([]heartbeat.Peer{{ID: "a"}, {ID: "b"}, {ID: "c"}}))
+		r.g.Layer.SetMode(heartbeat.Active)
+		time.Sleep(950 * ms) // of the second that it has assumed
+		r.g.Layer.Follow("b", 2)
+		if advised, _ := r.g.Layer.Promise("b", 2); advised <= 50*ms {
+			r.Fatalf("the layer advises only %v", advised)
+		}
+		if got, _ := r.g.promise(raftfacts.Heartbeat(peer, 2)); got != 50*ms {
+			r.Errorf("it promises %v, and is bound for 50ms", got)
+		}
+	})
 }
