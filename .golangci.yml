@@ -16,9 +16,21 @@ linters:
     - unconvert
   settings:
     forbidigo:
+      # These fence the trusted part. The exclusions below say who is inside each.
+      analyze-types: true
       forbid:
         - pattern: '\.(AddVoter|AddNonvoter|DemoteVoter|RemoveServer|AddPeer|RemovePeer|BootstrapCluster|RecoverCluster)$'
           msg: the plugin never changes the membership
+        - pattern: '^raft\.(RPC|RPCResponse)$'
+          msg: only the guard handles raft's requests and answers
+        - pattern: '\.(Consumer|SetHeartbeatHandler|AppendEntries|AppendEntriesPipeline|InstallSnapshot|RequestVote|RequestPreVote|TimeoutNow)$'
+          msg: only the guard uses a transport
+        - pattern: '\.Commit$'
+          msg: only package reads tells raft of a commit
+        - pattern: '^lease\.(Book|NewBook)$'
+          msg: only the guard and the heartbeat layer hold the book
+        - pattern: '^lease\.Book\.(Lead|SetMembers|SetTimeout|Start|Credit)$'
+          msg: only the guard tells the book what it takes on trust
     depguard:
       # Imports run one way. docs/design.md has the picture.
       rules:
@@ -87,21 +99,70 @@ linters:
             - github.com/hashicorp/raft$
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
-        parts-that-do-not-import-each-other:
+        # The trusted packages, which are these two with lease and wire, import no adviser.
+        guard:
           list-mode: strict
-          files: ["**/internal/leader/*.go", "**/internal/inbox/*.go", "**/internal/succession/*.go", "**/internal/courier/*.go", "**/internal/calls/*.go", "**/internal/drain/*.go", "**/internal/reads/*.go", "!$test"]
+          files: ["**/internal/guard/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/lease
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/timeouts
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/work
+        reads:
+          list-mode: strict
+          files: ["**/internal/reads/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/internal/guard
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/work
+        link:
+          list-mode: strict
+          files: ["**/internal/link/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/guard
+            - github.com/raftdynatune/raft-dynatune/internal/instant
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/sched
+            - github.com/raftdynatune/raft-dynatune/internal/wake
+            - github.com/raftdynatune/raft-dynatune/internal/wire
+            - github.com/raftdynatune/raft-dynatune/internal/work
+        office:
+          list-mode: strict
+          files: ["**/internal/office/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/hashicorp/raft$
             - github.com/hashicorp/go-hclog
             - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/backstop
+            - github.com/raftdynatune/raft-dynatune/internal/guard
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/lease
+            - github.com/raftdynatune/raft-dynatune/internal/link
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
-            - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/timeouts
             - github.com/raftdynatune/raft-dynatune/internal/wake
-            - github.com/raftdynatune/raft-dynatune/internal/work
+        drain:
+          list-mode: strict
+          files: ["**/internal/drain/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/guard
+            - github.com/raftdynatune/raft-dynatune/internal/lease
+            - github.com/raftdynatune/raft-dynatune/internal/office
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         observe:
           list-mode: strict
           files: ["**/internal/observe/*.go", "!$test"]
@@ -140,6 +201,24 @@ linters:
     rules:
       - linters: [forbidigo]
         path: '_test\.go$|(^|/)(example|bench|e2e|testkit)/'
+      - linters: [forbidigo]
+        path: '^internal/guard/'
+        text: only the guard
+      # The root's Transport forwards raft's calls to the guard, each in one line.
+      - linters: [forbidigo]
+        path: '^transport\.go$'
+        text: only the guard (handles|uses)
+        source: '(\{|return) t\.guard\.\w+\([\w, ]*\)( \}\)?)?$'
+      - linters: [forbidigo]
+        path: '^internal/reads/'
+        text: only package reads
+      - linters: [forbidigo]
+        path: '^(wiring|heartbeat/\w+|internal/lease/\w+)\.go$'
+        text: hold the book
+      # A layer that has a book of its own is that book's host.
+      - linters: [forbidigo]
+        path: '^heartbeat/(leader|members|node|start)\.go$'
+        text: 'book\.(Lead|SetMembers|SetTimeout|Start)` .*takes on trust'
     presets:
       - std-error-handling
 formatters:
