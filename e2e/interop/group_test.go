@@ -134,7 +134,7 @@ func (s *server) start(t *testing.T) {
 
 // monitored puts the monitor of the contract between raft and the plugin.
 func (s *server) monitored(ended <-chan struct{}) *contract.Side {
-	side := &contract.Side{Transport: s.plugin, Monitor: s.monitor, ID: s.id, Done: ended, PreVote: true, On: func() bool { return true }}
+	side := &contract.Side{Transport: s.plugin, Monitor: s.monitor, ID: s.id, Done: ended, PreVote: true}
 	side.Enter(s.plugin)
 	return side
 }

@@ -86,7 +86,7 @@ func (m *Monitor) granted(by raft.ServerID, req request) {
 }
 
 // succeeded checks the second rule.
-func (m *Monitor) succeeded(s *Side, asked raft.ServerID, req request) {
+func (m *Monitor) succeeded(s *Side, asked raft.ServerID, req request, sentOn bool) {
 	m.mu.Lock()
 	var granted []raft.ServerID
 	if record := m.records.find(req); record != nil {
@@ -97,7 +97,7 @@ func (m *Monitor) succeeded(s *Side, asked raft.ServerID, req request) {
 	case slices.Contains(granted, asked):
 	case req.isHeartbeat(): // "a heartbeat that stands in"
 	case req.kind == preVote && !s.PreVote: // "a pre-vote that the inner transport cannot send"
-	case len(granted) > 0 && (req.kind == snapshot || !s.On()): // "another server at the address"
+	case len(granted) > 0 && (req.kind == snapshot || !sentOn || !s.On()): // "another server at the address"
 	default:
 		m.mu.Lock()
 		defer m.mu.Unlock()

@@ -62,7 +62,7 @@ func foreign(rpc raft.RPC) bool {
 // Answer checks an answer that raft has taken from a pipeline.
 func (s *Side) Answer(from raft.ServerID, answer raft.AppendFuture) {
 	req, _ := describe(answer.Request())
-	_ = s.answered(from, req, raft.RPCResponse{Response: answer.Response()})
+	_ = s.answered(from, req, true, raft.RPCResponse{Response: answer.Response()})
 }
 
 // receive returns a channel for raft's answer, and the function that takes the answer on from there.
@@ -106,29 +106,29 @@ func (s *Side) send(command raft.WithRPCHeader) request {
 	return req
 }
 
-func (s *Side) answered(by raft.ServerID, req request, resp raft.RPCResponse) error {
+func (s *Side) answered(by raft.ServerID, req request, sentOn bool, resp raft.RPCResponse) error {
 	if isSuccess(resp) {
-		s.Monitor.succeeded(s, by, req)
+		s.Monitor.succeeded(s, by, req, sentOn)
 	}
 	return resp.Error
 }
 
 // AppendEntries implements [raft.Transport].
 func (s *Side) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	req := s.send(args)
-	return s.answered(id, req, raft.RPCResponse{Response: resp, Error: s.Transport.AppendEntries(id, target, args, resp)})
+	req, on := s.send(args), s.On()
+	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: s.Transport.AppendEntries(id, target, args, resp)})
 }
 
 // RequestVote implements [raft.Transport].
 func (s *Side) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	req := s.send(args)
-	return s.answered(id, req, raft.RPCResponse{Response: resp, Error: s.Transport.RequestVote(id, target, args, resp)})
+	req, on := s.send(args), s.On()
+	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: s.Transport.RequestVote(id, target, args, resp)})
 }
 
 // InstallSnapshot implements [raft.Transport].
 func (s *Side) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	req := s.send(args)
-	return s.answered(id, req, raft.RPCResponse{Response: resp, Error: s.Transport.InstallSnapshot(id, target, args, resp, data)})
+	req, on := s.send(args), s.On()
+	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: s.Transport.InstallSnapshot(id, target, args, resp, data)})
 }
 
 // TimeoutNow implements [raft.Transport].
@@ -158,8 +158,8 @@ type WithPreVote struct{ *Side }
 
 // RequestPreVote implements [raft.WithPreVote].
 func (s WithPreVote) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	req := s.send(args)
-	return s.answered(id, req, raft.RPCResponse{Response: resp, Error: s.Transport.(raft.WithPreVote).RequestPreVote(id, target, args, resp)})
+	req, on := s.send(args), s.On()
+	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: s.Transport.(raft.WithPreVote).RequestPreVote(id, target, args, resp)})
 }
 
 // AppendEntriesPipeline implements [raft.Transport].

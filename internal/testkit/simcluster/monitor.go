@@ -5,7 +5,6 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/contract"
 )
 
@@ -13,7 +12,7 @@ import (
 func (n *Node) monitor(p *process, trans raft.Transport) *contract.Side {
 	p.ended, p.end = context.WithCancel(context.Background())
 	side := &contract.Side{Transport: trans, Monitor: &n.c.contract, ID: n.ID, Done: p.ended.Done(), PreVote: true}
-	side.On = func() bool { return p.trans != nil && p.trans.Status().Mode == dynatune.ModeOn }
+	side.On = func() bool { return false }
 	if p.trans == nil {
 		side.Requests = relay(side)
 		return side
