@@ -75,7 +75,7 @@ func (t *Transport) falsify(fact error) {
 
 func warnOfUntestedRaft(log hclog.Logger, info *debug.BuildInfo) {
 	if version, untested := raftfacts.Untested(info); untested {
-		log.Warn("this version of hashicorp/raft is untested; if it proves to differ, the plugin will run as stock raft",
+		log.Warn("this version of hashicorp/raft is untested; the plugin notices only a few of the ways in which it could differ",
 			"version", version, "tested", strings.Join(raftfacts.Tested, ", "))
 	}
 }
