@@ -67,7 +67,14 @@ func (s *seats) miss(seat, occupant raft.Server) {
 func (s *seats) sight(seat raft.Server, missing bool) {
 	s.sighted = seat
 	if missing {
-		s.seat, s.sighted, s.missed = seat, raft.Server{}, nil
+		s.trySighted()
+	}
+}
+
+// trySighted sends the next call to where the member was sighted, if it was.
+func (s *seats) trySighted() {
+	if s.sighted.ID != "" {
+		s.seat, s.sighted, s.missed = s.sighted, raft.Server{}, nil
 	}
 }
 

@@ -113,7 +113,11 @@ func (g *Reign) claim() {
 func (g *Reign) Ended(handover bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.layer.Resign(handover && !g.overtaken && time.Now().After(g.transferEnd))
+	transferred := time.Now().Before(g.transferEnd)
+	if transferred { // the host has moved the lead away from here, and may still be busy with that news
+		g.layer.Yield()
+	}
+	g.layer.Resign(handover && !g.overtaken && !transferred)
 }
 
 func (g *Reign) setServers(servers []raft.Server) {

@@ -19,6 +19,7 @@ const (
 	defeatedSuccessor allowance = "a second fault defeats or slows the successor"
 	spoiledElection   allowance = "the last entries of the leader spoil that election"
 	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
+	hiddenHang        allowance = "a leader that reconnects keeps its followers while its disk hangs"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
 	rttStepAndNoUDP   allowance = "UDP is lost during that step"
@@ -69,21 +70,32 @@ func (s *stage) allowWait(a allowance, wait time.Duration) {
 	s.grants = append(s.grants, grant{allowance: a, figure: outage, amount: wait.Seconds(), until: until})
 }
 
-// allowStall is for a stall of the leader that begins now.
-func (s *stage) allowStall(how kind, length time.Duration) {
-	began, term, rtt, impaired := time.Now(), s.Term(), 2*s.link.Delay, s.impaired()
+// A stall is the situation in which one of the leader's began.
+type stall struct {
+	began    time.Time
+	term     uint64
+	move     int
+	impaired bool
+}
+
+func (s *stage) beginStall() stall {
+	return stall{time.Now(), s.Term(), len(s.struck) - 1, s.impaired()}
+}
+
+// allowStall is for a stall of the leader, once its length is known.
+func (s *stage) allowStall(st stall, how kind, length time.Duration) {
+	began, term, rtt := st.began, st.term, 2*s.link.Delay
 	failover := failoverTrips * rtt
 	var stood atomic.Bool
-	time.AfterFunc(length+rtt, func() { stood.Store(s.Term() > term) })
+	time.AfterFunc(time.Until(began.Add(length+rtt+s.voteWrite)), func() { stood.Store(s.Term() > term) })
 	lost := func() bool {
 		return stood.Load() && !slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
 			harmed := slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == e.Node })
 			return e.Term == term+1 && e.At.Sub(began) < length+failover && !harmed
 		})
 	}
-	own := len(s.struck) - 1
 	secondFault := func() bool {
-		return impaired || s.struckNear(own, heartbeat.MaxPromise, length+failover+spoiledWait+failover)
+		return st.impaired || s.struckNear(st.move, heartbeat.MaxPromise, length+failover+spoiledWait+failover)
 	}
 	add := func(a allowance, wait time.Duration, applies func() bool) {
 		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(length + wait), func() bool { return !applies() }})
@@ -112,7 +124,7 @@ func (s *stage) allowFirstStall(how kind, began time.Time, length time.Duration)
 // impaired reports whether a fault stands beside the stall of the leader.
 func (s *stage) impaired() bool {
 	asleep := func(n *node) bool { return time.Now().Before(s.resumes[n]) }
-	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.slowVotes || slices.ContainsFunc(s.followers(), asleep)
+	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.voteWrite > 0 || slices.ContainsFunc(s.followers(), asleep)
 }
 
 // struckNear reports whether another move came so shortly before or after the given one.
@@ -128,6 +140,14 @@ func (s *stage) stockElection() time.Duration { return 4 * s.shape.timeout() }
 // for each percent of loss.
 func (s *stage) allowBlockedTCP() {
 	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
+}
+
+// allowHiddenHang grants the default StallTimeout and one check, if dead connections cost a stock leader its followers meanwhile.
+func (s *stage) allowHiddenHang() {
+	began, wait := time.Now(), s.shape.timeout()*11/2
+	s.grants = append(s.grants, grant{hiddenHang, outage, wait.Seconds(), began.Add(wait), func() bool {
+		return s.leaderDropped.Before(began.Add(-s.stockElection())) || s.leaderDropped.After(began.Add(wait))
+	}})
 }
 
 // allowHandshake grants a new connection and a call on it, if commits are still waiting for a longer

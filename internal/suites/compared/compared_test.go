@@ -29,6 +29,10 @@ const (
 	longRun = 200
 )
 
+// The default run adds three rare situations: a vote that meets dead connections while UDP is blocked, a
+// voter that has moved away from a silent address, and a former leader that is still busy with its NotifyCh.
+var rare = []uint64{178, 218, 241}
+
 // tally adds up what the schedules did, to show that they did something.
 type tally struct {
 	mu     sync.Mutex
@@ -42,16 +46,22 @@ func (t *tally) add(what string, n float64) {
 }
 
 func TestCompared(t *testing.T) {
-	if *schedules == 0 {
-		if *schedules = defaultRun; harness.Quick() {
-			*schedules = 2
-		}
+	var seeds []uint64
+	switch {
+	case *schedules != 0:
+	case harness.Quick():
+		*schedules = 2
+	default:
+		*schedules, seeds = defaultRun, slices.Clone(rare)
+	}
+	for seed := range *schedules {
+		seeds = append(seeds, *first+seed)
 	}
 	// Each of raft's connections allocates half a megabyte.
 	defer debug.SetGCPercent(debug.SetGCPercent(800))
 	totals := &tally{counts: map[string]float64{"uses of the backstop": 0, "schedules that failed": 0}}
 	t.Run("seed", func(t *testing.T) {
-		for seed := *first; seed < *first+*schedules; seed++ {
+		for _, seed := range seeds {
 			t.Run(fmt.Sprint(seed), func(t *testing.T) {
 				t.Parallel()
 				simcluster.NameSeedInPanics(seed)

@@ -57,11 +57,13 @@ func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way 
 		if who == theLeader && proto == simnet.TCP {
 			s.allowBlockedTCP()
 		}
-		began, heal := time.Now(), s.cut(n, s.Without(n), proto, way)
+		st := s.beginStall()
+		heal := s.cut(n, s.Without(n), proto, way)
 		return func() {
 			heal()
-			if who == theLeader && proto == simnet.Both { // to the followers it was a silent host
-				s.allowFirstStall(frozen, began, time.Since(began))
+			length := time.Since(st.began)
+			if who == theLeader && proto == simnet.Both && length < 2*s.shape.lease() { // to the followers it was a silent host
+				s.allowStall(st, frozen, length)
 			}
 		}
 	})
@@ -141,6 +143,7 @@ func (p *planner) dropStreams() {
 		s.allowRewarming(len(victims))
 		s.allowSpareConnections(who)
 		if who == nobody || who == theLeader {
+			s.leaderDropped = time.Now()
 			s.allowBlockedTCP()
 		}
 	})
@@ -180,7 +183,7 @@ func (p *planner) stepRTT() {
 			s.allowWait(rttStep, rtt)
 		}
 		if len(s.cuts) > 0 {
-			s.allowStall(rttStepped, rtt/2)
+			s.allowStall(s.beginStall(), rttStepped, rtt/2)
 		}
 		s.allowSpareConnections(nobody)
 	})

@@ -60,7 +60,7 @@ func (p *planner) stall() {
 		s.allowSpareConnections(who)
 		if who == theLeader {
 			s.leaderResumes = s.resumes[n]
-			s.allowStall(how, length)
+			s.allowStall(s.beginStall(), how, length)
 		}
 	})
 }

@@ -32,14 +32,15 @@ type stage struct {
 	spared   int                    // followers: see allowSpareConnections
 
 	failedTransfers int
+	leaderDropped   time.Time // when its streams last died
 	leaderResumes   time.Time // from its latest stall
 
 	// looped is set once a follower of this episode has needed a new snapshot to catch up.
 	// Failed writes cause that in stock raft too.
 	looped       atomic.Bool
 	writesFailed bool
-	// slowVotes is set while writes of the term and the vote may be slow.
-	slowVotes bool
+	// voteWrite is the longest that a write of the term or the vote may take.
+	voteWrite time.Duration
 	// backedOut is set if the last move was not safe to make.
 	backedOut bool
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
@@ -138,7 +139,7 @@ func (s *stage) repair() {
 	for _, n := range s.Nodes {
 		n.Disk.Repair()
 	}
-	s.slowVotes = false
+	s.voteWrite = 0
 	if s.reseated != nil {
 		s.reseat(s.reseated)
 	}

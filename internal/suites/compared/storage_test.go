@@ -23,7 +23,7 @@ func (p *planner) slowDisk() {
 func (p *planner) slowVotes() {
 	who, latency := oneOf(p.rand, nobody, nobody, p.follower()), oneOf(p.rand, 10*ms, 60*ms, 200*ms)
 	p.add(votesSlowed, who, fmt.Sprintf("writes of the term and the vote take %v on %s", latency, orEveryNode(who)), func(s *stage, target *node) {
-		s.slowVotes = true
+		s.voteWrite = max(s.voteWrite, latency)
 		for _, n := range s.orEveryNode(target) {
 			n.Disk.SetVoteLatency(latency)
 		}
@@ -34,7 +34,10 @@ func (p *planner) slowVotes() {
 func (p *planner) hangDisk() { p.hang(p.anyone()) }
 
 func (p *planner) hang(who role) {
-	p.harm(diskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(_ *stage, n *node) func() {
+	p.harm(diskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(s *stage, n *node) func() {
+		if who == theLeader {
+			s.allowHiddenHang()
+		}
 		n.Disk.Hang()
 		return n.Disk.Repair
 	})
