@@ -46,7 +46,7 @@ type life struct {
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
 	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
-	end       sync.Once
+	closed    chan struct{}
 }
 
 // state is what a node believes.
@@ -124,6 +124,7 @@ func New(cfg Config) (*Node, error) {
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.counts.suspicions = make(map[Cause]uint64)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
+	n.life.closed = make(chan struct{})
 	n.socket.posted = make(chan struct{}, 1)
 	n.socket.udp, _ = cfg.Conn.(*net.UDPConn)
 	n.clock = clock{timer: time.NewTimer(0), kicked: make(chan struct{}, 1), cpu: sched.Of(cfg.Conn)}
@@ -135,20 +136,21 @@ func New(cfg Config) (*Node, error) {
 
 // Close stops the node and closes its socket. A leader first tells its
 // followers to replace it. Close may be called more than once.
-func (n *Node) Close() (err error) {
-	n.life.end.Do(func() { err = n.close() })
-	return err
-}
-
-func (n *Node) close() error {
+func (n *Node) Close() error {
 	n.Resign(true)
 	n.mu.Lock()
+	again := n.closing
 	if n.abdicated() {
 		n.postReports(nil, time.Now())
 	}
 	n.closing, n.mode = true, Silent
 	n.publish()
 	n.mu.Unlock()
+	if again {
+		<-n.life.closed // a mutex, as in sync.Once, would stop the clock of a test in virtual time
+		return nil
+	}
+	defer close(n.life.closed)
 
 	wake.Poke(n.socket.posted)
 	awaitBriefly(n.life.ctx.Done()) // the writer has sent the farewell

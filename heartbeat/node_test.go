@@ -276,3 +276,22 @@ func TestArmedMeansThatNoOldPromiseIsInTheWay(t *testing.T) {
 		}
 	})
 }
+
+// If one Close waited for the other on a mutex, virtual time would stand still.
+func TestTwoClosesWaitTogetherForAStuckResolver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		stuck := make(chan struct{})
+		defer close(stuck)
+		g := newGroup(t, 2, func(_ int, cfg *Config) {
+			cfg.Resolve = func(context.Context, Peer) (net.Addr, error) { <-stuck; return nil, ErrClosed }
+		})
+		time.Sleep(ms)
+		began := time.Now()
+		go g.nodes[0].Close()
+		synctest.Wait()
+		g.must(g.nodes[0].Close())
+		if waited := time.Since(began); waited != 100*ms {
+			t.Errorf("the second Close returned after %v", waited)
+		}
+	})
+}
