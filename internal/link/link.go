@@ -60,7 +60,7 @@ type line struct {
 // New returns a link with no members. If agrees is set, it gives the layer a key for each peer.
 func New(g *guard.Guard, cpu sched.CPU, agrees bool) (*Link, error) {
 	b := &Link{g: g, cpu: cpu}
-	return b, b.Courier.init(g.ID(), g.Layer, g.Ask, agrees)
+	return b, b.init(g.ID(), g.Layer, g.Ask, agrees)
 }
 
 // SetServers sets the membership, here and in the heartbeat layer.

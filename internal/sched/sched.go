@@ -20,7 +20,6 @@ func Of(conn net.PacketConn) CPU {
 	return realCPU{}
 }
 
-
 type realCPU struct{}
 
 func (realCPU) AwaitSimulatedResume() {}
