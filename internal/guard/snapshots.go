@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"sync"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // An Arrival is a snapshot on its way in. Raft's main loop does nothing else until it has
@@ -99,8 +102,17 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		}
 		return data.Read(p)
 	})
-	send := func(id raft.ServerID, at raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse) error {
-		return g.inner.InstallSnapshot(id, at, req, resp, lent)
+	send := func(as raft.ServerID, at raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse) error {
+		// Raft installs a snapshot even over a newer state, and its answer names no sender. So
+		// at any other address than raft's, the guard first asks who is there.
+		if as != id || at != target {
+			var who raft.AppendEntriesResponse
+			err := g.inner.AppendEntries(as, at, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
+			if err = cmp.Or(err, checkSender(id, &who)); err != nil {
+				return err
+			}
+		}
+		return g.inner.InstallSnapshot(as, at, req, resp, lent)
 	}
 	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}, Size: size}, t.guarded.Load(), send, req, resp); err != nil {
 		return err
