@@ -14,6 +14,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/drain"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
@@ -131,7 +132,10 @@ func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
 	// Without pre-vote, a follower whose timer fires raises the term. A quicker
 	// backstop is not worth that.
 	worthTuning := w.preVote || !w.succession
-	settled := status.Armed && !rivalStands && w.raft.State() == raft.Follower
+	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
+	servers := w.guard.View().Servers
+	sole := raftfacts.Voters(servers) == 1 && raftfacts.HasVote(servers, w.guard.ID())
+	settled := status.Armed && !rivalStands && !sole && w.raft.State() == raft.Follower
 	if worthTuning && settled {
 		want = timeouts.ForFollower(status.Params, max(status.Allowances.Pause, status.Allowances.Freeze), w.conf.LeaderLeaseTimeout, w.succession)
 	}

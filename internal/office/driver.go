@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
@@ -94,6 +95,11 @@ func (o *Office) Step() time.Time {
 func (o *Office) view(s heartbeat.Suspicion) (view View, latest uint64) {
 	view, latest = View{Term: s.Term, Quorum: s.Quorum, Live: s.Live, Turn: s.Turn, Wait: s.Wait, Bound: s.Bound}, s.Term
 	view.Self = Voter{ID: string(o.g.ID()), Rank: s.Rank, Role: o.role(s), Log: o.logEnd()}
+	// A leader that leaves a sole voter behind passes raft's VerifyLeader without asking anyone,
+	// so no gate stops it. It gets the time to step down that stock raft would give it.
+	if v := o.g.View(); s.Quorum == 1 && s.Leader != "" && !s.Resigned {
+		view.Bound = instant.Max(s.Bound, v.Raft.LastContact().Add(v.Timeouts.Heartbeat))
+	}
 	for _, report := range s.Reports {
 		role, log := ParseTestimony(report.Payload)
 		if role >= Ready { // else its raft may be in another term than its report

@@ -157,6 +157,35 @@ func TestOnlyVotersStandWhenTheLeaderDiesDuringAMembershipChange(t *testing.T) {
 	}
 }
 
+// Raft's VerifyLeader asks nobody while there is one voter, even if that is another server.
+func TestSoleVoterWaitsOutTheLeaderThatHasLeftIt(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 20, options{Voters: 2, RTT: 10 * ms}, func(s *Sim) {
+		old := s.Incumbent.Raft()
+		old.RemoveServer(s.Incumbent.ID, 0, 0)
+		time.Sleep(ms)
+		s.Split(s.Incumbent) // the entry arrives, and its answer does not
+		won, took := s.Successor()
+		s.Must(won.Node.Write("k", "new", time.Second))
+		if old.VerifyLeader().Error() == nil {
+			s.Errorf("the old leader passes VerifyLeader after its successor, elected in %v, has committed", took)
+		}
+		if took < raft.DefaultConfig().HeartbeatTimeout {
+			s.Errorf("elected in %v, sooner than stock raft could be", took)
+		}
+	})
+}
+
+func TestSoleVoterSucceedsALeaderThatHasLeftInGoodOrderAtOnce(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 3, options{Voters: 2}, func(s *Sim) {
+		s.Incumbent.Raft().RemoveServer(s.Incumbent.ID, 0, 0)
+		if _, took := s.Successor(); took > 60*ms {
+			s.Errorf("the election took %v", took)
+		}
+	})
+}
+
 func isVoter(n *node) bool {
 	for _, server := range n.Raft().GetConfiguration().Configuration().Servers {
 		if server.ID == n.ID {
