@@ -7,7 +7,8 @@
 //  2. Raft gets a success only from the server that it asked, and for that request (calls.go,
 //     pipeline.go). The answer to a heartbeat is the one exception (term.go).
 //  3. No vote is cast, and no election is won, while a promise stands in the way (votes.go).
-//  4. No success reaches a leader's raft unless a quorum is under promise to it (gate.go).
+//  4. No success reaches a leader's raft unless a quorum is under promise to it, once the plugin
+//     has been on in that term (gate.go).
 //  5. Raft's fast path never runs beside anything that may change raft's term or state (heartbeats.go).
 //
 // Everything else is advice, which comes through the interfaces in advice.go. An adviser may delay,

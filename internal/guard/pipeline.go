@@ -84,7 +84,7 @@ func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
 		var future raft.AppendFuture
 		select {
 		case future = <-answers:
-		case <-refuse:
+		case <-refuse: // like the cases below, this leaves no future and ends the pipeline
 			p.hand(nil, Request{}, &refusal{raft.AppendEntriesRequest{Term: t.Number()}, raft.AppendEntriesResponse{Term: t.Number()}})
 		case <-p.watch.Lost():
 		case <-p.closed:

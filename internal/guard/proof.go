@@ -106,7 +106,8 @@ func (g *Guard) HasLease() bool {
 }
 
 // inForce reports whether the view's servers are raft's, as far as any other server can know.
-// Asking raft allocates, so that is done only while a change of membership is under way.
+// Asking raft allocates, so that is done only while a change of membership is under way. A comparison
+// counts for good only if that change was committed, since raft sends one before its Servers show it.
 func (v *View) inForce() bool {
 	t := v.Term
 	if t.compared.Load() > t.reconfigured.Load() {

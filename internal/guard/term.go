@@ -118,7 +118,7 @@ func (g *Guard) Leading() uint64 {
 // AppendEntries is that of [raft.Transport].
 func (g *Guard) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	t, to := g.termOf(req.Term), raft.Server{ID: id, Address: target}
-	if t == nil { // raft has left the term, and counts nothing for it
+	if t == nil { // raft has left the term and counts nothing for it, or leads before Attach or after Stop
 		return g.inner.AppendEntries(id, target, req, resp)
 	}
 	if !raftfacts.IsHeartbeat(req) {

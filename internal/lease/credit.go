@@ -147,7 +147,7 @@ func (b *Book) holds(term uint64, now time.Time) bool {
 
 // Covered reports whether this node leads the term and a quorum is under promises of either kind,
 // so that only a transfer can have made a later leader. until is when that ends, or has ended.
-// A sole voter is always covered, until now.
+// A sole voter is always covered, until now, even in a term that it does not lead.
 func (b *Book) Covered(term uint64, now time.Time) (open bool, until time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

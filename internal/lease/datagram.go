@@ -94,7 +94,7 @@ func (b *Book) Stamp(to string, m *wire.Message, now time.Time) bool {
 func (b *Book) stampBeat(agreed retraction, m *wire.Message, now time.Time) {
 	agrees := agreed.run != 0 && agreed.run == m.EchoSession
 	if agrees {
-		m.EchoTS = agreed.ts
+		m.EchoTS = agreed.ts // names that answer; an earlier echo only makes BeatLease vouch for less
 	}
 	m.Set(wire.BeatRetracted, agrees)
 	m.Set(wire.BeatWaiver, b.waived)
