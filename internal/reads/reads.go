@@ -98,14 +98,14 @@ func (r *Reader) barrier(ctx context.Context) error {
 		defer cancel()
 	}
 	for {
-		t := r.current()
+		t, state := r.current(), r.raft().State()
 		var err error
 		switch {
-		case r.work.Stopped():
+		case r.work.Stopped() || state == raft.Shutdown:
 			return raft.ErrRaftShutdown
 		case t.leader == r.g.ID() && r.g.Leading() == t.term:
 			_, err = r.lead(ctx, t)
-		case !r.progress.tracked.Load() && r.raft().State() != raft.Leader:
+		case !r.progress.tracked.Load() && state != raft.Leader:
 			return errUntracked
 		case t.leader != "" && t.leader != r.g.ID():
 			err = r.follow(ctx, t)
