@@ -6,39 +6,30 @@ import (
 	"math/rand/v2"
 	"slices"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
-type faultKind int
-
-const (
-	pause faultKind = iota
-	freeze
-	lossBurst
-	crash
-	powerLoss
-	followerRestart
-	rollingRestart
-	groupRestart
-)
-
-// A fault is one event in a cluster's life.
-type fault struct {
-	kind faultKind
+// An incident is one fault in a cluster's life.
+type incident struct {
+	kind fault.Kind
 	// node is unused for a crash or power loss, which strikes whichever node leads.
 	// It picks among the followers for a follower's restart, and goes first in a rolling one.
 	node       int
 	at, length time.Duration
 }
 
+type stallSource struct {
+	kind               fault.Kind
+	every, least, most time.Duration
+}
+
 // stallModel is an assumption, which docs/benchmarks.md states. Each node has each
 // kind at random times, once in every on average, with a length from a Pareto distribution.
-var stallModel = []struct {
-	kind               faultKind
-	every, least, most time.Duration
-}{
-	{pause, time.Minute, 10 * ms, 10 * time.Second},
-	{freeze, time.Hour, 50 * ms, 10 * time.Second},
-	{lossBurst, 30 * time.Minute, 200 * ms, 30 * time.Second},
+var stallModel = []stallSource{
+	{fault.Paused, time.Minute, 10 * ms, 10 * time.Second},
+	{fault.Frozen, time.Hour, 50 * ms, 10 * time.Second},
+	{fault.Lossy, 30 * time.Minute, 200 * ms, 30 * time.Second},
 }
 
 const (
@@ -52,15 +43,15 @@ const (
 
 // drawFaults returns the faults that begin within length, in order. Each source has
 // a random stream of its own, so that a shorter life is the start of a longer one.
-func drawFaults(seed uint64, nodes int, length time.Duration) (faults []fault) {
+func drawFaults(seed uint64, nodes int, length time.Duration) (faults []incident) {
 	for node := range nodes {
-		var stalls []fault
-		for _, m := range stallModel {
-			dice := rand.New(rand.NewPCG(seed, uint64(1+node*len(stallModel)+int(m.kind))))
+		var stalls []incident
+		for i, m := range stallModel {
+			dice := rand.New(rand.NewPCG(seed, uint64(1+node*len(stallModel)+i)))
 			gap := func() time.Duration { return time.Duration(dice.ExpFloat64() * float64(m.every)) }
 			for at := gap(); at < length; at += gap() {
 				lasts := min(float64(m.least)/math.Pow(1-dice.Float64(), 1/paretoShape), float64(m.most))
-				stalls = append(stalls, fault{m.kind, node, at, time.Duration(lasts)})
+				stalls = append(stalls, incident{m.kind, node, at, time.Duration(lasts)})
 			}
 		}
 		// A node has one stall at a time, so that the end of one cuts no other short.
@@ -75,9 +66,9 @@ func drawFaults(seed uint64, nodes int, length time.Duration) (faults []fault) {
 	dice := rand.New(rand.NewPCG(seed, 0))
 	for slot := 0; ; slot++ {
 		// The middle half of the slot leaves each failed node time to come back.
-		f := fault{kind: crash, at: time.Duration(slot)*failureEvery + failureEvery/4 + time.Duration(dice.Int64N(int64(failureEvery/2))), length: crashDown}
+		f := incident{kind: fault.Killed, at: time.Duration(slot)*failureEvery + failureEvery/4 + time.Duration(dice.Int64N(int64(failureEvery/2))), length: crashDown}
 		if slot%2 == 1 {
-			f.kind, f.length = powerLoss, powerDown
+			f.kind, f.length = fault.PowerLost, powerDown
 		}
 		if f.at >= length {
 			return inOrder(faults)
@@ -97,22 +88,22 @@ const (
 // drawRestarts returns the restarts that begin within length, in order. They keep clear of
 // the failures: each slot begins with a rolling restart or one of all servers, by turns,
 // and ends with the restart of a follower.
-func drawRestarts(seed uint64, nodes int, length time.Duration) (restarts []fault) {
+func drawRestarts(seed uint64, nodes int, length time.Duration) (restarts []incident) {
 	dice := rand.New(rand.NewPCG(seed, restartStream))
-	draw := func(kind faultKind, from time.Duration) fault {
-		return fault{kind, dice.IntN(nodes), from + time.Duration(dice.Int64N(int64(time.Minute))), time.Duration(dice.Int64N(int64(restartDown)))}
+	draw := func(kind fault.Kind, from time.Duration) incident {
+		return incident{kind, dice.IntN(nodes), from + time.Duration(dice.Int64N(int64(time.Minute))), time.Duration(dice.Int64N(int64(restartDown)))}
 	}
 	for slot := range int(length/failureEvery) + 1 {
-		kind, start := rollingRestart, time.Duration(slot)*failureEvery
+		kind, start := fault.BouncedInTurn, time.Duration(slot)*failureEvery
 		if slot%2 == 1 {
-			kind = groupRestart
+			kind = fault.BouncedTogether
 		}
-		restarts = append(restarts, draw(kind, start+time.Minute), draw(followerRestart, start+failureEvery-2*time.Minute))
+		restarts = append(restarts, draw(kind, start+time.Minute), draw(fault.Bounced, start+failureEvery-2*time.Minute))
 	}
-	return slices.DeleteFunc(restarts, func(f fault) bool { return f.at >= length })
+	return slices.DeleteFunc(restarts, func(f incident) bool { return f.at >= length })
 }
 
-func inOrder(faults []fault) []fault {
-	slices.SortStableFunc(faults, func(a, b fault) int { return cmp.Compare(a.at, b.at) })
+func inOrder(faults []incident) []incident {
+	slices.SortStableFunc(faults, func(a, b incident) int { return cmp.Compare(a.at, b.at) })
 	return faults
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -32,7 +33,7 @@ type life struct {
 }
 
 // live returns what the faults cost. The rows have no key yet.
-func (c *cluster) live(rtt time.Duration, faults []fault, length time.Duration) (result.Life, []result.Outage, []result.Restart) {
+func (c *cluster) live(rtt time.Duration, faults []incident, length time.Duration) (result.Life, []result.Outage, []result.Restart) {
 	// A system that finds no steady leader is measured as it is.
 	c.settle(system.Warmup)
 	began, before := time.Now(), len(c.raft.Elections())
@@ -53,15 +54,15 @@ func (c *cluster) live(rtt time.Duration, faults []fault, length time.Duration) 
 	return result.Life{Seconds: length.Seconds(), Needless: len(l.Elections()) - before - l.needed, UnavailableS: unavailable.Seconds()}, l.outages, l.restarts
 }
 
-func (l *life) suffer(f fault) {
+func (l *life) suffer(f incident) {
 	switch f.kind {
-	case crash, powerLoss:
+	case fault.Killed, fault.PowerLost:
 		l.fail(f)
-	case followerRestart:
+	case fault.Bounced:
 		l.restartFollower(f)
-	case rollingRestart:
+	case fault.BouncedInTurn:
 		l.restartInTurn(f)
-	case groupRestart:
+	case fault.BouncedTogether:
 		l.restartAll()
 	default:
 		l.stall(f)
@@ -92,7 +93,7 @@ func (l *life) watch(n *simcluster.Node) {
 	}))
 }
 
-func (l *life) stall(f fault) {
+func (l *life) stall(f incident) {
 	n := l.Nodes[f.node]
 	l.mu.Lock()
 	down := l.down[n]
@@ -100,14 +101,11 @@ func (l *life) stall(f fault) {
 	switch {
 	case down:
 		return
-	case f.kind == lossBurst:
+	case f.kind == fault.Lossy:
 		l.setLossy(n, true)
 		defer l.setLossy(n, false)
-	case f.kind == freeze:
-		n.Host.Freeze()
-		defer n.Host.Resume()
 	default:
-		n.Host.Pause()
+		f.kind.Inflict(n)
 		defer n.Host.Resume()
 	}
 	l.client.during(func() { time.Sleep(f.length) })
@@ -128,19 +126,17 @@ func (l *life) setLossy(n *simcluster.Node, lossy bool) {
 }
 
 // fail ends the leader, and restarts it later. With no leader it waits for one.
-func (l *life) fail(f fault) {
+func (l *life) fail(f incident) {
 	n := l.awaitLeader()
 	if n == nil {
 		return
 	}
 	l.setDown(n, true)
 	outage, elections := result.Outage{Failure: result.Crash}, len(l.Elections())
-	if f.kind == crash {
-		n.Kill()
-	} else {
+	if f.kind == fault.PowerLost {
 		outage.Failure = result.PowerLoss
-		n.Crash()
 	}
+	f.kind.Inflict(n)
 	l.client.poke()
 
 	var restart sync.WaitGroup

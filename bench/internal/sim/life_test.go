@@ -9,6 +9,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 const day = 24 * time.Hour
@@ -25,33 +26,34 @@ func TestFaultsFollowTheSeedAlone(t *testing.T) {
 
 func TestFaultsFollowTheModel(t *testing.T) {
 	var (
-		counts = map[faultKind]float64{}
+		counts = map[fault.Kind]float64{}
 		free   [3]time.Duration
 		long   float64
 	)
 	for _, f := range drawFaults(0, 3, 10*day) {
-		if counts[f.kind]++; f.kind == crash || f.kind == powerLoss {
+		if counts[f.kind]++; f.kind == fault.Killed || f.kind == fault.PowerLost {
 			continue
 		}
-		if m := stallModel[f.kind]; f.at <= free[f.node] || f.length < m.least || f.length > m.most {
+		m := stallModel[slices.IndexFunc(stallModel, func(m stallSource) bool { return m.kind == f.kind })]
+		if f.at <= free[f.node] || f.length < m.least || f.length > m.most {
 			t.Fatalf("%+v overlaps the last stall, or is out of bounds", f)
 		}
-		if free[f.node] = f.at + f.length; f.kind == pause && f.length > 100*ms {
+		if free[f.node] = f.at + f.length; f.kind == fault.Paused && f.length > 100*ms {
 			long++
 		}
 	}
-	for kind, want := range map[faultKind]float64{pause: 43200, freeze: 720, lossBurst: 1440, crash: 480, powerLoss: 480} {
+	for kind, want := range map[fault.Kind]float64{fault.Paused: 43200, fault.Frozen: 720, fault.Lossy: 1440, fault.Killed: 480, fault.PowerLost: 480} {
 		if math.Abs(counts[kind]/want-1) > 0.1 {
-			t.Errorf("%v faults of kind %d in ten days, want about %v", counts[kind], kind, want)
+			t.Errorf("%v of %v in ten days, want about %v", counts[kind], kind, want)
 		}
 	}
-	if share := long / counts[pause]; math.Abs(share-0.032) > 0.004 {
+	if share := long / counts[fault.Paused]; math.Abs(share-0.032) > 0.004 {
 		t.Errorf("%.3f of the pauses are above 100 ms, want 0.032", share)
 	}
 }
 
 // lifeOf runs the faults a second in. Their nodes count from the leader.
-func lifeOf(t *testing.T, name string, faults ...fault) (life result.Life, outages []result.Outage, restarts []result.Restart) {
+func lifeOf(t *testing.T, name string, faults ...incident) (life result.Life, outages []result.Outage, restarts []result.Restart) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		c := bootRaft(system.Among(system.All, name)[0], lan.job(result.ExpLife).Key, 0)
@@ -71,21 +73,21 @@ func lifeOf(t *testing.T, name string, faults ...fault) (life result.Life, outag
 func TestLifeCountsStalls(t *testing.T) {
 	for name, tc := range map[string]struct {
 		system      string
-		fault       fault
+		incident    incident
 		needless    int
 		least, most float64 // seconds unavailable
 	}{
-		"a follower's pause is free":      {system.Stock, fault{kind: pause, node: 1, length: 300 * ms}, 0, 0, 0},
-		"a leader's pause is waited out":  {system.Stock, fault{kind: pause, length: 300 * ms}, 0, 0.3, 0.31},
-		"a leader's freeze is waited out": {system.Stock, fault{kind: freeze, length: 300 * ms}, 0, 0.3, 0.31},
-		"a leader's loss delays writes":   {system.Consul, fault{kind: lossBurst, length: 10 * time.Second}, 0, 0.2, 30},
-		"a paused leader is replaced":     {system.Default, fault{kind: pause, length: 300 * ms}, 1, 0.03, 0.1},
+		"a follower's pause is free":      {system.Stock, incident{kind: fault.Paused, node: 1, length: 300 * ms}, 0, 0, 0},
+		"a leader's pause is waited out":  {system.Stock, incident{kind: fault.Paused, length: 300 * ms}, 0, 0.3, 0.31},
+		"a leader's freeze is waited out": {system.Stock, incident{kind: fault.Frozen, length: 300 * ms}, 0, 0.3, 0.31},
+		"a leader's loss delays writes":   {system.Consul, incident{kind: fault.Lossy, length: 10 * time.Second}, 0, 0.2, 30},
+		"a paused leader is replaced":     {system.Default, incident{kind: fault.Paused, length: 300 * ms}, 1, 0.03, 0.1},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			life, outages, _ := lifeOf(t, tc.system, tc.fault)
+			life, outages, _ := lifeOf(t, tc.system, tc.incident)
 			// Under loss, chance decides whether the leader lasts.
-			elections := life.Needless == tc.needless || tc.fault.kind == lossBurst
+			elections := life.Needless == tc.needless || tc.incident.kind == fault.Lossy
 			if !elections || life.UnavailableS < tc.least || life.UnavailableS > tc.most || len(outages) > 0 {
 				t.Errorf("got %+v and %v, want %d needless elections and %v to %v s", life, outages, tc.needless, tc.least, tc.most)
 			}
@@ -95,7 +97,7 @@ func TestLifeCountsStalls(t *testing.T) {
 
 // The second failure finds a quorum only if the first node has restarted.
 func TestLifeCountsFailures(t *testing.T) {
-	life, outages, _ := lifeOf(t, system.Default, fault{kind: crash, length: time.Second}, fault{kind: powerLoss, at: 20 * time.Second, length: time.Second})
+	life, outages, _ := lifeOf(t, system.Default, incident{kind: fault.Killed, length: time.Second}, incident{kind: fault.PowerLost, at: 20 * time.Second, length: time.Second})
 	if len(outages) != 2 || outages[0].Failure != result.Crash || outages[1].Failure != result.PowerLoss {
 		t.Fatalf("the outages are %+v", outages)
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 func TestRestartsKeepClearOfFailuresAndOfEachOther(t *testing.T) {
@@ -15,8 +16,8 @@ func TestRestartsKeepClearOfFailuresAndOfEachOther(t *testing.T) {
 	if short := drawRestarts(1, 3, time.Hour); !slices.Equal(short, restarts[:len(short)]) {
 		t.Error("an hour is not the start of the day")
 	}
-	failures := slices.DeleteFunc(drawFaults(1, 3, day), func(f fault) bool { return f.kind != crash && f.kind != powerLoss })
-	counts, free := map[faultKind]int{}, time.Duration(0)
+	failures := slices.DeleteFunc(drawFaults(1, 3, day), func(f incident) bool { return f.kind != fault.Killed && f.kind != fault.PowerLost })
+	counts, free := map[fault.Kind]int{}, time.Duration(0)
 	for _, f := range inOrder(append(failures, restarts...)) {
 		if f.at < free {
 			t.Fatalf("%+v begins before the last one has ended", f)
@@ -24,22 +25,22 @@ func TestRestartsKeepClearOfFailuresAndOfEachOther(t *testing.T) {
 		counts[f.kind]++
 		free = f.at + max(powerDown+restartRest, 3*(restartDown+restartRest))
 	}
-	if want := (map[faultKind]int{crash: 48, powerLoss: 48, followerRestart: 96, rollingRestart: 48, groupRestart: 48}); !maps.Equal(counts, want) {
+	if want := (map[fault.Kind]int{fault.Killed: 48, fault.PowerLost: 48, fault.Bounced: 96, fault.BouncedInTurn: 48, fault.BouncedTogether: 48}); !maps.Equal(counts, want) {
 		t.Errorf("a day has %v, want %v", counts, want)
 	}
 }
 
 func TestLifeCountsRestarts(t *testing.T) {
 	for name, tc := range map[string]struct {
-		faults   []fault
+		faults   []incident
 		servers  []string
 		needless int
 	}{
-		"a follower": {[]fault{{kind: followerRestart, length: time.Second}}, []string{result.Follower}, 0},
-		"in turn":    {[]fault{{kind: rollingRestart, node: 1, length: time.Second}}, []string{result.Follower, result.Follower, result.Leader}, 0},
-		"all":        {[]fault{{kind: groupRestart}}, []string{result.AllServers}, 0},
+		"a follower": {[]incident{{kind: fault.Bounced, length: time.Second}}, []string{result.Follower}, 0},
+		"in turn":    {[]incident{{kind: fault.BouncedInTurn, node: 1, length: time.Second}}, []string{result.Follower, result.Follower, result.Leader}, 0},
+		"all":        {[]incident{{kind: fault.BouncedTogether}}, []string{result.AllServers}, 0},
 		"an election after a follower's restart is needless": {
-			[]fault{{kind: followerRestart}, {kind: pause, at: 5 * time.Second, length: 300 * ms}}, []string{result.Follower}, 1,
+			[]incident{{kind: fault.Bounced}, {kind: fault.Paused, at: 5 * time.Second, length: 300 * ms}}, []string{result.Follower}, 1,
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

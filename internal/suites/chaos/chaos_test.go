@@ -1,95 +1,40 @@
 package chaos
 
 import (
-	"flag"
-	"fmt"
 	"maps"
 	"math/rand/v2"
-	"runtime/debug"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
-	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
-var (
-	schedules = flag.Uint64("schedules", 0, "how many fault schedules to run (default 12, or 4 with -race or -short)")
-	first     = flag.Uint64("first", 0, "the seed of the first schedule")
-)
-
-const (
-	strikes = 8
-	// The first so many schedules are what CI runs. They meet all that hosts use and operators do.
-	defaultRun = 12
-	// So many schedules are sure to draw every kind of fault and of cluster.
-	longRun = 200
-)
-
-// tally adds up what the schedules did, to show that they did something.
-type tally struct {
-	mu     sync.Mutex
-	counts map[string]int
-}
-
-func (t *tally) add(what string, n int) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.counts[what] += n
-}
+const strikes = 8
 
 func TestChaos(t *testing.T) {
-	if *schedules == 0 {
-		if *schedules = defaultRun; harness.Quick() {
-			*schedules = 4
-		}
+	totals := campaign.Run(t, 4, runSchedule)
+	if totals.Schedules >= 10 {
+		totals.Want(slices.Collect(maps.Keys(guards))...)
+		totals.Want("write", "successions", leaderRead, followerRead)
 	}
-	// Each of raft's connections allocates half a megabyte.
-	defer debug.SetGCPercent(debug.SetGCPercent(800))
-	totals := &tally{counts: make(map[string]int)}
-	t.Run("seed", func(t *testing.T) {
-		for seed := *first; seed < *first+*schedules; seed++ {
-			t.Run(fmt.Sprint(seed), func(t *testing.T) {
-				t.Parallel()
-				runSchedule(t, seed, totals)
-			})
-		}
-	})
-	for _, what := range slices.Sorted(maps.Keys(totals.counts)) {
-		t.Logf("%8d %s", totals.counts[what], what)
+	if totals.CoversDefault() {
+		totals.Want(gapFree, batching)
+		totals.WantFaults(hostFaults...)
 	}
-	var wanted []string
-	if *schedules >= 10 {
-		wanted = append(slices.Collect(maps.Keys(guards)), "write", "successions", leaderRead, followerRead)
-	}
-	if *schedules >= longRun || *first == 0 && *schedules >= defaultRun {
-		wanted = append(wanted, gapFree, batching)
-		for _, f := range hostFaults {
-			wanted = append(wanted, f.String())
-		}
-	}
-	if *schedules >= longRun {
-		wanted = slices.AppendSeq(wanted, maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))
-		wanted = append(wanted, "handovers by Rebalance")
-		for _, f := range faults {
-			wanted = append(wanted, f.String())
-		}
-	}
-	for _, what := range wanted {
-		if totals.counts[what] == 0 {
-			t.Errorf("the schedules never got as far as: %s", what)
-		}
+	if totals.Long() {
+		totals.Want(slices.Collect(maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))...)
+		totals.Want("handovers by Rebalance")
+		totals.WantFaults(faults...)
 	}
 }
 
-func runSchedule(t *testing.T, seed uint64, totals *tally) {
-	simcluster.NameSeedInPanics(seed)
+func runSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 	r := rand.New(rand.NewPCG(seed, 0))
 	n := &nemesis{seeds: r, shape: drawShape(r), totals: totals}
 	n.shape.drawRebalance(seed)
@@ -170,15 +115,11 @@ func (n *nemesis) torment() {
 }
 
 func (n *nemesis) count() {
-	n.totals.add("schedules", 1)
-	n.totals.add("stock raft's own: terms that went back", n.StockTermFalls())
+	n.totals.AddSchedule(n.shape.traits())
+	n.totals.Add("stock raft's own: terms that went back", float64(n.StockTermFalls()))
 	for _, each := range n.Nodes {
-		n.totals.add("successions", strings.Count(strings.Join(each.Log(), "\n"), "standing for election"))
-		n.totals.add("handovers by Rebalance", strings.Count(strings.Join(each.Log(), "\n"), "clearly better"))
-	}
-	for trait, has := range n.shape.traits() {
-		if has {
-			n.totals.add(trait, 1)
-		}
+		log := strings.Join(each.Log(), "\n")
+		n.totals.Add("successions", float64(strings.Count(log, "standing for election")))
+		n.totals.Add("handovers by Rebalance", float64(strings.Count(log, "clearly better")))
 	}
 }

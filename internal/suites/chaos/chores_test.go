@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 // A chore would break raft's own guarantees if it were done at any moment. So it starts from a whole
@@ -151,7 +152,7 @@ func (n *nemesis) restoreOn(leader *node) {
 		n.note("%s: restore a backup", leader.ID)
 		err := n.history.restore(leader, fmt.Sprint("backup-", began.Sub(n.began)), above)
 		if err == nil {
-			n.did(restored, "%s has restored it", leader.ID)
+			n.did(fault.Restored, "%s has restored it", leader.ID)
 			break
 		}
 		n.note("%s: %v", leader.ID, err)
@@ -184,7 +185,7 @@ func (n *nemesis) relapse(leader *node) bool {
 		return false
 	}
 	n.marked.Disk.Fail()
-	n.did(relapsed, "disk of %s fails log writes, and not deletions", n.marked.ID)
+	n.did(fault.Relapsed, "disk of %s fails log writes, and not deletions", n.marked.ID)
 	term, first := n.lastWon(), n.marked.Raft().AppliedIndex()
 	n.await(3*time.Second, func() bool { return n.marked.Raft().AppliedIndex() < first || n.Term() > term })
 	n.marked.Disk.Repair()
@@ -216,7 +217,7 @@ func (n *nemesis) failRestore(leader *node) bool {
 	if !n.await(15*time.Second, func() bool { return !victim.FSM().DamagedSince().IsZero() }) {
 		return false
 	}
-	n.did(restoreFailed, "a restore fails on %s", victim.ID)
+	n.did(fault.RestoreFailed, "a restore fails on %s", victim.ID)
 	oneOf(n.rand, n.crash, n.crash, n.transfer)(leader)
 	n.successor(term)
 	n.sleep(300*ms, 300*ms+10*n.shape.rtt)
@@ -242,7 +243,7 @@ func (n *nemesis) recoverMajority(leader *node) bool {
 	if !endAlike(survivors) {
 		return false
 	}
-	n.did(recovered, "RecoverCluster on %v", ids(survivors))
+	n.did(fault.Recovered, "RecoverCluster on %v", ids(survivors))
 	n.sleep(0, oneOf(n.rand, ms, ms, 300*ms))
 	for _, each := range survivors {
 		n.rebootBy(each, func() { each.Recover(survivors...) })
@@ -290,7 +291,7 @@ func (n *nemesis) revert(leader *node) bool {
 	if !n.allFollow(leader, n.Without(victim)) {
 		return false
 	}
-	n.did(reverted, "put %s back to its image", victim.ID)
+	n.did(fault.Reverted, "put %s back to its image", victim.ID)
 	n.marked = victim
 	n.rebootBy(victim, func() { victim.Revert(image) })
 	n.sleep(0, oneOf(n.rand, ms, 20*ms, 200*ms))

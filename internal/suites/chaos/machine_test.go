@@ -9,6 +9,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 // A machine is what the nemesis remembers of a node across its restarts.
@@ -35,38 +36,37 @@ func (n *nemesis) pause(victim *node) {
 
 func (n *nemesis) pauseFor(victim *node, length time.Duration) {
 	time.AfterFunc(length, victim.Host.Resume)
+	how := fault.Paused
 	if n.chance(0.3) {
-		victim.Host.Freeze()
-		n.did(frozen, "freeze %s for %v", victim.ID, length)
-		return
+		how = fault.Frozen
 	}
-	victim.Host.Pause()
-	n.did(paused, "pause %s for %v", victim.ID, length)
+	how.Inflict(victim)
+	n.did(how, "%s %s for %v", how.Verb(), victim.ID, length)
 }
 
 func (n *nemesis) slowDisk(victim *node) {
 	latency := oneOf(n.rand, 5*ms, 80*ms, 400*ms)
 	victim.Disk.SetLatency(latency)
 	n.machines[victim.Index].badDisk = true
-	n.did(diskSlowed, "disk of %s takes %v", victim.ID, latency)
+	n.did(fault.DiskSlowed, "disk of %s takes %v", victim.ID, latency)
 }
 
 func (n *nemesis) hangDisk(victim *node) {
 	victim.Disk.Hang()
 	n.machines[victim.Index].badDisk = true
-	n.did(diskHung, "disk of %s hangs", victim.ID)
+	n.did(fault.DiskHung, "disk of %s hangs", victim.ID)
 }
 
 func (n *nemesis) hangApply(victim *node) {
 	length := oneOf(n.rand, 60*ms, 300*ms, 1500*ms)
 	victim.FSM().Hang(length)
-	n.did(applyHung, "the next Apply on %s takes %v", victim.ID, length)
+	n.did(fault.ApplyHung, "the next Apply on %s takes %v", victim.ID, length)
 }
 
 // fillDisk lasts through restarts, until all is repaired.
 func (n *nemesis) fillDisk(victim *node) {
 	victim.Disk.Fill()
-	n.did(diskFailed, "disk of %s fails log writes", victim.ID)
+	n.did(fault.DiskFilled, "disk of %s fails log writes", victim.ID)
 }
 
 func (n *nemesis) lateTimers() {
@@ -74,29 +74,25 @@ func (n *nemesis) lateTimers() {
 	for _, each := range victims {
 		each.Host.SetLateness(lateness)
 	}
-	n.did(timersLate, "timers of %v fire %v late", ids(victims), lateness)
+	n.did(fault.TimersLate, "timers of %v fire %v late", ids(victims), lateness)
 }
 
 func (n *nemesis) crash(victim *node) {
-	how := oneOf(n.rand, "crash", "kill")
-	n.did(crashed, "%s %s", how, victim.ID)
+	how := oneOf(n.rand, fault.PowerLost, fault.Killed)
+	n.did(how, "%s %s", how.Verb(), victim.ID)
 	n.countLostWrites(victim)
-	if how == "crash" {
-		victim.Crash()
-	} else {
-		victim.Kill()
-	}
+	how.Inflict(victim)
 }
 
 func (n *nemesis) countLostWrites(victim *node) {
 	if n.machines[victim.Index].badDisk && victim.Running() {
-		n.totals.add(writesLost.String(), 1)
+		n.totals.Did(fault.WritesLost)
 	}
 }
 
 // bounce restarts a node while the others still count on what it said.
 func (n *nemesis) bounce(victim *node) {
-	n.did(bounced, "kill %s", victim.ID)
+	n.did(fault.Bounced, "kill %s", victim.ID)
 	n.reboot(victim)
 }
 
@@ -130,7 +126,7 @@ func (n *nemesis) slowVotes() {
 	for _, each := range victims {
 		each.Disk.SetVoteLatency(latency)
 	}
-	n.did(votesSlowed, "writes of the term and the vote take %v on %v", latency, ids(victims))
+	n.did(fault.VotesSlowed, "writes of the term and the vote take %v on %v", latency, ids(victims))
 	n.onLeader(oneOf(n.rand, n.pause, n.bounce, n.maroonAwhile, n.transfer))()
 	n.sleep(0, 6*latency)
 }
@@ -141,7 +137,7 @@ func (n *nemesis) slowNotify() {
 	for _, each := range n.Nodes {
 		each.SetNotifyTime(delay)
 	}
-	n.did(notifySlowed, "every server takes %v over each value from NotifyCh", delay)
+	n.did(fault.NotifySlowed, "every server takes %v over each value from NotifyCh", delay)
 	previous := n.Leader()
 	for range 4 {
 		if leader := n.Leader(); leader != nil && leader != previous && previous != nil {
@@ -198,7 +194,7 @@ func (n *nemesis) reseat(victim *node) {
 	for _, each := range nodes {
 		n.noteRestart(each, time.Now())
 	}
-	n.did(reseated, "restart %v, each at the address of the next", ids(nodes))
+	n.did(fault.Reseated, "restart %v, each at the address of the next", ids(nodes))
 }
 
 // sendHome leaves each node that was reseated stopped, at its own address.
@@ -221,7 +217,7 @@ func (n *nemesis) usurp(victim *node) {
 		return
 	}
 	n.clear(victim)
-	kind := oneOf(n.rand, usurped, stockUsurped)
-	n.machines[victim.Index].stranger = n.Usurp(victim, kind == stockUsurped)
-	n.did(kind, "a stranger takes the address of %s (stock: %v)", victim.ID, kind == stockUsurped)
+	kind := oneOf(n.rand, fault.Usurped, fault.StockUsurped)
+	n.machines[victim.Index].stranger = n.Usurp(victim, kind == fault.StockUsurped)
+	n.did(kind, "a stranger takes the address of %s (stock: %v)", victim.ID, kind == fault.StockUsurped)
 }

@@ -8,6 +8,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -15,74 +17,27 @@ const ms = time.Millisecond
 
 type node = simcluster.Node
 
-// A fault is a kind of thing that the nemesis does. A long run must do each.
-type fault string
-
-const (
-	partitioned    fault = "partitions"
-	linksCut       fault = "single links cut"
-	marooned       fault = "leaders marooned"
-	thinned        fault = "leaders left a bare quorum"
-	rejoined       fault = "partial heals, former leaders first"
-	linksReshaped  fault = "links reshaped"
-	paused         fault = "pauses"
-	frozen         fault = "freezes of a host"
-	probesRefused  fault = "firewalls that refuse probes"
-	probesAccepted fault = "proxies that accept probes"
-	probesDropped  fault = "full accept queues"
-	dialHung       fault = "Dials that hang"
-	udpBlocked     fault = "blocks of UDP that last"
-	rekeyed        fault = "changes of keys"
-	crashed        fault = "crashes and kills"
-	bounced        fault = "restarts at once"
-	writesLost     fault = "kills with a slow or hung disk"
-	diskSlowed     fault = "slow disks"
-	diskHung       fault = "hung disks"
-	diskFailed     fault = "disks that fail writes"
-	applyHung      fault = "state machines that hang"
-	dialsCut       fault = "cuts of dials alone"
-	streamsDropped fault = "streams that die with no word"
-	timersLate     fault = "late timers"
-	usurped        fault = "strangers with the plugin"
-	stockUsurped   fault = "stock strangers"
-	reseated       fault = "swaps of addresses"
-	madeAnew       fault = "groups made anew"
-	reconfigured   fault = "changes of membership"
-	snapshotted    fault = "snapshots"
-	transferred    fault = "transfers"
-	modeSwitched   fault = "mode switches"
-	upgraded       fault = "stock nodes upgraded"
-	rolledBack     fault = "nodes rolled back to stock"
-	rolledOut      fault = "roll-outs"
-	ambushed       fault = "strikes just as an election is won"
-
-	restored      fault = "restores of a backup"
-	restoreFailed fault = "restores that fail on a follower"
-	relapsed      fault = "failed writes just after a snapshot"
-	recovered     fault = "recoveries beside a leader that is cut off"
-	reverted      fault = "servers put back to an old image"
-	drained       fault = "drains, each followed by a stop"
-	notifySlowed  fault = "slow readers of NotifyCh"
-	votesSlowed   fault = "slow writes of the term and the vote"
-)
-
 // hostFaults are those that even the default run must do.
-var hostFaults = []fault{restored, restoreFailed, relapsed, recovered, reverted, drained, notifySlowed, votesSlowed}
-
-var faults = []fault{
-	partitioned, linksCut, marooned, thinned, rejoined, linksReshaped, paused, crashed, bounced, writesLost, diskSlowed, diskHung,
-	timersLate, usurped, stockUsurped, madeAnew, reconfigured, snapshotted, transferred, modeSwitched, upgraded,
-	rolledBack, rolledOut, ambushed, frozen, probesRefused, probesAccepted, probesDropped, dialHung,
-	udpBlocked, rekeyed, diskFailed, dialsCut, streamsDropped, reseated, applyHung,
+var hostFaults = []fault.Kind{
+	fault.Restored, fault.RestoreFailed, fault.Relapsed, fault.Recovered, fault.Reverted, fault.Drained, fault.NotifySlowed,
+	fault.VotesSlowed,
 }
 
-func (f fault) String() string { return "fault: " + string(f) }
+// faults are the others, which a long run must do.
+var faults = []fault.Kind{
+	fault.Partitioned, fault.LinkCut, fault.Marooned, fault.Thinned, fault.Rejoined, fault.LinksReshaped, fault.Paused, fault.Killed,
+	fault.PowerLost, fault.Bounced, fault.WritesLost, fault.DiskSlowed, fault.DiskHung, fault.TimersLate, fault.Usurped,
+	fault.StockUsurped, fault.MadeAnew, fault.Reconfigured, fault.Snapshotted, fault.Transferred, fault.ModeSwitched, fault.Upgraded,
+	fault.RolledBack, fault.RolledOut, fault.Ambushed, fault.Frozen, fault.ProbesRefused, fault.ProbesAccepted, fault.ProbesDropped,
+	fault.DialHung, fault.UDPBlocked, fault.Rekeyed, fault.DiskFilled, fault.DialsCut, fault.StreamsDropped, fault.Reseated,
+	fault.ApplyHung,
+}
 
 // A nemesis injects faults, and writes down each one.
 type nemesis struct {
 	*simcluster.Cluster
 	shape    shape
-	totals   *tally
+	totals   *campaign.Tally
 	began    time.Time
 	schedule []string
 
@@ -117,8 +72,8 @@ func (n *nemesis) noteAt(at time.Time, format string, args ...any) {
 
 func (n *nemesis) note(format string, args ...any) { n.noteAt(time.Now(), format, args...) }
 
-func (n *nemesis) did(f fault, format string, args ...any) {
-	n.totals.add(f.String(), 1)
+func (n *nemesis) did(f fault.Kind, format string, args ...any) {
+	n.totals.Did(f)
 	n.note(format, args...)
 }
 
@@ -196,7 +151,7 @@ func (n *nemesis) strike() {
 	if !ambush {
 		n.sleep(gap, gap+oneOf(n.rand, 3*ms, 20*ms))
 	} else if e, ok := n.AwaitElection(term, time.Second); ok && e.At.Equal(time.Now()) {
-		n.totals.add(ambushed.String(), 1)
+		n.totals.Did(fault.Ambushed)
 		time.Sleep(oneOf(n.rand, 0, n.shape.rtt/2, 2*n.shape.rtt))
 	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -20,38 +21,28 @@ func (n *nemesis) partition() {
 			side = append(side, other)
 		}
 	}
-	n.totals.add(partitioned.String(), 1)
-	n.cut(side, n.protocol(), oneOf(n.rand, "from", "to", "from and to", "from and to"))
+	n.totals.Did(fault.Partitioned)
+	n.cut(side, n.protocol(), oneOf(n.rand, fault.Outward, fault.Inward, fault.BothWays, fault.BothWays))
 }
 
-func (n *nemesis) cut(side []*node, name, direction string) {
-	proto := protocols[name]
-	for _, a := range side {
-		for _, b := range n.Without(side...) {
-			if direction != "to" {
-				n.Net.Cut(a.Host, b.Host, proto)
-			}
-			if direction != "from" {
-				n.Net.Cut(b.Host, a.Host, proto)
-			}
-		}
+func (n *nemesis) cut(side []*node, name string, way fault.Direction) {
+	for _, each := range side {
+		fault.Cut(n.Net, each.Host, n.Without(side...), protocols[name], way)
 	}
-	n.note("cut %s %s %v", name, direction, ids(side))
+	n.note("cut %s %s %v", name, way, ids(side))
 }
 
-func (n *nemesis) isolate(side ...*node) { n.cut(side, "both", "from and to") }
+func (n *nemesis) isolate(side ...*node) { n.cut(side, "both", fault.BothWays) }
 
 func (n *nemesis) cutDials(victim *node) {
-	n.totals.add(dialsCut.String(), 1)
-	n.cut([]*node{victim}, "dials", oneOf(n.rand, "from", "to", "from and to"))
+	n.totals.Did(fault.DialsCut)
+	n.cut([]*node{victim}, "dials", oneOf(n.rand, fault.Outward, fault.Inward, fault.BothWays))
 }
 
 func (n *nemesis) dropStreams(victim *node) {
 	others := oneOf(n.rand, n.Without(victim), n.shuffled(n.Without(victim))[:1])
-	for _, other := range others {
-		n.Net.DropStreams(victim.Host, other.Host)
-	}
-	n.did(streamsDropped, "drop the streams between %s and %v", victim.ID, ids(others))
+	fault.DropStreams(n.Net, victim.Host, others)
+	n.did(fault.StreamsDropped, "drop the streams between %s and %v", victim.ID, ids(others))
 }
 
 func (n *nemesis) cutLinks() {
@@ -59,7 +50,7 @@ func (n *nemesis) cutLinks() {
 		a, b := n.victim(), n.victim()
 		if name := n.protocol(); a != b {
 			n.Net.Cut(a.Host, b.Host, protocols[name])
-			n.did(linksCut, "cut %s from %s to %s", name, a.ID, b.ID)
+			n.did(fault.LinkCut, "cut %s from %s to %s", name, a.ID, b.ID)
 		}
 	}
 }
@@ -72,7 +63,7 @@ func (n *nemesis) maroon(leader *node) []*node {
 	if spare := len(voters)/2 - 1; spare > 0 && n.chance(0.7) {
 		side = append(side, voters[:spare]...)
 	}
-	n.totals.add(marooned.String(), 1)
+	n.totals.Did(fault.Marooned)
 	n.isolate(side...)
 	return side
 }
@@ -95,7 +86,7 @@ func (n *nemesis) thin(leader *node) (kept, dropped []*node) {
 	}
 	needed := (len(voters) + 1) / 2
 	kept, dropped = voters[:needed], voters[needed:]
-	n.did(thinned, "leave %s a bare quorum: %v", leader.ID, ids(kept))
+	n.did(fault.Thinned, "leave %s a bare quorum: %v", leader.ID, ids(kept))
 	for _, each := range dropped {
 		n.isolate(each)
 	}
@@ -118,7 +109,7 @@ func (n *nemesis) formerLeadersFirst(nodes []*node) {
 func (n *nemesis) rejoin(first *node, others []*node) {
 	others = n.shuffled(others)
 	n.formerLeadersFirst(others)
-	n.totals.add(rejoined.String(), 1)
+	n.totals.Did(fault.Rejoined)
 	n.isolate(first)
 	joined, gap := []*node{first}, oneOf(n.rand, 10*ms, 100*ms, 100*ms, 100*ms)+2*n.shape.rtt
 	for _, next := range others {
@@ -131,10 +122,7 @@ func (n *nemesis) rejoin(first *node, others []*node) {
 }
 
 func (n *nemesis) join(a *node, others []*node) {
-	for _, b := range others {
-		n.Net.Heal(a.Host, b.Host, simnet.Both)
-		n.Net.Heal(b.Host, a.Host, simnet.Both)
-	}
+	fault.Heal(n.Net, a.Host, others)
 	n.note("join %s to %v", a.ID, ids(others))
 }
 
@@ -150,5 +138,5 @@ func (n *nemesis) reshapeLinks() {
 		Loss: oneOf(n.rand, 0, 0, 0.02, 0.2), Burst: oneOf(n.rand, 0, 4), Duplicate: oneOf(n.rand, 0, 0.1), Reorder: oneOf(n.rand, 0, 0.1),
 	}
 	n.Net.SetLinks(link)
-	n.did(linksReshaped, "set all links to %+v", link)
+	n.did(fault.LinksReshaped, "set all links to %+v", link)
 }

@@ -9,6 +9,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 // Requests get a goroutine each, since they block while the main loop does.
@@ -18,20 +19,20 @@ func (n *nemesis) changeMembers(leader *node) {
 	voters := slices.DeleteFunc(slices.Clone(n.Nodes), func(v *node) bool { return suffrage(leader, v) != raft.Voter })
 	switch {
 	case !slices.Contains(voters, subject):
-		n.did(reconfigured, "%s: add voter %s", leader.ID, subject.ID)
+		n.did(fault.Reconfigured, "%s: add voter %s", leader.ID, subject.ID)
 		go r.AddVoter(subject.ID, n.address(subject), 0, time.Second)
 	case len(voters) <= 2:
 	case n.chance(0.5):
-		n.did(reconfigured, "%s: remove %s", leader.ID, subject.ID)
+		n.did(fault.Reconfigured, "%s: remove %s", leader.ID, subject.ID)
 		go r.RemoveServer(subject.ID, 0, time.Second)
 	default:
-		n.did(reconfigured, "%s: demote %s", leader.ID, subject.ID)
+		n.did(fault.Reconfigured, "%s: demote %s", leader.ID, subject.ID)
 		go r.DemoteVoter(subject.ID, 0, time.Second)
 	}
 }
 
 func (n *nemesis) snapshot() {
-	n.did(snapshotted, "snapshot everywhere")
+	n.did(fault.Snapshotted, "snapshot everywhere")
 	for _, each := range n.Nodes {
 		go each.Raft().Snapshot()
 	}
@@ -48,7 +49,7 @@ func (n *nemesis) transferTo(leader, target *node) {
 	if n.marked = target; leader.Stock { // it has no witness
 		n.transfers.begin(leader, r.CurrentTerm(), target.ID)
 	}
-	n.did(transferred, "%s: transfer leadership to %s", leader.ID, target.ID)
+	n.did(fault.Transferred, "%s: transfer leadership to %s", leader.ID, target.ID)
 	go r.LeadershipTransferToServer(target.ID, n.address(target))
 }
 
@@ -64,7 +65,7 @@ func (n *nemesis) drain(victim *node) bool {
 		n.note("%s: %v", victim.ID, err)
 		return false
 	}
-	n.did(drained, "stop %s, which is drained", victim.ID)
+	n.did(fault.Drained, "stop %s, which is drained", victim.ID)
 	victim.Stop()
 	return true
 }
@@ -86,7 +87,7 @@ func (n *nemesis) setMode(victim *node, mode dynatune.Mode) {
 	if err := victim.Transport().SetMode(mode); err != nil {
 		panic(err)
 	}
-	n.did(modeSwitched, "set %s to mode %v", victim.ID, mode)
+	n.did(fault.ModeSwitched, "set %s to mode %v", victim.ID, mode)
 }
 
 func (n *nemesis) setModes(mode dynatune.Mode) {
@@ -101,7 +102,7 @@ func (n *nemesis) upgrade(victim *node) {
 	m := &n.machines[victim.Index]
 	victim.Stock, m.mode, m.upgraded = false, dynatune.ModeOn, time.Now()
 	victim.Restart()
-	n.did(upgraded, "restart %s with the plugin", victim.ID)
+	n.did(fault.Upgraded, "restart %s with the plugin", victim.ID)
 }
 
 // rollBack restarts the followers without the plugin, once their promises have run
@@ -115,7 +116,7 @@ func (n *nemesis) rollBack(leader *node) {
 				m.rolledBack = time.Now()
 			}
 			each.Stock, m.mode = true, dynatune.ModeOff
-			n.did(rolledBack, "take the plugin off %s", each.ID)
+			n.did(fault.RolledBack, "take the plugin off %s", each.ID)
 			n.reboot(each)
 			n.sleep(0, 50*ms)
 		}
@@ -139,5 +140,5 @@ func (n *nemesis) switchOn(leader *node) {
 		}
 		n.sleep(0, gap)
 	}
-	n.totals.add(rolledOut.String(), 1)
+	n.totals.Did(fault.RolledOut)
 }

@@ -3,6 +3,7 @@ package chaos
 import (
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -14,7 +15,7 @@ func (n *nemesis) blockUDP() {
 	for _, each := range victims {
 		n.Net.Isolate(each.Host, simnet.UDP)
 	}
-	n.did(udpBlocked, "block UDP of %v", ids(victims))
+	n.did(fault.UDPBlocked, "block UDP of %v", ids(victims))
 	n.sleep(700*ms, 3*time.Second)
 	n.onLeader(oneOf(n.rand, n.pause, n.crash, n.bounce, n.maroonAwhile, func(*node) {}))()
 }
@@ -28,5 +29,5 @@ func (n *nemesis) rekey() {
 			_ = trans.SetKeys([][][]byte{{simcluster.Key}, {other}, {other, simcluster.Key}}[i]) // they are valid
 		}
 	}
-	n.did(rekeyed, "give %v keys of set %d", ids(victims), i)
+	n.did(fault.Rekeyed, "give %v keys of set %d", ids(victims), i)
 }

@@ -8,6 +8,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -140,7 +141,7 @@ func (n *nemesis) makeAnew() {
 		n.clear(last)
 	}
 	others := n.shuffled(n.Without(last))
-	n.did(madeAnew, "stop all but %s, to make the group anew", last.ID)
+	n.did(fault.MadeAnew, "stop all but %s, to make the group anew", last.ID)
 	n.Net.Isolate(last.Host, simnet.TCP)
 	for _, each := range others {
 		// Raft never learns a non-voter's later term, which then deposes every leader.

@@ -6,10 +6,12 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 // lies says what is wrong with each node's probes, if anything. It outlasts restarts.
-type lies [7]atomic.Pointer[fault]
+type lies [7]atomic.Pointer[fault.Kind]
 
 // dial returns the node's Config.Dial.
 func (l *lies) dial(from *node) func(context.Context, string, string) (net.Conn, error) {
@@ -18,12 +20,12 @@ func (l *lies) dial(from *node) func(context.Context, string, string) (net.Conn,
 		switch {
 		case lie == nil:
 			return from.Host.DialContext(ctx, network, addr)
-		case *lie == probesRefused:
+		case *lie == fault.ProbesRefused:
 			return nil, syscall.ECONNREFUSED
-		case *lie == probesAccepted:
+		case *lie == fault.ProbesAccepted:
 			conn, _ := net.Pipe()
 			return conn, nil
-		case *lie == dialHung:
+		case *lie == fault.DialHung:
 			time.Sleep(30 * time.Second)
 		}
 		<-ctx.Done()
@@ -33,7 +35,7 @@ func (l *lies) dial(from *node) func(context.Context, string, string) (net.Conn,
 
 // mislead makes probes lie, and then gives them something to lie about.
 func (n *nemesis) mislead() {
-	victims, lie := oneOf(n.rand, n.Nodes, n.Nodes, []*node{n.victim()}), oneOf(n.rand, probesRefused, probesAccepted, probesDropped, dialHung)
+	victims, lie := oneOf(n.rand, n.Nodes, n.Nodes, []*node{n.victim()}), oneOf(n.rand, fault.ProbesRefused, fault.ProbesAccepted, fault.ProbesDropped, fault.DialHung)
 	for _, each := range victims {
 		n.lies[each.Index].Store(&lie)
 	}

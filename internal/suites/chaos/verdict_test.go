@@ -28,9 +28,9 @@ func (n *nemesis) judge(t *testing.T, h *history) []op {
 	elections := n.Elections()
 	for i, o := range ops {
 		ops[i].excuse = n.excuse(o, elections)
-		n.totals.add(o.how, 1)
+		n.totals.Add(o.how, 1)
 	}
-	n.totals.add("elections", len(elections))
+	n.totals.Add("elections", float64(len(elections)))
 	for _, e := range elections {
 		n.noteAt(e.At, "    %s wins term %d", e.Node.ID, e.Term)
 	}
@@ -42,12 +42,12 @@ func (n *nemesis) judge(t *testing.T, h *history) []op {
 func (n *nemesis) recovers(h *history) error {
 	err := n.converges(h)
 	if leader := n.Leader(); err != nil && leader != nil && leader.Stock {
-		n.totals.add("stock raft's own: schedules with a wedged pipeline", 1)
+		n.totals.Add("stock raft's own: schedules with a wedged pipeline", 1)
 		leader.Unwedge()
 		err = n.converges(h)
 	}
 	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, (*node).DroppedSnapshot) {
-		n.totals.add("stock raft's own: schedules with a snapshot that its receiver drops", 1)
+		n.totals.Add("stock raft's own: schedules with a snapshot that its receiver drops", 1)
 		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
 		err = n.converges(h)
 	}
@@ -57,7 +57,7 @@ func (n *nemesis) recovers(h *history) error {
 // endSnapshotLoops takes the next snapshot for a follower that stock raft leaves behind until then.
 func (n *nemesis) endSnapshotLoops() {
 	if leader := n.Leader(); leader != nil && slices.ContainsFunc(n.Without(leader), (*node).SnapshotLoops) {
-		n.totals.add("stock raft's own: snapshots taken for a follower whose log ends after the last one", 1)
+		n.totals.Add("stock raft's own: snapshots taken for a follower whose log ends after the last one", 1)
 		n.note("snapshot on %s, for a follower that is sent the last one again and again", leader.ID)
 		go leader.Raft().Snapshot()
 	}
@@ -104,7 +104,7 @@ func (n *nemesis) checkTogether(t *testing.T, ops []op) {
 	}
 	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
 	if register.Linearizable(t, calls(strict)) {
-		n.totals.add("as documented: a stale read where "+ops[register.FirstBadRead(t, calls(ops))].excuse, 1)
+		n.totals.Add("as documented: a stale read where "+ops[register.FirstBadRead(t, calls(ops))].excuse, 1)
 		return
 	}
 	for !register.Linearizable(t, calls(strict)) {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -83,7 +84,7 @@ func (s *stage) beginStall() stall {
 }
 
 // allowStall is for a stall of the leader, once its length is known.
-func (s *stage) allowStall(st stall, how kind, length time.Duration) {
+func (s *stage) allowStall(st stall, how fault.Kind, length time.Duration) {
 	began, term, rtt := st.began, st.term, 2*s.link.Delay
 	failover := failoverTrips * rtt
 	var stood atomic.Bool
@@ -109,7 +110,7 @@ func (s *stage) allowStall(st stall, how kind, length time.Duration) {
 
 // allowFirstStall grants an election for a stall that stock raft waits out, unless the
 // group has learned to wait as long. It reports whether it did.
-func (s *stage) allowFirstStall(how kind, began time.Time, length time.Duration) bool {
+func (s *stage) allowFirstStall(how fault.Kind, began time.Time, length time.Duration) bool {
 	covered := length <= s.stalled[how]
 	if length < 2*s.shape.lease() { // a longer one teaches nothing
 		s.stalled[how] = max(s.stalled[how], length, learnedStall)

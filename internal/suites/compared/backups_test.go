@@ -7,13 +7,14 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // The moves in this file need a whole group, and so only open an episode.
 
 func (p *planner) restoreBackup() {
-	p.add(restored, theLeader, "restore a backup", func(s *stage, leader *node) {
+	p.add(fault.Restored, theLeader, "restore a backup", func(s *stage, leader *node) {
 		if err := leader.RestoreBackup("load", "restored", 0); err != nil {
 			s.note("Restore on %s: %v", leader.ID, err)
 			s.unplanned = true
@@ -27,10 +28,10 @@ func (p *planner) relapse() {
 	if p.rand.IntN(2) == 0 {
 		p.restoreBackup()
 	} else {
-		p.add(snapshotted, theLeader, "take a snapshot on the leader", (*stage).snapshot)
+		p.add(fault.Snapshotted, theLeader, "take a snapshot on the leader", (*stage).snapshot)
 	}
 	p.atOnce = true
-	p.add(relapsed, nextFollower, "the disk of follower 1 fails log writes until it is sent the snapshot", func(s *stage, n *node) {
+	p.add(fault.Relapsed, nextFollower, "the disk of follower 1 fails log writes until it is sent the snapshot", func(s *stage, n *node) {
 		s.awaitWrites(1, s.stuckAfter())
 		s.awaitFollowers()
 		n.Disk.Fail()
@@ -48,14 +49,14 @@ func (p *planner) relapse() {
 
 // recoverFollowers counts as harm to the old leader, which is no member until it is mended.
 func (p *planner) recoverFollowers() {
-	p.harm(recovered, theLeader, "cut the leader off, and give the followers RecoverCluster", func(s *stage, old *node) func() {
+	p.harm(fault.Recovered, theLeader, "cut the leader off, and give the followers RecoverCluster", func(s *stage, old *node) func() {
 		// RecoverCluster takes whatever it finds for committed, so the followers' disks must end alike.
 		old.Disk.Hang()
 		time.Sleep(usualGap + 2*s.shape.rtt)
-		survivors, heal := s.Without(old), s.cut(old, s.Without(old), simnet.Both, bothWays)
+		survivors, heal := s.Without(old), s.cut(old, s.Without(old), simnet.Both, fault.BothWays)
 		old.Disk.Repair()
 		for _, n := range survivors {
-			s.end(n, killed)
+			s.end(n, fault.Killed)
 		}
 		last, _ := survivors[0].LastEntry()
 		s.backedOut = slices.ContainsFunc(survivors, func(n *node) bool { index, _ := n.LastEntry(); return index != last })
@@ -81,7 +82,7 @@ func (p *planner) recoverFollowers() {
 // revert lets a server forget only the votes and entries that every other has by then.
 func (p *planner) revert() {
 	who, age := p.anyone(), oneOf(p.rand, 200*ms, 2*time.Second)
-	p.add(reverted, who, fmt.Sprintf("put %v back to an image that is %v old, as a follower", who, age), func(s *stage, n *node) {
+	p.add(fault.Reverted, who, fmt.Sprintf("put %v back to an image that is %v old, as a follower", who, age), func(s *stage, n *node) {
 		image := n.Image()
 		if who == theLeader {
 			s.transfer(n, s.cast(nextFollower))
@@ -90,7 +91,7 @@ func (p *planner) revert() {
 		if s.backedOut = s.awaitLeader() == n; s.backedOut {
 			return
 		}
-		s.end(n, killed)
+		s.end(n, fault.Killed)
 		s.awaitWrites(3, s.stuckAfter())
 		time.Sleep(usualGap + 2*s.shape.rtt)
 		n.Revert(image)

@@ -5,16 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
-)
-
-// A direction is that of a cut, as its victim sees it.
-type direction string
-
-const (
-	outward  direction = "from"
-	inward   direction = "to"
-	bothWays direction = "from and to"
 )
 
 // A cut is kept so that healing one leaves those that overlap it.
@@ -22,10 +14,10 @@ type cut struct {
 	victim *simnet.Host
 	others []*node
 	proto  simnet.Proto
-	way    direction
+	way    fault.Direction
 }
 
-func (s *stage) cut(victim *node, others []*node, proto simnet.Proto, way direction) (heal func()) {
+func (s *stage) cut(victim *node, others []*node, proto simnet.Proto, way fault.Direction) (heal func()) {
 	c := &cut{victim.Host, others, proto, way}
 	s.cuts = append(s.cuts, c)
 	s.applyCuts()
@@ -38,18 +30,11 @@ func (s *stage) cut(victim *node, others []*node, proto simnet.Proto, way direct
 func (s *stage) applyCuts() {
 	s.Net.HealAll()
 	for _, c := range s.cuts {
-		for _, other := range c.others {
-			if c.way != inward {
-				s.Net.Cut(c.victim, other.Host, c.proto)
-			}
-			if c.way != outward {
-				s.Net.Cut(other.Host, c.victim, c.proto)
-			}
-		}
+		fault.Cut(s.Net, c.victim, c.others, c.proto, c.way)
 	}
 }
 
-func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way direction) {
+func (p *planner) cutOff(k fault.Kind, who role, what string, proto simnet.Proto, way fault.Direction) {
 	p.harm(k, who, fmt.Sprintf("cut %s %s %v", what, way, who), func(s *stage, n *node) func() {
 		if proto&simnet.TCP != 0 {
 			s.allowSpareConnections(who)
@@ -63,7 +48,7 @@ func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way 
 			heal()
 			length := time.Since(st.began)
 			if who == theLeader && proto == simnet.Both && length < 2*s.shape.lease() { // to the followers it was a silent host
-				s.allowStall(st, frozen, length)
+				s.allowStall(st, fault.Frozen, length)
 			}
 		}
 	})
@@ -71,15 +56,17 @@ func (p *planner) cutOff(k kind, who role, what string, proto simnet.Proto, way 
 
 func (p *planner) partition() { p.isolate(p.anyone()) }
 
-func (p *planner) isolate(who role) { p.cutOff(partitioned, who, "everything", simnet.Both, bothWays) }
+func (p *planner) isolate(who role) {
+	p.cutOff(fault.Partitioned, who, "everything", simnet.Both, fault.BothWays)
+}
 
 // silence leaves a follower in touch with everyone, but its answers never reach the leader.
 func (p *planner) silence(who role) {
-	p.harm(linkCut, who, fmt.Sprintf("cut everything from %v to the leader", who), func(s *stage, n *node) func() {
+	p.harm(fault.LinkCut, who, fmt.Sprintf("cut everything from %v to the leader", who), func(s *stage, n *node) func() {
 		s.allowSpareConnections(who)
-		leader, way := s.lastCommit().leader, outward
+		leader, way := s.lastCommit().leader, fault.Outward
 		if slices.Contains(s.shape.stock, leader.Index) { // it cannot tell Drain whom it hears
-			way = bothWays
+			way = fault.BothWays
 		}
 		return s.cut(n, []*node{leader}, simnet.Both, way)
 	})
@@ -87,19 +74,19 @@ func (p *planner) silence(who role) {
 
 func (p *planner) cutPartly() {
 	if p.rand.IntN(3) == 0 {
-		p.cutOff(tcpCut, p.anyone(), "TCP", simnet.TCP, oneOf(p.rand, outward, inward, bothWays))
+		p.cutOff(fault.TCPCut, p.anyone(), "TCP", simnet.TCP, oneOf(p.rand, fault.Outward, fault.Inward, fault.BothWays))
 	} else {
-		p.cutOff(cutOneWay, p.anyone(), "everything", simnet.Both, oneOf(p.rand, outward, inward))
+		p.cutOff(fault.CutOneWay, p.anyone(), "everything", simnet.Both, oneOf(p.rand, fault.Outward, fault.Inward))
 	}
 }
 
 func (p *planner) cutDials() {
-	p.cutOff(dialsCut, p.anyone(), "dials", simnet.Dials, oneOf(p.rand, outward, inward, bothWays))
+	p.cutOff(fault.DialsCut, p.anyone(), "dials", simnet.Dials, oneOf(p.rand, fault.Outward, fault.Inward, fault.BothWays))
 }
 
 func (p *planner) cutLink() {
-	who, way := p.anyone(), oneOf(p.rand, outward, inward, bothWays)
-	p.harm(linkCut, who, fmt.Sprintf("cut everything %s %v, on its link to the next follower", way, who), func(s *stage, n *node) func() {
+	who, way := p.anyone(), oneOf(p.rand, fault.Outward, fault.Inward, fault.BothWays)
+	p.harm(fault.LinkCut, who, fmt.Sprintf("cut everything %s %v, on its link to the next follower", way, who), func(s *stage, n *node) func() {
 		others := slices.DeleteFunc(s.followers(), func(other *node) bool { return other == n })
 		if who == theLeader {
 			s.allowSpareConnections(nextFollower)
@@ -110,7 +97,7 @@ func (p *planner) cutLink() {
 
 func (p *planner) blink() {
 	length := oneOf(p.rand, 100*ms, 400*ms, 2*time.Second)
-	p.add(blinked, nobody, fmt.Sprint("cut the whole network for ", length), func(s *stage, _ *node) {
+	p.add(fault.Blinked, nobody, fmt.Sprint("cut the whole network for ", length), func(s *stage, _ *node) {
 		for _, n := range s.Nodes {
 			s.Net.Isolate(n.Host, simnet.Both)
 		}
@@ -122,9 +109,9 @@ func (p *planner) blink() {
 
 func (p *planner) blockUDP() {
 	who := oneOf(p.rand, nobody, p.anyone())
-	p.add(udpBlocked, who, "block UDP of "+orEveryNode(who), func(s *stage, target *node) {
+	p.add(fault.UDPBlocked, who, "block UDP of "+orEveryNode(who), func(s *stage, target *node) {
 		for _, n := range s.orEveryNode(target) {
-			s.cut(n, s.Without(n), simnet.UDP, bothWays)
+			s.cut(n, s.Without(n), simnet.UDP, fault.BothWays)
 		}
 		s.allowHandshake()
 		s.allowSpareConnections(nobody)
@@ -133,12 +120,10 @@ func (p *planner) blockUDP() {
 
 func (p *planner) dropStreams() {
 	who := oneOf(p.rand, nobody, p.anyone(), p.anyone())
-	p.add(streamsDropped, who, "drop the streams of "+orEveryNode(who), func(s *stage, target *node) {
+	p.add(fault.StreamsDropped, who, "drop the streams of "+orEveryNode(who), func(s *stage, target *node) {
 		victims := s.orEveryNode(target)
 		for _, n := range victims {
-			for _, other := range s.Without(n) {
-				s.Net.DropStreams(n.Host, other.Host)
-			}
+			fault.DropStreams(s.Net, n.Host, s.Without(n))
 		}
 		s.allowRewarming(len(victims))
 		s.allowSpareConnections(who)
@@ -165,7 +150,7 @@ func (s *stage) orEveryNode(target *node) []*node {
 
 func (p *planner) losePackets() {
 	loss, burst := oneOf(p.rand, 0.01, 0.03, 0.1), oneOf(p.rand, 1, 4)
-	p.add(lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
+	p.add(fault.Lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
 		s.link.Loss, s.link.Burst = loss, burst
 		s.applyLink()
 		s.allowSpareConnections(nobody)
@@ -174,7 +159,7 @@ func (p *planner) losePackets() {
 
 func (p *planner) stepRTT() {
 	rtt := p.shape.rtt + oneOf(p.rand, 40*ms, 150*ms, 300*ms)
-	p.add(rttStepped, nobody, fmt.Sprint("the round trip steps to ", rtt), func(s *stage, _ *node) {
+	p.add(fault.RTTStepped, nobody, fmt.Sprint("the round trip steps to ", rtt), func(s *stage, _ *node) {
 		s.link.Delay = rtt / 2
 		s.applyLink()
 		if rtt > s.shape.lease()*3/4 { // the gate has to refuse
@@ -183,7 +168,7 @@ func (p *planner) stepRTT() {
 			s.allowWait(rttStep, rtt)
 		}
 		if len(s.cuts) > 0 {
-			s.allowStall(s.beginStall(), rttStepped, rtt/2)
+			s.allowStall(s.beginStall(), fault.RTTStepped, rtt/2)
 		}
 		s.allowSpareConnections(nobody)
 	})

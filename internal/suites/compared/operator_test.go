@@ -7,15 +7,17 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 // drainTime is how long an operator waits for Drain. Both sides take as long, to stay in step.
 const drainTime = 2 * time.Second
 
 func (p *planner) transfer() {
-	k, times := transferred, oneOf(p.rand, 1, 1, 3, 5)
+	k, times := fault.Transferred, oneOf(p.rand, 1, 1, 3, 5)
 	if times > 1 {
-		k = passedAround
+		k = fault.PassedAround
 	}
 	for i := range times {
 		to := p.follower()
@@ -27,7 +29,7 @@ func (p *planner) transfer() {
 func (p *planner) transferToTheDead() {
 	p.end(p.follower())
 	for range oneOf(p.rand, 1, 1, 3) {
-		p.add(leftToTheDead, theLeader, "transfer leadership to that follower", func(s *stage, leader *node) {
+		p.add(fault.LeftToTheDead, theLeader, "transfer leadership to that follower", func(s *stage, leader *node) {
 			s.transfer(leader, s.harms[len(s.harms)-1].node)
 		})
 	}
@@ -47,7 +49,7 @@ func (p *planner) slowNotify() {
 	delay := oneOf(p.rand, 300*ms, 2*time.Second, 8*time.Second)
 	servers := oneOf(p.rand, 2, 3, 3)
 	text := fmt.Sprintf("every server takes %v over each value from NotifyCh, and the lead goes round %d of them", delay, servers)
-	p.add(notifySlowed, theLeader, text, func(s *stage, leader *node) {
+	p.add(fault.NotifySlowed, theLeader, text, func(s *stage, leader *node) {
 		for _, n := range s.Nodes {
 			n.SetNotifyTime(delay)
 		}
@@ -76,13 +78,13 @@ func (p *planner) drain() {
 	if p.makeRoom(1); p.rand.IntN(4) == 0 { // the election leaves a loser behind
 		p.restart(theLeader)
 	}
-	p.harm(drained, who, fmt.Sprint("drain and stop ", who), func(s *stage, n *node) func() {
+	p.harm(fault.Drained, who, fmt.Sprint("drain and stop ", who), func(s *stage, n *node) func() {
 		began := time.Now()
 		isDrained := s.drain(n)
 		if s.backedOut = !isDrained; !isDrained && n == s.Leader() {
 			s.transfer(n, s.cast(nextFollower))
 		}
-		s.end(n, stopped)
+		s.end(n, fault.Stopped)
 		time.Sleep(drainTime - time.Since(began))
 		return func() { s.revive(n) }
 	})
@@ -96,10 +98,10 @@ func (p *planner) drainNeeded() {
 	}
 	who := oneOf(p.rand, nextFollower, p.anyone())
 	p.atOnce = p.rand.IntN(2) == 0 // the fault has yet to show
-	p.add(drainNeeded, who, fmt.Sprintf("stop %v for a while, if Drain allows it", who), func(s *stage, n *node) {
+	p.add(fault.DrainNeeded, who, fmt.Sprintf("stop %v for a while, if Drain allows it", who), func(s *stage, n *node) {
 		began := time.Now()
 		if s.drain(n) {
-			s.end(n, stopped)
+			s.end(n, fault.Stopped)
 		}
 		time.Sleep(2*drainTime - time.Since(began))
 		s.revive(n)
@@ -124,7 +126,7 @@ func (p *planner) dismiss() {
 		return
 	}
 	who, verb := p.anyone(), oneOf(p.rand, "remove", "demote")
-	p.harm(reconfigured, who, fmt.Sprint(verb, " ", who), func(s *stage, n *node) func() {
+	p.harm(fault.Reconfigured, who, fmt.Sprint(verb, " ", who), func(s *stage, n *node) func() {
 		s.reconfigure(n, false, func(r *raft.Raft) {
 			if verb == "remove" {
 				r.RemoveServer(n.ID, 0, time.Second)

@@ -8,17 +8,16 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 const stopTime = 200 * ms
 
-var endings = map[kind]string{killed: "kill", powerLost: "cut the power of", stopped: "stop"}
-
 func (p *planner) takeDown() { p.end(p.anyone()) }
 
 func (p *planner) end(who role) {
-	how := oneOf(p.rand, killed, powerLost, stopped)
-	p.harm(how, who, fmt.Sprint(endings[how], " ", who), func(s *stage, n *node) func() {
+	how := oneOf(p.rand, fault.Killed, fault.PowerLost, fault.Stopped)
+	p.harm(how, who, fmt.Sprint(how.Verb(), " ", who), func(s *stage, n *node) func() {
 		s.end(n, how)
 		return func() { s.revive(n) }
 	})
@@ -27,8 +26,8 @@ func (p *planner) end(who role) {
 func (p *planner) bounce() { p.restart(p.anyone()) }
 
 func (p *planner) restart(who role) {
-	how, down := oneOf(p.rand, killed, powerLost, stopped), oneOf(p.rand, 0, 20*ms, 200*ms, time.Second)
-	p.add(bounced, who, fmt.Sprintf("%s %v, and restart it after %v", endings[how], who, down), func(s *stage, n *node) {
+	how, down := oneOf(p.rand, fault.Killed, fault.PowerLost, fault.Stopped), oneOf(p.rand, 0, 20*ms, 200*ms, time.Second)
+	p.add(fault.Bounced, who, fmt.Sprintf("%s %v, and restart it after %v", how.Verb(), who, down), func(s *stage, n *node) {
 		s.end(n, how)
 		time.Sleep(down)
 		s.revive(n)
@@ -46,15 +45,10 @@ func (p *planner) roll() {
 }
 
 func (p *planner) stall() {
-	how, who := oneOf(p.rand, paused, frozen), oneOf(p.rand, theLeader, p.anyone())
+	how, who := oneOf(p.rand, fault.Paused, fault.Frozen), oneOf(p.rand, theLeader, p.anyone())
 	length := oneOf(p.rand, 40*ms, 150*ms, 400*ms, 1200*ms, 3*time.Second)
-	verb := map[kind]string{paused: "pause", frozen: "freeze"}[how]
-	p.add(how, who, fmt.Sprintf("%s %v for %v", verb, who, length), func(s *stage, n *node) {
-		if how == paused {
-			n.Host.Pause()
-		} else {
-			n.Host.Freeze()
-		}
+	p.add(how, who, fmt.Sprintf("%s %v for %v", how.Verb(), who, length), func(s *stage, n *node) {
+		how.Inflict(n)
 		time.AfterFunc(length, n.Host.Resume)
 		s.resumes[n] = time.Now().Add(length)
 		s.allowSpareConnections(who)
@@ -76,7 +70,7 @@ func (p *planner) reseat() {
 	count := oneOf(p.rand, 2, 2+p.rand.IntN(p.shape.voters-1))
 	withLeader := count == p.shape.voters || p.rand.IntN(3) == 0
 	text := fmt.Sprintf("restart %d nodes at each other's addresses (the leader too: %v)", count, withLeader)
-	p.add(reseated, theLeader, text, func(s *stage, leader *node) {
+	p.add(fault.Reseated, theLeader, text, func(s *stage, leader *node) {
 		nodes := s.Without(leader)
 		if withLeader {
 			nodes = slices.Insert(nodes, 0, leader)
@@ -91,7 +85,7 @@ func (p *planner) reseat() {
 func (s *stage) reseat(nodes []*node) {
 	s.miscounted = s.miscounted || slices.ContainsFunc(s.Nodes, func(n *node) bool { return n.Stock })
 	for _, n := range nodes {
-		s.end(n, killed)
+		s.end(n, fault.Killed)
 	}
 	s.Reseat(nodes...)
 	if len(nodes) == len(s.Nodes) {
@@ -108,15 +102,15 @@ func (s *stage) stands(n *node) bool {
 	return n.Running() && n.Raft().State() == raft.Candidate && !decided
 }
 
-func (s *stage) end(n *node, how kind) {
+func (s *stage) end(n *node, how fault.Kind) {
 	if s.stands(n) {
 		s.allowWait(defeatedSuccessor, s.stockElection())
 	}
 	switch how {
-	case powerLost:
+	case fault.PowerLost:
 		s.allowSpareConnections(nextFollower)
 		n.Crash()
-	case stopped:
+	case fault.Stopped:
 		// A supervisor that always takes as long keeps the two sides in step.
 		began := time.Now()
 		_ = s.Within(stopTime, func() error { n.Stop(); return nil })

@@ -87,7 +87,7 @@ func TestOutageAddsUpTheLongGaps(t *testing.T) {
 }
 
 func TestASeedFixesItsSchedule(t *testing.T) {
-	for seed := range uint64(longRun) {
+	for seed := range uint64(200) {
 		if a, b := drawSchedule(seed).String(), drawSchedule(seed).String(); a != b {
 			t.Fatalf("%s\nand then\n%s", a, b)
 		}

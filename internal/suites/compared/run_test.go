@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -25,7 +26,7 @@ const (
 // A run is what became of a schedule on one side.
 type run struct {
 	readings   []reading
-	done       []kind
+	done       []fault.Kind
 	violations []string
 	backstops  []string
 	timeline   []string
@@ -87,7 +88,7 @@ func (sch schedule) boot(rec *recorder, opts simcluster.Options) *simcluster.Clu
 
 func (sch schedule) newStage(stock bool, trial int) *stage {
 	shape, rec := sch.shape, &recorder{next: make(chan struct{}, 1)}
-	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[kind]time.Duration), resumes: make(map[*node]time.Time)}
+	s := &stage{recorder: rec, shape: shape, link: simnet.Link{Delay: shape.rtt / 2}, stalled: make(map[fault.Kind]time.Duration), resumes: make(map[*node]time.Time)}
 	s.Cluster = sch.boot(rec, simcluster.Options{
 		Seed: sch.seed<<8 + uint64(trial), Voters: shape.voters, RTT: shape.rtt, SnapshotSize: shape.snapshotSize(),
 		RestoreTime: restoreTime,

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 const episodes = 2
@@ -28,7 +30,7 @@ type episode struct {
 // A move injects or mends one fault.
 type move struct {
 	after time.Duration // since the last move
-	kind  kind          // empty for a mend
+	kind  fault.Kind    // empty for a mend
 	text  string
 	aim   role
 	do    func(s *stage, target *node)
@@ -101,7 +103,7 @@ type planner struct {
 	reseated bool
 }
 
-func (p *planner) add(k kind, aim role, text string, do func(*stage, *node)) {
+func (p *planner) add(k fault.Kind, aim role, text string, do func(*stage, *node)) {
 	after := oneOf(p.rand, 0, 30*ms, 200*ms, time.Second, time.Second, 3*time.Second)
 	if len(p.moves) == 0 || p.atOnce {
 		after, p.atOnce = 0, false
@@ -110,7 +112,7 @@ func (p *planner) add(k kind, aim role, text string, do func(*stage, *node)) {
 }
 
 // harm adds a move after which its target may be of no use to a quorum, until undo.
-func (p *planner) harm(k kind, aim role, text string, do func(*stage, *node) (undo func())) {
+func (p *planner) harm(k fault.Kind, aim role, text string, do func(*stage, *node) (undo func())) {
 	p.makeRoom(1)
 	i := len(p.moves)
 	p.standing = append(p.standing, i)

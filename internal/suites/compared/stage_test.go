@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -25,11 +26,11 @@ type stage struct {
 	link     simnet.Link
 	reseated []*node // in the order that sends them home
 	grants   []grant
-	slowed   []handover             // the earliest that each slow disk of this episode calls for
-	stalled  map[kind]time.Duration // the longest that the group has learned from
-	struck   []time.Time            // when each move began
-	resumes  map[*node]time.Time    // of nodes that have stalled
-	spared   int                    // followers: see allowSpareConnections
+	slowed   []handover                   // the earliest that each slow disk of this episode calls for
+	stalled  map[fault.Kind]time.Duration // the longest that the group has learned from
+	struck   []time.Time                  // when each move began
+	resumes  map[*node]time.Time          // of nodes that have stalled
+	spared   int                          // followers: see allowSpareConnections
 
 	failedTransfers int
 	leaderDropped   time.Time // when its streams last died

@@ -4,6 +4,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
 func TestOnlyAStallThatIsNewToTheGroupIsAllowedAnElection(t *testing.T) {
@@ -18,10 +20,10 @@ func TestOnlyAStallThatIsNewToTheGroupIsAllowedAnElection(t *testing.T) {
 		{"a long stall is learned too", consul, []time.Duration{1200 * ms, 1200 * ms}, []bool{true, false}},
 		{"a longer one is new", consul, []time.Duration{150 * ms, 1200 * ms}, []bool{true, true}},
 	} {
-		s := &stage{shape: shape{multiplier: c.multiplier}, stalled: make(map[kind]time.Duration)}
+		s := &stage{shape: shape{multiplier: c.multiplier}, stalled: make(map[fault.Kind]time.Duration)}
 		var got []bool
 		for _, length := range c.stalls {
-			got = append(got, s.allowFirstStall(paused, time.Time{}, length))
+			got = append(got, s.allowFirstStall(fault.Paused, time.Time{}, length))
 		}
 		if !slices.Equal(got, c.want) {
 			t.Errorf("%s: stalls of %v are allowed %v, want %v", c.name, c.stalls, got, c.want)

@@ -5,12 +5,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 func (p *planner) slowDisk() {
 	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
-	p.harm(diskSlowed, who, fmt.Sprintf("the disk of %v takes %v", who, latency), func(s *stage, n *node) func() {
+	p.harm(fault.DiskSlowed, who, fmt.Sprintf("the disk of %v takes %v", who, latency), func(s *stage, n *node) func() {
 		n.Disk.SetLatency(latency)
 		if latency >= 10*ms { // the least gain for which Rebalance moves the lead
 			s.slowed = append(s.slowed, handover{string(n.ID), time.Now().Add(s.shape.rebalance)})
@@ -22,7 +23,7 @@ func (p *planner) slowDisk() {
 // slowVotes then gives the servers something to vote on.
 func (p *planner) slowVotes() {
 	who, latency := oneOf(p.rand, nobody, nobody, p.follower()), oneOf(p.rand, 10*ms, 60*ms, 200*ms)
-	p.add(votesSlowed, who, fmt.Sprintf("writes of the term and the vote take %v on %s", latency, orEveryNode(who)), func(s *stage, target *node) {
+	p.add(fault.VotesSlowed, who, fmt.Sprintf("writes of the term and the vote take %v on %s", latency, orEveryNode(who)), func(s *stage, target *node) {
 		s.voteWrite = max(s.voteWrite, latency)
 		for _, n := range s.orEveryNode(target) {
 			n.Disk.SetVoteLatency(latency)
@@ -34,7 +35,7 @@ func (p *planner) slowVotes() {
 func (p *planner) hangDisk() { p.hang(p.anyone()) }
 
 func (p *planner) hang(who role) {
-	p.harm(diskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(s *stage, n *node) func() {
+	p.harm(fault.DiskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(s *stage, n *node) func() {
 		if who == theLeader {
 			s.allowHiddenHang()
 		}
@@ -54,7 +55,7 @@ func (p *planner) fillDisks() {
 	p.makeRoom(len(victims))
 	for i, who := range victims {
 		p.atOnce = i > 0
-		p.harm(diskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(s *stage, n *node) func() {
+		p.harm(fault.DiskFilled, who, fmt.Sprintf("the disk of %v fails log writes", who), func(s *stage, n *node) func() {
 			n.Disk.Fill()
 			s.writesFailed = true
 			return func() {
@@ -68,7 +69,7 @@ func (p *planner) fillDisks() {
 
 func (p *planner) lag() {
 	who, each := p.anyone(), oneOf(p.rand, 2*writeEvery, 8*writeEvery)
-	p.harm(lagged, who, fmt.Sprintf("the state machine of %v takes %v a write", who, each), func(_ *stage, n *node) func() {
+	p.harm(fault.ApplyLagged, who, fmt.Sprintf("the state machine of %v takes %v a write", who, each), func(_ *stage, n *node) func() {
 		n.FSM().SetApplyTime(each)
 		return func() { n.FSM().SetApplyTime(0) }
 	})
@@ -76,9 +77,9 @@ func (p *planner) lag() {
 
 // catchUp keeps a follower away until only a snapshot can bring it up to date.
 func (p *planner) catchUp() {
-	k, text := snapshotted, "take snapshots"
+	k, text := fault.Snapshotted, "take snapshots"
 	if size := p.shape.snapshotSize(); size > 0 {
-		k, text = slowSnapshot, fmt.Sprintf("take snapshots of %d KiB", size>>10)
+		k, text = fault.SlowSnapshot, fmt.Sprintf("take snapshots of %d KiB", size>>10)
 	}
 	p.makeRoom(p.shape.spare())
 	oneOf(p.rand, p.end, p.isolate)(p.follower())
@@ -89,7 +90,7 @@ func (p *planner) catchUp() {
 		}
 	})
 	p.mend()
-	if k == slowSnapshot {
+	if k == fault.SlowSnapshot {
 		p.atOnce = true
 		p.add("", nobody, "wait for the snapshot to begin", func(s *stage, _ *node) { s.awaitBulk() })
 	}
@@ -98,14 +99,14 @@ func (p *planner) catchUp() {
 // failRestore has raft send a follower the snapshot again.
 func (p *planner) failRestore() {
 	p.end(nextFollower)
-	p.add(snapshotted, theLeader, "take a snapshot on the leader", func(s *stage, leader *node) {
+	p.add(fault.Snapshotted, theLeader, "take a snapshot on the leader", func(s *stage, leader *node) {
 		s.awaitWrites(3*trailingLogs, s.stuckAfter())
 		s.snapshot(leader)
 	})
 	times := oneOf(p.rand, 1, 3)
 	i := p.standing[0]
 	p.standing = nil
-	p.add(restoreFailed, nobody, fmt.Sprintf("restart that follower, whose next %d restores fail", times), func(s *stage, _ *node) {
+	p.add(fault.RestoreFailed, nobody, fmt.Sprintf("restart that follower, whose next %d restores fail", times), func(s *stage, _ *node) {
 		n := s.harms[0].node
 		s.mend(i)
 		n.FSM().FailRestores(times)

@@ -19,6 +19,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -153,12 +154,12 @@ func Versus(t *testing.T, n int, opts options, f func(*Sim) time.Duration) (plug
 }
 
 // WantOutages fails unless, under light writes, the mean time from the fault to the next commit is within limit.
-func WantOutages(t *testing.T, n int, opts options, limit time.Duration, fault func(*Sim)) {
+func WantOutages(t *testing.T, n int, opts options, limit time.Duration, strike func(*Sim)) {
 	t.Helper()
 	measure := func(side string) (outages Durations) {
 		Trials(t, n, opts, func(s *Sim) {
 			s.Steady()
-			fault(s)
+			strike(s)
 			took, _ := s.AwaitWrite(time.Minute)
 			outages = append(outages, took)
 		})
@@ -340,17 +341,12 @@ func (d Durations) String() string {
 func (s *Sim) Heir() *node { return s.Followers()[0] }
 
 // Sever cuts all traffic between two nodes.
-func (s *Sim) Sever(a, b *node) {
-	s.Net.Cut(a.Host, b.Host, simnet.Both)
-	s.Net.Cut(b.Host, a.Host, simnet.Both)
-}
+func (s *Sim) Sever(a, b *node) { fault.Cut(s.Net, a.Host, []*node{b}, simnet.Both, fault.BothWays) }
 
 // Split cuts some nodes off from the rest.
 func (s *Sim) Split(minority ...*node) {
 	for _, a := range minority {
-		for _, b := range s.Without(minority...) {
-			s.Sever(a, b)
-		}
+		fault.Cut(s.Net, a.Host, s.Without(minority...), simnet.Both, fault.BothWays)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -12,17 +13,17 @@ func lostQuorums() []Outage {
 	const long = 30 * time.Second
 	anyOrder, inLine := (*trial).shuffledFollowers, func(t *trial) []*node { return t.followers }
 	lastFirst := func(t *trial) []*node { return []*node{t.followers[1], t.followers[0]} }
-	followers := Outage{Name: "A quorum is back after 30 s down", Target: 150 * ms, Mapped: true, strike: loseFollowers((*node).Kill, long, anyOrder)}
+	followers := Outage{Name: "A quorum is back after 30 s down", Target: 150 * ms, Mapped: true, strike: loseFollowers(fault.Killed, long, anyOrder)}
 
 	nobody, leader := func(*trial) *node { return nil }, func(t *trial) *node { return t.leader }
 	follower := func(t *trial) *node { return t.shuffledFollowers()[0] }
 	network := Outage{Name: "The network returns after 30 s", Target: 300 * ms, Mapped: true, strike: loseNetwork(long, nobody)}
 	return slices.Concat(followers.inEveryGroup(12), []Outage{
-		followers.by("with the first in line", loseFollowers((*node).Kill, long, inLine)),
-		followers.by("with the last in line", loseFollowers((*node).Kill, long, lastFirst)),
-		followers.by("after a power loss", loseFollowers((*node).Crash, long, anyOrder)),
-		{Name: "A quorum is back after 1 s down", Target: 150 * ms, strike: loseFollowers((*node).Kill, time.Second, anyOrder)},
-		{Name: "A quorum is back after 5 s down", Target: 150 * ms, strike: loseFollowers((*node).Kill, 5*time.Second, anyOrder)},
+		followers.by("with the first in line", loseFollowers(fault.Killed, long, inLine)),
+		followers.by("with the last in line", loseFollowers(fault.Killed, long, lastFirst)),
+		followers.by("after a power loss", loseFollowers(fault.PowerLost, long, anyOrder)),
+		{Name: "A quorum is back after 1 s down", Target: 150 * ms, strike: loseFollowers(fault.Killed, time.Second, anyOrder)},
+		{Name: "A quorum is back after 5 s down", Target: 150 * ms, strike: loseFollowers(fault.Killed, 5*time.Second, anyOrder)},
 	}, []Outage{
 		network, network.withGivenKeys(), network.withVoters(5), network.withVoters(7), network.farApart(10),
 		// Only a datagram could announce the return. As with stock raft, the next SYN that TCP repeats finds it.
@@ -37,9 +38,9 @@ func lostQuorums() []Outage {
 }
 
 // loseFollowers fails every follower, and restarts just enough for a quorum, in the given order.
-func loseFollowers(fail func(*node), down time.Duration, order func(*trial) []*node) func(*trial) {
+func loseFollowers(how fault.Kind, down time.Duration, order func(*trial) []*node) func(*trial) {
 	return func(t *trial) {
-		takeDown(fail, t.followers...)
+		takeDown(how, t.followers...)
 		t.sleepAbout(down)
 		restart(order(t)[:t.spare()]...)
 	}
@@ -53,18 +54,14 @@ func loseNetwork(cut time.Duration, staysAway func(*trial) *node) func(*trial) {
 		}
 		t.sleepAbout(cut)
 		back := t.Without(staysAway(t))
-		for _, from := range back {
-			for _, to := range back {
-				t.Net.Heal(from.Host, to.Host, simnet.Both)
-			}
+		for _, n := range back {
+			fault.Heal(t.Net, n.Host, back)
 		}
 	}
 }
 
 func dropStreams(t *trial) {
 	for i, a := range t.Nodes {
-		for _, b := range t.Nodes[:i] {
-			t.Net.DropStreams(a.Host, b.Host)
-		}
+		fault.DropStreams(t.Net, a.Host, t.Nodes[:i])
 	}
 }

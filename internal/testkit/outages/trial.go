@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -74,19 +75,11 @@ func (t *trial) await(what string, cond func() bool) {
 
 // takeDown fails the nodes at one instant. It waits until their goroutines have
 // ended, so that a later restart takes no time.
-func takeDown(fail func(*node), nodes ...*node) {
-	for _, n := range nodes {
-		fail(n)
-	}
+func takeDown(how fault.Kind, nodes ...*node) {
+	how.Inflict(nodes...)
 	for _, n := range nodes {
 		n.Unwedge()
 		n.Stop()
-	}
-}
-
-func kill(nodes ...*node) {
-	for _, n := range nodes {
-		n.Kill()
 	}
 }
 

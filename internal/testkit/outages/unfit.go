@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -24,9 +25,7 @@ func unfitServers() []Outage {
 
 func failLeaderOfMuteHeir(t *trial) {
 	heir := t.followers[0]
-	for _, n := range t.Without(heir) {
-		t.Net.Cut(heir.Host, n.Host, simnet.Dials)
-	}
+	fault.Cut(t.Net, heir.Host, t.Without(heir), simnet.Dials, fault.Outward)
 	// Connections that it has pooled would hide the fault.
 	heir.Inner().CloseStreams()
 	t.sleepAbout(3 * time.Second)
@@ -64,5 +63,5 @@ func spoilNeededSnapshot(t *trial) {
 	t.leader.SpoilSnapshots()
 	behind.Restart()
 	t.sleepAbout(3 * time.Second)
-	kill(t.shuffled(t.Without(t.leader, behind))[:t.spare()]...)
+	fault.Killed.Inflict(t.shuffled(t.Without(t.leader, behind))[:t.spare()]...)
 }
