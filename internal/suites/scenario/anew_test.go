@@ -54,7 +54,7 @@ func TestLeaderOfAWipedGroupEndsNoPromiseToTheNewLeader(t *testing.T) {
 				time.Sleep(300 * ms)
 				old.Stop()
 				old.Rebuild()
-				reconnect(s, old, voter)
+				s.Reconnect(old, voter)
 				if !leader.Transport().HasLease() {
 					s.Fatal("no lease is left to break")
 				}

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -26,9 +27,7 @@ func TestFailoverWithoutUDP(t *testing.T) {
 		"all is blocked": blockUDP,
 		"a follower is deaf": func(s *Sim) {
 			deaf := s.Follower()
-			for _, n := range s.Without(deaf) {
-				s.Net.Cut(n.Host, deaf.Host, simnet.UDP)
-			}
+			fault.Cut(s.Net, deaf.Host, s.Without(deaf), simnet.UDP, fault.Inward)
 		},
 	}
 	for limit, opts := range map[time.Duration]options{100 * ms: {RTT: 2 * ms, Plugin: keyless}, 400 * ms: {Voters: 5, RTT: 100 * ms, Plugin: keyless}} {

@@ -11,6 +11,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -150,14 +151,8 @@ func TestLeaderWhoseAnswersAlwaysComeTooLateIsReplaced(t *testing.T) {
 func loseInBursts(s *Sim) {
 	s.Helper()
 	burst := func(length time.Duration, followers ...*node) {
-		for _, outbound := range []bool{true, false} {
-			for _, f := range followers {
-				if outbound {
-					s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
-				} else {
-					s.Net.Cut(f.Host, s.Incumbent.Host, simnet.Both)
-				}
-			}
+		for _, way := range []fault.Direction{fault.Outward, fault.Inward} {
+			fault.Cut(s.Net, s.Incumbent.Host, followers, simnet.Both, way)
 			time.Sleep(length)
 			s.Net.HealAll()
 			time.Sleep(400 * ms)

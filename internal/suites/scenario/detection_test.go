@@ -12,6 +12,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -34,12 +35,6 @@ func replaceLeader(s *Sim, end func(*node)) time.Duration {
 	return took
 }
 
-func stallFor(n *node, stop func(*simnet.Host), d time.Duration) {
-	stop(n.Host)
-	time.Sleep(d)
-	n.Host.Resume()
-}
-
 func wantAtMost(t *testing.T, took harness.Durations, limit time.Duration) {
 	t.Helper()
 	if t.Log(took); took.Max() > limit {
@@ -51,15 +46,15 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 	harness.Long(t)
 	t.Parallel()
 	for name, tc := range map[string]struct {
-		stop          func(*simnet.Host)
+		stop          fault.Kind
 		length, every time.Duration // no length means any, on any node, across a rolling restart
 		end           func(*node)
 		limit         time.Duration
 	}{
-		"pauses":         {(*simnet.Host).Pause, 150 * ms, 7 * time.Minute, powerLoss, 80 * ms},
-		"freezes":        {(*simnet.Host).Freeze, 200 * ms, 11 * time.Minute, crash, 60 * ms},
-		"random pauses":  {(*simnet.Host).Pause, 0, 10 * time.Second, powerLoss, 80 * ms},
-		"random freezes": {(*simnet.Host).Freeze, 0, 10 * time.Second, crash, 60 * ms},
+		"pauses":         {fault.Paused, 150 * ms, 7 * time.Minute, powerLoss, 80 * ms},
+		"freezes":        {fault.Frozen, 200 * ms, 11 * time.Minute, crash, 60 * ms},
+		"random pauses":  {fault.Paused, 0, 10 * time.Second, powerLoss, 80 * ms},
+		"random freezes": {fault.Frozen, 0, 10 * time.Second, crash, 60 * ms},
 	} {
 		t.Run(name, func(t *testing.T) {
 			harness.NeedsFullRun(t)
@@ -76,7 +71,7 @@ func TestRecurringStallsCostOneElection(t *testing.T) {
 					if d == 0 {
 						victim, d = s.Nodes[s.Rand.IntN(3)], s.Between(0, 400*ms)
 					}
-					stallFor(victim, tc.stop, d)
+					tc.stop.Stall(d, victim)
 					time.Sleep(2 * time.Second)
 					elections += s.Term() - term
 					if tc.length == 0 && restarts < 3 && time.Since(began) > length/2 {
@@ -147,9 +142,9 @@ func TestEachKindOfFailureHasItsOwnTime(t *testing.T) {
 
 func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 	t.Parallel()
-	for kind, stop := range map[string]func(*simnet.Host){"pause": (*simnet.Host).Pause, "freeze": (*simnet.Host).Freeze} {
+	for kind, stop := range map[string]fault.Kind{"pause": fault.Paused, "freeze": fault.Frozen} {
 		harness.Trials(t, 3, options{Voters: 5}, func(s *Sim) {
-			stallFor(s.Incumbent, stop, 200*ms)
+			stop.Stall(200*ms, s.Incumbent)
 			s.Resettle()
 			replaceLeader(s, crash) // a real failure, which teaches and counts nothing
 			s.Incumbent.Restart()
@@ -169,7 +164,7 @@ func TestNeedlessElectionIsCountedOnceAndTeachesAll(t *testing.T) {
 			}
 		})
 		harness.Simulate(t, options{}, func(s *Sim) {
-			stallFor(s.Incumbent, stop, 200*ms)
+			stop.Stall(200*ms, s.Incumbent)
 			s.Resettle()
 			if got := s.Incumbent.Transport().Status().Counters.Needless; got != 1 {
 				s.Errorf("after a %s the successor counts %d", kind, got)

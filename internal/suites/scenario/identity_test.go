@@ -110,7 +110,7 @@ func TestStrangerAtAMembersAddressDoesNotCount(t *testing.T) {
 				s.Must(election.Node.Write("k", "new", time.Second))
 				stranger := s.Usurp(s.Without(s.Incumbent, election.Node)[0], stock)
 				s.Sever(stranger, election.Node)
-				reconnect(s, stranger, s.Incumbent)
+				s.Reconnect(stranger, s.Incumbent)
 				s.Incumbent.Inner().CloseStreams()
 				wantDeposed(s, s.Incumbent.Host.Resume)
 			})

@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -123,9 +124,7 @@ func TestLeaseEndsBeforeASuccessorWins(t *testing.T) {
 		time.Sleep(10 * time.Second)
 		watchLeases(s)
 		wantGuardsPass(s, s.Incumbent)
-		for _, f := range s.Followers() {
-			s.Net.Cut(s.Incumbent.Host, f.Host, simnet.Both)
-		}
+		fault.Cut(s.Net, s.Incumbent.Host, s.Followers(), simnet.Both, fault.Outward)
 		s.Successor()
 	})
 }

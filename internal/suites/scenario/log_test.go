@@ -13,7 +13,6 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
-	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // Raft falls back on its snapshot, and the follower then empties its log. An append that
@@ -86,8 +85,7 @@ func TestCommitIndexCoversNoEntryBeyondItsRequest(t *testing.T) {
 					s.Fatal("the follower has refused the append")
 				}
 			}
-			s.Net.Heal(client.Host, f.Host, simnet.Both)
-			s.Net.Heal(f.Host, client.Host, simnet.Both)
+			s.Reconnect(client, f)
 			send(term, last, entry(last+1, "k=shared"), entry(last+2, "k=never committed"))
 			send(term+1, last+2, entry(last+1, "k=shared"))
 			time.Sleep(10 * ms)

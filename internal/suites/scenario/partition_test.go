@@ -11,6 +11,7 @@ import (
 	"time"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -168,19 +169,13 @@ func loseDatagrams(s *Sim, percent int) {
 func TestWritesResumeNoLaterThanStockWhenTheLeaderIsCutOneWay(t *testing.T) {
 	t.Parallel()
 	for name, proto := range map[string]simnet.Proto{"UDP": simnet.UDP, "TCP": simnet.TCP, "both": simnet.Both} {
-		for _, inbound := range []bool{true, false} {
-			t.Run(fmt.Sprintf("%s/inbound=%v", name, inbound), func(t *testing.T) {
+		for _, way := range []fault.Direction{fault.Inward, fault.Outward} {
+			t.Run(fmt.Sprintf("%s/%s the leader", name, way), func(t *testing.T) {
 				harness.QuickOnlyIf(t, name == "both")
 				t.Parallel()
 				plugin, stock := harness.Versus(t, 10, options{}, func(s *Sim) time.Duration {
 					s.Steady()
-					for _, f := range s.Followers() {
-						if inbound {
-							s.Net.Cut(f.Host, s.Incumbent.Host, proto)
-						} else {
-							s.Net.Cut(s.Incumbent.Host, f.Host, proto)
-						}
-					}
+					fault.Cut(s.Net, s.Incumbent.Host, s.Followers(), proto, way)
 					took := s.Outage()
 					if proto == simnet.UDP {
 						for range 300 {

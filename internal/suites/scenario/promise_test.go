@@ -141,11 +141,6 @@ func TestVoterThatIsSwitchedOffMidVoteNamesNoLoyalty(t *testing.T) {
 	})
 }
 
-func reconnect(s *Sim, a, b *node) {
-	s.Net.Heal(a.Host, b.Host, simnet.Both)
-	s.Net.Heal(b.Host, a.Host, simnet.Both)
-}
-
 // The voter promised in a term that it never stored, so after its restart the
 // leader before that one looks like the latest.
 func TestFormerLeaderCannotFreeARestartedVoter(t *testing.T) {
@@ -170,10 +165,10 @@ func TestFormerLeaderCannotFreeARestartedVoter(t *testing.T) {
 		voter.Kill()
 		voter.Restart()
 		watchLeases(s)
-		reconnect(s, voter, former)
+		s.Reconnect(voter, former)
 		time.Sleep(150 * ms)
-		reconnect(s, voter, rival)
-		reconnect(s, former, rival)
+		s.Reconnect(voter, rival)
+		s.Reconnect(former, rival)
 		rival.Inner().CloseStreams()
 		if _, took := askVote(s, rival, voter, false); s.Incumbent.Transport().HasLease() {
 			s.Errorf("the voter answered after %v, while the lease rested on it", took)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -115,9 +116,7 @@ func TestConnectionsThatDieInSilenceAreReplaced(t *testing.T) {
 				harness.QuickOnlyIf(t, host == "other pipelines")
 				harness.WantOutages(t, 2, opts, 1200*ms, func(s *Sim) {
 					for i, a := range s.Nodes {
-						for _, b := range s.Nodes[:i] {
-							s.Net.DropStreams(a.Host, b.Host)
-						}
+						fault.DropStreams(s.Net, a.Host, s.Nodes[:i])
 					}
 					if leaderToo {
 						s.Incumbent.Crash()

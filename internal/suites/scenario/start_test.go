@@ -64,8 +64,7 @@ func TestRestartedVoterLetsNoCutOffVoterRaiseTheTerm(t *testing.T) {
 			s.Sever(s.Incumbent, restarted)
 			restarted.Restart()
 			time.Sleep(400 * ms)
-			s.Net.Heal(s.Incumbent.Host, restarted.Host, simnet.Both)
-			s.Net.Heal(restarted.Host, s.Incumbent.Host, simnet.Both)
+			s.Reconnect(s.Incumbent, restarted)
 			time.Sleep(1500 * ms)
 			s.WantNoElection()
 		}

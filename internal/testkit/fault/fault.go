@@ -2,7 +2,11 @@
 // what needs no plan. When to strike, at whom and for how long is each suite's own choice.
 package fault
 
-import "github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+import (
+	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+)
 
 // A Kind is a kind of fault. Its value is the heading under which a run counts it.
 type Kind string
@@ -104,6 +108,15 @@ var blows = map[Kind]struct {
 func (k Kind) Inflict(nodes ...*node) {
 	for _, n := range nodes {
 		blows[k].inflict(n)
+	}
+}
+
+// Stall pauses or freezes the nodes, and returns when it has resumed them.
+func (k Kind) Stall(length time.Duration, nodes ...*node) {
+	k.Inflict(nodes...)
+	time.Sleep(length)
+	for _, n := range nodes {
+		n.Host.Resume()
 	}
 }
 

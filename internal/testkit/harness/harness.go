@@ -259,15 +259,7 @@ func (s *Sim) WantNoElection() {
 }
 
 // Pause stops the processes for d.
-func (s *Sim) Pause(d time.Duration, nodes ...*node) {
-	for _, n := range nodes {
-		n.Host.Pause()
-	}
-	time.Sleep(d)
-	for _, n := range nodes {
-		n.Host.Resume()
-	}
-}
+func (s *Sim) Pause(d time.Duration, nodes ...*node) { fault.Paused.Stall(d, nodes...) }
 
 // Must fails on an error.
 func (s *Sim) Must(err error) {
@@ -342,6 +334,9 @@ func (s *Sim) Heir() *node { return s.Followers()[0] }
 
 // Sever cuts all traffic between two nodes.
 func (s *Sim) Sever(a, b *node) { fault.Cut(s.Net, a.Host, []*node{b}, simnet.Both, fault.BothWays) }
+
+// Reconnect ends every cut between two nodes.
+func (s *Sim) Reconnect(a, b *node) { fault.Heal(s.Net, a.Host, []*node{b}) }
 
 // Split cuts some nodes off from the rest.
 func (s *Sim) Split(minority ...*node) {
