@@ -56,6 +56,11 @@ func TestNoSuccessPassesAShutGateWhateverTheStewardSays(t *testing.T) {
 				r.Errorf("%s ended with %v", what, err)
 			}
 		}
+	})
+}
+
+func TestPipelineGivesNoSuccessThroughAShutGate(t *testing.T) {
+	lead(t, "abc", func(r *rig, _ *Term) {
 		if successFrom(r.openPipeline()) != "" {
 			r.Error("a pipeline gave a success")
 		}
