@@ -16,9 +16,9 @@ import (
 // The library must stay small enough to audit. To make room, remove a mechanism: comments,
 // names and line breaks are not counted, so packing code gains nothing.
 const (
-	linkedBudget   = 106_000 // tokens that importing the root links from this module
-	trustedBudget  = 21_000  // tokens of the trusted packages
-	rootFileBudget = 19      // source files in the root
+	linkedBudget   = 97_500 // tokens that importing the root links from this module
+	trustedBudget  = 24_000 // tokens of the trusted packages
+	rootFileBudget = 12     // source files in the root
 )
 
 const module = "github.com/raftdynatune/raft-dynatune"
