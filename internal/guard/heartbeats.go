@@ -94,9 +94,12 @@ func (g *Guard) OnBeat(beat heartbeat.Beat) {
 func (g *Guard) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	g.book.Heard(string(req.ID), req.Term, time.Now())
 	g.adviser.Heard(raft.ServerID(req.ID), req.Term)
-	switch {
+	fast, _ := g.beats.fastPath()
+	switch watched := g.View().Raft != nil; {
 	case g.Work.Stopped(): // as raft, which answers nothing after it has shut down
-	case g.View().Raft == nil: // Watch has not been called, so nothing can be promised
+	case !watched && fast != nil: // until Watch, this server is a stock one
+		fast(rpc)
+	case !watched:
 		g.Work.Go(func() { g.offer(rpc, Patience{}) })
 	default:
 		answer := g.deliver(req)
