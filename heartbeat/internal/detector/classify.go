@@ -79,9 +79,9 @@ func (d *Detector) learn(l lateness, now time.Time) Blame {
 	case Network:
 		d.delayed(l, d.Timeout(), now)
 	case Pause, Unknown:
-		d.remember(pauses, length, harmful, now)
+		d.remember(pauses, length, harmful, l.deposed, now)
 	case Freeze:
-		d.remember(freezes, length, harmful, now)
+		d.remember(freezes, length, harmful, l.deposed, now)
 	}
 	return blame
 }

@@ -102,7 +102,7 @@ const (
 // Overslept says that this node has not run for a time. Heartbeats may be waiting in its socket, or
 // the leader may be waking beside it. So the time is taken off the silence, which may end a suspicion.
 func (d *Detector) Overslept(late time.Duration, now time.Time) {
-	d.remember(pauses, late, late >= longOwnStall, now) // servers are alike, so the leader may be next
+	d.remember(pauses, late, late >= longOwnStall, false, now) // servers are alike, so the leader may be next
 	d.slept += late
 	d.past.overslept(late, now)
 	s, awaitsAnother := &d.silence, d.watched == Following || d.watched == Leaderless

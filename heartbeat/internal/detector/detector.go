@@ -29,6 +29,8 @@ type Settings struct {
 	Tolerance, Limit time.Duration
 	// Ceiling, if set, cuts off the allowances in force below Limit.
 	Ceiling time.Duration
+	// Patient makes both allowances the configured time-out.
+	Patient bool
 }
 
 // A Detector watches one leader at a time.
@@ -46,6 +48,7 @@ type Detector struct {
 	replaced  silence // of the last leader that lost its term while suspected, until it is heard
 	prober    prober
 	memories  memories
+	costly    time.Time // when a long stall last cost a leader its term
 	amnesia   amnesia
 	past      Past
 }

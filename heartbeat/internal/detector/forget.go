@@ -45,10 +45,11 @@ func (d *Detector) forget(f forgetting) {
 	if !f.at.Before(a.latest.at) {
 		a.latest = f
 		d.memories.dropUpTo(f.at)
+		d.costly = time.Time{}
 	}
 }
 
-// dropUpTo drops what was learned up to a time. Every stall is remembered equally long, so its end shows its date.
+// dropUpTo drops what was learned up to a time. A memory's end shows its date. One that lasts only an hour seems older, and goes too.
 func (ms *memories) dropUpTo(learned time.Time) {
 	for kind := range ms {
 		for i, until := range ms[kind] {

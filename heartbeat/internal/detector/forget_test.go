@@ -17,13 +17,13 @@ func wantPause(t *testing.T, d *Detector, want time.Duration, now time.Time) {
 
 func TestARepeatedForgettingSparesWhatWasLearnedSince(t *testing.T) {
 	now, a, b := time.Unix(1, 0), learner(), learner()
-	b.remember(pauses, 400*ms, true, now)
+	b.remember(pauses, 400*ms, true, false, now)
 	a.ForgetStalls(7, now)
 	hello := a.AppendMemories(nil, now)
 	b.MergeMemories(hello, now)
 	wantPause(t, b, 0, now)
 
-	b.remember(pauses, 20*ms, false, now.Add(time.Second))
+	b.remember(pauses, 20*ms, false, false, now.Add(time.Second))
 	for range 100 {
 		now = now.Add(10 * time.Second)
 		b.MergeMemories(hello, now)
@@ -35,9 +35,9 @@ func TestARepeatedForgettingSparesWhatWasLearnedSince(t *testing.T) {
 
 func TestAForgettingThatArrivesLateVoidsOnlyOlderStalls(t *testing.T) {
 	now, a, b := time.Unix(1, 0), learner(), learner()
-	b.remember(pauses, 400*ms, true, now)
+	b.remember(pauses, 400*ms, true, false, now)
 	a.ForgetStalls(7, now.Add(time.Minute))
-	b.remember(pauses, 20*ms, false, now.Add(2*time.Minute))
+	b.remember(pauses, 20*ms, false, false, now.Add(2*time.Minute))
 	now = now.Add(time.Hour)
 	b.MergeMemories(a.AppendMemories(nil, now), now)
 	wantPause(t, b, 64*ms, now)
@@ -48,20 +48,20 @@ func TestForgettingsOnTwoServersAtOnceLetLaterStallsPass(t *testing.T) {
 	a.ForgetStalls(7, now.Add(100*ms))
 	b.ForgetStalls(8, now)
 	now = now.Add(5 * time.Second)
-	b.remember(pauses, 20*ms, false, now)
+	b.remember(pauses, 20*ms, false, false, now)
 	a.MergeMemories(b.AppendMemories(nil, now), now)
 	wantPause(t, a, 64*ms, now)
 }
 
 func TestAnEarlierReleasePassesOnOnlyTheStallsSinceAForgetting(t *testing.T) {
 	now, d, earlier := time.Unix(1, 0), learner(), new(memories)
-	earlier[pauses].add(time.Second, now)
+	earlier[pauses].add(time.Second, now.Add(memoryLength))
 	d.ForgetStalls(7, now)
 	d.MergeMemories(earlier.appendTo(nil, now), now.Add(time.Second))
 	wantPause(t, d, 0, now)
 
 	now = now.Add(3 * time.Minute)
-	earlier[pauses].add(64*ms, now)
+	earlier[pauses].add(64*ms, now.Add(memoryLength))
 	d.MergeMemories(earlier.appendTo(nil, now), now)
 	wantPause(t, d, 64*ms, now)
 }

@@ -9,6 +9,8 @@ import (
 const (
 	// memoryLength is how long a stall is remembered. Backups and compactions come daily.
 	memoryLength = 24 * time.Hour
+	// The part of an allowance above generous lasts only this long.
+	longMemoryLength = time.Hour
 	// A stall that was harmless calls for an allowance of this many times its length.
 	harmlessFactor = 3
 	// One that could have cost an election calls for harmfulFactor times its length, and at least
@@ -20,13 +22,27 @@ const (
 	hopelessFactor = 2
 )
 
-func (d *Detector) remember(kind int, stall time.Duration, harmful bool, now time.Time) {
-	switch {
-	case stall > hopelessFactor*d.Limit:
-	case harmful:
-		d.memories[kind].add(max(harmfulFactor*stall, generous), now)
-	default:
-		d.memories[kind].add(harmlessFactor*stall, now)
+// remember learns from a stall. deposed says that the stall has cost an election.
+func (d *Detector) remember(kind int, stall time.Duration, harmful, deposed bool, now time.Time) {
+	if stall > hopelessFactor*d.Limit {
+		return
+	}
+	m, allowance := &d.memories[kind], harmlessFactor*stall
+	if harmful {
+		allowance = max(harmfulFactor*stall, generous)
+	}
+	m.add(min(allowance, generous), now.Add(memoryLength))
+	if stall <= generous {
+		return
+	}
+	// One long stall must not slow every failover. Only those that recur earn a long wait, and renew it.
+	recurs := deposed && now.Sub(d.costly) < longMemoryLength
+	renews := m.allowance(now) >= max(stall, harmfulFactor*generous)
+	if recurs || renews {
+		m.add(allowance, now.Add(longMemoryLength))
+	}
+	if deposed {
+		d.costly = now
 	}
 }
 
@@ -61,7 +77,7 @@ func rung(i int) time.Duration { return time.Duration(2+i%2) * 16 * time.Millise
 // Two merge by taking the later of each, so members can swap theirs in any order.
 type memory [rungs]time.Time
 
-func (m *memory) add(allowance time.Duration, now time.Time) {
+func (m *memory) add(allowance time.Duration, until time.Time) {
 	if allowance < rung(0) {
 		return // any Et covers it
 	}
@@ -69,7 +85,7 @@ func (m *memory) add(allowance time.Duration, now time.Time) {
 	for i < rungs-1 && rung(i) < allowance {
 		i++
 	}
-	m.extend(i, now.Add(memoryLength))
+	m.extend(i, until)
 }
 
 func (m *memory) extend(i int, until time.Time) {

@@ -8,9 +8,9 @@ import (
 func TestAStallIsRememberedForADayHoweverOftenItIsEchoed(t *testing.T) {
 	now := time.Unix(1, 0)
 	a, b := &Detector{Settings: Settings{Probes: true, Limit: time.Second}}, &Detector{Settings: Settings{Probes: true, Limit: 300 * ms}}
-	a.remember(pauses, 150*ms, true, now)
-	a.remember(freezes, 20*ms, false, now)
-	a.remember(freezes, 3*time.Second, true, now) // an outage
+	a.remember(pauses, 150*ms, true, false, now)
+	a.remember(freezes, 20*ms, false, false, now)
+	a.remember(freezes, 3*time.Second, true, false, now) // an outage
 	for end := now.Add(memoryLength); now.Before(end); now = now.Add(time.Second) {
 		b.MergeMemories(a.AppendMemories(nil, now), now.Add(400*ms))
 		a.MergeMemories(b.AppendMemories(nil, now), now.Add(400*ms))
@@ -45,4 +45,30 @@ func FuzzMemories(f *testing.F) {
 			t.Errorf("%v", m)
 		}
 	})
+}
+
+func TestLongAllowanceNeedsTwoElectionsWithinAnHourAndLastsAnHour(t *testing.T) {
+	const short, long = 512 * ms, 2500 * ms
+	d, began := &Detector{Settings: Settings{Probes: true, Limit: long}}, time.Now()
+	for _, step := range []struct {
+		minute           int
+		stalls, deposing bool
+		want             time.Duration
+	}{
+		{0, true, true, short},
+		{61, true, true, short},
+		{120, true, true, long},
+		{170, true, false, long},
+		{229, false, false, long},
+		{231, false, false, short},
+		{232, true, false, short},
+	} {
+		now := began.Add(time.Duration(step.minute) * time.Minute)
+		if step.stalls {
+			d.remember(pauses, 1200*ms, true, step.deposing, now)
+		}
+		if got, _ := d.Allowances(now); got != step.want {
+			t.Errorf("at minute %d the allowance is %v, want %v", step.minute, got, step.want)
+		}
+	}
 }

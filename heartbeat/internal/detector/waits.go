@@ -56,6 +56,9 @@ func (d *Detector) Timeout() time.Duration {
 // Allowances returns the least waits for a pause and for a freeze. They come from the memories and
 // the tolerance, and from the carrier, on which one lost segment looks like a stall.
 func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
+	if d.Patient {
+		return d.configured, d.configured
+	}
 	var carrier time.Duration
 	if d.streamed {
 		carrier = generous

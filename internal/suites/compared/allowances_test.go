@@ -113,7 +113,11 @@ func (s *stage) allowStall(st stall, how fault.Kind, length time.Duration) {
 func (s *stage) allowFirstStall(how fault.Kind, began time.Time, length time.Duration) bool {
 	covered := length <= s.stalled[how]
 	if length < 2*s.shape.lease() { // a longer one teaches nothing
-		s.stalled[how] = max(s.stalled[how], length, learnedStall)
+		s.stalled[how] = max(s.stalled[how], learnedStall)
+		if s.stalledLong {
+			s.stalled[how] = max(s.stalled[how], length)
+		}
+		s.stalledLong = s.stalledLong || length > learnedStall
 	}
 	if covered || length >= s.shape.lease() {
 		return false

@@ -32,6 +32,7 @@ type stage struct {
 	resumes  map[*node]time.Time          // of nodes that have stalled
 	spared   int                          // followers: see allowSpareConnections
 
+	stalledLong     bool // a stall has outlasted learnedStall, so the next such one is learned
 	failedTransfers int
 	leaderDropped   time.Time // when its streams last died
 	leaderResumes   time.Time // from its latest stall

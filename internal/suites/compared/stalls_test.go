@@ -17,7 +17,7 @@ func TestOnlyAStallThatIsNewToTheGroupIsAllowedAnElection(t *testing.T) {
 	}{
 		{"a first stall teaches 500 ms", 1, []time.Duration{150 * ms, 400 * ms}, []bool{true, false}},
 		{"stock raft does not outlast its lease either", 1, []time.Duration{1200 * ms, 3 * time.Second}, []bool{false, false}},
-		{"a long stall is learned too", consul, []time.Duration{1200 * ms, 1200 * ms}, []bool{true, false}},
+		{"a long stall is learned once it recurs", consul, []time.Duration{1200 * ms, 1200 * ms, 1200 * ms}, []bool{true, true, false}},
 		{"a longer one is new", consul, []time.Duration{150 * ms, 1200 * ms}, []bool{true, true}},
 	} {
 		s := &stage{shape: shape{multiplier: c.multiplier}, stalled: make(map[fault.Kind]time.Duration)}
