@@ -62,6 +62,11 @@ type Config struct {
 	// they can add to a failover. It is at most LeaderLeaseTimeout, which is the default.
 	// It does not cap PauseTolerance. See also [Transport.ForgetStalls].
 	MaxAllowance time.Duration
+	// UnguardedReads is for a host that serves reads, or checks authority, on a flag or on raft's State.
+	// A leader that is silent or paused then gets HeartbeatTimeout, as with stock raft, and one whose raft is
+	// blocked is replaced only if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
+	// Set it on every voter. A host that guards each read with [Watcher.ReadBarrier] does not need it.
+	UnguardedReads bool
 
 	// Mode is the mode to start in. See [Transport.SetMode].
 	Mode Mode
@@ -215,6 +220,10 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 		note("DisableEarlyElection", c.DisableEarlyElection, reason)
 		note("StallTimeout", c.StallTimeout > 0, reason)
 		return found
+	case c.UnguardedReads:
+		const reason = "UnguardedReads already waits HeartbeatTimeout for every silence"
+		note("PauseTolerance", tolerates, reason)
+		note("MaxAllowance", c.MaxAllowance > 0, reason)
 	case c.DisableSuccession:
 		note("PauseTolerance", tolerates, "DisableSuccession leaves elections to raft's timers, which cannot tell a pause from a failure")
 		note("Priority", c.Priority != 0 && c.Rebalance == 0, "DisableSuccession leaves elections to raft's timers, which follow no order")

@@ -35,7 +35,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
 		Priority: cfg.Priority, Rebalance: cfg.Rebalance, Carry: carry, Lease: book,
 		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
-		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout, AllowanceCeiling: cfg.MaxAllowance,
+		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout, AllowanceCeiling: cfg.MaxAllowance, Patient: cfg.UnguardedReads,
 		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.guard.View().Servers }),
 		Resolve:   resolver(cfg, t.inner, conn),
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
@@ -54,7 +54,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		return errors.Join(err, t.layer.Close())
 	}
 	t.link.Shut.Store(true)
-	t.office = office.New(t.guard, t.link, office.Settings{StallTimeout: cfg.StallTimeout, Weighs: cfg.Rebalance > 0, Log: t.log})
+	t.office = office.New(t.guard, t.link, office.Settings{StallTimeout: cfg.StallTimeout, Weighs: cfg.Rebalance > 0, Unguarded: cfg.UnguardedReads, Log: t.log})
 	t.office.Untune = func() { t.current().watcher.untune() }
 	t.reader, t.drainer = reads.New(t.guard, t.work), drain.New(t.guard, t.office)
 	t.journal = observe.NewJournal(conf, cfg.OnEvent, t.log, t.work.Done())

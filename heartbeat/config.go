@@ -117,6 +117,9 @@ type Config struct {
 	// AllowanceCeiling, if set, cuts those waits off sooner on this node. Unlike a lower
 	// MaxAllowance, it does not change which stalls are remembered and passed on.
 	AllowanceCeiling time.Duration
+	// Patient gives Timeout to every leader that may still be running and believe that it leads.
+	// Only one that has resigned, restarted or refused a probe is suspected sooner.
+	Patient bool
 	// Retractions lets this node, as leader, free a follower from a long promise, such
 	// as the one that it assumes after a restart. A host that counts promises itself
 	// must then heed [Ack.Retracts].

@@ -93,7 +93,13 @@ func (n *Node) advance(term uint64, now time.Time) {
 	}
 }
 
-func (n *Node) trial(now time.Time) time.Duration { return election.Trial(n.farthest(now)) }
+// trial returns how long a term's candidate gets to win, and to be heard.
+func (n *Node) trial(now time.Time) time.Duration {
+	if n.cfg.Patient { // it may have won, and been cut off at once
+		return n.timeout
+	}
+	return election.Trial(n.farthest(now))
+}
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {

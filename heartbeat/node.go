@@ -121,6 +121,7 @@ func New(cfg Config) (*Node, error) {
 	if _, guarded := tuner.FirstInterval(0); guarded { // the other rules are baselines
 		settings = detector.Settings{Probes: cfg.Dial != nil, Tolerance: cfg.PauseTolerance, Limit: cfg.MaxAllowance, Ceiling: cfg.AllowanceCeiling}
 	}
+	settings.Patient = cfg.Patient
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.counts.suspicions = make(map[Cause]uint64)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())

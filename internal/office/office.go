@@ -35,7 +35,9 @@ type Settings struct {
 	StallTimeout time.Duration
 	// Weighs says that the layer wants to know how long writes take.
 	Weighs bool
-	Log    hclog.Logger
+	// Unguarded says that the host reads for as long as it believes that it leads, so no successor may come sooner than with stock raft.
+	Unguarded bool
+	Log       hclog.Logger
 }
 
 // An Office is the [guard.Adviser] of one server. Any goroutine may call it, except where a comment says otherwise.

@@ -117,7 +117,18 @@ func (g *Reign) Ended(handover bool) {
 	if transferred { // the host has moved the lead away from here, and may still be busy with that news
 		g.layer.Yield()
 	}
-	g.layer.Resign(handover && !g.overtaken && !transferred)
+	handover = handover && !g.overtaken && !transferred
+	if steppedDown := g.Refusal() == nil; !handover || !steppedDown || !g.office.Unguarded {
+		g.layer.Resign(handover)
+		return
+	}
+	// Stock raft leaves its host this long to learn that it no longer leads.
+	g.layer.Hush(true)
+	time.AfterFunc(g.office.g.View().Timeouts.Heartbeat-g.lease, func() {
+		if g.office.Reign() == g {
+			g.layer.Resign(true)
+		}
+	})
 }
 
 func (g *Reign) setServers(servers []raft.Server) {

@@ -23,7 +23,9 @@ func (g *Reign) Transfer(to raft.ServerID, send func() error) error {
 		return errResigned // a late TimeoutNow would depose the next leader
 	}
 	began := time.Now()
-	g.office.g.Work.Go(func() { g.watchTarget(to, began) })
+	if !g.office.Unguarded {
+		g.office.g.Work.Go(func() { g.watchTarget(to, began) })
+	}
 	err := send()
 	if err != nil {
 		g.mu.Lock()

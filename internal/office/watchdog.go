@@ -39,6 +39,9 @@ func (g *Reign) watchMainLoop() {
 	for {
 		v := o.g.View()
 		limit, check := cmp.Or(o.StallTimeout, defaultHangTimeouts*v.Timeouts.Heartbeat), v.Timeouts.Heartbeat/checksPerTimeout
+		if o.Unguarded {
+			limit = o.StallTimeout
+		}
 		if limit > 0 {
 			check = min(check, limit/checksPerLimit)
 		}
