@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/forward"
+
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/office"
 
@@ -31,6 +33,7 @@ type Watcher struct {
 	office              *office.Office
 	drainer             *drain.Drainer
 	log                 hclog.Logger
+	leaders             *forward.Tracker
 	reader              *reads.Reader
 
 	warned  bool // of rare heartbeats; the control loop's alone
@@ -55,7 +58,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
 		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
-		guard: t.guard, office: t.office, drainer: t.drainer, log: t.log, reader: t.reader,
+		guard: t.guard, office: t.office, drainer: t.drainer, log: t.log, reader: t.reader, leaders: &t.leaders,
 	}
 	w.applied = timeouts.Of(r.ReloadableConfig())
 	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)

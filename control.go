@@ -102,6 +102,7 @@ func (t *Transport) attach(w *Watcher) (err error) {
 			t.guard.SyncServers()
 		case raft.LeaderObservation:
 			t.reader.LeaderChanged()
+			t.leaders.Update(t.leaderNews)
 		}
 		return false
 	}))
@@ -167,6 +168,7 @@ func (t *Transport) warmTerm(s state, line heartbeat.Suspicion) uint64 {
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
 	defer w.untune()
+	defer t.leaders.Update(t.leaderNews)
 	t.guard.Sync()
 	t.guard.View().Raft.CheckStats()
 	t.guard.Recall()
@@ -191,6 +193,7 @@ func (t *Transport) control(w *Watcher) {
 		t.cpu.AwaitSimulatedResume()
 		t.syncServers()
 		t.layer.Advance(w.raft.CurrentTerm())
+		t.leaders.Update(t.leaderNews)
 		next := t.office.Step()
 		t.noteLeader()
 

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/forward"
+
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/office"
@@ -48,6 +50,7 @@ type Transport struct {
 	link       *link.Link
 	office     *office.Office
 	drainer    *drain.Drainer
+	leaders    forward.Tracker
 	journal    *observe.Journal
 	conditions observe.Conditions
 
