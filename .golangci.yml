@@ -163,6 +163,13 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/office
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+        forward:
+          list-mode: strict
+          files: ["**/internal/forward/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/internal/wake
         observe:
           list-mode: strict
           files: ["**/internal/observe/*.go", "!$test"]
