@@ -1,0 +1,1 @@
+../chaos/bubble_test.go

@@ -1,0 +1,1 @@
+../chaos/history_test.go
