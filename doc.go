@@ -11,7 +11,10 @@
 //	r, err := raft.NewRaft(conf, trans.TrackFSM(fsm), logs, stable, snaps, trans)
 //	watcher, err := dynatune.Watch(r, trans)
 //
-// Call [Watcher.ReadBarrier] before each read that must be linearizable, on any server.
+// Forward requests through [Watcher.WithLeader], so that none waits for a lost leader.
+// Call [Watcher.ReadBarrier] before each read and each check of authority, on any
+// server. Until the host does that, set [Config.UnguardedReads] on every voter.
+//
 // r.Shutdown().Error() stops everything. The servers agree on keys by themselves.
 // Where UDP does not pass, the datagrams take raft's own transport; a peer that
 // runs without the plugin gets stock heartbeats.

@@ -22,6 +22,10 @@ type server struct {
 
 // startPair starts a leader and a non-voter on loopback. Each gives raft the state machine that wrap returns.
 func startPair(wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follower server, stop func()) {
+	return startPairWith(dynatune.Config{}, wrap)
+}
+
+func startPairWith(cfg dynatune.Config, wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follower server, stop func()) {
 	must := func(err error) {
 		if err != nil {
 			log.Fatal(err)
@@ -32,7 +36,8 @@ func startPair(wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follo
 		conf.LocalID, conf.Logger = id, hclog.NewNullLogger()
 		tcp, err := raft.NewTCPTransportWithLogger(exampleAddr(), nil, 3, 10*time.Second, conf.Logger)
 		must(err)
-		s.trans, err = dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
+		cfg.Raft = conf
+		s.trans, err = dynatune.NewTransport(tcp, cfg)
 		must(err)
 		s.raft, err = raft.NewRaft(conf, wrap(s.trans, s.fsm), store, store, raft.NewInmemSnapshotStore(), s.trans)
 		must(err)
