@@ -19,6 +19,12 @@ func (s *schedule) judge(t *testing.T, h *history) []op {
 	s.mood.set(nil)
 	s.recant()
 	s.repair()
+	if _, ok := s.AwaitWrite(10 * time.Second); !ok { // the layer may keep a false belief for as long as it runs
+		s.mood.count("schedules that end with a restart of all servers", 1)
+		for _, n := range s.Nodes {
+			s.bounce(n)
+		}
+	}
 	// Only a leader that has applied the whole log shows which of the failed writes took effect.
 	if _, ok := s.AwaitWrite(time.Minute); !ok {
 		t.Error("no write commits, a minute after the last fault and the last wrong advice")
