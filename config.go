@@ -64,7 +64,7 @@ type Config struct {
 	MaxAllowance time.Duration
 	// UnguardedReads is for a host that serves reads, or checks authority, on a flag or on raft's State.
 	// A leader that is silent or paused then gets HeartbeatTimeout, as with stock raft, and one whose raft is
-	// blocked is replaced only if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
+	// blocked is replaced only if it is also cut off, or if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
 	// Set it on every voter. A host that guards each read with [Watcher.ReadBarrier] does not need it.
 	UnguardedReads bool
 

@@ -86,9 +86,12 @@ func (g *Guard) TimeoutNow(id raft.ServerID, target raft.ServerAddress, req *raf
 		}
 	}
 	shut()
+	send := func(id raft.ServerID, at raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
+		shut() // an adviser may have waited, and the votes are still to come
+		return g.inner.TimeoutNow(id, at, req, resp)
+	}
 	return t.steward.Transfer(id, func() error {
-		shut() // the steward may have waited, and the votes are still to come
-		err := call(g, Call{Kind: Transfer, To: raft.Server{ID: id, Address: target}}, g.On(), g.inner.TimeoutNow, req, resp)
+		err := call(g, Call{Kind: Transfer, To: raft.Server{ID: id, Address: target}}, g.On(), send, req, resp)
 		if err != nil && rested {
 			t.shutTo(time.Now())
 		}

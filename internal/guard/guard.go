@@ -5,7 +5,8 @@
 //     flag and a name on a vote (votes.go). The guard adds only heartbeats that a leader has signed
 //     (heartbeats.go), notices of a commit (route.go), and the requests that make raft stand (votes.go).
 //  2. Raft gets a success only from the server that it asked, and for that request (calls.go,
-//     pipeline.go). The answer to a heartbeat is the one exception (term.go).
+//     pipeline.go). The exceptions are the answer to a heartbeat (term.go), and those to a snapshot
+//     and a TimeoutNow, which name no sender.
 //  3. No vote is cast, and no election is won, while a promise stands in the way (votes.go).
 //  4. No success reaches a leader's raft unless a quorum is under promise to it, once the plugin
 //     has been on in that term (gate.go).

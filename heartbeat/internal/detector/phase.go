@@ -2,7 +2,7 @@ package detector
 
 import "time"
 
-// A Phase says whom a node watches. docs/design.md has the diagram.
+// A Phase says whom a node watches.
 type Phase uint8
 
 const (
