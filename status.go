@@ -4,12 +4,11 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/guard"
-
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
 	"github.com/raftdynatune/raft-dynatune/internal/office"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"

@@ -9,18 +9,16 @@ import (
 	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/forward"
-
-	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/link"
-	"github.com/raftdynatune/raft-dynatune/internal/office"
-
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/drain"
+	"github.com/raftdynatune/raft-dynatune/internal/forward"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"

@@ -4,11 +4,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
-
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 

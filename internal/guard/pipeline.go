@@ -4,11 +4,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
-
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // A pipeline passes the inner one's answers through the gate, and is given up when its connection proves dead.

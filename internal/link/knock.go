@@ -3,11 +3,10 @@ package link
 import (
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/guard"
-
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 )
 
 // A knock is an express call of no effect, to a peer that is present. Knocks end a doubt,

@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // seats says where a member is called. A seat is a member's place in the configuration: its

@@ -4,10 +4,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/guard"
-
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 

@@ -5,9 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // Every voter runs the rule in this file on nearly the same reports, so one stands and the vote does not split.

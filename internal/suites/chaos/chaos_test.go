@@ -12,6 +12,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -20,8 +21,8 @@ const strikes = 8
 func TestChaos(t *testing.T) {
 	totals := campaign.Run(t, 4, runSchedule)
 	if totals.Schedules >= 10 {
-		totals.Want(slices.Collect(maps.Keys(guards))...)
-		totals.Want("write", "successions", leaderRead, followerRead)
+		totals.Want(slices.Collect(maps.Keys(client.Guards))...)
+		totals.Want("write", "successions", client.LeaderRead, client.FollowerRead)
 	}
 	if totals.CoversDefault() {
 		totals.Want(gapFree, batching)
@@ -53,13 +54,13 @@ func runSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 		}
 	}()
 
-	var lives [][]op
-	inBubble(t, func(t *testing.T) {
-		var c clients
+	var lives [][]client.Op
+	campaign.InBubble(t, func(t *testing.T) {
+		var c client.Clients
 		opts := n.shape.options(seed, func(starting *node, cfg *dynatune.Config) {
 			cfg.Mode, cfg.Dial = n.machines[starting.Index].mode, n.lies.dial(starting)
 		})
-		opts.Won = c.checkLeases
+		opts.Won = c.CheckLeases
 		opts.Outer = func(from *node, t *dynatune.Transport) raft.Transport { return transferWitness{t, from, &n.transfers} }
 		n.Cluster, n.began = simcluster.New(opts), time.Now()
 		defer n.Close()
@@ -69,8 +70,8 @@ func runSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 			n.machines[each.Index].home = each.Socket()
 		}
 		leader := n.Settle(2 * time.Second)
-		c.start(n.Cluster)
-		h, anew := c.newHistory(n.began), r.IntN(6) == 0
+		c.Start(n.Cluster)
+		h, anew := c.NewHistory(n.began), r.IntN(6) == 0
 		if n.reseed(); n.shape.mode != dynatune.ModeOn && n.chance(0.7) {
 			n.switchOn(leader)
 		}
@@ -89,7 +90,7 @@ func runSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 			t.Errorf("the group that was made anew is stuck: %v", err)
 			return
 		}
-		h = c.newHistory(n.began)
+		h = c.NewHistory(n.began)
 		for range strikes / 2 {
 			n.strike()
 		}

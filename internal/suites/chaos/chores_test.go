@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 )
 
@@ -28,7 +29,7 @@ func (n *nemesis) acts() []func() {
 
 // plan puts a chore and an act among the next strikes. They have a stream of their own, and
 // seeds take them in turn, so that a short run has every one.
-func (n *nemesis) plan(seed uint64, h *history, strikes int) {
+func (n *nemesis) plan(seed uint64, h *client.History, strikes int) {
 	own, chores, acts := rand.New(rand.NewPCG(seed, 3)), n.chores(), n.acts()
 	round, turn := int(seed)/len(chores), int(seed)%len(chores)
 	n.history, n.agenda = h, make([][]func(), strikes)
@@ -150,7 +151,7 @@ func (n *nemesis) restoreOn(leader *node) {
 		}
 		began := time.Now()
 		n.note("%s: restore a backup", leader.ID)
-		err := n.history.restore(leader, fmt.Sprint("backup-", began.Sub(n.began)), above)
+		err := n.history.Restore(leader, fmt.Sprint("backup-", began.Sub(n.began)), above)
 		if err == nil {
 			n.did(fault.Restored, "%s has restored it", leader.ID)
 			break
@@ -254,7 +255,7 @@ func (n *nemesis) recoverMajority(leader *node) bool {
 		return slices.Contains(survivors, next) && next.Write("probe", "recovered", time.Second) == nil
 	})
 	if !committed {
-		n.history.violate("the recovered group committed nothing in %v", recoveryLimit)
+		n.history.Violate("the recovered group committed nothing in %v", recoveryLimit)
 	}
 	n.sleep(100*ms, 300*ms)
 	n.heal()

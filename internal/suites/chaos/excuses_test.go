@@ -6,6 +6,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -35,28 +36,28 @@ func (n *nemesis) noteRestart(restarted *node, lastOn time.Time) {
 }
 
 // excuse returns why docs/guarantees.md lets a read be stale, or "".
-func (n *nemesis) excuse(o op, elections []simcluster.Election) string {
-	astray := func(s stray) bool { return s.node == o.node && !o.ended.Before(s.from) && o.at.Before(s.to) }
+func (n *nemesis) excuse(o client.Op, elections []simcluster.Election) string {
+	astray := func(s stray) bool { return s.node == o.Node && !o.Ended.Before(s.from) && o.At.Before(s.to) }
 	switch {
 	case slices.ContainsFunc(n.strays, astray):
 		return "a restore was interrupted on that server"
-	case o.how != raftVerify:
+	case o.How != client.RaftVerify:
 		return ""
-	case o.stock:
+	case o.Stock:
 		return "the leader ran without the plugin on"
 	case n.transfers.bypassed(o, elections, n.shape):
 		return "a transfer's votes bypassed the promises"
 	}
 	for _, l := range n.lapses {
-		if l.node != o.node && !o.at.Before(l.from) && o.at.Before(l.to) {
+		if l.node != o.Node && !o.At.Before(l.from) && o.At.Before(l.to) {
 			return l.why
 		}
 	}
 	// A stock voter is loyal for its own time-out, which the leader cannot know.
-	credit := min(n.shape.timeout(o.node), heartbeat.MaxPromise)
+	credit := min(n.shape.timeout(o.Node), heartbeat.MaxPromise)
 	for _, each := range n.Nodes {
 		m := &n.machines[each.Index]
-		wasStock := !o.at.Before(m.rolledBack) && (each.Stock || o.at.Before(m.upgraded.Add(credit)))
+		wasStock := !o.At.Before(m.rolledBack) && (each.Stock || o.At.Before(m.upgraded.Add(credit)))
 		if wasStock && n.shape.timeout(each) < credit {
 			return "a stock voter has a shorter time-out than the leader"
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
@@ -52,8 +53,8 @@ type nemesis struct {
 	lies      lies
 	lapses    []lapse
 	transfers transfers
-	history   *history   // that chores add to
-	agenda    [][]func() // what comes before each of the next strikes
+	history   *client.History // that chores add to
+	agenda    [][]func()      // what comes before each of the next strikes
 	strays    []stray
 }
 

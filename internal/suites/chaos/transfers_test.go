@@ -10,6 +10,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -49,14 +50,14 @@ func (ts *transfers) forget() {
 
 // bypassed reports whether a read lies in the window that docs/guarantees.md leaves to a transfer:
 // its target has won, promises to the reader may still stand, and the gate need not be shut.
-func (ts *transfers) bypassed(o op, elections []simcluster.Election, s shape) bool {
+func (ts *transfers) bypassed(o client.Op, elections []simcluster.Election, s shape) bool {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
-	lease, longestPromise := s.timeout(o.node)/2, max(s.longestTimeout(), heartbeat.MaxPromise)
+	lease, longestPromise := s.timeout(o.Node)/2, max(s.longestTimeout(), heartbeat.MaxPromise)
 	for i, t := range ts.list {
 		won, ok := t.outcome(elections)
-		deposed := ok && won.Term > o.term && !won.At.After(o.at)
-		if deposed && o.at.Sub(won.At) < longestPromise && !t.shutsOut(o, ts.list[:i], lease) {
+		deposed := ok && won.Term > o.Term && !won.At.After(o.At)
+		if deposed && o.At.Sub(won.At) < longestPromise && !t.shutsOut(o, ts.list[:i], lease) {
 			return true
 		}
 	}
@@ -74,13 +75,13 @@ func (t *transfer) outcome(elections []simcluster.Election) (simcluster.Election
 }
 
 // shutsOut reports whether the read ended while this transfer had to keep the reader's gate shut.
-func (t *transfer) shutsOut(o op, earlier []*transfer, lease time.Duration) bool {
-	own := t.from == o.node && t.term == o.term
+func (t *transfer) shutsOut(o client.Op, earlier []*transfer, lease time.Duration) bool {
+	own := t.from == o.Node && t.term == o.Term
 	retry := slices.ContainsFunc(earlier, func(e *transfer) bool {
 		return e.from == t.from && e.term == t.term && t.sent.Sub(e.sent) < lease/2
 	})
-	reopened := !t.failed.IsZero() && !t.failed.After(o.ended)
-	return own && !retry && !reopened && o.ended.Sub(t.sent) < lease/4
+	reopened := !t.failed.IsZero() && !t.failed.After(o.Ended)
+	return own && !retry && !reopened && o.Ended.Sub(t.sent) < lease/4
 }
 
 // A transferWitness stands between raft and the plugin, and records each transfer.
@@ -123,7 +124,7 @@ func TestTransferExcusesOnlyItsOwnWindow(t *testing.T) {
 		{"during a retry", []*transfer{refused, sent(0)}, target, 20 * ms, true},
 		{"after another leader's transfer", []*transfer{foreign}, target, 20 * ms, true},
 	} {
-		ts, o := transfers{list: c.list}, op{node: reader, term: 2, at: at(c.read), ended: at(c.read + ms)}
+		ts, o := transfers{list: c.list}, client.Op{Node: reader, Term: 2, At: at(c.read), Ended: at(c.read + ms)}
 		elections := []simcluster.Election{{At: at(10 * ms), Node: c.winner, Term: 3}}
 		if got := ts.bypassed(o, elections, shape{multipliers: []int{1}}); got != c.want {
 			t.Errorf("a read %s is excused: %t, want %t", c.name, got, c.want)

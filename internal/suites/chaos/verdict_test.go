@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 )
 
@@ -15,20 +16,20 @@ const recoveryLimit = 45 * time.Second
 
 // judge repairs everything and checks one group's life, from its bootstrap to now.
 // It returns the ops, for checkReads.
-func (n *nemesis) judge(t *testing.T, h *history) []op {
+func (n *nemesis) judge(t *testing.T, h *client.History) []client.Op {
 	n.repair()
 	if err := n.recovers(h); err != nil {
 		t.Error(err)
 	}
-	h.stopped.Store(true)
-	ops, violations := h.finish(n.Cluster)
+	h.Stopped.Store(true)
+	ops, violations := h.Finish(n.Cluster)
 	for _, violation := range slices.Concat(n.Violations(), violations) {
 		t.Error(violation)
 	}
 	elections := n.Elections()
 	for i, o := range ops {
-		ops[i].excuse = n.excuse(o, elections)
-		n.totals.Add(o.how, 1)
+		ops[i].Excuse = n.excuse(o, elections)
+		n.totals.Add(o.How, 1)
 	}
 	n.totals.Add("elections", float64(len(elections)))
 	for _, e := range elections {
@@ -39,7 +40,7 @@ func (n *nemesis) judge(t *testing.T, h *history) []op {
 
 // recovers checks that writes resume, and that all members reach one state. It
 // closes h once a write has committed, so that the states can come to rest.
-func (n *nemesis) recovers(h *history) error {
+func (n *nemesis) recovers(h *client.History) error {
 	err := n.converges(h)
 	if leader := n.Leader(); err != nil && leader != nil && leader.Stock {
 		n.totals.Add("stock raft's own: schedules with a wedged pipeline", 1)
@@ -63,7 +64,7 @@ func (n *nemesis) endSnapshotLoops() {
 	}
 }
 
-func (n *nemesis) converges(h *history) error {
+func (n *nemesis) converges(h *client.History) error {
 	problem := "no write committed"
 	for deadline := time.Now().Add(recoveryLimit); time.Now().Before(deadline); time.Sleep(200 * ms) {
 		n.restart() // a leader that has removed itself shuts down
@@ -72,7 +73,7 @@ func (n *nemesis) converges(h *history) error {
 		if leader == nil || leader.Write("probe", time.Now().String(), time.Second) != nil {
 			continue
 		}
-		h.stopped.Store(true)
+		h.Stopped.Store(true)
 		time.Sleep(400 * ms)
 		want := leader.FSM().History()
 		behind := slices.IndexFunc(n.Nodes, func(member *node) bool {
@@ -93,23 +94,23 @@ func (n *nemesis) converges(h *history) error {
 //
 // A follower may show a write that the leader has yet to apply. Only ReadBarrier makes the leader
 // wait for that, so the other guards are not checked against reads on followers.
-func (n *nemesis) checkReads(t *testing.T, ops []op) {
-	n.checkTogether(t, slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return guards[o.how] != nil }))
-	n.checkTogether(t, slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.how == leaderRead || o.how == followerRead }))
+func (n *nemesis) checkReads(t *testing.T, ops []client.Op) {
+	n.checkTogether(t, slices.DeleteFunc(slices.Clone(ops), func(o client.Op) bool { return client.Guards[o.How] != nil }))
+	n.checkTogether(t, slices.DeleteFunc(slices.Clone(ops), func(o client.Op) bool { return o.How == client.LeaderRead || o.How == client.FollowerRead }))
 }
 
-func (n *nemesis) checkTogether(t *testing.T, ops []op) {
-	if register.Linearizable(t, calls(ops)) {
+func (n *nemesis) checkTogether(t *testing.T, ops []client.Op) {
+	if register.Linearizable(t, client.Calls(ops)) {
 		return
 	}
-	strict := slices.DeleteFunc(slices.Clone(ops), func(o op) bool { return o.excuse != "" })
-	if register.Linearizable(t, calls(strict)) {
-		n.totals.Add("as documented: a stale read where "+ops[register.FirstBadRead(t, calls(ops))].excuse, 1)
+	strict := slices.DeleteFunc(slices.Clone(ops), func(o client.Op) bool { return o.Excuse != "" })
+	if register.Linearizable(t, client.Calls(strict)) {
+		n.totals.Add("as documented: a stale read where "+ops[register.FirstBadRead(t, client.Calls(ops))].Excuse, 1)
 		return
 	}
-	for !register.Linearizable(t, calls(strict)) {
-		bad := strict[register.FirstBadRead(t, calls(strict))]
-		t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node.ID, bad.value, bad.at.Sub(n.began).Seconds())
-		strict = slices.DeleteFunc(strict, func(o op) bool { return o.how == bad.how })
+	for !register.Linearizable(t, client.Calls(strict)) {
+		bad := strict[register.FirstBadRead(t, client.Calls(strict))]
+		t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.How, bad.Node.ID, bad.Value, bad.At.Sub(n.began).Seconds())
+		strict = slices.DeleteFunc(strict, func(o client.Op) bool { return o.How == bad.How })
 	}
 }

@@ -1,7 +1,4 @@
-// Package chaos, in this directory, is the fence suite. It has that name since it links to the
-// files with the chaos suite's clients.
-//
-// Its tests show that safety rests on the trusted packages alone. The other
+// Package fence holds only tests. They show that safety rests on the trusted packages alone. The other
 // parts give wrong advice at random, under faults and in virtual time. The plugin must still keep its
 // contract with raft, and what clients saw must be linearizable. It need not stay available.
 //
@@ -10,4 +7,4 @@
 //
 // A seed fixes the cluster and the faults, but not raft's random timers or the order in which
 // the advisers are asked, so a failure may need several runs to show again.
-package chaos
+package fence

@@ -1,4 +1,4 @@
-package chaos
+package fence
 
 import (
 	"fmt"
@@ -13,6 +13,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
@@ -29,7 +30,7 @@ type node = simcluster.Node
 
 // least is how often each thing must succeed in a schedule while advice is wrong, on average.
 var least = map[string]int{
-	"write": 30, leaderRead: 30, followerRead: 30, "HasLease": 30, "our VerifyLeader": 30, raftVerify: 30, elections: 3,
+	"write": 30, client.LeaderRead: 30, client.FollowerRead: 30, "HasLease": 30, "our VerifyLeader": 30, client.RaftVerify: 30, elections: 3,
 }
 
 func TestWrongAdviceBreaksNeitherContractNorLinearizability(t *testing.T) {
@@ -88,7 +89,7 @@ type schedule struct {
 	*simcluster.Cluster
 	rand       *rand.Rand
 	mood       *mood
-	clients    clients
+	clients    client.Clients
 	transfers  transfers
 	seed       uint64
 	rtt, floor time.Duration
@@ -118,8 +119,8 @@ func (s *schedule) run(t *testing.T, play func()) {
 			t.Logf("seed %d:\n%s", s.seed, strings.Join(s.notes, "\n"))
 		}
 	}()
-	var ops []op
-	inBubble(t, func(t *testing.T) {
+	var ops []client.Op
+	campaign.InBubble(t, func(t *testing.T) {
 		s.began = time.Now()
 		s.Cluster = simcluster.New(s.options())
 		defer s.Close()
@@ -154,12 +155,12 @@ func (s *schedule) options() simcluster.Options {
 }
 
 func (s *schedule) won(e simcluster.Election) {
-	s.clients.checkLeases(e)
+	s.clients.CheckLeases(e)
 	s.transfers.noteWinner(e)
 }
 
 // start sets the clients and the meddlers going.
-func (s *schedule) start() *history {
+func (s *schedule) start() *client.History {
 	for _, n := range s.Nodes {
 		s.homes = append(s.homes, raft.Server{ID: n.ID, Address: n.Addr})
 	}
@@ -170,8 +171,8 @@ func (s *schedule) start() *history {
 			}
 		})
 	}
-	s.clients.start(s.Cluster)
-	return s.clients.newHistory(s.began)
+	s.clients.Start(s.Cluster)
+	return s.clients.NewHistory(s.began)
 }
 
 func (s *schedule) meddler(n *node) meddler { return meddler{s.mood, guardOf(n.Transport()), s.homes} }

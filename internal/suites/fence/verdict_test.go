@@ -1,4 +1,4 @@
-package chaos
+package fence
 
 import (
 	"slices"
@@ -9,13 +9,14 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // judge checks raft's safety, the contract and the leases. It returns the ops that must be linearizable.
-func (s *schedule) judge(t *testing.T, h *history) []op {
-	h.stopped.Store(true)
+func (s *schedule) judge(t *testing.T, h *client.History) []client.Op {
+	h.Stopped.Store(true)
 	s.mood.set(nil)
 	s.recant()
 	s.repair()
@@ -30,7 +31,7 @@ func (s *schedule) judge(t *testing.T, h *history) []op {
 		t.Error("no write commits, a minute after the last fault and the last wrong advice")
 		return nil
 	}
-	ops, violations := h.finish(s.Cluster)
+	ops, violations := h.Finish(s.Cluster)
 	for _, violation := range slices.Concat(s.Violations(), violations) {
 		t.Error(violation)
 	}
@@ -38,10 +39,10 @@ func (s *schedule) judge(t *testing.T, h *history) []op {
 		s.noteAt(e.At, "    %s wins term %d", e.Node.ID, e.Term)
 		s.countIfMisled(elections, e.At)
 	}
-	ops = slices.DeleteFunc(ops, func(o op) bool { return o.how == raftVerify && (o.stock || s.transfers.bypassed(o)) })
+	ops = slices.DeleteFunc(ops, func(o client.Op) bool { return o.How == client.RaftVerify && (o.Stock || s.transfers.bypassed(o)) })
 	for _, o := range ops {
-		if o.done != register.Never {
-			s.countIfMisled(o.how, o.at)
+		if o.Done != register.Never {
+			s.countIfMisled(o.How, o.At)
 		}
 	}
 	return ops
@@ -55,14 +56,14 @@ func (s *schedule) countIfMisled(what string, at time.Time) {
 
 // checkReads reports each guard that let a stale read through. A follower may show a write that the leader has
 // yet to apply. Only ReadBarrier makes the leader wait for that, so the other guards are checked apart from it.
-func checkReads(t *testing.T, ops []op, began time.Time) {
-	isBarrier := func(o op) bool { return o.how == leaderRead || o.how == followerRead }
-	isGuard := func(o op) bool { return guards[o.how] != nil }
-	for _, apart := range []func(op) bool{isBarrier, isGuard} {
-		for together := slices.DeleteFunc(slices.Clone(ops), apart); !register.Linearizable(t, calls(together)); {
-			bad := together[register.FirstBadRead(t, calls(together))]
-			t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.how, bad.node.ID, bad.value, bad.at.Sub(began).Seconds())
-			together = slices.DeleteFunc(together, func(o op) bool { return o.how == bad.how })
+func checkReads(t *testing.T, ops []client.Op, began time.Time) {
+	isBarrier := func(o client.Op) bool { return o.How == client.LeaderRead || o.How == client.FollowerRead }
+	isGuard := func(o client.Op) bool { return client.Guards[o.How] != nil }
+	for _, apart := range []func(client.Op) bool{isBarrier, isGuard} {
+		for together := slices.DeleteFunc(slices.Clone(ops), apart); !register.Linearizable(t, client.Calls(together)); {
+			bad := together[register.FirstBadRead(t, client.Calls(together))]
+			t.Errorf("not linearizable: %s on %s read %q at %.3fs", bad.How, bad.Node.ID, bad.Value, bad.At.Sub(began).Seconds())
+			together = slices.DeleteFunc(together, func(o client.Op) bool { return o.How == bad.How })
 		}
 	}
 }
@@ -94,10 +95,10 @@ func (ts *transfers) noteWinner(e simcluster.Election) {
 
 // bypassed reports whether a read lies in the window that docs/guarantees.md leaves to raft's own
 // VerifyLeader: a transfer has made a later leader, and promises to the reader may still stand.
-func (ts *transfers) bypassed(o op) bool {
+func (ts *transfers) bypassed(o client.Op) bool {
 	ts.mu.Lock()
 	defer ts.mu.Unlock()
 	return slices.ContainsFunc(ts.won, func(e simcluster.Election) bool {
-		return e.Term > o.term && !e.At.After(o.at) && o.at.Sub(e.At) < heartbeat.MaxPromise
+		return e.Term > o.Term && !e.At.After(o.At) && o.At.Sub(e.At) < heartbeat.MaxPromise
 	})
 }

@@ -1,4 +1,4 @@
-package chaos
+package campaign
 
 import (
 	"fmt"
@@ -24,8 +24,8 @@ func stacks(all bool) string {
 	return string(buf[:runtime.Stack(buf, all)])
 }
 
-// inBubble is [synctest.Test], but for raft's own leaks. Any other fails the test.
-func inBubble(t *testing.T, f func(*testing.T)) {
+// InBubble is [synctest.Test], but for raft's own leaks. Any other fails the test.
+func InBubble(t *testing.T, f func(*testing.T)) {
 	var bubble string
 	defer func() {
 		p := recover()

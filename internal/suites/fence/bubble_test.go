@@ -1,1 +1,0 @@
-../chaos/bubble_test.go

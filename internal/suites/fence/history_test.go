@@ -1,1 +1,0 @@
-../chaos/history_test.go
