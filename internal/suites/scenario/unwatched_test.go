@@ -48,3 +48,38 @@ func TestVoterAssumesAPromiseBeforeItIsWatched(t *testing.T) {
 		}
 	})
 }
+
+// fastOnly hands the test the handler that a network transport would call for a heartbeat.
+type fastOnly struct {
+	*raft.InmemTransport
+	handler func(raft.RPC)
+}
+
+func (f *fastOnly) SetHeartbeatHandler(handler func(raft.RPC)) { f.handler = handler }
+
+func TestHeartbeatTakesRaftsFastPathBeforeItIsWatched(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		conf, inner := raft.DefaultConfig(), new(fastOnly)
+		conf.LocalID, conf.Logger = "voter", hclog.NewNullLogger()
+		_, inner.InmemTransport = raft.NewInmemTransport("voter")
+		trans, err := dynatune.NewTransport(inner, dynatune.Config{Raft: conf})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer trans.Close()
+
+		// The test plays a raft whose main loop is blocked, and so never reads Consumer.
+		trans.SetHeartbeatHandler(func(rpc raft.RPC) { rpc.Respond(&raft.AppendEntriesResponse{Term: 2, Success: true}, nil) })
+		header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte("leader"), Addr: []byte("leader")}
+		answer := make(chan raft.RPCResponse, 1)
+		inner.handler(raft.RPC{Command: &raft.AppendEntriesRequest{RPCHeader: header, Term: 2}, RespChan: answer})
+		synctest.Wait()
+		if len(answer) == 0 {
+			t.Fatal("the heartbeat waits for raft's main loop")
+		}
+		if resp, ok := (<-answer).Response.(*raft.AppendEntriesResponse); !ok || !resp.Success {
+			t.Errorf("got %+v, want the answer of raft's handler", resp)
+		}
+	})
+}
