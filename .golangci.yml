@@ -82,6 +82,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/tuning
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/lease
+            - github.com/raftdynatune/raft-dynatune/internal/refusal
             - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/wire
@@ -132,6 +133,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/guard
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
+            - github.com/raftdynatune/raft-dynatune/internal/refusal
             - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/wire
@@ -201,7 +203,7 @@ linters:
               desc: only statushttp serves HTTP
         leaves:
           list-mode: strict
-          files: ["**/internal/instant/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/instant/*.go", "**/internal/refusal/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

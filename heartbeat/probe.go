@@ -2,12 +2,11 @@ package heartbeat
 
 import (
 	"context"
-	"errors"
 	"net"
-	"syscall"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/internal/refusal"
 )
 
 // A Cause says why a leader was suspected. When a heartbeat is overdue, a follower
@@ -63,7 +62,7 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 		now := n.lock()
 		defer n.mu.Unlock()
 		n.probes--
-		if err != nil && !refused(err) {
+		if err != nil && !refusal.In(err) {
 			return
 		}
 		n.detector.Probed(p, err == nil, now)
@@ -84,11 +83,6 @@ func (n *Node) prober(l *link, now time.Time) probeFunc {
 		addr = l.Socket().String()
 	}
 	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
-}
-
-func refused(err error) bool {
-	const windowsRefused = syscall.Errno(10061)
-	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, windowsRefused)
 }
 
 func (n *Node) allowances(now time.Time) (a Allowances) {

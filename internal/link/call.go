@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -12,6 +11,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/refusal"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -237,7 +237,7 @@ func (c *call) watch(now time.Time) time.Time {
 func (c *call) retryAt(now time.Time) (at time.Time, ok bool) {
 	l := c.line
 	// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
-	pooled := occupantIn(c.failure) == "" && !errors.Is(c.failure, syscall.ECONNREFUSED) && now.Sub(c.sent) < l.grace()
+	pooled := occupantIn(c.failure) == "" && !refusal.In(c.failure) && now.Sub(c.sent) < l.grace()
 	switch {
 	case l.stale(c.sent):
 		return now, true

@@ -3,6 +3,7 @@ package link
 import (
 	"errors"
 	"math/rand/v2"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -343,4 +344,19 @@ func TestMemberIsFoundAfterAnyShuffleOfAnyShuffle(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestARefusedCallIsNotRepeatedAsIfItHadMetADeadConnection(t *testing.T) {
+	for failure, want := range map[error]int32{syscall.ECONNREFUSED: 1, syscall.Errno(10061): 1, syscall.EPIPE: poolAttempts} {
+		onRig(t, func(t *testing.T, r *rig) {
+			var attempts atomic.Int32
+			err := r.Carry(guard.Call{Kind: guard.Question, To: b, Attempt: func(raft.Server) error {
+				attempts.Add(1)
+				return &net.OpError{Op: "dial", Err: failure}
+			}})
+			if !errors.Is(err, failure) || attempts.Load() != want {
+				t.Errorf("got %v after %d attempts, want %v after %d", err, attempts.Load(), failure, want)
+			}
+		})
+	}
 }
