@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Checks that adopting the library changes nothing else in a host's build: it raises
-# no version, and its metrics go where raft's do under each of raft's build tags.
-# It changes no file.
+# no version, and its metrics go where raft's do under each of raft's build tags,
+# and with a raft that has none. It changes no file.
 set -euo pipefail
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
@@ -54,4 +54,15 @@ cd "$root"
 for tag in armonmetrics hashicorpmetrics; do
 	go test -tags "$tag" ./internal/observe -run '^TestDefaultSink' || fail "the metrics go astray with the tag $tag"
 done
+
+# go-metrics v0.7.0 has no package compat, and raft's next line imports go-metrics itself, with no tag.
+# A copy of today's raft with that one change stands in for it.
+cd "$work"
+cp -r "$(go list -m -f '{{.Dir}}' github.com/hashicorp/raft)" raft
+chmod -R u+w raft
+go mod edit -replace github.com/hashicorp/raft=./raft -require github.com/hashicorp/go-metrics@v0.7.0
+find raft -name '*.go' -exec sed -i.old 's|hashicorp/go-metrics/compat"|hashicorp/go-metrics"|' {} +
+printf 'package host\n\nimport _ "%s"\n' "$module" >host.go
+go mod tidy || fail "a host without go-metrics/compat cannot tidy its module"
+go test -mod=mod "$module/internal/observe" -run '^TestDefaultSink' || fail "the metrics go astray with a raft that has no tags"
 echo "check-adoption: ok"

@@ -1,22 +1,22 @@
 package observe
 
-// globalSink reports where raft does. The two files that it relies on have the build tags of
-// go-metrics/compat, which raft uses. They do not import that package, since a host may
-// move to a version of go-metrics without it.
-type globalSink struct{}
+import hashicorp "github.com/hashicorp/go-metrics"
 
-func (globalSink) SetGauge(key []string, value float32, labels []Label) {
-	setGlobalGauge(key, value, globalLabels(labels))
+// hashicorpSink is the global sink of hashicorp/go-metrics. The two files that declare globalSink have the build tags
+// of go-metrics/compat, through which raft v1.7 reports. They do not import that package, since later versions lack it.
+type hashicorpSink struct{}
+
+func (hashicorpSink) SetGauge(key []string, value float32, labels []Label) {
+	hashicorp.SetGaugeWithLabels(key, value, convert[hashicorp.Label](labels))
 }
 
-func (globalSink) IncrCounter(key []string, delta float32, labels []Label) {
-	incrGlobalCounter(key, delta, globalLabels(labels))
+func (hashicorpSink) IncrCounter(key []string, delta float32, labels []Label) {
+	hashicorp.IncrCounterWithLabels(key, delta, convert[hashicorp.Label](labels))
 }
 
-func globalLabels(labels []Label) []globalLabel {
-	converted := make([]globalLabel, len(labels))
-	for i, label := range labels {
-		converted[i] = globalLabel(label)
+func convert[L ~struct{ Name, Value string }](labels []Label) (converted []L) {
+	for _, label := range labels {
+		converted = append(converted, L(label))
 	}
 	return converted
 }

@@ -2,8 +2,4 @@
 
 package observe
 
-import metrics "github.com/hashicorp/go-metrics"
-
-type globalLabel = metrics.Label
-
-var setGlobalGauge, incrGlobalCounter = metrics.SetGaugeWithLabels, metrics.IncrCounterWithLabels
+type globalSink = hashicorpSink
