@@ -15,19 +15,24 @@ import (
 type exposition map[string][]byte
 
 func (e exposition) SetGauge(key []string, value float32, labels []dynatune.Label) {
-	e.add("gauge", key, value, labels)
+	e.add("gauge", key, strconv.FormatFloat(float64(value), 'f', -1, 32), labels)
+}
+
+// SetCounter is called in place of IncrCounter, whose float32 would round a total.
+func (e exposition) SetCounter(key []string, total uint64, labels []dynatune.Label) {
+	e.add("counter", key, strconv.FormatUint(total, 10), labels)
 }
 
 func (e exposition) IncrCounter(key []string, total float32, labels []dynatune.Label) {
-	e.add("counter", key, total, labels)
+	e.SetCounter(key, uint64(total), labels)
 }
 
-func (e exposition) add(kind string, key []string, value float32, labels []dynatune.Label) {
+func (e exposition) add(kind string, key []string, value string, labels []dynatune.Label) {
 	name := identifier(strings.Join(key, "_"))
 	if e[name] == nil {
-		e[name] = fmt.Appendf(nil, "# TYPE %s %s\n", name, kind)
+		e[name] = fmt.Appendf(nil, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n", name, help[strings.TrimPrefix(name, "raft_dynatune_")], kind)
 	}
-	e[name] = fmt.Appendf(e[name], "%s%s %s\n", name, render(labels), strconv.FormatFloat(float64(value), 'f', -1, 32))
+	e[name] = fmt.Appendf(e[name], "%s%s %s\n", name, render(labels), value)
 }
 
 func (e exposition) text() (text []byte) {

@@ -97,3 +97,22 @@ func TestThePagesAreReadOnlyAndShowNoKey(t *testing.T) {
 		}
 	})
 }
+
+func TestEveryMetricHasItsHelp(t *testing.T) {
+	afterAFailover(t, simcluster.Options{}, func(s *harness.Sim, _ *simcluster.Node, h http.Handler) {
+		page := ask(h, "GET", "/metrics").Body.String()
+		before, types := "", 0
+		for line := range strings.Lines(page) {
+			if fields := strings.Fields(line); fields[1] == "TYPE" {
+				types++
+				if !strings.HasPrefix(before, "# HELP "+fields[2]+" ") || !strings.HasSuffix(before, ".\n") {
+					s.Errorf("%q comes before %q", before, line)
+				}
+			}
+			before = line
+		}
+		if types == 0 || strings.Count(page, "# HELP") != types {
+			s.Errorf("the page is\n%s", page)
+		}
+	})
+}
