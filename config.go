@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"regexp"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -55,8 +56,9 @@ type Config struct {
 	DisableDial bool
 	// PauseTolerance is the least time for which a paused leader is waited for, for hosts
 	// where an election is dear. It is at most HeartbeatTimeout, needs a Dial, and does not
-	// slow the replacement of a dead leader. By default only pauses that the group has
-	// seen are allowed for. [Status.Ineffective] says if another setting defeats it.
+	// slow the replacement of a dead leader, unless a sidecar accepts connections for it.
+	// By default only pauses that the group has seen are allowed for.
+	// [Status.Ineffective] says if another setting defeats it.
 	PauseTolerance time.Duration
 	// MaxAllowance caps the waits that this server learns from stalls, and so the time that
 	// they can add to a failover. It is at most LeaderLeaseTimeout, which is the default.
@@ -93,8 +95,8 @@ type Config struct {
 	// there the default is one HeartbeatTimeout. See also [Watcher.Restore].
 	StallTimeout time.Duration
 
-	// Metrics receives the gauges and counters. The default is the global sink that raft reports to:
-	// that of armon/go-metrics, or with the build tag hashicorpmetrics that of hashicorp/go-metrics.
+	// Metrics receives the gauges and counters. The default is the global sink of armon/go-metrics, or that
+	// of hashicorp/go-metrics if the host has not set up the first, or builds with the tag hashicorpmetrics.
 	Metrics MetricSink
 	// Labels are added to every metric and log line, to tell groups apart.
 	Labels []Label
@@ -235,6 +237,7 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 	case socketless && c.Dial == nil:
 		note("PauseTolerance", tolerates, "the raft address is not host:port, so no probe can tell a pause from a failure; set Dial")
 	}
+	note("Rebalance", c.Rebalance > 0 && c.cannotTransfer(), "raft cannot transfer leadership below ProtocolVersion 3")
 	note("Resolve", socketless && c.Resolve != nil, "the raft address is not host:port, so there is no UDP socket; set BindAddr")
 	note("MaxAllowance", c.MaxAllowance > 0 && (rule == tuning.Paper() || rule == tuning.Fixed()), "tuning.Paper and tuning.Fixed learn no allowance")
 	t := c.Tuning
@@ -251,6 +254,29 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 	}
 	return found
 }
+
+// portLike finds what may be a port in an address such as host:9333.19333 or a URL. An address
+// that has none is only a name, for which there is nothing to cure.
+var portLike = regexp.MustCompile(`:\d`)
+
+// limitations returns what a node cannot do for a reason that lies outside Config.
+func (c *Config) limitations(addr string, socketless bool) (found []string) {
+	note := func(applies bool, limitation string) {
+		if applies {
+			found = append(found, limitation)
+		}
+	}
+	odd := portLike.MatchString(addr) && !hasPort(addr, false)
+	note(odd && socketless, "the raft address is not host:port, so there is no UDP socket and heartbeats take raft's transport; "+
+		"set Config.BindAddr and Config.Resolve")
+	note(odd && c.Dial == nil && !c.DisableDial && !c.DisableSuccession,
+		"the raft address is not host:port, so no probe can tell a crash from a stall, and failover is slower; set Config.Dial")
+	note(c.cannotTransfer(), "raft cannot transfer leadership below ProtocolVersion 3, so Drain fails on the leader and Rebalance does nothing; "+
+		"raise Raft.ProtocolVersion on every server")
+	return found
+}
+
+func (c *Config) cannotTransfer() bool { return c.Raft.ProtocolVersion < 3 }
 
 // presetOf clears all that a host can adjust, which leaves only the choice of rule.
 func presetOf(c tuning.Config) tuning.Config {

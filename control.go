@@ -130,6 +130,14 @@ func (t *Transport) syncServers() {
 	}
 }
 
+// removed reports whether the group has members, and this server is not among them. It asks
+// raft, since a follower's view learns of a change only at the next chores.
+func (t *Transport) removed() bool {
+	servers := t.guard.View().Raft.Servers()
+	_, member := raftfacts.Find(servers, t.guard.ID())
+	return !member && len(servers) > 0
+}
+
 // standDown switches the plugin off for good, since raft is not as it assumes.
 func (t *Transport) standDown(reason error) {
 	if t.current().alien == nil {

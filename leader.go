@@ -53,8 +53,7 @@ func (t *Transport) leaderNews() forward.News {
 	var l forward.Leader
 	l.Address, l.ID = v.Raft.LeaderWithID()
 	l.Term = v.Raft.CurrentTerm()
-	_, member := raftfacts.Find(v.Servers, self)
-	news := forward.News{Removed: !member && len(v.Servers) > 0}
+	news := forward.News{Removed: t.removed()}
 	gone := t.work.Stopped()
 	if s := t.layer.Suspicion(); v.On && s.Term >= l.Term {
 		if s.Term > l.Term {

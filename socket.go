@@ -62,12 +62,11 @@ func listen(cfg *Config, local raft.ServerAddress) (net.PacketConn, error) {
 
 // resolver returns the heartbeat layer's peer look-up. Where it can, it also works out
 // where to probe the peer, so that a probe waits for no name server or address provider.
-func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn) func(context.Context, heartbeat.Peer) (net.Addr, error) {
+func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn, dial dialFunc) func(context.Context, heartbeat.Peer) (net.Addr, error) {
 	if _, none := conn.(noSocket); none {
 		return func(context.Context, heartbeat.Peer) (net.Addr, error) { return nil, errNoAddress }
 	}
 	custom, byName := cfg.Resolve, heartbeat.NewResolver(conn.LocalAddr())
-	dial, plainDial := probeDial(cfg), cfg.Dial == nil
 	return func(ctx context.Context, peer heartbeat.Peer) (socket net.Addr, err error) {
 		id, addr := raft.ServerID(peer.ID), raft.ServerAddress(peer.Addr)
 		if custom == nil || dial != nil {
@@ -82,7 +81,7 @@ func resolver(cfg *Config, inner raft.Transport, conn net.PacketConn) func(conte
 		if err != nil || !ok || udp == nil || dial == nil {
 			return socket, err
 		}
-		target, ok := onHostOf(ctx, udp.AddrPort(), peer.Addr, custom != nil && plainDial)
+		target, ok := onHostOf(ctx, udp.AddrPort(), peer.Addr, custom != nil && cfg.Dial == nil)
 		if !ok {
 			return socket, nil
 		}
@@ -131,20 +130,25 @@ func provided(inner raft.Transport, id raft.ServerID, addr raft.ServerAddress) s
 type dialFunc = func(ctx context.Context, network, addr string) (net.Conn, error)
 
 // probeDial returns what opens a probe's connection, or nil if none is to be opened.
-func probeDial(cfg *Config) dialFunc {
-	switch {
-	case cfg.DisableDial || cfg.DisableSuccession:
-		return nil
-	case cfg.Dial == nil && cfg.PacketConn == nil:
-		return new(net.Dialer).DialContext
+func probeDial(cfg *Config, removed func() bool) dialFunc {
+	dial := cfg.Dial
+	if dial == nil && cfg.PacketConn == nil {
+		dial = new(net.Dialer).DialContext
 	}
-	return cfg.Dial
+	if dial == nil || cfg.DisableDial || cfg.DisableSuccession {
+		return nil
+	}
+	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		if removed() { // a healthy leader has stopped its heartbeats, and would seem paused
+			return nil, raft.ErrNotVoter
+		}
+		return dial(ctx, network, addr)
+	}
 }
 
 // dialer returns the heartbeat layer's way to probe a leader that has no location, or
 // nil. It goes where the inner transport would.
-func dialer(cfg *Config, inner raft.Transport, servers func() []raft.Server) dialFunc {
-	dial := probeDial(cfg)
+func dialer(dial dialFunc, inner raft.Transport, servers func() []raft.Server) dialFunc {
 	if dial == nil {
 		return nil
 	}

@@ -2,6 +2,7 @@ package dynatune
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -42,6 +43,8 @@ type Status struct {
 	Counters Counters
 	// Ineffective lists the settings that are set on this node and have no effect.
 	Ineffective []IneffectiveSetting
+	// Limitations say what this node cannot do with its raft address or its ProtocolVersion, and the cure.
+	Limitations []string
 	// Events are the latest 64 events about elections and outages, and the latest 64 others, oldest first.
 	Events []Event
 }
@@ -116,12 +119,14 @@ func (t *Transport) Status() Status {
 	layer := t.layer.Status()
 	s := t.status(t.snapshot(), layer)
 	s.Ineffective, s.Events = t.cfg.ineffective(t.socketless, t.unsent), t.journal.Events()
+	s.Limitations = slices.Clone(t.limitations)
 	return s
 }
 
 // CollectMetrics gives sink every metric once, before it returns, for hosts whose metrics are
 // scraped. Each counter is raised by its whole count, so the sink should be a new one.
-// [Config.Metrics] is not affected.
+// [Config.Metrics] is not affected. A float32 rounds a count above 2^24, so a sink that has
+// the method SetCounter(key []string, total uint64, labels []Label) gets its counters through that.
 func (t *Transport) CollectMetrics(sink MetricSink) {
 	layer := t.layer.Status()
 	t.status(t.snapshot(), layer).send(observe.NewMetrics(sink, t.cfg.Labels), layer)
@@ -265,6 +270,9 @@ func (t *Transport) report() {
 	for _, s := range t.cfg.ineffective(t.socketless, t.unsent) {
 		t.log.Warn("a setting has no effect", "setting", s.Setting, "reason", s.Reason)
 	}
+	for _, limitation := range t.limitations {
+		t.log.Warn(limitation)
+	}
 	metrics, ticks := observe.NewMetrics(t.cfg.Metrics, t.cfg.Labels), time.Tick(observe.Every)
 	for {
 		select {
@@ -306,5 +314,6 @@ func (t *Transport) noteLeader() {
 			Resigned: support.Resigned || !raftfacts.HasVote(s.Servers, t.cfg.Raft.LocalID),
 		}
 	}
+	held.Removed = t.removed()
 	t.journal.Look(now, hindsight, held)
 }

@@ -40,6 +40,8 @@ type Transport struct {
 	// cannot stand in for the socket, if it cannot.
 	socketless bool
 	unsent     error
+	// limitations are those of [Status].
+	limitations []string
 
 	// The parts. None of them holds the Transport.
 	layer      *heartbeat.Node
@@ -97,7 +99,7 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 		}
 		return nil, fmt.Errorf("dynatune: %w", err)
 	}
-	t.cfg.Keys = nil
+	t.cfg.Keys, t.limitations = nil, cfg.limitations(string(inner.LocalAddr()), t.socketless)
 	if t.unsent != nil {
 		t.log.Info("running as stock raft", "reason", t.unsent)
 	}

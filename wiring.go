@@ -31,13 +31,14 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		carry = func(to heartbeat.Peer, datagram []byte) { t.link.Send(to, datagram) }
 	}
 	agrees, book := len(cfg.Keys) == 0 && !cfg.InsecureNoKeys, lease.NewBook(string(conf.LocalID), conf.HeartbeatTimeout)
+	dial := probeDial(cfg, t.removed)
 	t.layer, err = heartbeat.New(heartbeat.Config{
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
 		Priority: cfg.Priority, Rebalance: cfg.Rebalance, Carry: carry, Lease: book,
 		Timeout: conf.HeartbeatTimeout, Tuning: cfg.Tuning, Mode: heartbeat.Silent, HostTerms: true, Retractions: true,
 		PauseTolerance: cfg.PauseTolerance, MaxAllowance: conf.LeaderLeaseTimeout, AllowanceCeiling: cfg.MaxAllowance, Patient: cfg.UnguardedReads,
-		Dial:      dialer(cfg, t.inner, func() []raft.Server { return t.guard.View().Servers }),
-		Resolve:   resolver(cfg, t.inner, conn),
+		Dial:      dialer(dial, t.inner, func() []raft.Server { return t.guard.View().Servers }),
+		Resolve:   resolver(cfg, t.inner, conn, dial),
 		Accept:    func(payload []byte) bool { return raftfacts.SpeaksPacked(conf.ProtocolVersion, payload) },
 		OnBeat:    func(beat heartbeat.Beat) { t.guard.OnBeat(beat) },
 		OnAck:     func(ack heartbeat.Ack) { t.guard.OnAck(ack) },

@@ -93,6 +93,8 @@ const (
 	Timer Cause = "timer"
 	// Quorum says that the leader, or this server, was out of touch with a quorum of voters.
 	Quorum Cause = "quorum"
+	// Removal says that this server was taken out of the group, so the leader no longer spoke to it.
+	Removal Cause = "removal"
 	// Unknown says that this server saw no cause. Another server's event may name it.
 	Unknown Cause = "unknown"
 )

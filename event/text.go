@@ -56,6 +56,8 @@ func (e Event) why() (text string) {
 	switch predicate, known := predicates[e.Cause]; {
 	case known:
 		text = fmt.Sprintf(", because %s %s", name(e.Previous), predicate)
+	case e.Cause == Removal:
+		text = ", because " + name(e.Server) + " was removed from the group"
 	case e.Cause == Quorum && len(e.Missing) > 0:
 		text = fmt.Sprintf(", for want of a quorum: %s did not answer %s", names(e.Missing), name(e.Server))
 	case e.Cause == Quorum:

@@ -18,8 +18,10 @@ const (
 	gapOfAStall = 400 * time.Millisecond
 )
 
-// An Office is how this server stands in the last term that it has led.
+// An Office is how this server stands in the group, and in the last term that it has led.
 type Office struct {
+	// Removed says that it is no member.
+	Removed bool
 	// Quorum is when a quorum had last answered, and Silent are the voters that have not since.
 	Quorum time.Time
 	Silent []raft.ServerID
@@ -43,6 +45,7 @@ type outage struct {
 	noticed   time.Time
 	stall     span // the server's own latest, when it noticed
 	announced bool
+	removed   bool // the server was no member at some time in it
 	// unanswered holds each voter's oldest open request for a vote, and missing is set once a quorum is known to be lost.
 	unanswered map[raft.ServerID]time.Time
 	missing    []raft.ServerID
@@ -78,7 +81,7 @@ func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
 	}
 	o := j.outage
 	if !led && j.tenure.leader != "" { // anew at each look, since some evidence comes late
-		o.verdict = j.whyLost(h)
+		o.verdict, o.removed = j.whyLost(h), o.removed || held.Removed
 	}
 	if stall.began.After(o.noticed) {
 		o.stalled = max(o.stalled, stall.length())
@@ -142,6 +145,9 @@ func (j *Journal) describe(kind event.Kind, at time.Time, leader raft.ServerID) 
 	firstLeader := kind == event.LeaderElected && o.cause == event.Start
 	if o.missing != nil && !firstLeader {
 		e.Cause, e.Missing = event.Quorum, o.missing
+	}
+	if o.removed { // the leader's silence says nothing about the leader
+		e.Cause, e.Missing = event.Removal, nil
 	}
 	return e
 }

@@ -359,3 +359,33 @@ func TestAnOnEventThatPanicsIsCountedAndLoggedOnce(t *testing.T) {
 		}
 	})
 }
+
+func TestARemovedServerDoesNotBlameTheLeader(t *testing.T) {
+	for name, tc := range map[string]struct {
+		mode dynatune.Mode
+		pick func(*Sim) *node
+	}{
+		"a voter":               {dynatune.ModeOn, (*Sim).Heir},
+		"a non-voter":           {dynatune.ModeOn, func(s *Sim) *node { return s.Nodes[3] }},
+		"a voter, switched off": {dynatune.ModeOff, (*Sim).Heir},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 3, options{NonVoters: 1, Plugin: allInMode(tc.mode)}, func(s *Sim) {
+				n, began := tc.pick(s), time.Now()
+				s.Must(s.Incumbent.Raft().RemoveServer(n.ID, 0, time.Second).Error())
+				time.Sleep(5 * time.Second)
+				if e := wantEvent(s, n, began, event.LeaderLost, event.Removal, 0, 5*time.Second); !strings.Contains(e.String(), string(n.ID)+" was removed") {
+					s.Errorf("got %q", e)
+				}
+				s.Must(s.Incumbent.Raft().AddNonvoter(n.ID, n.Addr, 0, time.Second).Error())
+				time.Sleep(2 * time.Second)
+				wantEvent(s, n, began, event.LeaderBack, event.Removal, 4*time.Second, 7*time.Second)
+				if status := n.Transport().Status(); status.Counters.Causes.Paused > 0 || status.Allowances.Pause+status.Allowances.Freeze > 0 {
+					s.Errorf("%s has seen a stall: %+v, %+v", n.ID, status.Counters.Causes, status.Allowances)
+				}
+				s.WantNoElection()
+			})
+		})
+	}
+}

@@ -130,6 +130,8 @@ func why(e event.Event) string {
 		return fmt.Sprintf("Writes stopped for want of a quorum: %s did not answer %s.", list(e.Missing), e.Server)
 	case e.Cause == event.Quorum:
 		return "Writes stopped for want of a quorum."
+	case e.Cause == event.Removal:
+		return fmt.Sprintf("%s was removed from the cluster, and no longer heard its leader.", e.Server)
 	}
 	return fmt.Sprintf("Leader %s was lost, and no node recorded why.", e.Previous)
 }
