@@ -3,6 +3,7 @@ package dynatune_test
 import (
 	"context"
 	"errors"
+	"io"
 	"net"
 	"slices"
 	"strings"
@@ -18,14 +19,28 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/realhost"
 )
 
-// hostsOwn is a transport of a host's, which the plugin does not leave alone as it does raft's in-memory one.
-type hostsOwn struct{ raft.Transport }
+// A lonelyStream has an address of any form, and neither makes nor gets a connection.
+type lonelyStream string
+
+func (s lonelyStream) Addr() net.Addr          { return s }
+func (s lonelyStream) String() string          { return string(s) }
+func (lonelyStream) Network() string           { return "tcp" }
+func (lonelyStream) Close() error              { return nil }
+func (lonelyStream) Accept() (net.Conn, error) { return nil, net.ErrClosed }
+
+func (lonelyStream) Dial(raft.ServerAddress, time.Duration) (net.Conn, error) {
+	return nil, net.ErrClosed
+}
+
+func transportAt(addr string) raft.Transport {
+	return raft.NewNetworkTransport(lonelyStream(addr), 1, time.Second, io.Discard)
+}
 
 func TestWhatAHostLosesIsWarnedOfOnceAndListedWithItsCure(t *testing.T) {
 	const seaweed = "127.0.0.1:9333.19333"
 	dial := func(context.Context, string, string) (net.Conn, error) { return nil, net.ErrClosed }
 	for name, tc := range map[string]struct {
-		addr    raft.ServerAddress
+		addr    string
 		version raft.ProtocolVersion
 		cfg     dynatune.Config
 		want    []string // a phrase of each limitation
@@ -43,8 +58,7 @@ func TestWhatAHostLosesIsWarnedOfOnceAndListedWithItsCure(t *testing.T) {
 				conf, store := realhost.RaftConfig("a"), raft.NewInmemStore()
 				conf.ProtocolVersion = tc.version
 				tc.cfg.Raft, tc.cfg.Logger = conf, harness.LoggerTo(&log)
-				_, inner := raft.NewInmemTransport(tc.addr)
-				trans, err := dynatune.NewTransport(hostsOwn{inner}, tc.cfg)
+				trans, err := dynatune.NewTransport(transportAt(tc.addr), tc.cfg)
 				check(t, err)
 				r, err := raft.NewRaft(conf, new(raft.MockFSM), store, store, raft.NewInmemSnapshotStore(), trans)
 				check(t, err)
@@ -65,9 +79,8 @@ func TestWhatAHostLosesIsWarnedOfOnceAndListedWithItsCure(t *testing.T) {
 }
 
 func TestAnOddAddressWithASocketStillNeedsADial(t *testing.T) {
-	_, inner := raft.NewInmemTransport("127.0.0.1:9333.19333")
 	resolve := func(context.Context, raft.ServerID, raft.ServerAddress) (net.Addr, error) { return nil, net.ErrClosed }
-	trans, err := dynatune.NewTransport(hostsOwn{inner}, dynatune.Config{Raft: realhost.RaftConfig("a"), BindAddr: "127.0.0.1:0", Resolve: resolve})
+	trans, err := dynatune.NewTransport(transportAt("127.0.0.1:9333.19333"), dynatune.Config{Raft: realhost.RaftConfig("a"), BindAddr: "127.0.0.1:0", Resolve: resolve})
 	check(t, err)
 	defer trans.Close()
 	if got := trans.Status().Limitations; len(got) != 1 || !strings.Contains(got[0], "Config.Dial") {
@@ -78,8 +91,7 @@ func TestAnOddAddressWithASocketStillNeedsADial(t *testing.T) {
 func TestRebalanceIsIneffectiveWhereRaftCannotTransfer(t *testing.T) {
 	conf, store := realhost.RaftConfig("a"), raft.NewInmemStore()
 	conf.ProtocolVersion = 2
-	_, inner := raft.NewInmemTransport("a")
-	trans, err := dynatune.NewTransport(hostsOwn{inner}, dynatune.Config{Raft: conf, Rebalance: time.Minute})
+	trans, err := dynatune.NewTransport(transportAt("a"), dynatune.Config{Raft: conf, Rebalance: time.Minute})
 	check(t, err)
 	r, err := raft.NewRaft(conf, new(raft.MockFSM), store, store, raft.NewInmemSnapshotStore(), trans)
 	check(t, err)

@@ -35,6 +35,7 @@ func ExampleHandler() {
 		}
 	}
 	// Output:
+	// # HELP raft_dynatune_armed 1 if fast failover would replace the leader now.
 	// # TYPE raft_dynatune_armed gauge
 	// raft_dynatune_armed{group="orders"} 0
 }
