@@ -19,7 +19,7 @@ const drainLimit = 30 * time.Second
 //
 // Drain trusts only what it learns during the call. It has the leader append a barrier, which
 // no state machine sees, and waits for the others to store that. Under a leader that runs stock
-// raft or an earlier release, Drain must wait for one of the host's own writes instead.
+// raft or one of the first two releases, Drain must wait for one of the host's own writes instead.
 //
 // Drain waits until ctx ends, or for 30 s if ctx has no deadline. It gives up at once in a group
 // of fewer than three voters that needs this one, and after a handover that has failed. The error
