@@ -22,7 +22,10 @@ const MaxHoldTimeouts = 2
 // maxClaim keeps raft's term from wrapping round to 0.
 const maxClaim = math.MaxInt64
 
-var errBound = errors.New("dynatune: this server has promised to elect no other leader just now")
+var (
+	errBound        = errors.New("dynatune: this server has promised to elect no other leader just now")
+	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
+)
 
 // ballots is what the guard knows of elections.
 type ballots struct {
@@ -126,6 +129,11 @@ func (g *Guard) RequestPreVote(id raft.ServerID, target raft.ServerAddress, req 
 
 // standForTransfer hands raft a leader's TimeoutNow.
 func (g *Guard) standForTransfer(req *raft.TimeoutNowRequest) raft.RPCResponse {
+	if v := g.View(); v.On && len(req.ID) > 0 { // raft would act on one that is terms late
+		if _, leader := v.Raft.LeaderWithID(); leader != "" && leader != raft.ServerID(req.ID) {
+			return raft.RPCResponse{Error: errFormerLeader}
+		}
+	}
 	resp := raft.RPCResponse{Error: ErrClosed}
 	g.exclusively(func() {
 		g.ballots.transfer.Store(true)

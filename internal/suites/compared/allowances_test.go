@@ -21,6 +21,7 @@ const (
 	spoiledElection   allowance = "the last entries of the leader spoil that election"
 	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
 	hiddenHang        allowance = "a leader that reconnects keeps its followers while its disk hangs"
+	fullChannel       allowance = "the successor waits for its NotifyCh"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
 	rttStepAndNoUDP   allowance = "UDP is lost during that step"

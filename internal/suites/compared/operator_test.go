@@ -63,6 +63,9 @@ func (p *planner) slowNotify() {
 			}
 			time.Sleep(time.Second - time.Since(began))
 		}
+		if servers == s.shape.voters { // every voter has led, so whoever stands may have a full channel
+			s.allowWait(fullChannel, delay)
+		}
 		// Nobody can see whose channel is full, so what a later election costs would be luck.
 		s.awaitCalm()
 		for _, n := range s.Nodes {

@@ -256,3 +256,21 @@ func TestSlowNotifyChCostsNoMoreElectionsThanWithStock(t *testing.T) {
 		t.Fail()
 	}
 }
+
+// A TimeoutNow names no term, and TCP repeats it for as long as its target is down.
+func TestTimeoutNowOfAFormerLeaderDeposesNobody(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		former := s.Incumbent
+		s.Must(former.Raft().LeadershipTransfer().Error())
+		s.Resettle()
+		late := &raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(former.ID)}}
+		for _, n := range s.Without(former) {
+			if former.Impostor().TimeoutNow(n.ID, n.Addr, late, new(raft.TimeoutNowResponse)) == nil {
+				s.Errorf("%s has accepted it", n.ID)
+			}
+		}
+		time.Sleep(3 * time.Second)
+		s.WantNoElection()
+	})
+}
