@@ -67,6 +67,8 @@ type Adviser interface {
 	Taken()
 	// Arriving returns once a snapshot has arrived, or with an error once it should be cut off.
 	Arriving(*Arrival) error
+	// Transferred returns an error if a TimeoutNow should be refused.
+	Transferred(from raft.ServerID) error
 	// PreVote returns once raft should see a request for one.
 	PreVote(term uint64)
 	// Voting notes that raft is about to see a request for a vote.

@@ -144,7 +144,8 @@ func (g *Guard) SetOn(on bool) {
 			g.book.Forget(time.Now())
 			g.book.Assume(time.Now(), v.Raft.ReloadableConfig().HeartbeatTimeout-time.Since(v.Raft.LastContact()))
 			if v.Term != nil {
-				v.Term.guard()
+				v.Term.guarded.Store(true)
+				v.Term.announce()
 			}
 		}
 		v.On = on

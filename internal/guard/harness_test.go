@@ -232,6 +232,7 @@ func (*advice) Admit(Request) bool                           { return true }
 func (*advice) Taken()                                       {}
 func (*advice) Arriving(*Arrival) error                      { return nil }
 func (*advice) PreVote(uint64)                               {}
+func (*advice) Transferred(raft.ServerID) error              { return nil }
 func (*advice) Voting(uint64)                                {}
 func (*advice) Asking(uint64)                                {}
 func (*advice) Voted(raft.ServerID, uint64, bool, error)     {}

@@ -114,7 +114,7 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		}
 		return g.inner.InstallSnapshot(as, at, req, resp, lent)
 	}
-	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}, Size: size}, t.guarded.Load(), send, req, resp); err != nil {
+	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}, Size: size}, t.Guarded(), send, req, resp); err != nil {
 		return err
 	}
 	answer := raft.AppendEntriesResponse{Term: resp.Term, Success: resp.Success}

@@ -63,11 +63,6 @@ func (t *Term) Over() bool { return t.Context.Err() != nil }
 // Guarded reports whether the gate is in force.
 func (t *Term) Guarded() bool { return t.guarded.Load() }
 
-func (t *Term) guard() {
-	t.guarded.Store(true)
-	t.announce()
-}
-
 // announce follows a change of the gate or the members.
 func (t *Term) announce() {
 	t.mu.Lock()

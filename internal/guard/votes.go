@@ -22,10 +22,7 @@ const MaxHoldTimeouts = 2
 // maxClaim keeps raft's term from wrapping round to 0.
 const maxClaim = math.MaxInt64
 
-var (
-	errBound        = errors.New("dynatune: this server has promised to elect no other leader just now")
-	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
-)
+var errBound = errors.New("dynatune: this server has promised to elect no other leader just now")
 
 // ballots is what the guard knows of elections.
 type ballots struct {
@@ -129,10 +126,8 @@ func (g *Guard) RequestPreVote(id raft.ServerID, target raft.ServerAddress, req 
 
 // standForTransfer hands raft a leader's TimeoutNow.
 func (g *Guard) standForTransfer(req *raft.TimeoutNowRequest) raft.RPCResponse {
-	if v := g.View(); v.On && len(req.ID) > 0 { // raft would act on one that is terms late
-		if _, leader := v.Raft.LeaderWithID(); leader != "" && leader != raft.ServerID(req.ID) {
-			return raft.RPCResponse{Error: errFormerLeader}
-		}
+	if err := g.adviser.Transferred(raft.ServerID(req.ID)); err != nil {
+		return raft.RPCResponse{Error: err}
 	}
 	resp := raft.RPCResponse{Error: ErrClosed}
 	g.exclusively(func() {

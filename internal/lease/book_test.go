@@ -70,7 +70,7 @@ func TestLeaseAndCoverNeedAQuorum(t *testing.T) {
 				answer(b, string(id), 0, 0, 1, time.Second)
 			}
 			covered, _ := b.Covered(thisTerm, at(900))
-			if needed, holds := b.Needed(), b.Holds(thisTerm, at(900)); needed != c.needed || holds != c.holds || covered != c.covered {
+			if needed, holds := b.needed(), b.Holds(thisTerm, at(900)); needed != c.needed || holds != c.holds || covered != c.covered {
 				t.Errorf("needs %d, holds %v, covered %v", needed, holds, covered)
 			}
 		})

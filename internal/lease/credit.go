@@ -106,13 +106,7 @@ func (b *Book) End(id string) time.Time {
 	return b.account(id).end
 }
 
-// Needed returns how many other voters make a quorum with this node.
-func (b *Book) Needed() int {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.needed()
-}
-
+// needed returns how many other voters make a quorum with this node.
 func (b *Book) needed() int {
 	if b.votes {
 		return b.voters / 2

@@ -175,7 +175,7 @@ func (p posting) apply(voters int) outcome {
 		a.credit(sent, p.worth, p.book == leaseBook)
 	}
 	out := outcome{credit: ticksUntil(a.end, leaderTick), raisedFloor: a.floor.Equal(present)}
-	if b.Needed() == 0 { // it holds for ever, and any answer renews this tick
+	if b.needed() == 0 { // it holds for ever, and any answer renews this tick
 		out.holds = 1
 		return out
 	}

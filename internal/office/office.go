@@ -27,7 +27,10 @@ const (
 	snapshotSilence, snapshotCheck = time.Second, 50 * time.Millisecond
 )
 
-var errReplaced = errors.New("dynatune: the snapshot has stopped arriving, and its sender is no longer the leader")
+var (
+	errReplaced     = errors.New("dynatune: the snapshot has stopped arriving, and its sender is no longer the leader")
+	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
+)
 
 // Settings are the host's.
 type Settings struct {
@@ -129,6 +132,16 @@ func (o *Office) Arriving(a *guard.Arrival) error {
 
 // Voting implements [guard.Adviser].
 func (o *Office) Voting(term uint64) { o.sought.Store(max(term, o.sought.Load())) }
+
+// Transferred implements [guard.Adviser]. A TimeoutNow names no term, so raft would act on one that is terms late.
+func (o *Office) Transferred(from raft.ServerID) error {
+	if r := o.running(); r != nil && from != "" {
+		if _, leader := r.LeaderWithID(); leader != "" && leader != from {
+			return errFormerLeader
+		}
+	}
+	return nil
+}
 
 // PreVote implements [guard.Adviser].
 func (o *Office) PreVote(term uint64) {
