@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -19,8 +20,6 @@ import (
 const (
 	// holdTimeout is how long a request waits for a leader: Consul's rpc_hold_timeout.
 	holdTimeout = 7 * time.Second
-	// retryPause separates attempts on one leader. A new one is tried at once.
-	retryPause = 25 * time.Millisecond
 
 	ticketHeader = "X-Forward-Ticket"
 	// Between agents, these two statuses ask for another attempt.
@@ -48,74 +47,47 @@ func refused(err error) bool { return errors.As(err, new(refusal)) || node.Refus
 
 func final(err error) bool { return err == nil || errors.As(err, new(apiError)) }
 
-// runOnLeader runs op here or on the leader, as often as it takes to get an
-// answer. An attempt is given up as soon as its leader is, so that a request
-// never stays stuck on a frozen process.
-func (s *Server) runOnLeader(r *request, op operation) (reply, error) {
-	t := ticket{ID: rand.Text()}
-	waitEnds := time.Now().Add(op.wait)
-	holdEnds := time.Now().Add(holdTimeout)
-	for {
-		leader := s.node.Leader()
-		var err error
-		if leader.Name != "" {
-			if !t.inDoubt() {
-				t.After = s.node.CommitIndex()
-			}
-			began := time.Now()
-			t.Wait = max(0, waitEnds.Sub(began))
-			var rep reply
-			if rep, err = s.attempt(r, op, t, leader, holdEnds.Add(t.Wait)); final(err) {
-				return rep, err
-			}
-			if !refused(err) {
-				if !t.inDoubt() {
-					t.Doubted = leader.Name
-				}
-				// Time that a query was meant to block is not time on hold.
-				holdEnds = holdEnds.Add(min(time.Since(began), t.Wait))
-			}
+// runOnLeader runs op here or on the leader, as often as it takes to get an answer.
+func (s *Server) runOnLeader(r *request, op operation) (rep reply, err error) {
+	t, failure := ticket{ID: rand.Text()}, "No cluster leader"
+	waitEnds, holdEnds := time.Now().Add(op.wait), time.Now().Add(holdTimeout)
+	held, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	hold := time.AfterFunc(holdTimeout, cancel)
+	defer hold.Stop()
+	answered := s.node.WithLeader(held, func(ctx context.Context, leader node.Leader) bool {
+		if !t.inDoubt() {
+			t.After = s.node.CommitIndex()
 		}
-
-		select {
-		case <-leader.Tenure.Done():
-		case <-time.After(retryPause):
-		case <-r.Context().Done():
-			return reply{}, giveUp(r, t, "The agent is shutting down")
+		began := time.Now()
+		t.Wait = max(0, waitEnds.Sub(began))
+		hold.Reset(time.Until(holdEnds) + t.Wait)
+		rep, err = s.attempt(ctx, r, op, t, leader)
+		if !refused(err) {
+			t.Doubted = cmp.Or(t.Doubted, leader.Name)
+			// Time that a query was meant to block is not time on hold.
+			holdEnds = holdEnds.Add(min(time.Since(began), t.Wait))
 		}
-		if time.Now().After(holdEnds) {
-			if err != nil {
-				return reply{}, giveUp(r, t, fmt.Sprintf("No cluster leader: no answer from %q: %v", leader.Name, err))
-			}
-			return reply{}, giveUp(r, t, "No cluster leader")
-		}
+		hold.Reset(time.Until(holdEnds))
+		return final(err)
+	})
+	switch leader := s.node.Leader(); {
+	case answered:
+		return rep, err
+	case r.Context().Err() != nil:
+		failure = "The agent is shutting down"
+	case leader.Name != "" && err != nil:
+		failure += fmt.Sprintf(": no answer from %q: %v", leader.Name, err)
 	}
+	if t.inDoubt() && r.Method != http.MethodGet {
+		failure += mayHaveApplied
+	}
+	return reply{}, apiError{http.StatusInternalServerError, failure}
 }
 
 const mayHaveApplied = "; the request may or may not have been applied"
 
-func giveUp(r *request, t ticket, message string) error {
-	if t.inDoubt() && r.Method != http.MethodGet {
-		message += mayHaveApplied
-	}
-	return apiError{http.StatusInternalServerError, message}
-}
-
-// during returns a context that also ends with the leader's tenure.
-func during(ctx context.Context, leader node.Leader) (context.Context, func()) {
-	ctx, cancel := context.WithCancel(ctx)
-	stop := context.AfterFunc(leader.Tenure, cancel)
-	return ctx, func() {
-		stop()
-		cancel()
-	}
-}
-
-func (s *Server) attempt(r *request, op operation, t ticket, leader node.Leader, deadline time.Time) (reply, error) {
-	ctx, cancel := context.WithDeadline(r.Context(), deadline)
-	defer cancel()
-	ctx, stop := during(ctx, leader)
-	defer stop()
+func (s *Server) attempt(ctx context.Context, r *request, op operation, t ticket, leader node.Leader) (reply, error) {
 	if leader.Name == s.node.Name() {
 		return op.run(ctx, t)
 	}
@@ -171,13 +143,16 @@ func (s *Server) runForPeer(w http.ResponseWriter, r *http.Request) (reply, erro
 	if err := json.Unmarshal([]byte(r.Header.Get(ticketHeader)), &t); err != nil {
 		return reply{}, errorf(http.StatusBadRequest, "Invalid %s: %v", ticketHeader, err)
 	}
-	leader := s.node.Leader()
-	if leader.Name != s.node.Name() {
-		return reply{}, refusal{errors.New("it is not the leader")}
+	rep, err := reply{}, error(refusal{errors.New("it is not the leader")})
+	if s.node.Leader().Name == s.node.Name() {
+		s.node.WithLeader(r.Context(), func(ctx context.Context, leader node.Leader) bool {
+			if leader.Name == s.node.Name() {
+				rep, err = op.run(ctx, t)
+			}
+			return true
+		})
 	}
-	ctx, stop := during(r.Context(), leader)
-	defer stop()
-	return op.run(ctx, t)
+	return rep, err
 }
 
 // call sends a request to another agent, and reads the whole reply.

@@ -74,20 +74,14 @@ func (s *Server) Join(ctx context.Context, addrs []string) error {
 }
 
 // awaitLeader returns the leader, with no name if none calls within holdTimeout.
-func (s *Server) awaitLeader(ctx context.Context) node.Leader {
+func (s *Server) awaitLeader(ctx context.Context) (leader node.Leader) {
 	ctx, cancel := context.WithTimeout(ctx, holdTimeout)
 	defer cancel()
-	for {
-		leader := s.node.Leader()
-		if leader.Name != "" {
-			return leader
-		}
-		select {
-		case <-leader.Tenure.Done():
-		case <-ctx.Done():
-			return leader
-		}
-	}
+	s.node.WithLeader(ctx, func(_ context.Context, l node.Leader) bool {
+		leader = l
+		return true
+	})
+	return leader
 }
 
 func (s *Server) apply(ctx context.Context, via http.RoundTripper, addr string, app application) (reply, error) {

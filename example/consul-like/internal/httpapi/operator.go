@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -166,20 +165,16 @@ func (s *Server) HandOver(ctx context.Context) error {
 	if !others || s.node.Leader().Name != s.node.Name() {
 		return nil
 	}
-	for {
-		leader := s.node.Leader()
-		if leader.Name != s.node.Name() && leader.Name != "" {
-			return nil
+	var err error
+	done := s.node.WithLeader(ctx, func(_ context.Context, leader node.Leader) bool {
+		err = nil
+		if leader.Name == s.node.Name() {
+			err = s.stepDown(ctx, "")
 		}
-		if leader.Name != "" {
-			if err := s.stepDown(ctx, ""); final(err) {
-				return err
-			}
-		}
-		select {
-		case <-time.After(retryPause):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+		return final(err)
+	})
+	if !done {
+		return ctx.Err()
 	}
+	return err
 }

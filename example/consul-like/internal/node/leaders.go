@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/event"
 )
 
@@ -16,8 +17,36 @@ import (
 type Leader struct {
 	Name, Address string
 	Term          uint64
-	// Tenure ends as soon as the node believes otherwise.
-	Tenure context.Context
+}
+
+// Leader returns raft's present belief.
+func (n *Node) Leader() Leader {
+	addr, id := n.raft.LeaderWithID()
+	return Leader{string(id), string(addr), n.raft.CurrentTerm()}
+}
+
+const retryPause = 25 * time.Millisecond
+
+// WithLeader calls try for the leader until it is done, and reports false if ctx ends first.
+// A call's context ends with its leader's office, so nothing stays stuck on a frozen process.
+func (n *Node) WithLeader(ctx context.Context, try func(context.Context, Leader) (done bool)) bool {
+	if n.watcher == nil {
+		return n.leaders.with(ctx, try)
+	}
+	attempt := func(ctx context.Context, l dynatune.Leader) error {
+		if try(ctx, Leader{string(l.ID), string(l.Address), l.Term}) {
+			return nil
+		}
+		return dynatune.ErrRetry
+	}
+	// The watcher's own limits may be shorter than ctx.
+	for n.watcher.WithLeader(ctx, attempt) != nil {
+		if ctx.Err() != nil {
+			return false
+		}
+		time.Sleep(retryPause)
+	}
+	return true
 }
 
 // A Failover is a change of leader, as one node saw it.
@@ -41,12 +70,13 @@ func (f Failover) Event(witness string) event.Event {
 
 const maxFailovers = 20
 
-// leaders follows the changes of leader.
+// leaders follows the changes of leader on a node without the plugin.
 type leaders struct {
 	self string
 
 	mu      sync.Mutex
 	current Leader
+	tenure  context.Context // ends when current changes
 	end     context.CancelFunc
 	// previous is the last leader that was known, and lastHeard when from.
 	previous  Leader
@@ -59,21 +89,20 @@ type leaders struct {
 
 func newLeaders(self string) *leaders {
 	l := &leaders{self: self}
-	l.current.Tenure, l.end = context.WithCancel(context.Background())
+	l.tenure, l.end = context.WithCancel(context.Background())
 	return l
 }
 
-func trackLeaders(r *raft.Raft, self string) *leaders {
-	l := newLeaders(self)
+func (n *Node) trackLeaders() *leaders {
+	l := newLeaders(n.conf.Name)
 	refresh := func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		addr, id := r.LeaderWithID()
-		l.update(Leader{Name: string(id), Address: string(addr), Term: r.CurrentTerm()}, r.LastContact(), time.Now())
+		l.update(n.Leader(), n.raft.LastContact(), time.Now())
 	}
 	// A filter runs within raft's own step. A channel would lose changes, or
 	// bring them after LastContact has moved on to the next leader.
-	r.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
+	n.raft.RegisterObserver(raft.NewObserver(nil, false, func(o *raft.Observation) bool {
 		if _, ok := o.Data.(raft.LeaderObservation); ok {
 			refresh()
 		}
@@ -101,17 +130,31 @@ func (l *leaders) update(next Leader, lastContact, now time.Time) {
 	}
 	l.end()
 	l.current = next
-	l.current.Tenure, l.end = context.WithCancel(context.Background())
+	l.tenure, l.end = context.WithCancel(context.Background())
 }
 
-// Leader returns the node's present belief.
-func (n *Node) Leader() Leader {
-	n.leaders.mu.Lock()
-	defer n.leaders.mu.Unlock()
-	return n.leaders.current
+// with is Node.WithLeader without the plugin.
+func (l *leaders) with(ctx context.Context, try func(context.Context, Leader) bool) (done bool) {
+	for !done && ctx.Err() == nil {
+		l.mu.Lock()
+		leader, tenure := l.current, l.tenure
+		l.mu.Unlock()
+		during, cancel := context.WithCancel(ctx)
+		stop := context.AfterFunc(tenure, cancel)
+		done = leader.Name != "" && try(during, leader)
+		if !done {
+			select {
+			case <-during.Done():
+			case <-time.After(retryPause):
+			}
+		}
+		stop()
+		cancel()
+	}
+	return done
 }
 
-// history returns the latest changes of leader, oldest first, for a node that lacks the plugin's events.
+// history returns the latest changes of leader, oldest first.
 func (l *leaders) history() (failovers []Failover, events []event.Event) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

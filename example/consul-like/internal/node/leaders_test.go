@@ -20,9 +20,9 @@ func TestFailoverRunsFromLastContact(t *testing.T) {
 		{"", 2, 2000, 2070}, {"me", 3, 2000, 2080},
 		{"", 3, 2000, 9000}, {"a", 4, 9000, 9001}, // We were the one that failed.
 	} {
-		tenure := l.current.Tenure
+		tenure := l.tenure
 		l.update(Leader{Name: step.leader, Term: step.term}, at(step.lastContact), at(step.now))
-		if tenure.Err() == nil || l.current.Tenure.Err() != nil {
+		if tenure.Err() == nil || l.tenure.Err() != nil {
 			t.Fatalf("%+v: want the old tenure ended and the new one open", step)
 		}
 	}

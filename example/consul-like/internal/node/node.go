@@ -1,6 +1,6 @@
 // Package node runs one member of the cluster: raft, its stores, and the
-// dynatune plugin. Adopting the plugin takes the calls in startRaft, and
-// linearizable reads take the one in Node.Sync.
+// dynatune plugin. Adopting the plugin takes the calls in startRaft,
+// Node.WithLeader for forwarding, and Node.Sync for linearizable reads.
 package node
 
 import (
@@ -64,7 +64,7 @@ type Node struct {
 	raft    *raft.Raft
 	plugin  *dynatune.Transport // nil with Config.Dynatune off.
 	watcher *dynatune.Watcher   // Likewise.
-	leaders *leaders
+	leaders *leaders            // nil with it on.
 	failed  chan error
 }
 
@@ -155,11 +155,12 @@ func (n *Node) startRaft() (err error) {
 
 	if n.plugin != nil {
 		n.watcher, err = dynatune.Watch(n.raft, n.plugin)
+	} else {
+		n.leaders = n.trackLeaders()
 	}
 	if err = errors.Join(err, n.checkAddress()); err != nil {
 		return errors.Join(err, n.raft.Shutdown().Error())
 	}
-	n.leaders = trackLeaders(n.raft, n.conf.Name)
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -23,9 +24,7 @@ func TestARestartedNodeKnowsThatItsSnapshotIsCommitted(t *testing.T) {
 	}
 	n, err := Open(conf)
 	check(err)
-	for leader := n.Leader(); leader.Name == ""; leader = n.Leader() {
-		<-leader.Tenure.Done()
-	}
+	n.WithLeader(t.Context(), func(context.Context, Leader) bool { return true })
 	_, err = n.Apply(t.Context(), kv.Command{Op: kv.Noop})
 	check(err)
 	committed := n.CommitIndex()
