@@ -1,7 +1,7 @@
 MODULES := . e2e bench
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: test test-long demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills absence outages kernel bench
+.PHONY: test test-long demo build lint install-check adoption compat api surface record-release upgrade mutants chaos fuzz soak pauses kills absence outages forwards kernel bench
 
 # Under the race detector the simulations run fewer trials, and allocations
 # cannot be counted. They also get one processor, since the detector can crash when
@@ -80,6 +80,11 @@ absence:
 ROUNDS := 10
 outages:
 	go -C e2e test ./consullike -count=1 -run '^TestOutagesCompared$$' -outage-rounds $(ROUNDS) -timeout 1h -v
+
+# Groups that mostly wait for time-outs run four at once.
+TRIALS := 5
+forwards:
+	go -C e2e test ./vaultlike -count=1 -run '^TestClientsWaitCompared$$' -trials $(TRIALS) -parallel 4 -timeout 1h -v
 
 # Needs Linux, iproute2 and nftables. docs/kernel.md lists the flags for KERNEL.
 KERNEL :=
