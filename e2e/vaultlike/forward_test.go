@@ -4,6 +4,7 @@ package vaultlike
 
 import (
 	"context"
+	"fmt"
 	"net/http/httptrace"
 	"strings"
 	"sync"
@@ -18,6 +19,8 @@ type answer struct {
 	value string
 	err   error
 }
+
+func (a answer) String() string { return fmt.Sprintf("%q, %v", a.value, a.err) }
 
 // beforeKeepAlive returns a context that ends too soon for gRPC's keep-alive to end a forward.
 func beforeKeepAlive(t *testing.T) context.Context {
@@ -49,7 +52,7 @@ func TestForwardsToAStoppedLeaderEnd(t *testing.T) {
 	read := c.send(ctx, standbys[0], request{Key: "token"})
 	write := c.send(ctx, standbys[0], request{Write: true, Key: "other", Value: "new"})
 	if got := <-read; got != (answer{value: "valid"}) {
-		t.Errorf("the read got %+v, want the next leader's answer", got)
+		t.Errorf("the read got %v, want the next leader's answer", got)
 	}
 
 	// The write goes to the next leader only if it came too late to be sent to the stopped one.
@@ -61,7 +64,7 @@ func TestForwardsToAStoppedLeaderEnd(t *testing.T) {
 		}
 	}
 	if got := <-c.send(ctx, standbys[0], request{Key: "other"}); got != (answer{value: want}) {
-		t.Errorf("after the write, a read got %+v, want %q", got, want)
+		t.Errorf("after the write, a read got %v, want %q", got, want)
 	}
 }
 
@@ -75,7 +78,7 @@ func TestWithoutWithLeaderAForwardOutlastsTheElection(t *testing.T) {
 	c.put(standbys[0], "token", "revoked")
 	select {
 	case got := <-read:
-		t.Errorf("the read got %+v, so the host does not show what WithLeader is for", got)
+		t.Errorf("the read got %v, so the host does not show what WithLeader is for", got)
 	default:
 	}
 }
@@ -93,7 +96,7 @@ func TestLeaderThatWakesDoesNotServeARevokedToken(t *testing.T) {
 	check(t, c.procs[leader].Thaw())
 	for _, read := range reads {
 		if got := <-read; got != (answer{value: "revoked"}) {
-			t.Errorf("the old leader answered %+v", got)
+			t.Errorf("the old leader answered %v", got)
 		}
 	}
 }
