@@ -172,7 +172,7 @@ guard_mutant "the steward alone keeps the gate" TestNoSuccessPassesAShutGateWhat
 guard_mutant "a pipeline's offer outlasts the gate" TestPipelineWithdrawsASuccessThatRaftHasNotTakenWhenTheGateShuts \
 	pipeline.go 'gate = t.Gate()' ''
 guard_mutant "the steward's wait uses up a transfer's shut gate" TestGateIsShutAfterATransferHoweverLongTheStewardHasWaited \
-	gate.go 'shut() // the steward' '// the steward'
+	gate.go 'shut() // an adviser' '// the steward'
 guard_mutant "the fast path takes a later term" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
 	heartbeats.go ' && r.CurrentTerm() == req.Term' ''
 guard_mutant "the fast path runs beside a later leader" TestFastPathGetsOnlyAHeartbeatThatCanChangeNothing \
