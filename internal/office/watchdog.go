@@ -17,6 +17,8 @@ const (
 	checksPerLimit   = 10
 	// A leader must be cut off at this many checks in a row, since one may follow a pause.
 	cutOffChecks = 2
+	// A former leader does not stand for this many HeartbeatTimeouts after its loop was last seen blocked.
+	asideTimeouts = 4
 	// A loop that replays the log shows no progress, so it gets further time: one limit
 	// for each replayEntriesPerLimit entries, within these bounds.
 	replayEntriesPerLimit = 100
@@ -48,6 +50,7 @@ func (g *Reign) watchMainLoop() {
 		before := v.Raft.Progress()
 		blocked := !g.checkLoop(check) && o.g.On()
 		if g.Over() {
+			o.standAsideIfBlocked(v.Timeouts.Heartbeat)
 			return
 		}
 		cutOff, replaceable := g.standing()
@@ -73,6 +76,14 @@ func (g *Reign) watchMainLoop() {
 		g.hung = hung
 		g.mu.Unlock()
 		g.End(errResigned, true)
+	}
+}
+
+// standAsideIfBlocked follows a reign. A raft that is slow to leave office, as behind a full NotifyCh,
+// would be as slow to take it again. So the others get their turn, and raft's own timer is left.
+func (o *Office) standAsideIfBlocked(timeout time.Duration) {
+	for !o.g.AwaitIdle(guard.Patience{Limit: time.After(timeout)}) && !o.g.Work.Stopped() {
+		o.Bar(time.Now().Add(asideTimeouts * timeout))
 	}
 }
 

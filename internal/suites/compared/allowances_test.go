@@ -96,8 +96,9 @@ func (s *stage) allowStall(st stall, how fault.Kind, length time.Duration) {
 			return e.Term == term+1 && e.At.Sub(began) < length+failover && !harmed
 		})
 	}
+	last := len(s.struck) - 1 // the move that has ended a cut is no further fault
 	secondFault := func() bool {
-		return st.impaired || s.struckNear(st.move, heartbeat.MaxPromise, length+failover+spoiledWait+failover)
+		return st.impaired || s.struckNear(st.move, last, heartbeat.MaxPromise, length+failover+spoiledWait+failover)
 	}
 	add := func(a allowance, wait time.Duration, applies func() bool) {
 		s.grants = append(s.grants, grant{a, outage, wait.Seconds(), began.Add(length + wait), func() bool { return !applies() }})
@@ -133,10 +134,12 @@ func (s *stage) impaired() bool {
 	return len(s.harms) > 0 || len(s.cuts) > 0 || s.link.Loss > 0 || s.voteWrite > 0 || slices.ContainsFunc(s.followers(), asleep)
 }
 
-// struckNear reports whether another move came so shortly before or after the given one.
-func (s *stage) struckNear(move int, before, after time.Duration) bool {
-	at := s.struck[move]
-	return move > 0 && at.Sub(s.struck[move-1]) < before || move+1 < len(s.struck) && s.struck[move+1].Sub(at) < after
+// struckNear reports whether another move came between the first and the last of a fault, or so shortly before or after the first.
+func (s *stage) struckNear(first, last int, before, after time.Duration) bool {
+	at := s.struck[first]
+	earlier := first > 0 && at.Sub(s.struck[first-1]) < before
+	later := last+1 < len(s.struck) && s.struck[last+1].Sub(at) < after
+	return earlier || last > first+1 || later
 }
 
 // stockElection is twice HeartbeatTimeout and twice ElectionTimeout.

@@ -47,7 +47,7 @@ func (p *planner) cutOff(k fault.Kind, who role, what string, proto simnet.Proto
 		return func() {
 			heal()
 			length := time.Since(st.began)
-			if who == theLeader && proto == simnet.Both && length < 2*s.shape.lease() { // to the followers it was a silent host
+			if who == theLeader && proto == simnet.Both { // to the followers it was a silent host
 				s.allowStall(st, fault.Frozen, length)
 			}
 		}
