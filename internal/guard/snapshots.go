@@ -103,9 +103,8 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		return data.Read(p)
 	})
 	send := func(as raft.ServerID, at raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse) error {
-		// Raft installs a snapshot even over a newer state, and its answer names no sender. So
-		// at any other address than raft's, the guard first asks who is there.
-		if as != id || at != target {
+		// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there.
+		if t.Guarded() {
 			var who raft.AppendEntriesResponse
 			err := g.inner.AppendEntries(as, at, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
 			if err = cmp.Or(err, checkSender(id, &who)); err != nil {
