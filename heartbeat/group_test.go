@@ -101,8 +101,11 @@ func (g *group) wantBounds() {
 		if left := n.owesUntil().Sub(now); left > time.Second {
 			g.Errorf("%s has promised %v", n.cfg.ID, left)
 		}
+		if _, until := n.book.Covered(n.term, now); until.Sub(now) > MaxPromise {
+			g.Errorf("%s counts on promises for %v", n.cfg.ID, until.Sub(now))
+		}
 		for _, l := range n.members {
-			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || n.book.End(l.ID).Sub(now) > MaxPromise || p.Params.Timeout > time.Second) {
+			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || p.Params.Timeout > time.Second) {
 				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
 			}
 		}

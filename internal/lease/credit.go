@@ -99,13 +99,6 @@ func (b *Book) Credit(term uint64, id string, sent time.Time, worth time.Duratio
 	}
 }
 
-// End returns when a member's promises to this leader run out.
-func (b *Book) End(id string) time.Time {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.account(id).end
-}
-
 // needed returns how many other voters make a quorum with this node.
 func (b *Book) needed() int {
 	if b.votes {

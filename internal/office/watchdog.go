@@ -50,8 +50,7 @@ func (g *Reign) watchMainLoop() {
 		before := v.Raft.Progress()
 		blocked := !g.checkLoop(check) && o.g.On()
 		if g.Over() {
-			o.standAsideIfBlocked(v.Timeouts.Heartbeat)
-			return
+			break
 		}
 		cutOff, replaceable := g.standing()
 		// A loop that is busy with slow writes may pass over the idle check again and again.
@@ -77,11 +76,10 @@ func (g *Reign) watchMainLoop() {
 		g.mu.Unlock()
 		g.End(errResigned, true)
 	}
-}
 
-// standAsideIfBlocked follows a reign. A raft that is slow to leave office, as behind a full NotifyCh,
-// would be as slow to take it again. So the others get their turn, and raft's own timer is left.
-func (o *Office) standAsideIfBlocked(timeout time.Duration) {
+	// A raft that is slow to leave office, as behind a full NotifyCh, would be as slow
+	// to take it again. So the others get their turn, and raft's own timer is left.
+	timeout := o.g.Conf.HeartbeatTimeout
 	for !o.g.AwaitIdle(guard.Patience{Limit: time.After(timeout)}) && !o.g.Work.Stopped() {
 		o.Bar(time.Now().Add(asideTimeouts * timeout))
 	}
