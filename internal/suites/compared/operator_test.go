@@ -38,9 +38,12 @@ func (p *planner) transferToTheDead() {
 func (s *stage) transfer(leader, to *node) {
 	term := s.Term()
 	leader.Raft().LeadershipTransferToServer(to.ID, s.homes[to.Index])
-	if _, ok := s.AwaitElection(term, s.shape.timeout()); !ok {
+	switch e, ok := s.AwaitElection(term, s.shape.timeout()); {
+	case !ok:
 		s.allowWait(failedTransfer, s.shape.lease()/4)
 		s.failedTransfers++
+	case e.Node == to:
+		s.discountElection() // it is no merit if a transfer fails
 	}
 }
 
@@ -56,11 +59,7 @@ func (p *planner) slowNotify() {
 		ring := append([]*node{leader}, s.followers()[:servers-1]...)
 		for i := range servers + 1 {
 			began, from, to := time.Now(), ring[i%servers], ring[(i+1)%servers]
-			term := s.Term()
 			s.transfer(from, to)
-			if e, ok := s.AwaitElection(term, 0); ok && e.Node == to {
-				s.discountElection() // it is no merit if a transfer fails
-			}
 			time.Sleep(time.Second - time.Since(began))
 		}
 		if servers == s.shape.voters { // every voter has led, so whoever stands may have a full channel

@@ -150,7 +150,11 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	s.looped.Store(false)
 	var marks []mark
 	for _, m := range e.moves {
-		if marks = append(marks, s.strike(m)); s.unplanned {
+		// A move that found no leader has met another situation. The wait for it counts from the moves before.
+		if began := s.strike(m); !s.wasStuck || marks == nil {
+			marks = append(marks, began)
+		}
+		if s.unplanned {
 			r.readings = append(r.readings, readFlag(name, stuck, true))
 			return false
 		}

@@ -32,9 +32,10 @@ type Disk struct {
 type volume struct {
 	*raft.InmemStore
 	disk *Disk
-	// term and lost are guarded by the disk's lock.
-	term uint64
-	lost []*raft.Log // see ReturnLostEntries
+	// term, risen and lost are guarded by the disk's lock.
+	term  uint64
+	risen time.Time
+	lost  []*raft.Log // see ReturnLostEntries
 	// detached ends the waits of a killed process. Until its main loop returns, a
 	// transfer in it spins, which would halt virtual time.
 	detached chan struct{}
@@ -221,6 +222,9 @@ func (v *volume) DeleteRange(first, last uint64) error {
 	}
 	if v.disk.forgiving && first <= low && high <= last {
 		v.lost = v.entries()
+		if time.Since(v.risen) <= v.disk.node.c.opts.RestoreTime { // stock raft's fast path has raised the term during the restore
+			defer v.returnLost()
+		}
 	}
 	return v.InmemStore.DeleteRange(first, last)
 }
@@ -239,6 +243,7 @@ func (v *volume) SetUint64(key []byte, value uint64) error {
 			}
 			if value > v.term {
 				v.returnLost()
+				v.risen = time.Now()
 			}
 			v.term = value
 		}
