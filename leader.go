@@ -37,7 +37,7 @@ type Leader struct {
 // It then also matches [ErrLeaderChanged] if the leader lost office during the call.
 //
 // WithLeader works in every [Mode]. It waits no longer than HeartbeatTimeout for a leader to be known, and its
-// error then matches [raft.ErrNotLeader]. If ctx has no deadline, f is not called again after five times that.
+// error then matches [raft.ErrNotLeader]. If ctx has no deadline, the pauses add up to at most five times that.
 // A call of f that is under way has no limit but ctx. After a shutdown the error matches [raft.ErrRaftShutdown].
 func (w *Watcher) WithLeader(ctx context.Context, f func(ctx context.Context, l Leader) error) error {
 	if f == nil {

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// A call with no deadline is not repeated after this many HeartbeatTimeouts, which outlast an election by raft's own timers.
+	// A call with no deadline is not repeated once its pauses add up to this many HeartbeatTimeouts. The time
+	// in the calls does not count, so that a long poll follows the leader.
 	limitTimeouts = 5
 	// The pause before the same leader is tried again doubles, within these bounds.
 	shortestPause, longestPause = 5 * time.Millisecond, 100 * time.Millisecond
@@ -113,7 +114,8 @@ func (t *Tracker) await(ctx, running context.Context, timeout time.Duration) (Le
 // stops, and timeout is its HeartbeatTimeout.
 func (t *Tracker) Do(ctx, running context.Context, timeout time.Duration, f func(context.Context, Leader) error) error {
 	_, bounded := ctx.Deadline()
-	began, refusal := time.Now(), error(nil)
+	var paused time.Duration
+	var refusal error
 	for pause := shortestPause; ; pause = min(2*pause, longestPause) {
 		leader, office, err := t.await(ctx, running, timeout)
 		if err != nil && refusal != nil {
@@ -128,10 +130,10 @@ func (t *Tracker) Do(ctx, running context.Context, timeout time.Duration, f func
 			return nil
 		case !repeatable(err) && office.Err() != nil:
 			return fmt.Errorf("%w: %w", ErrLeaderChanged, err)
-		case !repeatable(err), !bounded && time.Since(began) >= limitTimeouts*timeout:
+		case !repeatable(err), !bounded && paused >= limitTimeouts*timeout:
 			return err
 		}
-		refusal = err
+		refusal, paused = err, paused+pause
 		select {
 		case <-time.After(pause):
 		case <-office.Done():

@@ -71,3 +71,21 @@ func TestErrorUnderOneLeaderIsReturnedAsItIs(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestLongPollFollowsTheLeader(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var tracker Tracker
+		tracker.tell("a", 1)
+		time.AfterFunc(time.Hour, func() { tracker.tell("b", 2) })
+		err := tracker.Do(t.Context(), t.Context(), time.Second, func(ctx context.Context, l Leader) error {
+			if l.ID == "b" {
+				return nil
+			}
+			<-ctx.Done()
+			return ErrRetry
+		})
+		if err != nil {
+			t.Error(err)
+		}
+	})
+}
