@@ -50,7 +50,7 @@ func (f forwarder) call(ctx context.Context, to raft.ServerID, req request) (val
 }
 
 func newForwardServer(serve func(context.Context, request) (string, error)) *grpc.Server {
-	forward := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC sets the order.
+	forward := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 		var req request
 		if err := decode(&req); err != nil {
 			return nil, err

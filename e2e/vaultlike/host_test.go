@@ -34,7 +34,7 @@ const (
 type variant struct {
 	Name       string
 	Patch      patch
-	Multiplier time.Duration
+	Multiplier int
 }
 
 // addresses are where one server listens for raft, for standbys and for clients.
@@ -93,9 +93,9 @@ func (h *host) startRaft() error {
 	conf := raft.DefaultConfig()
 	conf.LocalID, conf.NotifyCh = h.ID, notify
 	conf.Logger = hclog.New(&hclog.LoggerOptions{Level: hclog.Info})
-	conf.HeartbeatTimeout *= h.Variant.Multiplier
-	conf.ElectionTimeout *= h.Variant.Multiplier
-	conf.LeaderLeaseTimeout *= h.Variant.Multiplier
+	conf.HeartbeatTimeout *= time.Duration(h.Variant.Multiplier)
+	conf.ElectionTimeout *= time.Duration(h.Variant.Multiplier)
+	conf.LeaderLeaseTimeout *= time.Duration(h.Variant.Multiplier)
 
 	if err := os.MkdirAll(h.Dir, 0o700); err != nil {
 		return err

@@ -17,6 +17,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
+// The names of reads, and how long a client waits.
 const (
 	key           = "k"
 	RaftVerify    = "raft's VerifyLeader"
@@ -78,6 +79,7 @@ type History struct {
 	replaced int64
 }
 
+// Violate notes a breach of safety, once.
 func (h *History) Violate(format string, args ...any) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -98,6 +100,7 @@ type Clients struct {
 	history atomic.Pointer[History]
 }
 
+// NewHistory opens one, in the place of the last.
 func (c *Clients) NewHistory(began time.Time) *History {
 	h := &History{began: began}
 	c.history.Store(h)
