@@ -60,8 +60,9 @@ type Guard struct {
 	writing sync.Mutex
 
 	mainLoop
-	beats   beats
-	ballots ballots
+	arrivals atomic.Int64 // snapshots on their way in
+	beats    beats
+	ballots  ballots
 }
 
 // A View is what the plugin knows of raft at one time. It is replaced, and never changed.

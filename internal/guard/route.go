@@ -24,15 +24,19 @@ func (g *Guard) pump() {
 			if !ok {
 				return
 			}
-			g.route(rpc)
+			if g.arrivals.Load() > 0 { // an append could wait for ever, and hold up the vote that would end the snapshot
+				go g.route(rpc)
+			} else {
+				g.route(rpc)
+			}
 		case <-g.closed:
 			return
 		}
 	}
 }
 
-// route passes on a request from the inner transport. Only pump routes entries, so they keep
-// their order. Whatever may be held gets a goroutine of its own.
+// route passes on a request from the inner transport. Entries keep their order, except
+// beside a snapshot. Whatever may be held gets a goroutine of its own.
 func (g *Guard) route(rpc raft.RPC) {
 	if from, content, ok := raftfacts.OpenParcel(rpc.Command); ok {
 		g.routeParcel(rpc, from, content)

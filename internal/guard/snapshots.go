@@ -65,7 +65,9 @@ func (g *Guard) throughPipe(rpc raft.RPC, term uint64) raft.RPC {
 		case <-g.closed:
 		}
 	}()
+	g.arrivals.Add(1)
 	go func() {
+		defer g.arrivals.Add(-1)
 		if err := g.adviser.Arriving(a); err != nil {
 			in.CloseWithError(err)
 		}
