@@ -22,6 +22,7 @@ const (
 	blockedTCP        allowance = "a leader whose TCP alone is blocked is replaced late"
 	hiddenHang        allowance = "a leader that reconnects keeps its followers while its disk hangs"
 	fullChannel       allowance = "the successor waits for its NotifyCh"
+	deadPool          allowance = "an election meets warm connections that have died"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
 	rttStepAndNoUDP   allowance = "UDP is lost during that step"
@@ -148,6 +149,7 @@ func (s *stage) stockElection() time.Duration { return 4 * s.shape.timeout() }
 // allowBlockedTCP grants the time until the leader steps down: a lease, and 0.4 more
 // for each percent of loss.
 func (s *stage) allowBlockedTCP() {
+	s.leaderBlocked = time.Now()
 	s.allowWait(blockedTCP, time.Duration(float64(s.shape.lease())*(1+0.4*100*s.link.Loss)))
 }
 
@@ -157,6 +159,12 @@ func (s *stage) allowHiddenHang() {
 	s.grants = append(s.grants, grant{hiddenHang, outage, wait.Seconds(), began.Add(wait), func() bool {
 		return s.leaderDropped.Before(began.Add(-s.stockElection())) || s.leaderDropped.After(began.Add(wait))
 	}})
+}
+
+// allowDeadPool grants an election within stock's time two overdue calls: one for the votes, and one for the first entry.
+func (s *stage) allowDeadPool() {
+	term, overdue := s.Term(), 270*ms+failoverTrips*2*s.link.Delay
+	s.grants = append(s.grants, grant{deadPool, outage, 2 * overdue.Seconds(), time.Now().Add(s.stockElection()), func() bool { return s.Term() == term }})
 }
 
 // allowHandshake grants a new connection and a call on it, if commits are still waiting for a longer

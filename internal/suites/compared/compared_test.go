@@ -17,9 +17,10 @@ var (
 	control  = flag.Bool("control", false, "run stock raft on both sides, with no allowances, to count false alarms")
 )
 
-// The default run adds three rare situations: a vote that meets dead connections while UDP is blocked, a
-// voter that has moved away from a silent address, and a former leader that is still busy with its NotifyCh.
-var rare = []uint64{178, 218, 241}
+// The default run adds four rare situations: a vote that meets dead connections while UDP is blocked, a
+// voter that has moved away from a silent address, a former leader that is still busy with its NotifyCh,
+// and a vote that comes behind an append to a follower whose snapshot has stopped.
+var rare = []uint64{178, 218, 241, 1859}
 
 func TestCompared(t *testing.T) {
 	totals := campaign.Run(t, 2, compareSchedule, rare...)
@@ -55,8 +56,8 @@ func compareSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 	}
 	for _, r := range c.plugin {
 		faults := slices.Concat(r.violations, r.backstops)
-		// Stock is no excuse for a group that has the plugin throughout.
-		if span, is := r.stuckIn(); is && len(sch.shape.stock) == 0 && !*control {
+		// Stock is no excuse for a group that has the plugin throughout, except where the guarantees say so.
+		if span, is := r.stuckIn(); is && len(sch.shape.stock) == 0 && !r.deadSnapshot && !*control {
 			faults = append(faults, "stuck though a quorum could work, in "+c.describe(topic{span, stuck}))
 		}
 		if len(faults) > 0 {

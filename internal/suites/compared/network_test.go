@@ -126,6 +126,8 @@ func (p *planner) dropStreams() {
 			fault.DropStreams(s.Net, n.Host, s.Without(n))
 		}
 		s.allowRewarming(len(victims))
+		s.allowDeadPool()
+		s.deadSnapshot = s.deadSnapshot || time.Since(s.bulkBegan) < 3*time.Second
 		s.allowSpareConnections(who)
 		if who == nobody || who == theLeader {
 			s.leaderDropped = time.Now()
@@ -152,6 +154,9 @@ func (p *planner) losePackets() {
 	loss, burst := oneOf(p.rand, 0.01, 0.03, 0.1), oneOf(p.rand, 1, 4)
 	p.add(fault.Lossy, nobody, fmt.Sprintf("lose %.0f%% of packets, in runs of %d", 100*loss, burst), func(s *stage, _ *node) {
 		s.link.Loss, s.link.Burst = loss, burst
+		if time.Since(s.leaderBlocked) < s.shape.lease() { // the leader has yet to step down
+			s.allowBlockedTCP()
+		}
 		s.applyLink()
 		s.allowSpareConnections(nobody)
 	})

@@ -22,7 +22,7 @@ func (p *planner) transfer() {
 	for i := range times {
 		to := p.follower()
 		p.atOnce = i > 0
-		p.add(k, theLeader, fmt.Sprint("transfer leadership to ", to), func(s *stage, leader *node) { s.transfer(leader, s.cast(to)) })
+		p.add(k, theLeader, fmt.Sprint("transfer leadership to ", to), func(s *stage, leader *node) { s.pass(leader, s.cast(to)) })
 	}
 }
 
@@ -38,12 +38,18 @@ func (p *planner) transferToTheDead() {
 func (s *stage) transfer(leader, to *node) {
 	term := s.Term()
 	leader.Raft().LeadershipTransferToServer(to.ID, s.homes[to.Index])
-	switch e, ok := s.AwaitElection(term, s.shape.timeout()); {
-	case !ok:
+	if _, ok := s.AwaitElection(term, s.shape.timeout()); !ok {
 		s.allowWait(failedTransfer, s.shape.lease()/4)
 		s.failedTransfers++
-	case e.Node == to:
-		s.discountElection() // it is no merit if a transfer fails
+	}
+}
+
+// pass is a transfer that both sides make. Its election is not counted, since it is no merit if a transfer fails.
+func (s *stage) pass(leader, to *node) {
+	term := s.Term()
+	s.transfer(leader, to)
+	if e, ok := s.AwaitElection(term, 0); ok && e.Node == to {
+		s.discountElection()
 	}
 }
 
@@ -59,10 +65,10 @@ func (p *planner) slowNotify() {
 		ring := append([]*node{leader}, s.followers()[:servers-1]...)
 		for i := range servers + 1 {
 			began, from, to := time.Now(), ring[i%servers], ring[(i+1)%servers]
-			s.transfer(from, to)
+			s.pass(from, to)
 			time.Sleep(time.Second - time.Since(began))
 		}
-		if servers == s.shape.voters { // every voter has led, so whoever stands may have a full channel
+		if servers >= s.shape.voters-1 { // nearly every voter has led, so whoever stands may have a full channel
 			s.allowWait(fullChannel, delay)
 		}
 		// Nobody can see whose channel is full, so what a later election costs would be luck.

@@ -25,12 +25,13 @@ const (
 
 // A run is what became of a schedule on one side.
 type run struct {
-	readings   []reading
-	done       []fault.Kind
-	violations []string
-	backstops  []string
-	timeline   []string
-	handovers  int
+	deadSnapshot bool
+	readings     []reading
+	done         []fault.Kind
+	violations   []string
+	backstops    []string
+	timeline     []string
+	handovers    int
 }
 
 func (r run) stuckIn() (span string, is bool) {
@@ -59,6 +60,7 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 				break
 			}
 		}
+		r.deadSnapshot = s.deadSnapshot
 		if !s.miscounted {
 			r.violations = s.Violations()
 		}

@@ -32,7 +32,8 @@ type stage struct {
 	resumes  map[*node]time.Time          // of nodes that have stalled
 	spared   int                          // followers: see allowSpareConnections
 
-	stalledLong     bool // a stall has outlasted learnedStall, so the next such one is learned
+	stalledLong     bool      // a stall has outlasted learnedStall, so the next such one is learned
+	leaderBlocked   time.Time // when its TCP was last blocked
 	failedTransfers int
 	leaderDropped   time.Time // when its streams last died
 	leaderResumes   time.Time // from its latest stall
@@ -47,6 +48,9 @@ type stage struct {
 	backedOut bool
 	// wasStuck is set once a move of this episode has waited in vain for a leader.
 	wasStuck bool
+	// deadSnapshot is set once streams have died under a snapshot, which began at bulkBegan. Raft waits that out.
+	deadSnapshot bool
+	bulkBegan    time.Time
 	// miscounted is set once a stock node may have taken one member's answer for another's.
 	miscounted bool
 	// unplanned is set if a change of membership did not go through, so that the

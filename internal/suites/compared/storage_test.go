@@ -135,6 +135,7 @@ func (s *stage) endSnapshotLoops() {
 // awaitBulk waits until some host takes in a snapshot. Stock raft begins one up to 20 s later
 // than the plugin, and the moves that follow must meet it on both sides.
 func (s *stage) awaitBulk() {
+	defer func() { s.bulkBegan = time.Now() }()
 	const bulk = 32 << 10
 	received := func() (sum uint64) {
 		for _, n := range s.Nodes {
