@@ -19,6 +19,7 @@ type puppet struct {
 	term, commit, applied uint64
 }
 
+func (p *puppet) State() raft.RaftState                             { return raft.Follower }
 func (p *puppet) CurrentTerm() uint64                               { return p.term }
 func (p *puppet) CommitIndex() uint64                               { return p.commit }
 func (p *puppet) AppliedIndex() uint64                              { return p.applied }
