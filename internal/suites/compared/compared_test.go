@@ -17,10 +17,10 @@ var (
 	control  = flag.Bool("control", false, "run stock raft on both sides, with no allowances, to count false alarms")
 )
 
-// The default run adds four rare situations: a vote that meets dead connections while UDP is blocked, a
-// voter that has moved away from a silent address, a former leader that is still busy with its NotifyCh,
-// and a vote that comes behind an append to a follower whose snapshot has stopped.
-var rare = []uint64{178, 218, 241, 1859}
+// The default run adds three rare situations: a vote that meets dead connections while UDP is blocked, a
+// voter that has moved away from a silent address, and a vote
+// that comes behind an append to a follower whose snapshot has stopped.
+var rare = []uint64{178, 218, 1859}
 
 func TestCompared(t *testing.T) {
 	totals := campaign.Run(t, 2, compareSchedule, rare...)

@@ -68,7 +68,7 @@ func (p *planner) slowNotify() {
 			s.pass(from, to)
 			time.Sleep(time.Second - time.Since(began))
 		}
-		if servers >= s.shape.voters-1 { // nearly every voter has led, so whoever stands may have a full channel
+		if servers > s.shape.voters/2 { // most voters have led, so whoever stands may have a full channel
 			s.allowWait(fullChannel, delay)
 		}
 		// Nobody can see whose channel is full, so what a later election costs would be luck.

@@ -46,7 +46,7 @@ type parcelTap struct {
 }
 
 func (p parcelTap) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	_, content, _ := raftfacts.OpenParcel(raft.RPC{Command: req})
+	_, content, _ := raftfacts.OpenParcel(req)
 	parcel := len(content) > 1 // a shorter one only keeps a connection warm
 	if parcel {
 		p.sent.Add(1)

@@ -70,7 +70,7 @@ func (q *questions) wrap(_ *node, inner *raft.NetworkTransport) raft.Transport {
 }
 
 func (a askingTransport) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	if _, content, _ := raftfacts.OpenParcel(raft.RPC{Command: req}); len(content) > 0 && content[0] == 3 {
+	if _, content, _ := raftfacts.OpenParcel(req); len(content) > 0 && content[0] == 3 {
 		if a.sent.Add(1); req.Term != 0 {
 			panic("stock raft and the first release would take a question with a term for a heartbeat")
 		}
