@@ -59,6 +59,7 @@ func TestGRPCPipelineCallsNeverOverlap(t *testing.T) {
 		time.AfterFunc(time.Second/2, func() { _ = plugin.Close() }) // The plugin gives the pipeline up.
 		_, _ = pipeline.AppendEntries(&raft.AppendEntriesRequest{}, &raft.AppendEntriesResponse{})
 		check(t, pipeline.Close())
+		time.Sleep(time.Second) // the send that was left behind ends
 		synctest.Wait()
 		if closes := inner.closes.Load(); closes != 1 {
 			t.Errorf("the pipeline was closed %d times", closes)
