@@ -17,11 +17,6 @@ func (n *Node) helloInterval() time.Duration {
 
 func (n *Node) answering(l *link, now time.Time) bool { return l.Answering(n.helloInterval(), now) }
 
-// answersOnUDP reports whether the peer's address is right. An answer on the carrier says nothing of that.
-func (n *Node) answersOnUDP(l *link, now time.Time) bool {
-	return n.answering(l, now) && !l.Carried(now)
-}
-
 // tendLinks keeps the links between voters proven and timed, so that a failover
 // pays for no handshake. It returns when it next has work.
 func (n *Node) tendLinks(now time.Time) time.Time {

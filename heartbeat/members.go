@@ -82,7 +82,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		}
 		if l.Addr != p.Addr {
 			l.Readdress()
-			l.lookup.next, l.lookup.probe = now, nil
+			l.lookup.next, l.lookup.target = now, target{}
 		}
 		l.Peer, l.member = p, true
 		n.members = append(n.members, l)

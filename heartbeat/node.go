@@ -24,7 +24,6 @@ import (
 // It holds the socket, the clock and the lock. The packages under internal/ make the decisions.
 type Node struct {
 	cfg     Config
-	resolve func(context.Context, Peer) (net.Addr, error)
 	self    wire.Self
 	keys    wire.Keyring
 	book    *lease.Book // has a lock of its own, which is taken after the node's
@@ -102,13 +101,12 @@ func New(cfg Config) (*Node, error) {
 		return nil, fmt.Errorf("%w: Tuning: %w", ErrConfig, err)
 	}
 	cfg.MaxAllowance = cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)
-	resolve := cfg.Resolve
-	if resolve == nil {
-		resolve = NewResolver(cfg.Conn.LocalAddr())
+	if cfg.Resolve == nil {
+		cfg.Resolve = withProbes(NewResolver(cfg.Conn.LocalAddr()), cfg.Dial)
 	}
 	now := time.Now()
 	n := &Node{
-		cfg: cfg, resolve: resolve, self: wire.Self{ID: []byte(cfg.ID), Run: wire.Unique(), Epoch: now},
+		cfg: cfg, self: wire.Self{ID: []byte(cfg.ID), Run: wire.Unique(), Epoch: now},
 		book: cmp.Or(cfg.Lease, lease.NewBook(cfg.ID, cfg.Timeout)), changed: make(chan struct{}, 1),
 		state: state{mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1}},
 	}

@@ -74,13 +74,10 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 // so the result of the last one is used, unless there is reason to doubt it. A probe
 // that went to the wrong host could be refused.
 func (n *Node) prober(l *link, now time.Time) probeFunc {
-	addr := l.Addr
-	switch {
-	case !l.Resolved() || !n.answersOnUDP(l, now):
-	case l.lookup.probe != nil:
-		return l.lookup.probe
-	case n.cfg.Resolve == nil: // the peer uses one host and port for both protocols
-		addr = l.Socket().String()
+	t, addr := l.lookup.target, l.Addr
+	// An answer on the carrier says nothing of the address, but look-ups then go on.
+	if t.probe != nil && l.WelcomedSince(t.since) && n.answering(l, now) && (t.repeated || !l.Carried(now)) {
+		return t.probe
 	}
 	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
 }

@@ -66,8 +66,7 @@ func lookUp(ctx context.Context, addr string) ([]netip.Addr, uint16, error) {
 }
 
 func reaches(local net.Addr, ip netip.Addr) bool {
-	ip = ip.Unmap()
-	if ip.IsUnspecified() || ip.IsMulticast() {
+	if ip = ip.Unmap(); ip.IsUnspecified() || ip.IsMulticast() {
 		return false
 	}
 	udp, ok := local.(*net.UDPAddr)
@@ -84,26 +83,54 @@ type located interface {
 	Located() (socket net.Addr, probe probeFunc)
 }
 
+type location struct {
+	net.Addr
+	probe probeFunc
+}
+
+func (l location) Located() (net.Addr, probeFunc) { return l.Addr, l.probe }
+
+// withProbes makes a resolver's results located, for peers that use one host and port
+// for both protocols.
+func withProbes(
+	resolve func(context.Context, Peer) (net.Addr, error), dial func(context.Context, string, string) (net.Conn, error),
+) func(context.Context, Peer) (net.Addr, error) {
+	return func(ctx context.Context, p Peer) (net.Addr, error) {
+		addr, err := resolve(ctx, p)
+		if err != nil || dial == nil {
+			return addr, err
+		}
+		return location{addr, func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", addr.String()) }}, nil
+	}
+}
+
+// A target is what the last look-up of a member has left for probes.
+type target struct {
+	probe    probeFunc // nil if the result was not located
+	since    time.Time // when the address last changed
+	repeated bool      // a later look-up has given the same address
+}
+
 // A lookup is the state of a member's look-ups.
 type lookup struct {
 	running bool
 	next    time.Time
-	err     error     // of the last one
-	probe   probeFunc // from the last one that succeeded, if its result was located
+	err     error // of the last one
+	target  target
 }
 
 // resolveIfLost starts a look-up for a peer that does not answer. Each peer has
 // its own, so a slow one delays no other.
 func (n *Node) resolveIfLost(l *link, now time.Time) {
 	k, sought := &l.lookup, l.Peer
-	if k.running || n.answersOnUDP(l, now) || now.Before(k.next) {
+	if k.running || n.answering(l, now) && !l.Carried(now) || now.Before(k.next) {
 		return
 	}
 	k.running = true
 	n.life.outsiders.Go(func() {
 		ctx, cancel := context.WithTimeout(n.life.ctx, resolveTimeout)
 		defer cancel()
-		addr, err := n.resolve(ctx, sought)
+		addr, err := n.cfg.Resolve(ctx, sought)
 		var probe probeFunc
 		if both, ok := addr.(located); ok {
 			addr, probe = both.Located()
@@ -120,13 +147,12 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 			return
 		}
 		now := time.Now()
-		k.next, k.err = now.Add(resolveEvery), err
-		if err != nil {
+		if k.next, k.err = now.Add(resolveEvery), err; err != nil {
 			return
 		}
-		k.probe = probe
-		moved := l.Resolve(peer.AddressOf(addr))
-		if moved {
+		k.target = target{probe, k.target.since, true}
+		if l.Resolve(peer.AddressOf(addr)) {
+			k.target = target{probe: probe, since: now}
 			n.retry(l, now)
 		}
 	})

@@ -63,8 +63,9 @@ type Addresses struct {
 
 // Resolve notes the result of a look-up, and reports whether it is news.
 func (a *Addresses) Resolve(to Address) (changed bool) {
-	changed = !to.equal(a.resolved)
-	a.resolved = to
+	if changed = !to.equal(a.resolved); changed {
+		a.resolved = to
+	}
 	return changed
 }
 
@@ -93,15 +94,13 @@ func (p *Peer) Saw(from Address, seq uint64, first bool, now time.Time) {
 		return
 	}
 	if !here && first {
-		a.strays++
-		if a.strays == 1 {
+		if a.strays++; a.strays == 1 {
 			a.straySince = now
 		}
 	}
 	moved := first && a.strays >= movedAfter && now.Sub(a.straySince) > max(p.Latest(), welcomeEvery)
 	recent := first || seq >= a.sourceSeq
-	home := recent && from.equal(a.resolved)
-	if here || home || moved || !a.source.Valid() {
+	if here || recent && from.equal(a.resolved) || moved || !a.source.Valid() {
 		a.source, a.sourceSeq, a.strays = from, seq, 0
 	}
 }

@@ -40,6 +40,9 @@ func (r *RoundTrip) Latest() time.Duration { return r.latest }
 // lesser of the last two hellos', since a stall at either end spoils one.
 func (r *RoundTrip) Distance() time.Duration { return r.distance }
 
+// WelcomedSince reports whether this run has answered a hello, and anything after the given time.
+func (r *RoundTrip) WelcomedSince(t time.Time) bool { return r.count > 0 && r.answered.After(t) }
+
 // Samples returns the latest hellos' round trips, less what stalls have added. None is below the
 // distance, in case the path has just grown longer.
 func (r *RoundTrip) Samples() []time.Duration {
