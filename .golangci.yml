@@ -80,6 +80,7 @@ linters:
             - $gostd
             - github.com/raftdynatune/raft-dynatune/heartbeat/internal
             - github.com/raftdynatune/raft-dynatune/tuning
+            - github.com/raftdynatune/raft-dynatune/internal/direct
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/refusal
@@ -203,7 +204,7 @@ linters:
               desc: only statushttp serves HTTP
         leaves:
           list-mode: strict
-          files: ["**/internal/instant/*.go", "**/internal/refusal/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
+          files: ["**/internal/direct/*.go", "**/internal/instant/*.go", "**/internal/refusal/*.go", "**/internal/sched/*.go", "**/internal/wake/*.go", "**/internal/work/*.go", "!$test"]
           allow:
             - $gostd
   exclusions:

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,7 +11,6 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
-	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -124,12 +122,14 @@ func New(cfg Config) (*Node, error) {
 	n.counts.suspicions = make(map[Cause]uint64)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
 	n.life.closed = make(chan struct{})
-	n.socket.posted = make(chan struct{}, 1)
-	n.socket.udp, _ = cfg.Conn.(*net.UDPConn)
-	n.clock = clock{timer: time.NewTimer(0), kicked: make(chan struct{}, 1), cpu: sched.Of(cfg.Conn)}
+	n.socket.open(cfg.Conn)
+	n.clock.start(cfg.Conn)
 	n.life.outsiders.Go(n.writeLoop)
 	n.life.workers.Go(n.readLoop)
 	n.life.workers.Go(n.timerLoop)
+	if n.clock.alarm != nil {
+		n.life.workers.Go(n.alarmLoop)
+	}
 	return n, nil
 }
 

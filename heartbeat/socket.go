@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
@@ -22,11 +23,19 @@ var carrier = endpoint{Address: peer.Address{Carried: true}}
 
 // socket is the node's end of the network.
 type socket struct {
-	udp     *net.UDPConn // Config.Conn, if it is exactly that
+	udp     *net.UDPConn   // Config.Conn, if it is exactly that
+	direct  *direct.Socket // the same, where the system has cheaper calls
 	out     outbox
 	posted  chan struct{} // wakes the writer
 	drops   dropCounters
 	scratch [2 * binary.MaxVarintLen64]byte // the payload of an ack or a welcome, which would else be allocated
+}
+
+func (s *socket) open(conn net.PacketConn) {
+	s.posted = make(chan struct{}, 1)
+	if s.udp, _ = conn.(*net.UDPConn); s.udp != nil {
+		s.direct = direct.NewSocket(s.udp)
+	}
 }
 
 // maxOutbox is how many bytes may wait for a socket that takes none. Further
@@ -34,7 +43,7 @@ type socket struct {
 const maxOutbox = MaxPeers * wire.MaxDatagram
 
 // An outbox holds signed datagrams for the writer, so that no caller of the node's waits
-// for the socket or the carrier.
+// for the socket or the carrier. Those for a direct socket, which never waits, skip it.
 type outbox struct {
 	buf     []byte
 	packets []packet
@@ -59,6 +68,9 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	case r != nil && !r.taken && r.datagram == nil:
 		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
 	case to.Carried && (n.cfg.Carry == nil || !l.member):
+		out.buf = out.buf[:start]
+	case n.socket.direct != nil && to.IP.IsValid():
+		_ = n.socket.direct.Write(out.buf[start:], to.IP)
 		out.buf = out.buf[:start]
 	default:
 		out.packets = append(out.packets, packet{to.Address, l.Peer, start, len(out.buf)})
@@ -103,9 +115,12 @@ func (n *Node) readLoop() {
 		var size int
 		var from endpoint
 		var err error
-		if n.socket.udp != nil {
+		switch {
+		case n.socket.direct != nil:
+			size, from.IP, err = n.socket.direct.Read(buf)
+		case n.socket.udp != nil:
 			size, from.IP, err = n.socket.udp.ReadFromUDPAddrPort(buf)
-		} else {
+		default:
 			size, from.Addr, err = n.cfg.Conn.ReadFrom(buf)
 			from.Address = peer.AddressOf(from.Addr)
 		}

@@ -46,6 +46,7 @@ func realPair(tb testing.TB) (leader, follower *Node, _ <-chan struct{}) {
 	return nodes[0], nodes[1], acked
 }
 
+// On a real socket, a timer that has been put off may be the kernel's.
 func TestSilenceOnARealSocketIsNoticed(t *testing.T) {
 	leader, follower, _ := realPair(t)
 	leader.SetMode(Silent)

@@ -1,9 +1,12 @@
 package heartbeat
 
 import (
+	"context"
+	"net"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 )
@@ -11,6 +14,7 @@ import (
 // clock is the node's one timer.
 type clock struct {
 	timer  *time.Timer
+	alarm  *direct.Alarm // the kernel's timer, where the system has such
 	kicked chan struct{}
 	cpu    sched.CPU
 
@@ -18,6 +22,13 @@ type clock struct {
 	ticked      time.Time // when it last ran
 	nextTend    time.Time
 	nextRelease time.Time // until then some report may be held
+}
+
+func (c *clock) start(conn net.PacketConn) {
+	c.timer, c.kicked, c.cpu = time.NewTimer(0), make(chan struct{}, 1), sched.Of(conn)
+	if _, ok := conn.(*net.UDPConn); ok {
+		c.alarm = direct.NewAlarm()
+	}
 }
 
 // lock takes the lock for an event, and returns the time. If the timer is overdue, this node
@@ -50,8 +61,11 @@ func (n *Node) putOff(now time.Time) {
 		return
 	}
 	if next := n.nextWatch(now); next.After(c.wakeAt) {
-		c.wakeAt = next
-		c.timer.Reset(next.Sub(now))
+		if c.wakeAt = next; c.alarm != nil && c.alarm.Set(next.Sub(now)) {
+			c.timer.Stop()
+		} else {
+			c.timer.Reset(next.Sub(now))
+		}
 	}
 }
 
@@ -65,6 +79,14 @@ func (n *Node) nextWatch(now time.Time) time.Time {
 		return instant.Min(next, instant.Max(report, now))
 	}
 	return next
+}
+
+// alarmLoop wakes the timer loop at a time that was put off. From there on its own timer takes over.
+func (n *Node) alarmLoop() {
+	defer context.AfterFunc(n.life.ctx, n.clock.alarm.Close)()
+	for n.clock.alarm.Wait() {
+		n.kick()
+	}
 }
 
 func (n *Node) timerLoop() {
