@@ -10,7 +10,7 @@ func (n *Node) ForgetStalls() {
 	defer n.mu.Unlock()
 	n.detector.ForgetStalls(wire.Unique(), now)
 	for _, l := range n.members {
-		l.HelloNow()
+		l.HelloBy(now)
 	}
 	n.clock.nextTend = now
 	n.kick()

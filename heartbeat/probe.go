@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/refusal"
 )
 
@@ -67,6 +68,12 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 		}
 		n.detector.Probed(p, err == nil, now)
 		n.react(now)
+		// A hello tests a refusal. A leader that is replaced meanwhile may else say nothing for a second.
+		if at, ok := n.detector.Unjudged(l.Run()); ok && at.After(now) {
+			l.HelloBy(at)
+			n.clock.nextTend = instant.Min(n.clock.nextTend, at)
+			n.wakeBy(at)
+		}
 	})
 }
 

@@ -92,7 +92,7 @@ func (n *Node) prove(l *link, from endpoint, now time.Time) {
 
 // retry sends a peer a hello and a heartbeat at once, since those before may have been in vain.
 func (n *Node) retry(l *link, now time.Time) {
-	l.HelloNow()
+	l.HelloBy(now)
 	l.Pace.Hurry(now)
 	n.clock.nextTend = now
 	n.kick()

@@ -46,6 +46,11 @@ func (p *prober) heard(run uint64, handshake time.Duration, now time.Time) {
 	}
 }
 
+// Unjudged returns from when a datagram of a run would prove its refusal wrong, if one waits to be judged.
+func (d *Detector) Unjudged(run uint64) (time.Time, bool) {
+	return d.prober.refusedAt.Add(d.handshake() + TimerSlack), run == d.prober.refusedRun
+}
+
 // handshake returns how long a kernel that runs needs to answer.
 func (d *Detector) handshake() time.Duration {
 	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.params.Deviation + handshakeSlack

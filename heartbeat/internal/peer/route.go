@@ -41,8 +41,8 @@ func (r *Route) headStart() time.Duration {
 	return headStart
 }
 
-// HelloNow makes the next hello due at once.
-func (r *Route) HelloNow() { r.nextHello = time.Time{} }
+// HelloBy brings the next hello forward.
+func (r *Route) HelloBy(t time.Time) { r.nextHello = instant.Min(r.nextHello, t) }
 
 // Prove notes a round trip by one of the ways.
 func (p *Peer) Prove(carried, leading bool, helloInterval time.Duration, now time.Time) {
