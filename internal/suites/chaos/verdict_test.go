@@ -52,6 +52,11 @@ func (n *nemesis) recovers(h *client.History) error {
 		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
 		err = n.converges(h)
 	}
+	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, func(f *node) bool { return f.Stranded(leader) }) {
+		n.totals.Add("stock raft's own: schedules with a follower that has deleted what the leader keeps", 1)
+		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
+		err = n.converges(h)
+	}
 	return err
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
@@ -258,4 +259,47 @@ func TestSnapshotOfAPastTermDoesNotBlockTheLeader(t *testing.T) {
 			s.Errorf("the sender is told %+v", resp)
 		}
 	})
+}
+
+// Raft has the leader step back through a log that is still whole, to entries that the follower has deleted.
+// The follower refuses each of them, and the leader sends a snapshot only for entries that it lacks itself.
+func TestFollowerThatHasDeletedWhatTheLeaderKeepsNeedsTheLeadersSnapshot(t *testing.T) {
+	for name, strand := range map[string]func(*Sim) *node{
+		"failed writes after its own snapshot": func(s *Sim) *node {
+			f := s.Follower()
+			s.Must(f.Raft().Snapshot().Error())
+			f.Disk.Fail()
+			time.Sleep(3 * time.Second)
+			f.Disk.Repair()
+			return f
+		},
+		"an interrupted restore on a store without gaps": func(s *Sim) *node {
+			f := s.Incumbent
+			f.Disk.SetMonotonic(true)
+			s.Split(f)
+			if f.RestoreBackup("k", "backup", f.Raft().LastIndex()) == nil {
+				s.Fatal("the restore has succeeded without a quorum")
+			}
+			time.Sleep(5 * time.Second)
+			fault.Heal(s.Net, f.Host, s.Without(f))
+			return f
+		},
+	} {
+		for _, stock := range []bool{true, false} {
+			t.Run(fmt.Sprint(name, ", stock ", stock), func(t *testing.T) {
+				t.Parallel()
+				harness.Simulate(t, options{Stock: stock, Raft: trailing(2)}, func(s *Sim) {
+					s.Steady()
+					f := strand(s)
+					time.Sleep(20 * time.Second)
+					s.Resettle()
+					if !f.Stranded(s.Incumbent) {
+						s.Fatalf("the follower has caught up by itself, to entry %d", f.Raft().LastIndex())
+					}
+					s.Must(s.Incumbent.Raft().Snapshot().Error())
+					awaitCaughtUp(s, f, 30*time.Second)
+				})
+			})
+		}
+	}
 }

@@ -116,6 +116,12 @@ func (d *Disk) open() *volume {
 	return d.volume
 }
 
+func (d *Disk) bounds() (first, last uint64) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.volume.bounds()
+}
+
 func (d *Disk) wipe() {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -51,6 +51,15 @@ func (n *Node) SnapshotLoops() bool {
 	return last.times >= 3 && time.Since(last.at) < 2*IOTimeout && n.Raft().LastIndex() > last.index && n.Raft().AppliedIndex() == last.index
 }
 
+// Stranded reports whether the node lacks committed entries, and has deleted earlier ones that the leader
+// keeps. Stock raft can step back to those, and then stays there until the leader has deleted them too.
+func (n *Node) Stranded(leader *Node) bool {
+	first, _ := n.Disk.bounds()
+	leaders, _ := leader.Disk.bounds()
+	deleted := leaders == 1 && first != 1 && n.snapshots.lastStored().index > 0
+	return deleted && n.Raft().LastIndex() < leader.Raft().CommitIndex()
+}
+
 // SetSnapshotOpenTime makes opening a snapshot take the given time, as it does in
 // raft's store of files, which reads all of it for a checksum.
 func (n *Node) SetSnapshotOpenTime(d time.Duration) {
