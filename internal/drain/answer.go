@@ -1,6 +1,7 @@
 package drain
 
 import (
+	"cmp"
 	"encoding/binary"
 	"hash/fnv"
 	"slices"
@@ -26,15 +27,6 @@ const (
 	saysBacklog = 1 << 2 // entries wait for its state machine
 )
 
-// A build says what a server runs, and so how much its answer tells.
-type build uint8
-
-const (
-	current build = iota
-	stock         // gives only its term and last index, and owes no promise
-	earlier       // gives the same, and may owe a promise that it has assumed at its start
-)
-
 // A header is the part of an answer that every release gives, in the order of its bytes.
 type header struct {
 	Kind, Flags byte
@@ -45,13 +37,16 @@ type header struct {
 // An answer is what one server says of itself.
 type answer struct {
 	header
-	build build
 	queue byte // how many batches wait for its state machine, if it says
 	// confirmed is how far a leader knows each voter to have its log, by ID. It is empty if it does not say.
 	confirmed []uint64
 }
 
 func (a answer) says(bit byte) bool { return a.Flags&bit != 0 }
+
+// obliges reports whether the server takes roll calls, and so writes when it is asked to.
+// Stock raft and the first two releases give only their term and last index.
+func (a answer) obliges() bool { return a.Kind == ParcelKind }
 
 func flag(bit byte, set bool) byte {
 	if set {
@@ -78,21 +73,17 @@ func decode(b []byte) (a answer, ok bool) {
 	return a, err == nil && a.Kind == ParcelKind
 }
 
-// votersOf returns the voters' IDs in order.
-func votersOf(servers []raft.Server) (ids []raft.ServerID) {
-	for _, s := range servers {
-		if s.Suffrage == raft.Voter {
-			ids = append(ids, s.ID)
-		}
-	}
-	slices.Sort(ids)
-	return ids
+// votersOf returns the voters in the order of their IDs.
+func votersOf(servers []raft.Server) []raft.Server {
+	voters := slices.DeleteFunc(slices.Clone(servers), func(s raft.Server) bool { return s.Suffrage != raft.Voter })
+	slices.SortFunc(voters, func(a, b raft.Server) int { return cmp.Compare(a.ID, b.ID) })
+	return voters
 }
 
-func fingerprint(ids []raft.ServerID) uint32 {
+func fingerprint(voters []raft.Server) uint32 {
 	sum := fnv.New32a()
-	for _, id := range ids {
-		_, _ = sum.Write(append([]byte{byte(len(id))}, id...)) // never fails
+	for _, v := range voters {
+		_, _ = sum.Write(append([]byte{byte(len(v.ID))}, v.ID...)) // never fails
 	}
 	return sum.Sum32()
 }

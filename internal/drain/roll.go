@@ -2,6 +2,8 @@ package drain
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,261 +11,255 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 const (
+	// A voter is asked again after askEvery, or after pause if the call has failed.
+	// A proof that has failed is repeated after that pause too, since each costs a log entry.
+	askEvery, pause = 20 * time.Millisecond, 100 * time.Millisecond
 	// An answer is believed, and a voter may trail the leader, for slack and slackTrips of its round trips.
 	slack, slackTrips = 100 * time.Millisecond, 2
 	// A voter's disk may also be this many times as slow as the leader's.
 	slowerDisk = 2
-	// Each proof costs a log entry, so one that has failed is not repeated at once.
-	proofPause = 100 * time.Millisecond
 )
 
-// A roll is what one call of Drain has heard from the other voters, and decides
-// whether they can do without this server. It is told the time, and does no I/O.
+// A roll is what one call of Drain has heard from the voters. It belongs to that call's goroutine.
 type roll struct {
-	self    raft.ServerID
-	voters  []voter // the others
-	quorum  int
-	timeout time.Duration // raft's HeartbeatTimeout, which bounds the leader's own write
-
-	proof     *proof // nil unless one is under way
-	nextProof time.Time
-	failure   string // why the last proof failed
+	*Drainer
+	ctx    context.Context
+	voters []voter // all, by ID
+	news   chan voter
+	leader voter // of the latest term, or zero
 }
 
 // A voter is the latest news of one.
 type voter struct {
 	raft.Server
-	index, place int // in the roll, and among all voters by ID
+	place int // in the roll
 	answer
-	heard time.Time // zero unless the latest question was answered
-	rtt   time.Duration
-	// It has answered every question since steady, as this run.
-	steady  time.Time
-	run     uint64
-	applies bool // its queue was shorter than in its answer before
+	slack   time.Duration
+	expires time.Time // zero unless the latest question was answered
+	// Its last index in its first answer, in the latest that showed no backlog, and
+	// in the latest that showed a shorter one than the answer before.
+	first, idle, applying uint64
 }
 
-// A proof is one wait for a quorum to store a new entry. Only that shows that their
-// disks work and that the leader reaches them: an idle group would hide both faults.
-type proof struct {
-	leader voter // as it was at the start
-	// second says that the proof before has just succeeded. One is too little where the leader can be asked for more: a state
-	// machine that hangs shows no backlog until the first entry is committed, which the voter learns with the second.
-	second bool
-	// A server must get past the leader's last index, and past its own, since its log may differ from the leader's.
-	marks map[raft.ServerID]uint64
-	// applied holds those whose state machines have been seen to keep up.
-	applied        map[raft.ServerID]bool
-	began, written time.Time
-}
+func (v voter) answers() bool { return time.Now().Before(v.expires) }
 
-// A verdict is what follows from the answers so far.
-type verdict struct {
-	// missing is empty if ready holds a quorum.
-	missing string
-	ready   []voter
-	// writer is the leader, if it must now be asked for an entry.
-	writer raft.Server
-}
-
-func newRoll(self raft.ServerID, servers []raft.Server, timeout time.Duration) *roll {
-	ids := votersOf(servers)
-	r := &roll{self: self, quorum: len(ids)/2 + 1, timeout: timeout}
-	for _, s := range servers {
-		place := slices.Index(ids, s.ID)
-		if place >= 0 && s.ID != self {
-			r.voters = append(r.voters, voter{Server: s, index: len(r.voters), place: place})
+// callRoll is Drain for as long as the membership stays the same.
+func (d *Drainer) callRoll(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(d.g.Work.Context(), cancel)()
+	engine := d.g.View().Raft
+	servers := engine.Servers()
+	switch {
+	case len(servers) == 0:
+		return errors.New("this server knows no group")
+	case raftfacts.HasVote(servers, d.g.ID()) && raftfacts.Voters(servers) <= 2:
+		return errors.New("this server is the only voter, or a group of two voters needs both")
+	}
+	r := roll{Drainer: d, ctx: ctx, news: make(chan voter)}
+	for place, s := range votersOf(servers) {
+		v := voter{Server: s, place: place}
+		r.voters = append(r.voters, v)
+		if s.ID != d.g.ID() {
+			d.g.Work.Go(func() { r.poll(v) })
 		}
 	}
-	return r
-}
 
-func (v *voter) note(a answer, run uint64, asked, now time.Time) {
-	if v.heard.IsZero() || v.run != run {
-		v.steady = now
+	var failure string // of the last proof that was not cut short
+	for {
+		ready, missing := r.muster(pause, r.absence)
+		if missing == "" {
+			ready, missing = r.proveTwice()
+			if ctx.Err() != nil {
+				missing = cmp.Or(failure, missing, "the time was too short")
+			}
+			failure = missing
+		}
+		switch {
+		case d.g.Work.Stopped():
+			return raft.ErrRaftShutdown
+		case !slices.Equal(servers, engine.Servers()):
+			return errNewMembers
+		case missing != "" && ctx.Err() != nil:
+			return fmt.Errorf("%s: %w", missing, ctx.Err())
+		case missing != "":
+			r.await(pause, func() bool { return false })
+		case engine.State() != raft.Leader:
+			return nil
+		default:
+			to := d.heir(ready)
+			select {
+			case <-ctx.Done():
+				return fmt.Errorf("the handover to %s has not ended: %w", to.ID, ctx.Err())
+			case err := <-d.office.HandOver(to):
+				// Another try would refuse writes again, so that is for the caller to decide.
+				if err != nil && !raftfacts.TransferNotBegun(err) && engine.State() == raft.Leader {
+					return fmt.Errorf("the handover has failed: %w", err)
+				}
+			}
+		}
 	}
-	v.applies = a.queue < v.queue
-	v.answer, v.heard, v.rtt, v.run = a, now, now.Sub(asked), run
 }
 
-func (v *voter) slack() time.Duration { return slack + slackTrips*v.rtt }
+// poll asks one voter again and again, so that a slow voter holds up no other. It has a goroutine of its own.
+func (r *roll) poll(v voter) {
+	for r.ctx.Err() == nil {
+		began, wait := time.Now(), askEvery
+		a, err := r.ask(v.Server, 0)
+		if err == nil {
+			v.note(a, time.Since(began))
+		} else {
+			v.expires, wait = time.Time{}, pause
+		}
+		select {
+		case r.news <- v:
+		case <-r.ctx.Done():
+		}
+		select {
+		case <-time.After(wait):
+		case <-r.ctx.Done():
+		}
+	}
+}
 
-func (v *voter) answers(now time.Time) bool { return now.Sub(v.heard) <= v.slack() }
+func (v *voter) note(a answer, rtt time.Duration) {
+	if !a.says(saysBacklog) {
+		v.idle = a.Last
+	}
+	if a.queue < v.queue {
+		v.applying = a.Last
+	}
+	v.answer, v.first, v.slack = a, cmp.Or(v.first, a.Last), slack+slackTrips*rtt
+	v.expires = time.Now().Add(v.slack)
+}
 
-// leader returns who leads the latest term, or the zero value.
-func (r *roll) leader(own answer, now time.Time) (leader voter) {
-	if own.says(saysLeads) {
-		leader.ID, leader.answer = r.self, own
+// await takes answers until done reports true, the limit has passed, or the call ends.
+func (r *roll) await(limit time.Duration, done func() bool) {
+	ctx, cancel := context.WithTimeout(r.ctx, limit)
+	defer cancel()
+	for {
+		r.leader = r.latestLeader()
+		if done() || ctx.Err() != nil {
+			return
+		}
+		select {
+		case v := <-r.news:
+			r.voters[v.place] = v
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (r *roll) latestLeader() (leader voter) {
+	if own := r.own(); own.says(saysLeads) {
+		leader.ID, leader.answer = r.g.ID(), own
 	}
 	for _, v := range r.voters {
-		if v.says(saysLeads) && v.answers(now) && v.Term > leader.Term {
+		if v.says(saysLeads) && v.answers() && v.Term > leader.Term {
 			leader = v
 		}
 	}
 	return leader
 }
 
-// muster returns the voters that could serve the leader and have passed the proof, if
-// one is given. If they are too few, it also says what is wrong with the others.
-func (r *roll) muster(leader voter, p *proof, now time.Time) (v verdict) {
-	var faults []string
-	for _, other := range r.voters {
-		fault := r.fault(other, leader, p, now)
-		if fault == "" {
-			v.ready = append(v.ready, other)
-		} else {
-			faults = append(faults, fmt.Sprintf("%s %s", other.ID, fault))
-		}
-	}
-	if len(v.ready) < r.quorum {
-		v.missing = fmt.Sprintf("the group needs %d other voters, but %s", r.quorum, strings.Join(faults, ", and "))
-	}
-	return v
+// muster waits for a leader and a quorum of other voters that have no fault. It returns those voters, or what is missing.
+func (r *roll) muster(limit time.Duration, fault func(voter) string) (ready []raft.Server, missing string) {
+	r.await(limit, func() bool {
+		ready, missing = r.count(fault)
+		return missing == ""
+	})
+	return ready, missing
 }
 
-func (r *roll) fault(v, leader voter, p *proof, now time.Time) string {
-	assumed := lease.Limit(r.timeout) // the longest that a restart binds a voter
-	vouchedFor := v.ID != leader.ID && v.place < len(leader.confirmed)
+func (r *roll) count(fault func(voter) string) (ready []raft.Server, missing string) {
+	var faults []string
+	for _, v := range r.voters {
+		switch fault := fault(v); {
+		case v.ID == r.g.ID():
+		case fault == "":
+			ready = append(ready, v.Server)
+		default:
+			faults = append(faults, string(v.ID)+" "+fault)
+		}
+	}
+	switch quorum := len(r.voters)/2 + 1; {
+	case r.leader.obliges() && r.leader.Group != r.own().Group:
+		return nil, fmt.Sprintf("the leader %s knows other voters than this server does", r.leader.ID)
+	case len(ready) < quorum:
+		return nil, fmt.Sprintf("the group needs %d other voters, but %s", quorum, strings.Join(faults, ", and "))
+	case r.leader.ID == "":
+		return nil, "no leader answers"
+	}
+	return ready, ""
+}
+
+// absence says why a voter could not serve the leader, if it could not.
+func (r *roll) absence(v voter) string {
 	switch {
-	case !v.answers(now):
+	case !v.answers():
 		return "does not answer"
-	case leader.ID == "":
-		return ""
-	case v.Term != leader.Term:
+	case r.leader.ID != "" && v.Term != r.leader.Term:
 		return "is not in the leader's term"
 	case v.says(saysBound):
 		return "is not yet free to vote"
-	case v.build == earlier && now.Sub(v.steady) < assumed:
-		return fmt.Sprintf("runs an earlier release and must answer for %v to show that it is free to vote", assumed)
-	case p == nil:
-		return ""
-	case v.Last <= p.marks[v.ID]:
+	}
+	return ""
+}
+
+// lag says how a voter falls short of an entry beyond the mark, if it does.
+func (r *roll) lag(v voter, mark uint64) string {
+	follows := v.ID != r.leader.ID
+	vouchedFor := follows && v.place < len(r.leader.confirmed)
+	// A load that holds up every state machine is no reason to wait, but one that has stopped is.
+	loaded := r.leader.says(saysBacklog) && v.applying > mark
+	switch {
+	case v.Last <= max(mark, v.first): // its own log may have been longer than the leader's
 		return "is behind the leader's log"
-	case vouchedFor && leader.confirmed[v.place] <= p.marks[v.ID]:
+	case vouchedFor && r.leader.confirmed[v.place] <= mark:
 		return "is not heard by the leader"
-	case !p.applied[v.ID]:
+	case follows && v.idle <= mark && !loaded:
 		return "is behind in applying its log"
 	}
 	return ""
 }
 
-// step begins, advances or ends a proof.
-func (r *roll) step(own answer, now time.Time) verdict {
-	leader := r.leader(own, now)
-	absent := r.muster(leader, nil, now).missing
+// proveTwice makes a second proof if the leader can be asked for one. A state machine that hangs
+// shows no backlog until the first entry is committed, which the voter learns with the second.
+func (r *roll) proveTwice() (ready []raft.Server, missing string) {
+	ready, missing = r.prove()
+	if missing == "" && r.leader.obliges() {
+		return r.prove()
+	}
+	return ready, missing
+}
+
+// prove waits for a quorum to store a new entry. Only that shows that their disks
+// work and that the leader reaches them: an idle group would hide both faults.
+func (r *roll) prove() (ready []raft.Server, missing string) {
+	leader, began := r.leader, time.Now()
+	if leader.ID == r.g.ID() {
+		r.write()
+	} else {
+		r.g.Work.Go(func() { _, _ = r.ask(leader.Server, askWrite) }) // the logs show the outcome
+	}
+	written := func() bool { return r.leader.Last > leader.Last }
+	r.await(r.g.View().Timeouts.Heartbeat, written)
 	switch {
-	case leader.ID == "":
-		return verdict{missing: cmp.Or(absent, "no leader answers")}
-	case leader.build == current && leader.Group != own.Group:
-		return verdict{missing: fmt.Sprintf("the leader %s knows other voters than this server does", leader.ID)}
-	case r.proof == nil:
-	case r.proof.leader.Term != leader.Term:
-		r.proof, r.failure = nil, ""
-	default:
-		r.observe(leader, now) // its time runs while a voter is absent too
+	case !written() && leader.obliges():
+		return nil, fmt.Sprintf("the leader %s has not stored a new entry", leader.ID)
+	case !written():
+		return nil, fmt.Sprintf("only a write can show that the others keep up, and the leader %s, which runs stock raft or an earlier release, has taken none", leader.ID)
 	}
 
-	switch {
-	case absent != "":
-		return verdict{missing: absent}
-	case now.Before(r.nextProof):
-		return verdict{missing: r.failure}
-	case r.proof == nil:
-		return r.begin(leader, false, now)
+	// A voter that stores the entry later than this would hold up commits.
+	farthest := slices.MaxFunc(r.voters, func(a, b voter) int { return cmp.Compare(a.slack, b.slack) })
+	ready, missing = r.muster(slowerDisk*time.Since(began)+farthest.slack, func(v voter) string { return cmp.Or(r.absence(v), r.lag(v, leader.Last)) })
+	if !leader.obliges() && r.own().Last < leader.Last {
+		missing = cmp.Or(missing, "this server is behind the leader's log, so it may not know all the voters")
 	}
-	return r.judge(own, leader, now)
-}
-
-func (r *roll) begin(leader voter, second bool, now time.Time) verdict {
-	r.proof = &proof{leader: leader, second: second, began: now, marks: map[raft.ServerID]uint64{}, applied: map[raft.ServerID]bool{}}
-	r.observe(leader, now)
-	return verdict{missing: cmp.Or(r.failure, "the other voters have yet to store a new entry"), writer: leader.Server}
-}
-
-func (r *roll) observe(leader voter, now time.Time) {
-	p := r.proof
-	if p.written.IsZero() && leader.Last > p.leader.Last {
-		p.written = now
-	}
-	for _, v := range r.voters {
-		if !v.answers(now) {
-			continue
-		}
-		if _, marked := p.marks[v.ID]; !marked {
-			p.marks[v.ID] = max(v.Last, p.leader.Last)
-		}
-		// A voter that has just started has no backlog until an append tells it what is committed.
-		idle := !v.says(saysBacklog) && v.Last > p.marks[v.ID]
-		// A load that holds up every state machine is no reason to wait, but one that has stopped is.
-		loaded := leader.says(saysBacklog) && (v.applies || v.ID == leader.ID)
-		if idle || loaded {
-			p.applied[v.ID] = true
-		}
-	}
-}
-
-// judge decides the proof that is under way, if it can.
-func (r *roll) judge(own answer, leader voter, now time.Time) verdict {
-	p, obliging := r.proof, leader.build == current // such a leader writes when it is asked to
-	v := r.muster(leader, p, now)
-	switch {
-	case p.written.IsZero() && obliging:
-		v.missing = fmt.Sprintf("the leader %s has not stored a new entry", leader.ID)
-	case p.written.IsZero():
-		v.missing = fmt.Sprintf("only a write can show that the others keep up, and the leader %s, which runs stock raft or an earlier release, has taken none", leader.ID)
-		r.failure = "" // this says more than what an earlier proof found
-	case !obliging && own.Last < p.leader.Last:
-		v.missing = cmp.Or(v.missing, "this server is behind the leader's log, so it may not know all the voters")
-	}
-
-	switch {
-	case now.After(r.deadline()):
-		r.rest(cmp.Or(v.missing, "the other voters were slow to store a new entry"), now)
-	case v.missing != "":
-	case obliging && !p.second:
-		return r.begin(leader, true, now)
-	default:
-		r.proof, r.failure = nil, ""
-		return v
-	}
-	return verdict{missing: cmp.Or(r.failure, v.missing)}
-}
-
-// deadline returns when the proof has failed. A voter that stores the entry later would hold up commits.
-func (r *roll) deadline() time.Time {
-	p := r.proof
-	if p.written.IsZero() {
-		return p.began.Add(r.timeout)
-	}
-	var longest time.Duration
-	for _, v := range r.voters {
-		longest = max(longest, v.slack())
-	}
-	return p.written.Add(slowerDisk*p.written.Sub(p.began) + longest)
-}
-
-// rest ends the proof, and puts off the next.
-func (r *roll) rest(failure string, now time.Time) {
-	r.proof, r.failure, r.nextProof = nil, failure, now.Add(proofPause)
-}
-
-// heir returns the fittest of the ready voters, given the leader's line. One of this release goes
-// first, since only such a leader can be asked for the entry that the next proof needs.
-func heir(ready []voter, line []heartbeat.Heir) raft.Server {
-	place := func(v voter) int {
-		i := slices.IndexFunc(line, func(h heartbeat.Heir) bool { return h.ID == string(v.ID) })
-		if i < 0 {
-			i = len(line)
-		}
-		if v.build != current {
-			i += len(line) + 1
-		}
-		return i
-	}
-	return slices.MinFunc(ready, func(a, b voter) int { return place(a) - place(b) }).Server
+	return ready, missing
 }

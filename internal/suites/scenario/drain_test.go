@@ -304,16 +304,13 @@ func (e asEarlierRelease) AppendEntries(id raft.ServerID, to raft.ServerAddress,
 
 func TestDrainAmongStockServersAndEarlierReleases(t *testing.T) {
 	t.Parallel()
-	for name, tc := range map[string]struct {
-		opts options
-		wait time.Duration // for a voter that cannot say whether it is free to vote
-	}{
-		"stock":   {options{Prepare: func(n *node) { n.Stock = n.Index > 0 }}, 0},
-		"earlier": {options{Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return asEarlierRelease{inner} }}, time.Second},
+	for name, opts := range map[string]options{
+		"stock":   {Prepare: func(n *node) { n.Stock = n.Index > 0 }},
+		"earlier": {Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return asEarlierRelease{inner} }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			harness.Simulate(t, tc.opts, func(s *Sim) {
+			harness.Simulate(t, opts, func(s *Sim) {
 				n := s.Nodes[0]
 				if s.Incumbent != n {
 					s.Must(s.Incumbent.Raft().LeadershipTransferToServer(n.ID, n.Addr).Error())
@@ -323,11 +320,7 @@ func TestDrainAmongStockServersAndEarlierReleases(t *testing.T) {
 				wantNotDrained(s, n, 3*time.Second, "only a write can show")
 				s.Resettle()
 				s.Steady()
-				began := time.Now()
-				s.Must(drainWithin(n, 3*time.Second))
-				if took := time.Since(began); took < tc.wait || took > tc.wait+200*ms {
-					s.Errorf("Drain took %v, want about %v", took, tc.wait)
-				}
+				s.Must(drainWithin(n, 200*ms))
 				other := s.Without(n, s.Incumbent)[0]
 				s.Sever(s.Incumbent, other)
 				wantNotDrained(s, n, 3*time.Second, string(other.ID)+" is behind")
