@@ -61,8 +61,11 @@ type Guard struct {
 
 	mainLoop
 	arrivals atomic.Int64 // snapshots on their way in
-	beats    beats
-	ballots  ballots
+	// noticeFrom is the least commit index of raft's at which it may get a notice of a commit. After a snapshot, raft can
+	// believe in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
+	noticeFrom atomic.Uint64
+	beats      beats
+	ballots    ballots
 }
 
 // A View is what the plugin knows of raft at one time. It is replaced, and never changed.

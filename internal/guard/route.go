@@ -158,7 +158,8 @@ func (g *Guard) heard(leader []byte, term uint64) {
 // reads may call it, with what the leader has said. The notice is the empty append that the leader
 // would send, and raft acts on it only if its log has that very entry. It is withdrawn when ctx ends.
 func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position) {
-	if g.View().Raft.Follows(leader, entry.Term) { // so the notice is of no later term, and needs no state lock
+	r := g.View().Raft
+	if r.Follows(leader, entry.Term) && r.CommitIndex() >= g.noticeFrom.Load() { // the notice is of no later term, so it needs no state lock
 		req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
 		req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
 		g.handle(req, Patience{Either: ctx.Done()})

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,6 +36,8 @@ func (g *Guard) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	}
 	if req.SnapshotVersion >= raft.SnapshotVersionMin && req.SnapshotVersion <= raft.SnapshotVersionMax {
 		g.heard(req.ID, req.Term)
+		g.noticeFrom.Store(math.MaxUint64)
+		defer g.allowNoticesBeyond(req.LastLogIndex)
 		if on {
 			rpc = g.throughPipe(rpc, req.Term)
 		}
@@ -43,6 +46,14 @@ func (g *Guard) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 		}
 	}
 	g.offer(rpc, Patience{}) // only raft drains the stream
+}
+
+// allowNoticesBeyond is called once raft has taken a snapshot that ends at index.
+func (g *Guard) allowNoticesBeyond(index uint64) {
+	if r := g.View().Raft; r != nil {
+		index = max(index, r.LastIndex())
+	}
+	g.noticeFrom.Store(index + 1)
 }
 
 // throughPipe returns rpc with a stream that the adviser can cut off. Raft discards a snapshot that ends in an error.

@@ -157,10 +157,12 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	defer g.unlockState()
 	term, ok := claim()
 	r := g.View().Raft
-	// While the plugin is off, raft's own loyalty is the promise. A sole voter asks for no vote, so nothing else would hold it back.
-	loyal := !g.On() && !r.IsLoser()
-	bound := raftfacts.Voters(r.Servers()) == 1 && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
-	if !ok || term > maxClaim || loyal || bound {
+	loyal := !g.On() && !r.IsLoser() // while the plugin is off, raft's own loyalty is the promise
+	// A sole voter asks for no vote, so nothing else would hold it back. With no entry
+	// of its term, it may only be replaying a time in which it was alone.
+	sole, replays := raftfacts.Voters(r.Servers()) == 1, r.LastLog().Term < g.term()
+	bound := g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
+	if !ok || term > maxClaim || loyal || sole && (bound || replays) {
 		return false
 	}
 	g.ballots.transfer.Store(false)

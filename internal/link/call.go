@@ -96,9 +96,17 @@ func (b *Link) Carry(request guard.Call) error {
 	if c.budgeted && !c.line.admits(c.lane, c.began) {
 		return errNotSent
 	}
+	entries := c.Kind == guard.Append && c.Size > 0
+	if entries && c.line.atSnapshot {
+		c.kind = kinds[guard.Snapshot]
+	}
 	c.count(1)
 	defer c.count(-1)
-	return c.run()
+	err := c.run()
+	if err == nil && (entries || c.Kind == guard.Snapshot) {
+		c.line.atSnapshot = !entries
+	}
+	return err
 }
 
 func (c *call) count(n int) {

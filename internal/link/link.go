@@ -51,6 +51,9 @@ type line struct {
 	released time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
+	// atSnapshot says that the peer has answered no entries since its last snapshot. Raft would refuse
+	// a second copy of the first ones, and be sent the snapshot again and again. So those go out once.
+	atSnapshot bool
 
 	knocking bool
 	term     uint64    // for whose end connections are kept warm

@@ -31,7 +31,7 @@ func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
 	if l == nil { // raft has just removed the peer
 		l = &line{seats: seats{proven: to}}
 	}
-	if l.behind {
+	if l.behind || l.atSnapshot && b.g.On() {
 		l.behind = false
 		return to, nil, raft.ErrPipelineReplicationNotSupported
 	}

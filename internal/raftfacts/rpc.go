@@ -77,10 +77,10 @@ func Promise(resp *raft.AppendEntriesResponse) (promise, timeout time.Duration, 
 // an empty one, which raft would count as contact.
 func Failed(future raft.AppendFuture) bool { return future == nil || future.Response().Term == 0 }
 
-// Size returns how many bytes of commands req carries.
+// Size returns how many bytes of commands req carries, and one more for each entry.
 func Size(req *raft.AppendEntriesRequest) (size int64) {
 	for _, entry := range req.Entries {
-		size += int64(len(entry.Data))
+		size += 1 + int64(len(entry.Data))
 	}
 	return size
 }

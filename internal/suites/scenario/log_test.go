@@ -124,3 +124,100 @@ func TestNoReadPassesOnAStateThatAFailedRestoreHasDamaged(t *testing.T) {
 		wantRead(s, f, "v")
 	})
 }
+
+// The founder ran alone at first. It is removed, wiped and added again, and restarts while its log still names it as the only voter.
+func TestFounderThatReplaysItsTimeAloneDoesNotElectItself(t *testing.T) {
+	t.Parallel()
+	opts := options{Voters: 1, RTT: 10 * ms, Raft: func(_ *node, conf *raft.Config) { conf.MaxAppendEntries = 8 }}
+	harness.Trials(t, 2, opts, func(s *Sim) {
+		founder := s.Incumbent
+		for i := range 800 {
+			s.Must(founder.Write("k", fmt.Sprint(i), time.Second))
+		}
+		first := s.Add()
+		blank := first.Image()
+		for _, n := range []*node{first, s.Add(), s.Add()} {
+			n.Start()
+			s.Must(founder.Raft().AddVoter(n.ID, n.Addr, 0, 0).Error())
+		}
+		time.Sleep(3 * time.Second)
+		s.Must(founder.Raft().RemoveServer(founder.ID, 0, 0).Error())
+		time.Sleep(time.Second)
+		s.Resettle()
+		founder.Revert(blank)
+		founder.Disk.SetLatency(20 * ms)
+		s.Must(s.Incumbent.Raft().AddNonvoter(founder.ID, founder.Addr, 0, 0).Error())
+		s.Eventually(10*time.Second, "the founder replays", func() bool { return founder.Raft().LastIndex() > 300 })
+		founder.Restart()
+		founder.Disk.SetLatency(20 * ms)
+		time.Sleep(5 * time.Second)
+		s.WantNoElection()
+	})
+}
+
+// atSnapshot returns a follower whose log begins at the leader's snapshot, in an idle group.
+func atSnapshot(s *Sim) *node {
+	f := leaveBehind(s, 10)
+	f.Restart()
+	s.Eventually(time.Minute, "the follower has the snapshot", func() bool { return f.Raft().AppliedIndex() == s.Incumbent.Raft().LastIndex() })
+	time.Sleep(5 * time.Second)
+	return f
+}
+
+// The answer to one write is lost, so raft sends its snapshot again, and the follower believes in an entry that it has deleted.
+// Raft would panic at a notice that this entry is committed.
+func TestReadOnAFollowerThatHasEmptiedItsLogFailsAndDoesNotPanic(t *testing.T) {
+	t.Parallel()
+	opts := options{RTT: 20 * ms, Raft: trailing(2), Prepare: func(n *node) { n.Tracked = true; n.Disk.SetMonotonic(true) }}
+	harness.Simulate(t, opts, func(s *Sim) {
+		f := atSnapshot(s)
+		f.Disk.SetLatency(300 * ms)
+		s.Must(s.Incumbent.Write("k", "new", time.Second))
+		time.Sleep(100 * ms)
+		s.Net.DropStreams(f.Host, s.Incumbent.Host)
+		s.Eventually(time.Minute, "the snapshot loops", f.SnapshotLoops)
+		if got, err := f.Read(s.Context(), "k"); err == nil {
+			s.Errorf("the follower reads %q", got)
+		}
+		s.WantNoElection()
+	})
+}
+
+// Raft refuses a second copy of the first entries after a snapshot, and is then sent that snapshot again and again.
+// No connection breaks here, so stock raft sends them once.
+func TestFirstEntriesAfterASnapshotAreNotRepeated(t *testing.T) {
+	for name, delay := range map[string]func(s *Sim, f *node, write func()){
+		"a rise of the round trip": func(s *Sim, _ *node, write func()) {
+			s.SetRTT(420 * ms)
+			write()
+			time.Sleep(3 * time.Second)
+			s.SetRTT(20 * ms)
+		},
+		"a cut": func(s *Sim, f *node, write func()) {
+			write()
+			time.Sleep(ms)
+			s.Split(f)
+			time.Sleep(2 * time.Second)
+			s.Net.HealAll()
+		},
+		"a pause and a slow disk": func(s *Sim, f *node, write func()) {
+			f.Disk.SetLatency(time.Second)
+			write()
+			s.Pause(time.Second, f)
+			time.Sleep(2 * time.Second)
+			f.Disk.Repair()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 4, options{RTT: 20 * ms, Raft: trailing(2)}, func(s *Sim) {
+				f := atSnapshot(s)
+				delay(s, f, func() { s.Incumbent.Raft().Apply([]byte("k=new"), 0) })
+				s.Eventually(15*time.Second, "the follower has applied the write", func() bool {
+					got, _ := f.FSM().Get("k")
+					return got == "new"
+				})
+			})
+		})
+	}
+}
