@@ -171,6 +171,9 @@ func (s *stage) play(name string, e episode, r *run) bool {
 		s.awaitFollowers()
 	}
 	calm := s.awaitCalm()
+	if !calm && s.stockServerDeposesItself() {
+		return false
+	}
 	r.readings = append(r.readings, readFlag(name, stuck, !calm))
 	if calm && !s.wasStuck { // it is no merit to hold no election while nothing commits
 		r.readings = append(r.readings, s.readElections(name, marks[0]))
@@ -202,6 +205,16 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	}
 	s.spared, s.slowed = 0, nil
 	return whole
+}
+
+// stockServerDeposesItself reports whether, in a mixed group, the last two elections went to a stock server at another member's
+// address. Such a server votes for itself twice, and steps down at its own append, before any other server's timer has fired.
+func (s *stage) stockServerDeposesItself() bool {
+	all := s.Elections()
+	winner := all[len(all)-1].Node
+	again := len(all) > 1 && all[len(all)-2].Node == winner
+	mixed := slices.ContainsFunc(s.Nodes, func(n *node) bool { return !n.Stock })
+	return mixed && again && winner.Stock && winner.Addr != s.homes[winner.Index]
 }
 
 // awaitCalm waits until commits follow each other, and reports whether there was any at all.
