@@ -19,28 +19,25 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
 
-// A Watcher keeps raft's HeartbeatTimeout and ElectionTimeout tuned. It stops
-// when raft shuts down or the [Transport] is closed.
+// A Watcher runs the plugin beside one raft. With [Config.DisableSuccession] it keeps
+// raft's HeartbeatTimeout and ElectionTimeout tuned. It stops when
+// raft shuts down or the [Transport] is closed.
 type Watcher struct {
 	raft *raft.Raft
 	conf *raft.Config // as at the start; only read
-	// succession says that raft's timer is only a backstop, and preVote that it
-	// cannot raise the term by itself.
-	succession, preVote bool
-	guard               *guard.Guard
-	office              *office.Office
-	drainer             *drain.Drainer
-	log                 hclog.Logger
-	leaders             *forward.Tracker
-	reader              *reads.Reader
+	// tunes says that raft's timers start the elections. Behind succession they stay as configured.
+	tunes   bool
+	guard   *guard.Guard
+	office  *office.Office
+	drainer *drain.Drainer
+	log     hclog.Logger
+	leaders *forward.Tracker
+	reader  *reads.Reader
 
-	warned  bool // of rare heartbeats; the control loop's alone
 	reloads atomic.Uint64
 
-	mu         sync.Mutex    // held across reloads, which never block
-	configured timeouts.Pair // the host's
-	applied    timeouts.Pair // raft's, when last seen
-	term       uint64        // for which applied was chosen
+	mu      sync.Mutex    // held across reloads, which never block
+	applied timeouts.Pair // raft's, when last seen
 }
 
 // Watch starts the plugin for r, which must have been created with t. Call it
@@ -52,14 +49,10 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	case !t.guard.Consumed():
 		return nil, configError("raft does not use this Transport; pass it, not the inner one, to raft.NewRaft")
 	}
-	conf := t.cfg.Raft
-	_, preVote := t.inner.(raft.WithPreVote)
 	w := &Watcher{
-		raft: r, conf: conf, succession: !t.cfg.DisableSuccession, preVote: preVote && !conf.PreVoteDisabled,
+		raft: r, conf: t.cfg.Raft, tunes: t.cfg.DisableSuccession, applied: timeouts.Of(r.ReloadableConfig()),
 		guard: t.guard, office: t.office, drainer: t.drainer, log: t.log, reader: t.reader, leaders: &t.leaders,
 	}
-	w.applied = timeouts.Of(r.ReloadableConfig())
-	w.configured = timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}.Adopt(w.applied)
 	if err := t.attach(w); err != nil {
 		return nil, err
 	}
@@ -75,12 +68,11 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 func (w *Watcher) ReloadConfig(rc raft.ReloadableConfig) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.notice(w.raft.ReloadableConfig())
-	next := w.configured.Overlay(timeouts.Of(rc))
+	next := w.notice(w.raft.ReloadableConfig()).Overlay(timeouts.Of(rc))
 	if err := w.raft.ReloadConfig(next.Into(rc)); err != nil {
 		return err
 	}
-	w.configure(next)
+	w.guard.SetTimeouts(next)
 	w.applied = next
 	return nil
 }
@@ -91,8 +83,7 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	rc := w.raft.ReloadableConfig()
-	w.notice(rc)
-	return w.configured.Into(rc)
+	return w.notice(rc).Into(rc)
 }
 
 // Restore is [raft.Raft.Restore], with [Config.StallTimeout] suspended. Raft's
@@ -104,82 +95,56 @@ func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout tim
 	return w.raft.Restore(meta, reader, timeout)
 }
 
-// notice adopts time-outs that the host has set directly. The lock is held.
-func (w *Watcher) notice(rc raft.ReloadableConfig) {
-	seen := timeouts.Of(rc)
+// notice adopts time-outs that the host has set directly, and returns the configured ones. The lock is held.
+func (w *Watcher) notice(rc raft.ReloadableConfig) timeouts.Pair {
+	configured, seen := w.guard.View().Timeouts, timeouts.Of(rc)
 	if seen != w.applied {
-		w.configure(w.configured.Adopt(seen))
-		w.applied = seen
+		configured, w.applied = configured.Adopt(seen), seen
+		w.guard.SetTimeouts(configured)
 	}
+	return configured
 }
 
-func (w *Watcher) configure(next timeouts.Pair) {
-	w.configured = next
-	w.guard.SetTimeouts(next)
-}
-
-// stale reports whether raft's time-outs were tuned for another leader.
-func (w *Watcher) stale(term uint64) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.term != term
-}
-
-// retune gives raft the time-outs that suit the path from the leader. While a
-// rival stands they are the configured ones: a slow disk can delay its vote
-// request past the tuned time-out, and this node would then split the vote.
-func (w *Watcher) retune(status heartbeat.Status, on, rivalStands bool) {
+// retune gives raft the time-outs that suit the path from the leader.
+func (w *Watcher) retune(status heartbeat.Status, on bool) {
 	var want time.Duration // the configured values
-	// Without pre-vote, a follower whose timer fires raises the term. A quicker
-	// backstop is not worth that.
-	worthTuning := w.preVote || !w.succession
 	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
-	servers := w.guard.View().Servers
-	sole := raftfacts.Voters(servers) == 1 && raftfacts.HasVote(servers, w.guard.ID())
-	settled := status.Armed && !rivalStands && !sole && w.raft.State() == raft.Follower
-	if worthTuning && settled {
-		want = timeouts.ForFollower(status.Params, max(status.Allowances.Pause, status.Allowances.Freeze), w.conf.LeaderLeaseTimeout, w.succession)
+	v := w.guard.View()
+	sole := raftfacts.Voters(v.Servers) == 1 && raftfacts.HasVote(v.Servers, w.guard.ID())
+	if w.tunes && status.Armed && !sole && w.raft.State() == raft.Follower {
+		// Raft rejects a time-out below its lease.
+		want = max(status.Params.Timeout, status.Allowances.Pause, status.Allowances.Freeze, w.conf.LeaderLeaseTimeout)
 	}
-	leads := w.raft.State() == raft.Leader && on
+	leads := on && w.raft.State() == raft.Leader
 	if leads {
-		want = timeouts.ForLeader(w.guard.View().Timeouts.Heartbeat, w.conf)
+		want = timeouts.ForLeader(v.Timeouts.Heartbeat, w.conf)
 	}
-	if leads && want > 0 && !w.warned {
-		w.warned = true
-		w.log.Warn("an idle leader would lose its lease between two of raft's heartbeats, so they are sent more often; "+
-			"raise LeaderLeaseTimeout, or lower HeartbeatTimeout or CommitTimeout",
-			"LeaderLeaseTimeout", w.conf.LeaderLeaseTimeout, "HeartbeatTimeout", w.guard.View().Timeouts.Heartbeat, "CommitTimeout", w.conf.CommitTimeout)
+	if err := w.reload(want, leads); err != nil {
+		w.log.Error("raft rejected the tuned time-outs", "error", err)
 	}
-	w.reload(status.Term, want, leads)
 }
 
-func (w *Watcher) untune() { w.reload(0, 0, false) }
-
-func (w *Watcher) reload(term uint64, want time.Duration, leads bool) {
+func (w *Watcher) reload(want time.Duration, leads bool) error {
 	silence := time.Since(w.raft.LastContact())
 	w.mu.Lock()
-	w.term = term
+	defer w.mu.Unlock()
 	// From this read to the write below nothing may wait or take long.
 	rc := w.raft.ReloadableConfig()
-	w.notice(rc)
-	next := w.configured.Tuned(w.applied, want)
+	configured := w.notice(rc)
+	next := configured.Tuned(w.applied, want)
 	if leads {
-		next.Election = w.configured.Election // the deadline of a transfer
+		next.Election = configured.Election // the deadline of a transfer
 	}
 	// A lower time-out makes raft look for silence at once.
 	lowers := want > 0 && next.Heartbeat < w.applied.Heartbeat
 	wouldFire := lowers && !leads && silence > next.Heartbeat/2
 	if next == w.applied || wouldFire {
-		w.mu.Unlock()
-		return
+		return nil
 	}
-	err := w.raft.ReloadConfig(next.Into(rc))
-	if err == nil {
-		w.applied = next
-		w.reloads.Add(1)
+	if err := w.raft.ReloadConfig(next.Into(rc)); err != nil {
+		return err
 	}
-	w.mu.Unlock()
-	if err != nil {
-		w.log.Error("raft rejected the tuned time-outs", "error", err)
-	}
+	w.applied = next
+	w.reloads.Add(1)
+	return nil
 }

@@ -19,13 +19,23 @@ func wantTimeouts(s *harness.Sim, what string, rc raft.ReloadableConfig, heartbe
 	}
 }
 
-func TestWatcherTunesFollowersAndRestores(t *testing.T) {
+func timersAlone(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = true }
+
+func TestBehindSuccessionRaftKeepsItsTimers(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{}, func(s *harness.Sim) {
 		time.Sleep(time.Second)
+		wantTimeouts(s, "follower", s.Follower().Raft().ReloadableConfig(), time.Second, time.Second)
+	})
+}
+
+func TestWatcherTunesFollowersAndRestores(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{Plugin: timersAlone}, func(s *harness.Sim) {
+		time.Sleep(time.Second)
 		wantTimeouts(s, "leader", s.Incumbent.Raft().ReloadableConfig(), time.Second, time.Second)
 		for _, f := range s.Followers() {
-			wantTimeouts(s, "follower", f.Raft().ReloadableConfig(), 625*ms, 625*ms)
+			wantTimeouts(s, "follower", f.Raft().ReloadableConfig(), 500*ms, 500*ms)
 		}
 		s.Failover()
 		time.Sleep(10 * ms)
@@ -78,7 +88,7 @@ func TestHostsReloadsAreHonouredWhileTuned(t *testing.T) {
 			s.Must(reload(f, rc))
 			time.Sleep(2 * time.Second)
 			wantTimeouts(s, "configured", f.Watcher().ReloadableConfig(), heartbeat, election)
-			if got := f.Raft().ReloadableConfig().HeartbeatTimeout; got > 630*ms {
+			if got := f.Raft().ReloadableConfig().HeartbeatTimeout; got > 502*ms {
 				s.Errorf("the time-out is no longer tuned: %v", got)
 			}
 			s.Must(f.Transport().SetMode(dynatune.ModeOff))
@@ -90,7 +100,7 @@ func TestHostsReloadsAreHonouredWhileTuned(t *testing.T) {
 			s.WantNoElection()
 		}
 		t.Run(name+"/Consul sets new time-outs", func(t *testing.T) {
-			harness.Simulate(t, options{}, func(s *harness.Sim) {
+			harness.Simulate(t, options{Plugin: timersAlone}, func(s *harness.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: 2 * time.Second, ElectionTimeout: 3 * time.Second}
 				check(s, s.Follower(), rc, 2*time.Second, 3*time.Second)
 			})
@@ -100,25 +110,24 @@ func TestHostsReloadsAreHonouredWhileTuned(t *testing.T) {
 				simcluster.Multiply(3)(n, conf)
 				conf.LeaderLeaseTimeout /= 3
 			}
-			harness.Simulate(t, options{Raft: tripled}, func(s *harness.Sim) {
+			harness.Simulate(t, options{Raft: tripled, Plugin: timersAlone}, func(s *harness.Sim) {
 				rc := raft.ReloadableConfig{HeartbeatTimeout: time.Second, ElectionTimeout: time.Second}
 				check(s, s.Follower(), rc, time.Second, time.Second)
 			})
 		})
 		t.Run(name+"/rqlite writes back an old copy", func(t *testing.T) {
 			harness.NeedsFullRun(t)
-			harness.Simulate(t, options{}, func(s *harness.Sim) {
+			harness.Simulate(t, options{Plugin: timersAlone}, func(s *harness.Sim) {
 				f := s.Follower()
-				s.SetRTT(130 * ms)
-				time.Sleep(15 * time.Second)
 				old := f.Raft().ReloadableConfig()
-				s.SetRTT(ms)
-				s.Incumbent.Raft().LeadershipTransferToServer(s.Without(s.Incumbent, f)[0].ID, s.Without(s.Incumbent, f)[0].Addr)
+				s.Must(f.Transport().SetMode(dynatune.ModeOff))
 				time.Sleep(time.Second)
-				s.Resettle()
 				if now := f.Raft().ReloadableConfig(); old.HeartbeatTimeout >= time.Second || old == now {
 					s.Fatalf("the copy should be tuned and out of date: %+v", old)
 				}
+				s.Must(reload(f, old))
+				s.Must(f.Transport().SetMode(dynatune.ModeOn))
+				s.Resettle()
 				check(s, f, old, time.Second, time.Second)
 			})
 		})
@@ -127,7 +136,7 @@ func TestHostsReloadsAreHonouredWhileTuned(t *testing.T) {
 
 func TestWatcherReloadIsNeverUndone(t *testing.T) {
 	t.Parallel()
-	harness.Simulate(t, options{}, func(s *harness.Sim) {
+	harness.Simulate(t, options{Plugin: timersAlone}, func(s *harness.Sim) {
 		f := s.Follower()
 		rc := f.Raft().ReloadableConfig()
 		for i := range uint64(300) {
@@ -160,17 +169,4 @@ func TestRejectedReloadChangesNothing(t *testing.T) {
 			s.Errorf("got %v and %+v", err, w.ReloadableConfig())
 		}
 	})
-}
-
-func TestWithoutPreVoteRaftKeepsItsTimer(t *testing.T) {
-	t.Parallel()
-	for _, opts := range []options{
-		{Raft: func(_ *node, conf *raft.Config) { conf.PreVoteDisabled = true }},
-		{Wrap: func(_ *node, inner *raft.NetworkTransport) raft.Transport { return struct{ raft.Transport }{inner} }},
-	} {
-		harness.Simulate(t, opts, func(s *harness.Sim) {
-			time.Sleep(time.Second)
-			wantTimeouts(s, "follower", s.Follower().Raft().ReloadableConfig(), time.Second, time.Second)
-		})
-	}
 }

@@ -77,7 +77,7 @@ func (t *Transport) attach(w *Watcher) (err error) {
 			err = guard.ErrClosed
 		default:
 			s.watcher = w
-			t.guard.SetTimeouts(w.configured)
+			t.guard.SetTimeouts(t.guard.View().Timeouts.Adopt(w.applied))
 			t.guard.Attach(raftfacts.NewRaft(w.raft, t.falsify))
 		}
 	})
@@ -175,7 +175,7 @@ func (t *Transport) warmTerm(s state, line heartbeat.Suspicion) uint64 {
 // control is the one goroutine that stands for election and reloads raft's
 // time-outs, so that neither races itself.
 func (t *Transport) control(w *Watcher) {
-	defer w.untune()
+	defer w.retune(heartbeat.Status{}, false) // raft gets its configured time-outs back
 	defer t.leaders.Update(t.leaderNews)
 	t.guard.Sync()
 	t.guard.View().Raft.CheckStats()
@@ -187,6 +187,7 @@ func (t *Transport) control(w *Watcher) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var chores time.Time
+	var term uint64 // at the last chores
 	for {
 		select {
 		case <-t.work.Done():
@@ -206,8 +207,8 @@ func (t *Transport) control(w *Watcher) {
 		t.noteLeader()
 
 		now, line := time.Now(), t.layer.Suspicion()
-		if t.office.RivalStands() || w.stale(line.Term) || !now.Before(chores) {
-			chores = t.doChores(line, now)
+		if line.Term != term || !now.Before(chores) {
+			chores, term = t.doChores(line, now), line.Term
 		}
 		if next.IsZero() || next.After(chores) {
 			next = chores
@@ -225,7 +226,7 @@ func (t *Transport) doChores(line heartbeat.Suspicion, now time.Time) time.Time 
 	if s.mode != ModeOff {
 		t.meet(v, status)
 	}
-	s.watcher.retune(status, v.On, t.office.RivalStands())
+	s.watcher.retune(status, v.On)
 	t.link.Tend(status.Peers, t.warmTerm(s, line))
 	t.link.Release(v.Raft.Transferring(), v.Timeouts.Election)
 	t.office.Assess(t.link.Reaches(status.Peers, line.Leader, line.Quorum), now)

@@ -75,7 +75,7 @@ func TestStatusAndMetrics(t *testing.T) {
 		own := ";node=" + string(heir.ID)
 		peer := own + ";peer_id=" + string(s.Incumbent.ID)
 		metrics.want(s.T, map[string]float32{
-			"armed" + own: 1, "reloads" + own: 1, "suspicions" + own: 0, "fallbacks" + own: 0,
+			"armed" + own: 1, "reloads" + own: 0, "suspicions" + own: 0, "fallbacks" + own: 0,
 			"peer.udp" + peer: 1, "peer.rtt" + peer: 100, "peer.deviation" + peer: 0, "peer.loss" + peer: 0,
 			"peer.k" + peer: 3, "peer.interval" + peer: 25, "peer.timeout" + peer: 100,
 		})
@@ -86,7 +86,7 @@ func TestStatusAndMetrics(t *testing.T) {
 		s.Failover()
 		time.Sleep(3 * time.Second)
 		metrics.want(s.T, map[string]float32{
-			"armed" + own: 0, "suspicions" + own: 1, "successions" + own: 1, "reloads" + own: 2, "peer.udp" + peer: 0,
+			"armed" + own: 0, "suspicions" + own: 1, "successions" + own: 1, "peer.udp" + peer: 0,
 			"dropped" + own + ";reason=malformed": 2, "dropped" + own + ";reason=version": 1,
 			"dropped" + own + ";reason=unauthentic": 0, "dropped" + own + ";reason=replayed": 0, "dropped" + own + ";reason=overflow": 0,
 		})

@@ -56,7 +56,6 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	}
 	t.link.Shut.Store(true)
 	t.office = office.New(t.guard, t.link, office.Settings{StallTimeout: cfg.StallTimeout, Weighs: cfg.Rebalance > 0, Unguarded: cfg.UnguardedReads, Log: t.log})
-	t.office.Untune = func() { t.current().watcher.untune() }
 	t.reader, t.drainer = reads.New(t.guard, t.work), drain.New(t.guard, t.office)
 	t.journal = observe.NewJournal(conf, cfg.OnEvent, t.log, t.work.Done())
 	t.conditions = observe.Conditions{Journal: t.journal, Log: t.log, Socketless: t.socketless}

@@ -22,15 +22,12 @@ const (
 
 // The driver makes this server stand for election when its turn has come.
 type driver struct {
-	// Untune gives raft back its configured time-outs. It is set before the first Step.
-	Untune func()
-	count  atomic.Uint64
+	count atomic.Uint64
 
 	// These are for the goroutine that calls Step and Assess.
-	machine     Machine
-	rivalStands bool
-	drained     uint64 // the applied index when the state machine's queue was last seen empty
-	drainedAt   time.Time
+	machine   Machine
+	drained   uint64 // the applied index when the state machine's queue was last seen empty
+	drainedAt time.Time
 
 	mu      sync.Mutex
 	bid     bid
@@ -61,14 +58,10 @@ func (o *Office) Bar(until time.Time) {
 // Successions returns how often this node has stood.
 func (o *Office) Successions() uint64 { return o.count.Load() }
 
-// RivalStands reports, after Step, whether another voter has stood during this suspicion.
-func (o *Office) RivalStands() bool { return o.rivalStands }
-
 // Step stands if it is time to, and else returns when it may be, or zero.
 func (o *Office) Step() time.Time {
 	if !o.g.Layer.Suspicion().Suspected {
 		o.machine.Reset()
-		o.rivalStands = false
 		return time.Time{}
 	}
 	suspicion, now := o.settle(), time.Now()
@@ -112,7 +105,6 @@ func (o *Office) view(s heartbeat.Suspicion) (view View, latest uint64) {
 		default: // its election is over, or cannot reach this node
 			voter.Role = Votes
 		}
-		o.rivalStands = o.rivalStands || voter.Role == Standing
 		view.Others = append(view.Others, voter)
 	}
 	return view, latest
@@ -120,7 +112,6 @@ func (o *Office) view(s heartbeat.Suspicion) (view View, latest uint64) {
 
 // stand has raft leave a term and stand for the one after latest, unless anything changes first.
 func (o *Office) stand(term, latest uint64) bool {
-	o.Untune() // the election gets the configured time, which a slow disk may need
 	before := o.seeking()
 	claim := func() (from uint64, ok bool) {
 		r, s := o.running(), o.g.Layer.Suspicion()

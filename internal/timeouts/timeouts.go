@@ -9,7 +9,6 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
 // Each change of the time-outs is a reload of raft, so they change seldom.
@@ -18,16 +17,6 @@ const (
 	headroomDivisor = 8
 	// A time-out is lowered only to this share of the present one, or less.
 	lowerAtPercent = 75
-)
-
-// Behind succession, raft's own timer must fire only after succession has had its chance.
-const (
-	// The timer leaves time for this many successors. Each needs Et, and at most
-	// tripsPerSuccessor round trips for the reports and the votes.
-	successors        = 2
-	tripsPerSuccessor = 2
-	// The timer outlasts the allowance and raft's lease, each by one part in marginDivisor.
-	marginDivisor = 4
 )
 
 // An idle leader must hear from its followers within raft's lease.
@@ -113,17 +102,6 @@ func (t Pair) Tuned(present Pair, want time.Duration) Pair {
 	}
 	scaled := time.Duration(float64(heartbeat) / float64(t.Heartbeat) * float64(t.Election))
 	return Pair{heartbeat, min(max(marked(scaled.Truncate(time.Millisecond)), heartbeat), t.Election)}
-}
-
-// ForFollower returns the HeartbeatTimeout for a tuned path. Raft rejects one
-// below its lease. Behind succession, raft's timer is only the last resort: it leaves time for
-// two successors, and outlasts the allowance and any pause that raft's lease survives.
-func ForFollower(p tuning.Params, allowance, lease time.Duration, succession bool) time.Duration {
-	if !succession {
-		return max(p.Timeout, allowance, lease)
-	}
-	election := tripsPerSuccessor * p.RTT
-	return max(successors*(p.Timeout+election), allowance+allowance/marginDivisor+election, lease+lease/marginDivisor)
 }
 
 // ForLeader returns the HeartbeatTimeout with which an idle leader keeps its

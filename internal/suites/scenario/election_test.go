@@ -61,28 +61,6 @@ func TestVotersThatTireOfASlowSuccessorDoNotAllStand(t *testing.T) {
 	})
 }
 
-// A candidate may write three times before it asks for a vote. A voter whose tuned
-// timer fired meanwhile could get its pre-vote, and stand in the same term.
-func TestVotersWaitForASlowSuccessor(t *testing.T) {
-	t.Parallel()
-	for _, voters := range []int{3, 5} {
-		harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
-			followers, configured := s.Followers(), raft.DefaultConfig().HeartbeatTimeout
-			for _, n := range followers {
-				n.Disk.SetLatency(300 * ms)
-				s.Eventually(10*time.Second, "its time-out is tuned", func() bool { return n.Raft().ReloadableConfig().HeartbeatTimeout < configured })
-			}
-			s.Incumbent.Crash()
-			time.Sleep(200 * ms)
-			for _, n := range followers {
-				if got := n.Raft().ReloadableConfig().HeartbeatTimeout; got != configured {
-					s.Errorf("%s gives the election %v, want %v", n.ID, got, configured)
-				}
-			}
-		})
-	}
-}
-
 func TestWithoutUDPNoVoteIsHeldForADeadLeader(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 20, options{Plugin: noCarrier}, func(s *Sim) {

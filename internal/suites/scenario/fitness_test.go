@@ -2,7 +2,6 @@ package scenario
 
 import (
 	"fmt"
-	"strings"
 	"testing"
 	"time"
 
@@ -135,10 +134,6 @@ func TestLeadersThatKeepSteppingDownCauseNoStormOfElections(t *testing.T) {
 			s.Incumbent, s.IncumbentTerm = election.Node, election.Term
 			time.Sleep(time.Minute)
 			s.WantNoElection()
-			lines := harness.Warnings(s.Incumbent)
-			if len(lines) != 1 || !strings.Contains(lines[0], "CommitTimeout") || !strings.Contains(lines[0], "LeaderLeaseTimeout") {
-				s.Errorf("warnings: %q", lines)
-			}
 			s.WantFailoverWithin(60 * ms)
 		})
 	})
