@@ -21,7 +21,7 @@ type reply struct {
 // callbacks run on the caller's goroutine, and the datagram is not kept.
 func (n *Node) Deliver(datagram []byte) (answer []byte) {
 	r := new(reply)
-	n.receive(datagram, endpoint{carrier.Address, r})
+	n.receive(datagram, endpoint{carried: true, reply: r})
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	r.taken = true
@@ -35,7 +35,7 @@ func (n *Node) way(l *link, now time.Time) endpoint {
 	if n.mayCarry() && l.Carried(now) {
 		return carrier
 	}
-	return endpoint{Address: l.Socket()}
+	return l.socket()
 }
 
 // Brace tells a leader that its host is about to fill the link, for up to d. The
@@ -47,7 +47,7 @@ func (n *Node) Brace(d time.Duration) bool {
 	now := time.Now()
 	news := n.leading && !now.Before(n.lead.braced)
 	n.lead.braced = now.Add(d)
-	return news && slices.ContainsFunc(n.members, func(l *link) bool { return n.way(l, now).Carried })
+	return news && slices.ContainsFunc(n.members, func(l *link) bool { return n.way(l, now).carried })
 }
 
 // BraceAll is [Node.Brace] for the followers on UDP too, for a transfer so large that datagrams

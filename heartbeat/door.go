@@ -93,11 +93,11 @@ func (n *Node) admit(m *wire.Message, from endpoint, now time.Time) (Beat, Ack) 
 type question struct {
 	id, seq, run uint64
 	ts           time.Duration
-	via          *reply // if it was carried
+	from         endpoint
 }
 
 func questionOf(m *wire.Message, from endpoint) question {
-	return question{m.ID, m.Seq, m.Session, m.TS, from.reply}
+	return question{m.ID, m.Seq, m.Session, m.TS, from}
 }
 
 // postAck sends m as the answer to a heartbeat, unless the run that sent that is over.
@@ -106,11 +106,7 @@ func (n *Node) postAck(l *link, q question, m *wire.Message, now time.Time) {
 		return
 	}
 	m.Kind, m.ID, m.BeatSeq, m.BeatTS = wire.Ack, q.id, q.seq, q.ts
-	to := endpoint{Address: l.Source()}
-	if q.via != nil {
-		to = endpoint{carrier.Address, q.via}
-	}
-	n.post(l, to, m, now)
+	n.post(l, q.from, m, now)
 }
 
 // welcome answers a datagram. The echo dates the word that the book adds.

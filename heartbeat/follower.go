@@ -166,7 +166,7 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		return l.Samples()
 	}
 	n.detector.Beat(detector.Beat{
-		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.Carried,
+		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.carried,
 		Passive: m.Has(wire.BeatPassive), Leased: m.Has(wire.BeatLease), Waived: m.Has(wire.BeatWaiver),
 	}, known, now)
 	n.react(now)

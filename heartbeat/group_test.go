@@ -84,7 +84,7 @@ func (g *group) forge(from, to int, m wire.Message) {
 	m.From, m.Session, m.EchoSession, m.Seq = sender.self.ID, sender.self.Run, receiver.self.Run, sender.self.Seq.Add(1)
 	m.TS = cmp.Or(m.TS, time.Since(sender.self.Epoch)) // or it would pass for one that was held up
 	receiver.mu.Lock()
-	source := endpoint{Address: receiver.links[sender.cfg.ID].Source()}
+	source := receiver.links[sender.cfg.ID].source
 	receiver.mu.Unlock()
 	receiver.receive(sender.keys.Seal(m.AppendTo(nil), 0, receiver.cfg.ID), source)
 }

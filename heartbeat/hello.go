@@ -34,7 +34,7 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 			regular, payload = true, forgetting // a non-voter and its leader swap no hellos otherwise
 		}
 		greeted := regular || n.leading
-		if greeted || leads && !l.Resolved() {
+		if greeted || leads && l.resolved.addr == nil {
 			n.resolveIfLost(l, now)
 		}
 		if !greeted {
@@ -42,7 +42,7 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 		}
 		hellos := l.Greet(regular, n.mayCarry(), n.helloInterval(), now)
 		if hellos.UDP {
-			n.post(l, endpoint{Address: l.Socket()}, &wire.Message{Kind: wire.Hello, Payload: payload}, now)
+			n.post(l, l.socket(), &wire.Message{Kind: wire.Hello, Payload: payload}, now)
 		}
 		if hellos.Carrier {
 			n.post(l, carrier, &wire.Message{Kind: wire.Hello, Payload: payload}, now)
@@ -51,14 +51,6 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 	}
 	n.reach = n.measureReach(now)
 	return next
-}
-
-// back returns where the answer to a fresh datagram goes.
-func (l *link) back(from endpoint) endpoint {
-	if from.Carried {
-		return from
-	}
-	return endpoint{Address: l.Source()}
 }
 
 // distances appends those of the voters that answer, other than the one named, nearest first.

@@ -149,7 +149,7 @@ func (n *Node) startPace(l *link, now time.Time) {
 // leastInterval returns the least interval of heartbeats to a follower. On a full carrier that is
 // the one that the follower is braced for, since each heartbeat in flight there takes a connection.
 func (n *Node) leastInterval(l *link, now time.Time) time.Duration {
-	if now.Before(n.lead.braced) && n.way(l, now).Carried {
+	if now.Before(n.lead.braced) && n.way(l, now).carried {
 		return bracedPace
 	}
 	return 0

@@ -28,6 +28,7 @@ type membership struct {
 type link struct {
 	Peer
 	path
+	addresses
 	wire.Session
 	member bool
 	lookup lookup
@@ -82,7 +83,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 		}
 		if l.Addr != p.Addr {
 			l.Readdress()
-			l.lookup.next, l.lookup.target = now, target{}
+			l.resolved, l.lookup.next, l.lookup.target = endpoint{}, now, target{}
 		}
 		l.Peer, l.member = p, true
 		n.members = append(n.members, l)

@@ -28,12 +28,11 @@ func (n *Node) handleUnfresh(l *link, m *wire.Message, verdict wire.Verdict, fro
 	}
 	switch {
 	case verdict == wire.Stale:
-		l.Saw(from.Address, m.Seq, false, now)
 		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.leader {
 			n.detector.Overtaken(m.ID)
 		}
 	case m.Kind != wire.Welcome:
-		allowed := l.TakeWelcome(from.Address, now)
+		allowed := l.takeWelcome(from, now)
 		if allowed {
 			n.welcome(l, m, from, now)
 		}
@@ -50,7 +49,9 @@ func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpo
 		n.retry(l, now)
 		n.notify()
 	}
-	l.Saw(from.Address, m.Seq, true, now)
+	if !from.carried {
+		l.source = from
+	}
 	_, needless := n.detector.Datagram(l.Run(), l.ID == n.leader, now)
 	if needless {
 		n.counts.returned(n.leading, n.term)
@@ -59,7 +60,7 @@ func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpo
 	switch m.Kind {
 	case wire.Hello:
 		n.detector.MergeMemories(m.Payload, now)
-		n.welcome(l, m, l.back(from), now)
+		n.welcome(l, m, from, now)
 	case wire.Welcome:
 		n.handleWelcome(l, now.Sub(n.self.Epoch)-m.EchoTS, from, now)
 	case wire.Beat:
@@ -78,7 +79,7 @@ func (n *Node) handleWelcome(l *link, rtt time.Duration, from endpoint, now time
 	}
 	n.prove(l, from, now)
 	// A hello that UDP has beaten may have waited for a handshake, which says nothing of the path in use.
-	if !from.Carried || l.Carried(now) {
+	if !from.carried || l.Carried(now) {
 		l.Welcomed(rtt, now)
 	}
 	if n.assumes(now) {
@@ -87,7 +88,7 @@ func (n *Node) handleWelcome(l *link, rtt time.Duration, from endpoint, now time
 }
 
 func (n *Node) prove(l *link, from endpoint, now time.Time) {
-	l.Prove(from.Carried, n.leading, n.helloInterval(), now)
+	l.Prove(from.carried, n.leading, n.helloInterval(), now)
 }
 
 // retry sends a peer a hello and a heartbeat at once, since those before may have been in vain.

@@ -53,7 +53,7 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	for _, l := range n.members {
 		if l.voter() {
 			each := m
-			n.post(l, endpoint{Address: l.Socket()}, &each, now)
+			n.post(l, l.socket(), &each, now)
 			n.carryReport(l, m, now)
 		}
 	}
@@ -70,7 +70,7 @@ type carriedReport struct {
 // nothing, and more repeats would use up the connections that the vote requests need.
 func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
 	report := carriedReport{l.Run(), m.Term, m.Flags &^ wire.ReportRepeat, string(m.Payload), l.carried.next}
-	if !n.way(l, now).Carried || report == l.carried && now.Before(report.next) {
+	if !n.way(l, now).carried || report == l.carried && now.Before(report.next) {
 		return
 	}
 	report.next, m.TTL = now.Add(election.SlowReports), election.ReportLives*election.SlowReports

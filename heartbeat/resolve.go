@@ -9,8 +9,6 @@ import (
 	"strconv"
 	"sync"
 	"time"
-
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 )
 
 const (
@@ -151,8 +149,8 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 			return
 		}
 		k.target = target{probe, k.target.since, true}
-		if l.Resolve(peer.AddressOf(addr)) {
-			k.target = target{probe: probe, since: now}
+		if addr.String() != l.resolved.String() {
+			l.resolved, k.target = endpointOf(addr), target{probe: probe, since: now}
 			n.retry(l, now)
 		}
 	})

@@ -7,19 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
-
-// An endpoint is an address. If that is the carrier, reply may name a call that waits for the answer.
-type endpoint struct {
-	peer.Address
-	reply *reply
-}
-
-var carrier = endpoint{Address: peer.Address{Carried: true}}
 
 // socket is the node's end of the network.
 type socket struct {
@@ -50,7 +41,7 @@ type outbox struct {
 }
 
 type packet struct {
-	to         peer.Address
+	to         endpoint
 	peer       Peer
 	start, end int
 }
@@ -58,7 +49,7 @@ type packet struct {
 // post signs m and sends it, or adds it to the outbox.
 func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	out := &n.socket.out
-	if !to.Valid() || n.mode == Silent || len(out.buf) > maxOutbox {
+	if to == (endpoint{}) || n.mode == Silent || len(out.buf) > maxOutbox {
 		return
 	}
 	start := len(out.buf)
@@ -67,13 +58,13 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 	case len(out.buf) == start: // it may not be sent
 	case r != nil && !r.taken && r.datagram == nil:
 		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
-	case to.Carried && (n.cfg.Carry == nil || !l.member):
+	case to.carried && (n.cfg.Carry == nil || !l.member):
 		out.buf = out.buf[:start]
-	case n.socket.direct != nil && to.IP.IsValid():
-		_ = n.socket.direct.Write(out.buf[start:], to.IP)
+	case n.socket.direct != nil && to.ip.IsValid():
+		_ = n.socket.direct.Write(out.buf[start:], to.ip)
 		out.buf = out.buf[:start]
 	default:
-		out.packets = append(out.packets, packet{to.Address, l.Peer, start, len(out.buf)})
+		out.packets = append(out.packets, packet{to, l.Peer, start, len(out.buf)})
 		wake.Poke(n.socket.posted)
 	}
 }
@@ -93,12 +84,12 @@ func (n *Node) writeLoop() {
 		n.mu.Unlock()
 		for _, p := range out.packets {
 			switch b := out.buf[p.start:p.end]; {
-			case p.to.Carried:
+			case p.to.carried:
 				n.cfg.Carry(p.peer, b)
-			case n.socket.udp != nil && p.to.IP.IsValid():
-				_, _ = n.socket.udp.WriteToUDPAddrPort(b, p.to.IP)
+			case n.socket.udp != nil && p.to.ip.IsValid():
+				_, _ = n.socket.udp.WriteToUDPAddrPort(b, p.to.ip)
 			default:
-				_, _ = n.cfg.Conn.WriteTo(b, p.to.Addr)
+				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
 			}
 		}
 		if last {
@@ -117,12 +108,11 @@ func (n *Node) readLoop() {
 		var err error
 		switch {
 		case n.socket.direct != nil:
-			size, from.IP, err = n.socket.direct.Read(buf)
+			size, from.ip, err = n.socket.direct.Read(buf)
 		case n.socket.udp != nil:
-			size, from.IP, err = n.socket.udp.ReadFromUDPAddrPort(buf)
+			size, from.ip, err = n.socket.udp.ReadFromUDPAddrPort(buf)
 		default:
-			size, from.Addr, err = n.cfg.Conn.ReadFrom(buf)
-			from.Address = peer.AddressOf(from.Addr)
+			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
 		}
 		if err == nil {
 			pause = 0

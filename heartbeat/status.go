@@ -144,7 +144,7 @@ func (n *Node) Status() Status {
 	s.Bound = n.bound(now)
 	s.FailureTolerance, s.FailureToleranceKnown = n.tolerance.get(now)
 	for i, l := range n.members {
-		p := PeerStatus{Peer: l.Peer, Endpoint: l.Socket().String(), Err: l.lookup.err, Session: l.Run(), Heard: l.Heard(), Carried: n.way(l, now).Carried}
+		p := PeerStatus{Peer: l.Peer, Endpoint: l.socket().String(), Err: l.lookup.err, Session: l.Run(), Heard: l.Heard(), Carried: n.way(l, now).carried}
 		switch {
 		case n.leading:
 			p.Params, p.Reachable = l.Pace.Params, l.Pace.Live(now)

@@ -66,7 +66,7 @@ func (s *Socket) Read(buf []byte) (int, netip.AddrPort, error) {
 	}
 	ip := netip.AddrFrom4(c.v4().Addr)
 	if c.addr.Family == syscall.AF_INET6 {
-		ip = netip.AddrFrom16(c.addr.Addr).WithZone(c.zones.name(c.addr.Scope_id))
+		ip = netip.AddrFrom16(c.addr.Addr).Unmap().WithZone(c.zones.name(c.addr.Scope_id))
 	}
 	return int(c.n), netip.AddrPortFrom(ip, binary.BigEndian.Uint16(c.port())), nil
 }

@@ -1,5 +1,5 @@
-// Package peer is what a node knows of one other: where its datagrams go and by which
-// way, whether it answers, and how long a round trip takes. All of that is only advice.
+// Package peer is what a node knows of one other: by which way its datagrams go,
+// whether it answers, and how long a round trip takes. All of that is only advice.
 //
 // Three windows say whether a peer is alive:
 //   - [Peer.Answering]: it has answered within three hellos. Any node may ask that.
@@ -18,7 +18,6 @@ const missedHellos = 3
 
 // A Peer is that knowledge. The zero value is ready.
 type Peer struct {
-	Addresses
 	Route
 	RoundTrip
 	// Pace is in use while this node leads.
@@ -26,12 +25,12 @@ type Peer struct {
 }
 
 // Restart notes a new run of the peer. Hellos follow, which let it prove this node's run too, and time the path.
-func (p *Peer) Restart() { p.source, p.Route, p.count = Address{}, Route{burst: samples}, 0 }
+func (p *Peer) Restart() { p.Route, p.count = Route{burst: samples}, 0 }
 
 // Answering reports whether the path works in both directions, given the interval between hellos.
 func (p *Peer) Answering(helloInterval time.Duration, now time.Time) bool {
 	return !p.answered.IsZero() && now.Sub(p.answered) < missedHellos*helloInterval+p.Latest()
 }
 
-// Readdress forgets where the peer was, since it has been given another address.
-func (p *Peer) Readdress() { p.resolved, p.answered = Address{}, time.Time{} }
+// Readdress forgets that the peer has answered, since it has been given another address.
+func (p *Peer) Readdress() { p.answered = time.Time{} }

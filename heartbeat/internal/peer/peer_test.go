@@ -1,7 +1,6 @@
 package peer
 
 import (
-	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -11,39 +10,9 @@ import (
 
 const ms = time.Millisecond
 
-var (
-	epoch       = time.Unix(1e6, 0)
-	home, other = Address{IP: netip.MustParseAddrPort("192.0.2.1:1")}, Address{IP: netip.MustParseAddrPort("192.0.2.2:1")}
-)
+var epoch = time.Unix(1e6, 0)
 
 func at(d time.Duration) time.Time { return epoch.Add(d) }
-
-func TestCopiesSentAheadDoNotMoveAPeer(t *testing.T) {
-	for original, want := range map[bool]Address{true: home, false: other} {
-		var p Peer
-		for seq := range uint64(10) {
-			now := at(time.Duration(seq) * 20 * ms)
-			if seq > 0 {
-				p.Saw(other, seq+1, true, now)
-			}
-			if seq == 0 || original {
-				p.Saw(home, seq+1, seq == 0, now)
-			}
-		}
-		if got := p.Source(); !got.equal(want) {
-			t.Errorf("originals arrive: %v; answers go to %v, want %v", original, got, want)
-		}
-	}
-}
-
-func TestStrayDatagramsCannotUseUpThePeersWelcomes(t *testing.T) {
-	var a Addresses
-	a.Resolve(home)
-	got := []bool{a.TakeWelcome(other, epoch), a.TakeWelcome(other, epoch), a.TakeWelcome(home, epoch), a.TakeWelcome(other, at(welcomeEvery))}
-	if want := []bool{true, false, true, true}; !slices.Equal(got, want) {
-		t.Errorf("welcomed %v, want %v", got, want)
-	}
-}
 
 func TestOneStalledHelloIsNoDistanceAndTwoAre(t *testing.T) {
 	var r RoundTrip

@@ -3,7 +3,6 @@ package scenario
 import (
 	"net/netip"
 	"slices"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -92,47 +91,32 @@ func TestBadDatagramsAreDroppedAndCounted(t *testing.T) {
 	}
 }
 
-func TestCopyOfAHeartbeatDoesNotDivertAnswers(t *testing.T) {
+func TestCopiesSentAheadOfEveryDatagramCauseNoElection(t *testing.T) {
 	t.Parallel()
-	elsewhere := netip.MustParseAddrPort("10.9.9.9:1")
-	for _, fromTheStart := range []bool{false, true} {
-		harness.Boot(t, options{NonVoters: 1}, func(s *Sim) {
-			if !fromTheStart {
-				s.Resettle()
-			}
-			var astray atomic.Int64
-			s.Net.Tap(func(d simnet.Datagram) bool {
-				if d.To == elsewhere {
-					astray.Add(1)
-				}
-				d.From = elsewhere
-				s.Net.Inject(d)
-				return true
-			})
-			if fromTheStart {
-				s.Resettle() // a first contact is welcomed wherever it comes from
-				astray.Store(0)
-			}
-			for range 300 {
-				if time.Sleep(10 * ms); !s.Incumbent.Transport().HasLease() {
-					s.Fatal("the answers do not reach the leader")
-				}
-			}
-			if got := harness.View(s.Incumbent, s.Nodes[3]); astray.Load() > 0 || got.Path != dynatune.PathUDP {
-				s.Errorf("%d datagrams went astray; the non-voter: %+v", astray.Load(), got)
-			}
+	harness.Simulate(t, options{}, func(s *Sim) {
+		s.Net.Tap(func(d simnet.Datagram) bool {
+			d.From = netip.MustParseAddrPort("10.9.9.9:1")
+			s.Net.Inject(d)
+			return true
 		})
-	}
-	t.Run("a leader that moves is followed", func(t *testing.T) {
-		harness.Simulate(t, options{}, func(s *Sim) {
-			before := s.Incumbent.Socket()
-			s.Incumbent.Host.SetNAT(40000)
-			s.Net.Tap(func(d simnet.Datagram) bool { return d.To != before })
-			time.Sleep(time.Second)
-			s.WantNoElection()
-			if !s.Incumbent.Transport().HasLease() {
-				s.Error("the answers do not reach the leader")
-			}
-		})
+		time.Sleep(5 * time.Second)
+		s.WantNoElection()
+		if !s.Incumbent.Transport().HasLease() {
+			s.Error("the answers do not reach the leader")
+		}
+	})
+}
+
+func TestAnswersFollowALeaderThatMoves(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{}, func(s *Sim) {
+		before := s.Incumbent.Socket()
+		s.Incumbent.Host.SetNAT(40000)
+		s.Net.Tap(func(d simnet.Datagram) bool { return d.To != before })
+		time.Sleep(time.Second)
+		s.WantNoElection()
+		if !s.Incumbent.Transport().HasLease() {
+			s.Error("the answers do not reach the leader")
+		}
 	})
 }
