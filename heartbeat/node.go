@@ -4,13 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
+	"github.com/raftdynatune/raft-dynatune/internal/direct"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
+	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -33,7 +36,7 @@ type Node struct {
 	socket socket
 	clock  clock
 
-	mu sync.Mutex // guards the rest, the outbox and the clock's times
+	mu sync.Mutex // guards the rest, the socket's buffers and the clock's times
 	state
 }
 
@@ -122,8 +125,11 @@ func New(cfg Config) (*Node, error) {
 	n.counts.suspicions = make(map[Cause]uint64)
 	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
 	n.life.closed = make(chan struct{})
-	n.socket.open(cfg.Conn)
-	n.clock.start(cfg.Conn)
+	n.socket.outbox = make(chan packet, maxOutbox)
+	n.clock = clock{timer: time.NewTimer(0), kicked: make(chan struct{}, 1), cpu: sched.Of(cfg.Conn)}
+	if udp, ok := cfg.Conn.(*net.UDPConn); ok {
+		n.socket.direct, n.clock.alarm = direct.NewSocket(udp), direct.NewAlarm()
+	}
 	n.life.outsiders.Go(n.writeLoop)
 	n.life.workers.Go(n.readLoop)
 	n.life.workers.Go(n.timerLoop)
@@ -151,7 +157,7 @@ func (n *Node) Close() error {
 	}
 	defer close(n.life.closed)
 
-	wake.Poke(n.socket.posted)
+	close(n.socket.outbox)          // a silent node posts nothing
 	awaitBriefly(n.life.ctx.Done()) // the writer has sent the farewell
 	n.life.cancel()
 	err := n.cfg.Conn.Close()

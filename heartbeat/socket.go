@@ -8,127 +8,86 @@ import (
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/direct"
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
+)
+
+const (
+	// maxOutbox is how many datagrams may wait for a socket that takes none. Further
+	// ones are lost, as they might be anywhere else on their way.
+	maxOutbox = 4 * MaxPeers
+	// Some systems report a dead peer or a long datagram as an error of the socket.
+	// Reading goes on after this pause.
+	readPause = time.Millisecond
 )
 
 // socket is the node's end of the network.
 type socket struct {
-	udp     *net.UDPConn   // Config.Conn, if it is exactly that
-	direct  *direct.Socket // the same, where the system has cheaper calls
-	out     outbox
-	posted  chan struct{} // wakes the writer
+	direct *direct.Socket // Config.Conn, where the system has cheaper calls for it
+	// outbox holds datagrams for the writer, so that no caller of the node's waits for the
+	// socket or the carrier. Those for a direct socket, which never waits, skip it.
+	outbox  chan packet
 	drops   dropCounters
+	buf     [wire.MaxDatagram]byte          // the datagram that is being posted
 	scratch [2 * binary.MaxVarintLen64]byte // the payload of an ack or a welcome, which would else be allocated
 }
 
-func (s *socket) open(conn net.PacketConn) {
-	s.posted = make(chan struct{}, 1)
-	if s.udp, _ = conn.(*net.UDPConn); s.udp != nil {
-		s.direct = direct.NewSocket(s.udp)
-	}
-}
-
-// maxOutbox is how many bytes may wait for a socket that takes none. Further
-// datagrams are lost, as they might be anywhere else on their way.
-const maxOutbox = MaxPeers * wire.MaxDatagram
-
-// An outbox holds signed datagrams for the writer, so that no caller of the node's waits
-// for the socket or the carrier. Those for a direct socket, which never waits, skip it.
-type outbox struct {
-	buf     []byte
-	packets []packet
-}
-
 type packet struct {
-	to         endpoint
-	peer       Peer
-	start, end int
+	to       endpoint
+	peer     Peer
+	datagram []byte
 }
 
-// post signs m and sends it, or adds it to the outbox.
+// post signs m and sends it, or adds it to the outbox. A failed write is a lost datagram: the peer's silence shows it.
 func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
-	out := &n.socket.out
-	if to == (endpoint{}) || n.mode == Silent || len(out.buf) > maxOutbox {
+	if to == (endpoint{}) || n.mode == Silent {
 		return
 	}
-	start := len(out.buf)
-	out.buf = n.seal(out.buf, l, m, now)
+	datagram := n.seal(n.socket.buf[:0], l, m, now)
 	switch r := to.reply; {
-	case len(out.buf) == start: // it may not be sent
+	case len(datagram) == 0: // it may not be sent
 	case r != nil && !r.taken && r.datagram == nil:
-		r.datagram, out.buf = slices.Clone(out.buf[start:]), out.buf[:start]
+		r.datagram = slices.Clone(datagram)
 	case to.carried && (n.cfg.Carry == nil || !l.member):
-		out.buf = out.buf[:start]
-	case n.socket.direct != nil && to.ip.IsValid():
-		_ = n.socket.direct.Write(out.buf[start:], to.ip)
-		out.buf = out.buf[:start]
-	default:
-		out.packets = append(out.packets, packet{to, l.Peer, start, len(out.buf)})
-		wake.Poke(n.socket.posted)
+	case n.socket.direct != nil && to.ip.IsValid() && to.ip.Addr().Zone() == "":
+		_ = n.socket.direct.Write(datagram, to.ip)
+	case len(n.socket.outbox) < maxOutbox: // only the holder of the node's lock adds to it
+		n.socket.outbox <- packet{to, l.Peer, slices.Clone(datagram)}
 	}
 }
 
-// A failed write is a lost datagram: the peer's silence shows it.
+// writeLoop ends the node's life once the outbox is closed and empty, and so the farewell has left.
 func (n *Node) writeLoop() {
-	var out outbox
-	for {
-		select {
-		case <-n.life.ctx.Done():
-			return
-		case <-n.socket.posted:
-		}
-		n.mu.Lock()
-		out, n.socket.out = n.socket.out, outbox{out.buf[:0], out.packets[:0]}
-		last := n.closing
-		n.mu.Unlock()
-		for _, p := range out.packets {
-			switch b := out.buf[p.start:p.end]; {
-			case p.to.carried:
-				n.cfg.Carry(p.peer, b)
-			case n.socket.udp != nil && p.to.ip.IsValid():
-				_, _ = n.socket.udp.WriteToUDPAddrPort(b, p.to.ip)
-			default:
-				_, _ = n.cfg.Conn.WriteTo(b, p.to.addr)
-			}
-		}
-		if last {
-			n.life.cancel() // the farewell has left
+	defer n.life.cancel()
+	for p := range n.socket.outbox {
+		switch {
+		case p.to.carried:
+			n.cfg.Carry(p.peer, p.datagram)
+		case p.to.addr == nil:
+			_, _ = n.cfg.Conn.WriteTo(p.datagram, net.UDPAddrFromAddrPort(p.to.ip))
+		default:
+			_, _ = n.cfg.Conn.WriteTo(p.datagram, p.to.addr)
 		}
 	}
 }
 
 func (n *Node) readLoop() {
 	buf := make([]byte, wire.MaxDatagram+1) // one more, to notice a longer datagram
-	const shortestPause, longestPause = 10 * time.Microsecond, 100 * time.Millisecond
-	var pause time.Duration
 	for {
 		var size int
 		var from endpoint
 		var err error
-		switch {
-		case n.socket.direct != nil:
+		if n.socket.direct != nil {
 			size, from.ip, err = n.socket.direct.Read(buf)
-		case n.socket.udp != nil:
-			size, from.ip, err = n.socket.udp.ReadFromUDPAddrPort(buf)
-		default:
+		} else {
 			size, from.addr, err = n.cfg.Conn.ReadFrom(buf)
 		}
-		if err == nil {
-			pause = 0
+		switch {
+		case err == nil:
 			n.receive(buf[:size], from)
-			continue
-		}
-		if errors.Is(err, net.ErrClosed) {
+		case errors.Is(err, net.ErrClosed) || n.life.ctx.Err() != nil:
 			return
-		}
-		// Some systems report a dead peer or a long datagram here, so only
-		// errors in a row slow the loop down.
-		select {
-		case <-n.life.ctx.Done():
-			return
-		case <-time.After(pause):
-			pause = min(2*pause+shortestPause, longestPause)
+		default:
+			time.Sleep(readPause)
 		}
 	}
 }

@@ -67,7 +67,10 @@ func TestPacedBeatAndAckDoNotAllocate(t *testing.T) {
 	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("the race detector makes sync.Pool drop its items")
 	}
-	_, _, acked := realPair(t)
+	leader, _, acked := realPair(t)
+	if leader.socket.direct == nil {
+		t.Skip("package net allocates an address for each datagram")
+	}
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
 	const beats = 500

@@ -2,7 +2,6 @@ package heartbeat
 
 import (
 	"context"
-	"net"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
@@ -22,13 +21,6 @@ type clock struct {
 	ticked      time.Time // when it last ran
 	nextTend    time.Time
 	nextRelease time.Time // until then some report may be held
-}
-
-func (c *clock) start(conn net.PacketConn) {
-	c.timer, c.kicked, c.cpu = time.NewTimer(0), make(chan struct{}, 1), sched.Of(conn)
-	if _, ok := conn.(*net.UDPConn); ok {
-		c.alarm = direct.NewAlarm()
-	}
 }
 
 // lock takes the lock for an event, and returns the time. If the timer is overdue, this node

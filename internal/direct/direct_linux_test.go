@@ -74,19 +74,6 @@ func TestSocketReportsErrors(t *testing.T) {
 	}
 }
 
-func TestZonesAreThoseOfPackageNet(t *testing.T) {
-	interfaces, err := net.Interfaces()
-	if err != nil || len(interfaces) == 0 {
-		t.Skip("no interfaces: ", err)
-	}
-	var z zones
-	for name, index := range map[string]uint32{interfaces[0].Name: uint32(interfaces[0].Index), "": 0, "99999": 99999} {
-		if z.name(index) != name || z.index(name) != index {
-			t.Errorf("%q and %d became %d and %q", name, index, z.index(name), z.name(index))
-		}
-	}
-}
-
 func TestAlarmRingsAtTheLastTimeSet(t *testing.T) {
 	a := NewAlarm()
 	defer a.Close()

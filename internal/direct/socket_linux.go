@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"net"
 	"net/netip"
+	"strconv"
 	"syscall"
 	"unsafe"
 )
@@ -28,7 +29,6 @@ type call struct {
 	size  uint32                   // of addr
 	n     uintptr
 	errno syscall.Errno
-	zones zones
 }
 
 func (c *call) v4() *syscall.RawSockaddrInet4 {
@@ -54,7 +54,7 @@ func NewSocket(conn *net.UDPConn) *Socket {
 	return s
 }
 
-// Read waits for a datagram, and cuts it to the length of buf.
+// Read waits for a datagram, and cuts it to the length of buf. A zone is given as its number.
 func (s *Socket) Read(buf []byte) (int, netip.AddrPort, error) {
 	c := &s.in
 	c.buf = buf
@@ -66,7 +66,10 @@ func (s *Socket) Read(buf []byte) (int, netip.AddrPort, error) {
 	}
 	ip := netip.AddrFrom4(c.v4().Addr)
 	if c.addr.Family == syscall.AF_INET6 {
-		ip = netip.AddrFrom16(c.addr.Addr).Unmap().WithZone(c.zones.name(c.addr.Scope_id))
+		ip = netip.AddrFrom16(c.addr.Addr).Unmap()
+	}
+	if c.addr.Family == syscall.AF_INET6 && c.addr.Scope_id != 0 {
+		ip = ip.WithZone(strconv.Itoa(int(c.addr.Scope_id)))
 	}
 	return int(c.n), netip.AddrPortFrom(ip, binary.BigEndian.Uint16(c.port())), nil
 }
@@ -79,12 +82,12 @@ func (c *call) recvfrom(fd uintptr) bool {
 	return c.errno != syscall.EAGAIN
 }
 
-// Write never waits: it fails if the socket's buffer is full.
+// Write never waits: it fails if the socket's buffer is full. It ignores the address's zone.
 func (s *Socket) Write(datagram []byte, to netip.AddrPort) error {
 	c, ip := &s.out, to.Addr().Unmap()
 	switch c.buf = datagram; {
 	case s.v6:
-		c.addr = syscall.RawSockaddrInet6{Family: syscall.AF_INET6, Addr: ip.As16(), Scope_id: c.zones.index(ip.Zone())}
+		c.addr = syscall.RawSockaddrInet6{Family: syscall.AF_INET6, Addr: ip.As16()}
 		c.size = syscall.SizeofSockaddrInet6
 	case ip.Is4():
 		*c.v4() = syscall.RawSockaddrInet4{Family: syscall.AF_INET, Addr: ip.As4()}
