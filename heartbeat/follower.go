@@ -159,16 +159,14 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		n.signs.waiver(m.Term, now)
 	}
 	n.noteTolerance(m, now)
-	known := func() []time.Duration {
-		if !n.answering(l, now) {
-			return nil
-		}
-		return l.Samples()
+	var distance time.Duration
+	if n.answering(l, now) {
+		distance = l.Distance()
 	}
 	n.detector.Beat(detector.Beat{
 		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.carried,
 		Passive: m.Has(wire.BeatPassive), Leased: m.Has(wire.BeatLease), Waived: m.Has(wire.BeatWaiver),
-	}, known, now)
+	}, distance, now)
 	n.react(now)
 	n.standing.Place = election.Place{Rank: int(min(m.Rank, election.Last)), Live: int(min(m.Live, MaxPeers))}
 	n.putOff(now)

@@ -67,15 +67,16 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 	d.Forget(now)
 }
 
-// Beat is a heartbeat. With a term's first, the measurements start from the round trips that known gives.
+// Beat is a heartbeat. With a term's first, the measurements start from the round trip that hellos have
+// timed, unless that is 0.
 // It returns the blame for the silence before it, which the transcripts show.
-func (d *Detector) Beat(b Beat, known func() []time.Duration, now time.Time) (blame Blame) {
+func (d *Detector) Beat(b Beat, distance time.Duration, now time.Time) (blame Blame) {
 	d.hear(now)
 	d.tuner.Detour(b.Streamed || d.streamed) // a stream's handshakes and retransmissions do not delay UDP
 	if d.continues(b) {
 		blame = d.learn(d.lateness(b), now)
 	}
-	d.measure(b, known, now)
+	d.measure(b, distance, now)
 	d.silence.run = b.Run
 	return blame
 }

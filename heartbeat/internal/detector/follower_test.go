@@ -160,7 +160,7 @@ func (f *follower) beat(args arguments) {
 	blame = f.Beat(Beat{
 		Run: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
 		Addressed: true, Streamed: f.streamed, Leased: !args.has("no-lease"),
-	}, func() []time.Duration { return nil }, f.now)
+	}, 0, f.now)
 	f.act(decision{Blame: blame})
 	f.heard = f.now
 }

@@ -1,6 +1,7 @@
 package detector
 
 import (
+	"slices"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/tuning"
@@ -16,6 +17,8 @@ const (
 	streamGaps = 3
 	// This many messages after the last heartbeat may be a dead leader's last.
 	lastMessages = 3
+	// The round trip that hellos have timed counts as this many samples.
+	primingSamples = 16
 )
 
 // A Beat is what a heartbeat says of its path.
@@ -117,10 +120,10 @@ func (p *path) recentGap(now time.Time) time.Duration {
 	return 0
 }
 
-func (p *path) measure(b Beat, known func() []time.Duration, now time.Time) {
+func (p *path) measure(b Beat, distance time.Duration, now time.Time) {
 	switch {
-	case p.beatID == 0 && (p.run == 0 || !b.Streamed): // else the path has changed since those round trips
-		p.tuner.Prime(known())
+	case p.beatID == 0 && distance > 0 && (p.run == 0 || !b.Streamed): // else the path has changed since the hellos
+		p.tuner.Prime(slices.Repeat([]time.Duration{distance}, primingSamples))
 	case !p.continues(b):
 		p.tuner.Reset()
 	}

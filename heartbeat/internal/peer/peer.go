@@ -25,7 +25,7 @@ type Peer struct {
 }
 
 // Restart notes a new run of the peer. Hellos follow, which let it prove this node's run too, and time the path.
-func (p *Peer) Restart() { p.Route, p.count = Route{burst: samples}, 0 }
+func (p *Peer) Restart() { p.Route, p.hello = Route{burst: burstHellos}, 0 }
 
 // Answering reports whether the path works in both directions, given the interval between hellos.
 func (p *Peer) Answering(helloInterval time.Duration, now time.Time) bool {

@@ -16,12 +16,10 @@ func at(d time.Duration) time.Time { return epoch.Add(d) }
 
 func TestOneStalledHelloIsNoDistanceAndTwoAre(t *testing.T) {
 	var r RoundTrip
-	for _, c := range []struct{ rtt, distance, longest time.Duration }{
-		{ms, ms, ms}, {ms, ms, ms}, {ms, ms, ms}, {90 * ms, ms, 2 * ms}, {80 * ms, 80 * ms, 80 * ms}, {ms, ms, 2 * ms},
-	} {
+	for _, c := range []struct{ rtt, distance time.Duration }{{ms, ms}, {90 * ms, ms}, {80 * ms, 80 * ms}, {ms, ms}} {
 		r.Welcomed(c.rtt, epoch)
-		if r.Distance() != c.distance || slices.Max(r.Samples()) != c.longest {
-			t.Errorf("after %v: distance %v and samples %v, want %v and at most %v", c.rtt, r.Distance(), r.Samples(), c.distance, c.longest)
+		if r.Distance() != c.distance {
+			t.Errorf("after %v: distance %v, want %v", c.rtt, r.Distance(), c.distance)
 		}
 	}
 }

@@ -15,8 +15,8 @@ const (
 	headStart, headStartTrips = 250 * time.Millisecond, 2
 	// A peer that has never answered on UDP may have none, and the group may be waiting for it.
 	firstHeadStart = 25 * time.Millisecond
-	// The hellos that time a new run follow each other at this pace.
-	burstPace = 5 * time.Millisecond
+	// So many hellos prove and time a new run, at this pace.
+	burstHellos, burstPace = 16, 5 * time.Millisecond
 )
 
 // A Route is what a node knows of its two ways to a peer. An answer takes the way that its
