@@ -6,7 +6,6 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
-	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 )
 
@@ -97,10 +96,6 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	if suspects {
 		l.report = last.Renew(election.Report{Term: m.Term, Rank: int(min(m.Rank, election.Last)), Payload: slices.Clone(m.Payload)}, m.TTL, beatDue, now)
 	}
-	if held := l.report.Held(); held.After(now) {
-		n.clock.nextRelease = instant.Max(n.clock.nextRelease, held)
-		n.wakeBy(held)
-	}
 	n.notify()
 }
 
@@ -118,14 +113,4 @@ func (n *Node) handleResignation(l *link, term uint64, handover bool, now time.T
 		n.detector.Farewell(handover, now)
 		n.react(now)
 	}
-}
-
-// nextHeld returns when the next report that is held will count, by limit at the latest.
-func (n *Node) nextHeld(now, limit time.Time) time.Time {
-	for _, l := range n.members {
-		if held := l.report.Held(); held.After(now) {
-			limit = instant.Min(limit, held)
-		}
-	}
-	return limit
 }

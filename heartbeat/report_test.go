@@ -34,11 +34,12 @@ func TestOnlyARepeatOfALostReportIsHeld(t *testing.T) {
 		time.Sleep(hold - time.Microsecond)
 		send(g, wire.ReportRepeat)
 		g.wantReports(2, 0)
-		<-g.nodes[2].Changed()
 		time.Sleep(time.Microsecond)
 		g.wantReports(2, 1)
+		<-g.nodes[2].Changed()
+		send(g, wire.ReportRepeat)
 		if len(g.nodes[2].Changed()) == 0 {
-			g.Error("the host was not told that the report counts")
+			g.Error("the next repeat did not tell the host that the report counts")
 		}
 	})
 }

@@ -17,10 +17,8 @@ type clock struct {
 	kicked chan struct{}
 	cpu    sched.CPU
 
-	wakeAt      time.Time // when the timer loop means to run next
-	ticked      time.Time // when it last ran
-	nextTend    time.Time
-	nextRelease time.Time // until then some report may be held
+	wakeAt   time.Time // when the timer loop means to run next
+	nextTend time.Time
 }
 
 // lock takes the lock for an event, and returns the time. If the timer is overdue, this node
@@ -63,7 +61,7 @@ func (n *Node) putOff(now time.Time) {
 
 // nextWatch returns when the timer loop of a follower should next run.
 func (n *Node) nextWatch(now time.Time) time.Time {
-	next := n.detector.Next(now, n.nextHeld(now, n.clock.nextTend))
+	next := n.detector.Next(now, n.clock.nextTend)
 	if n.awaitsVacancy() {
 		next = instant.Min(next, instant.Max(n.owesUntil(), now))
 	}
@@ -114,10 +112,6 @@ func (n *Node) tick(now time.Time) time.Time {
 	n.tendStart(now)
 	n.probe(n.detector.Tick(n.book.Voting(), now), now)
 	n.react(now)
-	if c.ticked.Before(c.nextRelease) { // a report may have begun to count
-		n.notify()
-	}
-	c.ticked = now
 	if at, due := n.nextReport(); due && !now.Before(at) {
 		var testimony []byte
 		if n.cfg.Testimony != nil {

@@ -86,7 +86,7 @@ func TestReportCountsFromItsHoldUntilItExpires(t *testing.T) {
 		"a first report at once":              {first.Counts(start), true},
 		"beyond the longest life":             {first.Counts(at(400 * ms)), false},
 		"a repeat of a lost one at once":      {repeat.Counts(at(14 * ms)), false},
-		"the same once the heartbeat was due": {repeat.Counts(repeat.Held()), true},
+		"the same once the heartbeat was due": {repeat.Counts(repeat.held), true},
 		"its next repeat no later":            {again.Counts(at(15 * ms)), true},
 		"no report":                           {Report{}.Counts(start), false},
 	} {

@@ -24,7 +24,8 @@ type Report struct {
 //
 // A repeat of a report that never arrived shows that the way between two followers was dark
 // too. The network may then be to blame and not the leader, so the report is held until the
-// leader's next heartbeat is due. For a first report, pass a due time of now.
+// leader's next heartbeat is due, and the host learns of it with the repeat after that.
+// For a first report, pass a due time of now.
 func (r Report) Renew(next Report, ttl time.Duration, beatDue, now time.Time) Report {
 	next.held, next.expires = beatDue, now.Add(min(ttl, ReportLives*SlowReports))
 	if beatDue.After(now) && now.Before(r.expires) {
@@ -32,9 +33,6 @@ func (r Report) Renew(next Report, ttl time.Duration, beatDue, now time.Time) Re
 	}
 	return next
 }
-
-// Held returns when the report begins to count.
-func (r Report) Held() time.Time { return r.held }
 
 // Counts reports whether it does.
 func (r Report) Counts(now time.Time) bool { return !now.Before(r.held) && now.Before(r.expires) }
