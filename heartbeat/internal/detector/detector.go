@@ -47,9 +47,9 @@ type Detector struct {
 	silence   silence
 	replaced  silence // of the last leader that lost its term while suspected, until it is heard
 	prober    prober
-	memories  memories
+	memories  [2]memory
 	costly    time.Time // when a long stall last cost a leader its term
-	amnesia   amnesia
+	forgotten forgetting
 	past      Past
 }
 

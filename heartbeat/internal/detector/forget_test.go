@@ -54,15 +54,15 @@ func TestForgettingsOnTwoServersAtOnceLetLaterStallsPass(t *testing.T) {
 }
 
 func TestAnEarlierReleasePassesOnOnlyTheStallsSinceAForgetting(t *testing.T) {
-	now, d, earlier := time.Unix(1, 0), learner(), new(memories)
-	earlier[pauses].add(time.Second, now.Add(memoryLength))
+	now, d, earlier := time.Unix(1, 0), learner(), learner()
+	earlier.memories[pauses].add(time.Second, now.Add(memoryLength))
 	d.ForgetStalls(7, now)
-	d.MergeMemories(earlier.appendTo(nil, now), now.Add(time.Second))
+	d.MergeMemories(earlier.AppendMemories(nil, now), now.Add(time.Second))
 	wantPause(t, d, 0, now)
 
 	now = now.Add(3 * time.Minute)
-	earlier[pauses].add(64*ms, now.Add(memoryLength))
-	d.MergeMemories(earlier.appendTo(nil, now), now)
+	earlier.memories[pauses].add(64*ms, now.Add(memoryLength))
+	d.MergeMemories(earlier.AppendMemories(nil, now), now)
 	wantPause(t, d, 64*ms, now)
 }
 
@@ -76,5 +76,19 @@ func TestAForgettingIsPairsOfAKindThatTheSecondReleaseSkips(t *testing.T) {
 	}
 	if got := d.AppendMemories(nil, now.Add(memoryLength)); len(got) > 0 {
 		t.Errorf("after a day: %x", got)
+	}
+}
+
+func TestForgettingsThatCrossAreNotSwappedForEver(t *testing.T) {
+	began, a, b := time.Unix(1, 0), learner(), learner()
+	a.ForgetStalls(7, began)
+	b.ForgetStalls(8, began)
+	for now := began; now.Sub(began) < time.Minute; now = now.Add(time.Second) {
+		fromA, fromB := a.AppendMemories(nil, now), b.AppendMemories(nil, now)
+		a.MergeMemories(fromB, now.Add(400*ms))
+		b.MergeMemories(fromA, now.Add(400*ms))
+	}
+	if !a.forgotten.at.Equal(began) || !b.forgotten.at.Equal(began) {
+		t.Errorf("they have moved to %v and %v", a.forgotten.at, b.forgotten.at)
 	}
 }

@@ -2,8 +2,10 @@ package detector
 
 import (
 	"encoding/binary"
-	"iter"
+	"slices"
 	"time"
+
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 const (
@@ -46,25 +48,46 @@ func (d *Detector) remember(kind int, stall time.Duration, harmful, deposed bool
 	}
 }
 
-// AppendMemories appends what the other members should know of stalls.
+// AppendMemories appends what the other members should know of stalls, which is each rung that outlasts
+// all above it: a byte with the memory in its top three bits and the rung in the rest, then the minutes
+// left as a varint. They are rounded down and lose one more, so that no echo prolongs a memory.
 func (d *Detector) AppendMemories(b []byte, now time.Time) []byte {
-	return d.memories.appendTo(d.AppendForgetting(b, now), now)
+	b = d.AppendForgetting(b, now)
+	for kind, m := range d.memories {
+		var above time.Duration
+		for i, until := range slices.Backward(m[:]) {
+			if left := until.Sub(now)/time.Minute - 1; left > above {
+				b, above = binary.AppendUvarint(append(b, byte(kind<<5|i)), uint64(left)), left
+			}
+		}
+	}
+	return b
 }
 
-// MergeMemories takes what another member knows. Servers are alike, so it all counts,
-// except what the group has forgotten and that member has not.
+// MergeMemories takes what another member knows. Servers are alike, so it all counts, except what
+// the group has forgotten and that member has not. It skips what a later release may add.
 func (d *Detector) MergeMemories(b []byte, now time.Time) {
-	theirs := parseForgetting(b, now)
-	d.forget(theirs)
-	var told memories
-	told.merge(b, now)
-	if !d.amnesia.sharedBy(theirs) {
-		told.dropUpTo(d.amnesia.latest.at)
-	}
-	for kind := range told {
-		for i, until := range told[kind] {
-			d.memories[kind].extend(i, until)
+	var theirs forgetting
+	for len(b) > 1 {
+		value, size := binary.Uvarint(b[1:])
+		if size <= 0 {
+			return
 		}
+		switch kind, i := int(b[0]>>5), int(b[0]&31); {
+		case b[0] == forgettingID:
+			theirs.id = value
+		case b[0] == forgettingAge && value < uint64(memoryLength/time.Millisecond):
+			theirs.at = now.Add(-time.Duration(value) * time.Millisecond)
+			if !d.forgotten.covers(theirs) {
+				d.ForgetStalls(theirs.id, theirs.at)
+			}
+		case kind < len(d.memories) && i < rungs:
+			until := now.Add(time.Duration(min(value, uint64(memoryLength/time.Minute))) * time.Minute)
+			if theirs.covers(d.forgotten) || d.forgotten.spares(until) {
+				d.memories[kind][i] = instant.Max(d.memories[kind][i], until)
+			}
+		}
+		b = b[1+size:]
 	}
 }
 
@@ -85,62 +108,17 @@ func (m *memory) add(allowance time.Duration, until time.Time) {
 	for i < rungs-1 && rung(i) < allowance {
 		i++
 	}
-	m.extend(i, until)
-}
-
-func (m *memory) extend(i int, until time.Time) {
-	if until.After(m[i]) {
-		m[i] = until
-	}
+	m[i] = instant.Max(m[i], until)
 }
 
 func (m *memory) allowance(now time.Time) time.Duration {
-	for i := rungs - 1; i >= 0; i-- {
-		if now.Before(m[i]) {
+	for i, until := range slices.Backward(m[:]) {
+		if now.Before(until) {
 			return rung(i)
 		}
 	}
 	return 0
 }
 
-// memories are those of pauses and of freezes.
-type memories [2]memory
-
+// There is one memory for each kind of stall.
 const pauses, freezes = 0, 1
-
-// appendTo appends each rung that outlasts all above it: a byte with the memory in
-// its top three bits and the rung in the rest, then the minutes left as a varint.
-// They are rounded down and lose one more, so that no echo prolongs a memory.
-func (ms *memories) appendTo(b []byte, now time.Time) []byte {
-	for kind := range ms {
-		var above time.Duration
-		for i := rungs - 1; i >= 0; i-- {
-			if left := ms[kind][i].Sub(now)/time.Minute - 1; left > above {
-				b, above = binary.AppendUvarint(append(b, byte(kind<<5|i)), uint64(left)), left
-			}
-		}
-	}
-	return b
-}
-
-// merge reads what appendTo wrote, and skips what a later release may add.
-func (ms *memories) merge(b []byte, now time.Time) {
-	for tag, minutes := range pairs(b) {
-		if kind, i := int(tag>>5), int(tag&31); kind < len(ms) && i < rungs {
-			ms[kind].extend(i, now.Add(time.Duration(min(minutes, uint64(memoryLength/time.Minute)))*time.Minute))
-		}
-	}
-}
-
-// pairs yields each byte of a hello's payload with the varint that follows it.
-func pairs(b []byte) iter.Seq2[byte, uint64] {
-	return func(yield func(byte, uint64) bool) {
-		for len(b) > 1 {
-			value, n := binary.Uvarint(b[1:])
-			if n <= 0 || !yield(b[0], value) {
-				return
-			}
-			b = b[1+n:]
-		}
-	}
-}

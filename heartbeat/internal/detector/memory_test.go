@@ -37,11 +37,11 @@ func FuzzMemories(f *testing.F) {
 		d, now := new(Detector), time.Unix(1, 0)
 		d.MergeMemories(b, now)
 		if len(d.AppendForgetting(nil, now.Add(memoryLength))) > 0 {
-			t.Errorf("%v outlasts a day", d.amnesia)
+			t.Errorf("%v outlasts a day", d.forgotten)
 		}
-		var m memories
-		m.merge(b, now)
-		if later := now.Add(memoryLength); m[pauses].allowance(later)+m[freezes].allowance(later) > 0 || len(m.appendTo(nil, now)) > 2*rungs*3 {
+		m := d.memories
+		size := len(d.AppendMemories(nil, now)) - len(d.AppendForgetting(nil, now))
+		if later := now.Add(memoryLength); m[pauses].allowance(later)+m[freezes].allowance(later) > 0 || size > 2*rungs*3 {
 			t.Errorf("%v", m)
 		}
 	})
