@@ -52,7 +52,7 @@ func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpo
 	if !from.carried {
 		l.source = from
 	}
-	_, needless := n.detector.Datagram(l.Run(), l.ID == n.leader, now)
+	needless := n.detector.Datagram(l.Run(), l.ID == n.leader, now)
 	if needless {
 		n.counts.returned(n.leading, n.term)
 	}

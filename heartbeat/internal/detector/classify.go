@@ -2,19 +2,6 @@ package detector
 
 import "time"
 
-// Blame says whose fault a silence was, and so which one memory it feeds.
-type Blame uint8
-
-// The kinds of blame. A restart has none, since no heartbeat of the same run ends its silence.
-const (
-	Nobody   Blame = iota // the heartbeat was on time, or was lost as some are expected to be
-	Network               // lengthens Et for five minutes
-	ThisNode              // teaches nothing more than its oversleep has
-	Pause                 // lengthens the wait for a pause, for a day
-	Freeze                // lengthens the wait for a freeze, for a day
-	Unknown               // a stall too short for the kernel to tell; it counts as a pause
-)
-
 const (
 	// This node is to blame if it slept through the lateness divided by this.
 	sleptShare = 4
@@ -22,66 +9,45 @@ const (
 	stalledShare = 2
 	// An election was needless if the leader is back within this many configured time-outs, as stock raft may wait as long.
 	needlessTimeouts = 2
+	// mostSent keeps a peer's numbers from overflowing a product.
+	mostSent = 1 << 20
 )
 
-// lateness is what is known of a silence once the leader is heard again.
-type lateness struct {
-	silence
-	// late is how far the silence outlasted the leader's pace. stalled is how much of that
-	// shows on the leader's own clock, and slept how long this node did not run.
-	late, stalled, slept time.Duration
-	// lossy says that lost datagrams or a stream's retransmission may explain the silence.
-	lossy bool
-	// deposed says that the silence has cost the leader its term.
-	deposed bool
-}
-
-// classify returns who is to blame, and for how much time. stall is the kind that the kernel has shown.
-func classify(l lateness, stall Blame) (Blame, time.Duration) {
-	switch {
-	case l.late <= 0:
-		return Nobody, 0
-	case l.slept > l.late/sleptShare:
-		return ThisNode, l.late
-	case stall == Pause && !l.lossy: // the heartbeat may have been stamped before the pause
-		return Pause, l.late
-	case l.stalled >= l.late/stalledShare:
-		return stall, min(l.stalled, l.late)
+// learn blames one party for the longest silence before b, and feeds the one memory that goes with it.
+func (d *Detector) learn(b Beat, now time.Time) {
+	s, sent := d.longest, time.Duration(min(b.ID-d.beatID, mostSent))
+	// A leader slows down for a follower that does not answer.
+	stalled := b.Sent - d.beatSent - sent*max(d.interval, min(b.Interval, d.configured))
+	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
+	burst := int(sent) > d.params.K
+	if burst {
+		sent = 1
 	}
-	return Network, l.late
+	late := s.length() - sent*d.interval
+	switch kind, paused := d.stall(s, now); {
+	case late <= 0:
+	case d.slept > late/sleptShare: // this node, which has learned from its oversleep
+	case paused && !burst && !b.Streamed: // the heartbeat may have been stamped before the pause
+		d.remember(pauses, late, late >= d.Timeout(), false, now)
+	case stalled >= late/stalledShare:
+		stalled = min(stalled, late)
+		d.remember(kind, stalled, stalled >= d.Timeout(), false, now)
+	default:
+		d.delayed(late, s.length(), d.Timeout(), now)
+	}
 }
 
-// stall returns which kind of stall the probes of a silence point to.
-func (d *Detector) stall(s silence, now time.Time) Blame {
+// stall returns which memory a stall of the leader's belongs in, and whether its kernel has shown a pause.
+// One that is too short for the kernel to tell counts as a pause, since that never slows the replacement of a lost host.
+func (d *Detector) stall(s silence, now time.Time) (kind int, paused bool) {
 	handshake := d.handshake()
 	firewalled := !s.refused.IsZero() && now.Sub(s.refused) > handshake
 	// A frozen host accepts too as it thaws, but its process is then heard at once.
 	thawed := s.handshake > handshake && s.ended.Sub(s.accepted) <= handshake
 	unanswered := !s.probed.IsZero() && s.ended.Sub(s.probed) > handshake && s.excuses == 0
-	switch {
-	case firewalled: // as good as no answer
-		return Freeze
-	case !s.accepted.IsZero() && !thawed:
-		return Pause
-	case !d.Probes || unanswered:
-		return Freeze
+	paused = !s.accepted.IsZero() && !thawed && !firewalled
+	if !paused && (firewalled || unanswered || !d.Probes) {
+		return freezes, false
 	}
-	return Unknown
-}
-
-// learn blames a silence, and feeds the one memory that goes with the blame.
-func (d *Detector) learn(l lateness, now time.Time) Blame {
-	blame, length := classify(l, d.stall(l.silence, now))
-	if d.Limit == 0 && blame != Nobody && !l.deposed {
-		blame, length = Network, l.late // no stall is allowed for
-	}
-	switch harmful := l.deposed || length >= d.Timeout(); blame {
-	case Network:
-		d.delayed(l, d.Timeout(), now)
-	case Pause, Unknown:
-		d.remember(pauses, length, harmful, l.deposed, now)
-	case Freeze:
-		d.remember(freezes, length, harmful, l.deposed, now)
-	}
-	return blame
+	return pauses, paused
 }

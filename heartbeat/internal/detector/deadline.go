@@ -53,14 +53,6 @@ const (
 	vacant               // this node has found none since it started
 )
 
-// lasting returns what a sign of life leaves of e. Nothing revives a leader that has given up its term.
-func (e evidence) lasting() evidence {
-	if e < steppedDown {
-		return nothing
-	}
-	return e
-}
-
 // A silence is the time from one sign of life to the next.
 type silence struct {
 	run          uint64 // of the leader, or 0 if no heartbeat has named it

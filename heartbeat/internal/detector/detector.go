@@ -69,16 +69,14 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 
 // Beat is a heartbeat. With a term's first, the measurements start from the round trip that hellos have
 // timed, unless that is 0.
-// It returns the blame for the silence before it, which the transcripts show.
-func (d *Detector) Beat(b Beat, distance time.Duration, now time.Time) (blame Blame) {
+func (d *Detector) Beat(b Beat, distance time.Duration, now time.Time) {
 	d.hear(now)
 	d.tuner.Detour(b.Streamed || d.streamed) // a stream's handshakes and retransmissions do not delay UDP
 	if d.continues(b) {
-		blame = d.learn(d.lateness(b), now)
+		d.learn(b, now)
 	}
 	d.measure(b, distance, now)
 	d.silence.run = b.Run
-	return blame
 }
 
 // Message is a sign of life that is no heartbeat. It reports whether the measurements have been dropped.
@@ -93,24 +91,25 @@ func (d *Detector) hear(now time.Time) {
 	if d.silence.length() >= d.longest.length() {
 		d.longest = d.silence
 	}
-	d.silence, d.suspected = silence{run: d.run, began: now, evidence: d.silence.evidence.lasting()}, false
+	d.silence, d.suspected = silence{run: d.run, began: now}, false
 }
 
 // Datagram judges what any datagram of a peer's run shows of past probes and silences, and
 // of the present silence. leader says that the peer has the leader's ID. needless says that
 // a leader which was replaced is back, within twice the configured time-out.
-func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (blame Blame, needless bool) {
+func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (needless bool) {
 	if leader && d.run != 0 && run != d.run {
 		d.silence.note(restarted)
 	}
 	d.prober.heard(run, d.handshake(), now)
 	s := d.replaced
 	if s.run != run || now.Sub(s.refused) <= d.handshake() {
-		return Nobody, false
+		return false
 	}
 	s.ended, d.replaced = now, silence{}
-	blame = d.learn(lateness{silence: s, late: s.length(), stalled: s.length(), deposed: true}, now)
-	return blame, s.length() < needlessTimeouts*d.configured
+	kind, _ := d.stall(s, now)
+	d.remember(kind, s.length(), true, true, now)
+	return s.length() < needlessTimeouts*d.configured
 }
 
 // Tick is the timer, which is due at [Detector.Next]. It returns the probe to send, or zero. While this

@@ -75,8 +75,7 @@ func (f *follower) do(command string, args arguments) {
 		if args.has("new-run") {
 			run++
 		}
-		blame, needless := f.Datagram(run, true, f.now)
-		f.act(decision{Blame: blame, Needless: needless})
+		f.act(decision{Needless: f.Datagram(run, true, f.now)})
 	case "farewell":
 		f.heard = f.now
 		f.Farewell(args.has("handover"), f.now)
@@ -118,7 +117,6 @@ func (f *follower) decide(what string) {
 // A decision is what an event has returned.
 type decision struct {
 	Probe             Probe
-	Blame             Blame
 	Needless, Untuned bool
 }
 
@@ -135,9 +133,6 @@ func (f *follower) act(d decision) {
 		f.decide("stops suspecting")
 	}
 	f.told = f.Suspected()
-	if d.Blame != Nobody {
-		f.decide("blames " + [...]string{Network: "the network", ThisNode: "this node", Pause: "a pause", Freeze: "a freeze", Unknown: "a stall of unknown kind"}[d.Blame])
-	}
 	if d.Needless {
 		f.decide("the election was needless")
 	}
@@ -155,13 +150,12 @@ func (f *follower) beats(n int) {
 
 func (f *follower) beat(args arguments) {
 	f.id += 1 + uint64(args.count("lost", 0))
-	blame, needless := f.Datagram(f.run, true, f.now)
-	f.act(decision{Blame: blame, Needless: needless})
-	blame = f.Beat(Beat{
+	f.act(decision{Needless: f.Datagram(f.run, true, f.now)})
+	f.Beat(Beat{
 		Run: f.run, ID: f.id, RTT: ms, Interval: h, Sent: f.now.Sub(epoch) - args.duration("under-way", 0),
 		Addressed: true, Streamed: f.streamed, Leased: !args.has("no-lease"),
 	}, 0, f.now)
-	f.act(decision{Blame: blame})
+	f.act(decision{})
 	f.heard = f.now
 }
 

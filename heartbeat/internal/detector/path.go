@@ -89,24 +89,9 @@ func (p *path) retune(now time.Time) {
 // restarted, or has dropped this node and added it again.
 func (p *path) continues(b Beat) bool { return p.beatID > 0 && b.ID > p.beatID && b.Run == p.run }
 
-// lateness describes the longest silence before b.
-func (p *path) lateness(b Beat) lateness {
-	const mostSent = 1 << 20 // keeps the products below from overflowing
-	sent := int(min(b.ID-p.beatID, mostSent))
-	slowest := max(p.interval, min(b.Interval, p.configured)) // a leader slows down for a follower that does not answer
-	l := lateness{silence: p.longest, stalled: b.Sent - p.beatSent - time.Duration(sent)*slowest, slept: p.slept, lossy: b.Streamed}
-	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
-	if sent > p.params.K {
-		sent, l.lossy = 1, true
-	}
-	l.late = l.length() - time.Duration(sent)*p.interval
-	return l
-}
-
 // delayed learns from lateness that was the network's fault.
-func (p *path) delayed(l lateness, et time.Duration, now time.Time) {
-	p.tuner.AddLateness(now, l.late)
-	gap := l.length()
+func (p *path) delayed(late, gap, et time.Duration, now time.Time) {
+	p.tuner.AddLateness(now, late)
 	heldUpTheStream := p.streamed && gap > max(p.params.Timeout, overdueBeats*p.interval)
 	if gap > et || heldUpTheStream {
 		p.gap, p.gapEnd = gap, now.Add(gapLives*min(gap, p.configured))
