@@ -47,8 +47,7 @@ func (n *Node) Follow(leader string, term uint64) {
 	case leader == n.cfg.ID:
 		n.abdicate(term, true, now)
 	default:
-		n.detector.Follow(now)
-		n.enter(term, leader, now)
+		n.enter(detector.Following, term, leader, now)
 	}
 }
 
@@ -68,13 +67,13 @@ func (n *Node) hostEntered(term uint64, now time.Time) {
 
 // unclaimed reports whether a term is not past, and the node knows no leader of it.
 func (n *Node) unclaimed(term uint64) bool {
-	return term > n.term || term == n.term && n.knownLeader() == ""
+	return term > n.term || term == n.term && n.leader == ""
 }
 
 // outdated reports whether what the node believes must give way to a leader of
 // the given term, as when a group has been made anew.
 func (n *Node) outdated(term uint64, now time.Time) bool {
-	hearsay, silent := n.knownLeader() != n.cfg.ID, now.Sub(n.detector.Heard()) > n.timeout
+	hearsay, silent := n.leader != n.cfg.ID, now.Sub(n.detector.Heard()) > n.timeout
 	return n.cfg.HostTerms && term >= n.hostTerm && hearsay && silent
 }
 
@@ -84,11 +83,9 @@ func (n *Node) advance(term uint64, now time.Time) {
 	switch place := n.standing.Place; {
 	case term <= n.term:
 	case n.starting() && !n.early:
-		n.detector.Rest(now)
-		n.enter(term, "", now)
+		n.enter(detector.Idle, term, "", now)
 	default:
-		n.detector.Elect(n.trial(now), now)
-		n.enter(term, "", now)
+		n.enter(detector.Leaderless, term, "", now)
 		n.standing.Place = place
 	}
 }
@@ -103,17 +100,20 @@ func (n *Node) trial(now time.Time) time.Duration {
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
-	n.detector.Abdicate(handover, n.trial(now), now)
-	n.enter(term, n.cfg.ID, now)
-	if !handover {
-		n.reporter.End() // the followers must hear of it all the same
+	n.enter(detector.Abdicated, term, n.cfg.ID, now)
+	if handover {
+		n.detector.Suspect(detector.Resigned, now)
+		n.react(now)
 	}
+	n.reporter = election.Reporter{Suspects: handover, Due: true} // the followers must hear of it either way
 }
 
-func (n *Node) abdicated() bool { return n.detector.Watched() == detector.Abdicated }
+func (n *Node) abdicated() bool { return n.detector.Watched == detector.Abdicated }
 
-// enter leaves whatever role the node had, for the one in term that the detector has taken.
-func (n *Node) enter(term uint64, leader string, now time.Time) {
+// enter leaves whatever role the node had, for one in term.
+func (n *Node) enter(phase detector.Phase, term uint64, leader string, now time.Time) {
+	n.past.Since, n.past.Elected = now, n.detector.Watched == detector.Leaderless
+	n.detector.Enter(phase, n.trial(now), now)
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
@@ -137,8 +137,7 @@ func (n *Node) follows(leader string, term uint64, now time.Time) bool {
 		return false
 	case term == n.term && n.leader == leader && !n.detector.Gone():
 	case n.unclaimed(term) || n.outdated(term, now):
-		n.detector.Follow(now)
-		n.enter(term, leader, now)
+		n.enter(detector.Following, term, leader, now)
 	default:
 		return false
 	}
@@ -155,8 +154,8 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 		}
 		return false
 	}
-	if m.Has(wire.BeatWaiver) {
-		n.signs.waiver(m.Term, now)
+	if m.Has(wire.BeatWaiver) && !n.detector.Last.Waived { // the first shows a transfer, also to a non-voter
+		n.past.Transfer = now
 	}
 	n.noteTolerance(m, now)
 	var distance time.Duration

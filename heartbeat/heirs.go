@@ -8,7 +8,7 @@ import "time"
 func (n *Node) SetFit(fit bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.standing.Unfit = !fit || n.standing.Unfit && n.detector.Suspected()
+	n.standing.Unfit = !fit || n.standing.Unfit && n.detector.Suspected
 }
 
 // NoteWrite tells a leader how long a voter, or the leader itself, took to store something.

@@ -36,31 +36,29 @@ type Lapse struct {
 	Suspected, Untuned bool
 }
 
-// signs are what Hindsight needs besides the detector's recollection.
-type signs struct {
-	transfer time.Time
-	waived   uint64 // the latest term whose leader has waived its lease
-}
+// A stall of this node's own is recalled from this length on. No shorter one costs a leader its term.
+const leastOwnStall = 25 * time.Millisecond
 
-// waiver notes a heartbeat that waives the lease. The first of a term shows a transfer, also to a non-voter.
-func (s *signs) waiver(term uint64, now time.Time) {
-	if term != s.waived {
-		s.waived, s.transfer = term, now
+func (h *Hindsight) overslept(late time.Duration, now time.Time) {
+	if late < leastOwnStall {
+		return
 	}
+	if slept := now.Add(-late); slept.Sub(h.Woke) >= leastOwnStall { // else the node has hardly run in between
+		h.Slept = slept
+	}
+	h.Woke = now
 }
 
 // Hindsight returns the node's present account.
 func (n *Node) Hindsight() Hindsight {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	p, l, trusts := n.detector.Recollect()
-	h := Hindsight{
-		Term: n.term, Since: p.Entered, Elected: p.Elected, Contact: p.Contact, HandedOver: p.HandedOver, CutOff: p.CutOff,
-		Lapse:    Lapse{l.Began, l.Ended, Cause(l.Cause), l.Suspected, l.Untuned},
-		Transfer: n.signs.transfer, Slept: p.Slept, Woke: p.Woke,
-	}
+	h := n.past
+	lost, lapse, trusts := n.detector.Recollect()
+	h.Term, h.Contact, h.HandedOver, h.CutOff = n.term, lost.Began, lost.HandedOver, lost.CutOff
+	h.Lapse = Lapse{lapse.Began, lapse.Ended, Cause(lapse.Cause()), lapse.Suspected, lapse.Untuned}
 	if n.leading || trusts {
-		h.Leader = n.knownLeader()
+		h.Leader = n.leader
 	}
 	return h
 }

@@ -23,16 +23,16 @@ func watchInvariants(t *testing.T, n *Node) {
 func checkInvariants(t *testing.T, n *Node) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	watched := n.detector.Watched()
-	_, reporting := n.reporter.Next()
+	watched := n.detector.Watched
+	reporting := n.reporter.Due
 	for _, invariant := range [...]struct {
 		holds bool
 		says  string
 	}{
-		{!n.leading || watched == detector.Idle && !n.detector.Suspected(), "a leader watches nobody"},
-		{(n.leader == "") == (watched == detector.Idle || watched == detector.Leaderless), "a leader is known exactly while one is watched or has resigned"},
-		{(n.leader == n.cfg.ID) == (watched == detector.Abdicated), "a node is its own leader only once it has abdicated"},
-		{reporting || !n.detector.Suspected(), "a suspicion is up for reporting"},
+		{!n.leading || watched == detector.Idle && !n.detector.Suspected, "a leader watches nobody"},
+		{(n.leader == "") == (watched == detector.Idle && !n.leading || watched == detector.Leaderless), "a leader is known exactly while one leads here, is watched or has resigned"},
+		{(n.leader == n.cfg.ID) == (n.leading || watched == detector.Abdicated), "a node is its own leader only while it leads, or once it has abdicated"},
+		{reporting || !n.detector.Suspected, "a suspicion is up for reporting"},
 		{n.leadsActively.Load() == (n.leading && n.mode == Active), "HasLease sees the node's present role"},
 		{n.detector.Timeout() > 0, "the time-out is positive"},
 		{len(n.members) <= MaxPeers && len(n.links) <= 2*MaxPeers && n.probes <= maxProbes, "members, guests and probes are bounded"},

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/election"
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/peer"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -55,8 +56,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	}
 	n.hostTerm = term
 	n.counts.won(term)
-	n.detector.Rest(now)
-	n.enter(term, "", now)
+	n.enter(detector.Idle, term, n.cfg.ID, now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.self.Seq.Add(1)}
 	for _, l := range n.links {
 		l.follower = follower{}

@@ -33,8 +33,9 @@ type link struct {
 	member bool
 	lookup lookup
 
-	follower follower        // while this node leads
-	report   election.Report // while this node follows
+	follower follower // while this node leads
+	report   Report   // while this node follows
+	validity election.Validity
 	carried  carriedReport
 }
 

@@ -59,7 +59,7 @@ type state struct {
 
 	term     uint64 // the highest known; falls only with Config.HostTerms
 	hostTerm uint64 // the highest that the host is known to be in
-	leader   string // of term; empty while this node leads, or knows of none
+	leader   string // of term; this node if it leads or has led it, and empty if none is known
 	leading  bool
 	hushed   bool
 	lead     leadership
@@ -74,7 +74,7 @@ type state struct {
 	untuned  time.Time   // the end of the promises that were made before tuning
 	early    bool        // as given to Start
 	counts   counts
-	signs    signs
+	past     Hindsight // the parts that the detector does not keep
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told

@@ -44,7 +44,7 @@ func (n *Node) Waive() {
 		return
 	}
 	now := time.Now()
-	n.signs.transfer = now
+	n.past.Transfer = now
 	for _, l := range n.members {
 		l.Pace.Hurry(now)
 	}
@@ -76,8 +76,8 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 	for {
 		now := time.Now()
 		until, released := n.book.Bound(vote)
-		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected())
-		followsAnother := n.mode == Active && n.leader != "" && n.leader != v.Candidate
+		lost = n.mode == Active && (n.detector.Gone() || n.detector.Suspected)
+		followsAnother := n.mode == Active && n.detector.Watched == detector.Following && n.leader != v.Candidate
 		loyal := followsAnother && v.Term > n.term && !lost
 		var begun bool
 		if loyal && !v.Transfer {
@@ -101,7 +101,7 @@ func (n *Node) endVote(v Vote, term uint64) {
 	now := time.Now()
 	n.book.EndVote(term)
 	n.hostEntered(term, now)
-	if v.Term != n.term || n.detector.Watched() != detector.Leaderless {
+	if v.Term != n.term || n.detector.Watched != detector.Leaderless {
 		return
 	}
 	trial := n.trial(now)
@@ -109,7 +109,7 @@ func (n *Node) endVote(v Vote, term uint64) {
 	if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
 		trial = n.timeout
 	}
-	n.detector.Elect(trial, now)
+	n.detector.Enter(detector.Leaderless, trial, now)
 	n.react(now)
 }
 
@@ -186,7 +186,7 @@ func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Durati
 
 // advise returns how long a promise should be. A firm one is one that a lease may rest on.
 func (n *Node) advise(leader string, term uint64, firm bool, now time.Time) time.Duration {
-	follows := term == n.term && leader == n.leader && !n.detector.Gone()
+	follows := term == n.term && leader == n.leader && n.detector.Watched == detector.Following
 	if n.mode != Active || !follows {
 		return 0
 	}

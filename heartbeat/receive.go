@@ -43,7 +43,7 @@ func (n *Node) handleUnfresh(l *link, m *wire.Message, verdict wire.Verdict, fro
 func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpoint, now time.Time) bool {
 	if verdict == wire.Introduced {
 		l.Restart()
-		l.report = election.Report{}
+		l.validity = election.Validity{}
 		n.startPace(l, now)
 		n.prove(l, from, now)
 		n.retry(l, now)

@@ -24,17 +24,11 @@ type Report struct {
 	Payload []byte
 }
 
-// nextReport returns when this node's next report is due, if any is.
-func (n *Node) nextReport() (time.Time, bool) {
-	next, due := n.reporter.Next()
-	return next, due && n.reports(time.Now())
-}
-
 // reports says whether this node tells others of its suspicions. A leader that was removed
 // may never hear of the next term, so its farewell ends after the configured time-out.
 func (n *Node) reports(now time.Time) bool {
 	farewell := n.abdicated() && now.Sub(n.detector.Heard()) <= n.timeout
-	acts := n.mode == Active && !n.detector.Passive()
+	acts := n.mode == Active && !n.detector.Last.Passive
 	return acts && !n.leading && (n.voter || farewell)
 }
 
@@ -42,9 +36,8 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	if !n.reports(now) {
 		return
 	}
-	since, _ := n.detector.Suspicion()
-	suspects := n.detector.Suspected()
-	ttl, repeat := n.reporter.Send(n.detector.Interval(), !suspects || now.Sub(since) > n.timeout, now)
+	suspects := n.detector.Suspected
+	ttl, repeat := n.reporter.Send(n.detector.Last.Interval, !suspects || now.Sub(n.detector.Since) > n.timeout, now)
 	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony}
 	m.Set(wire.ReportSuspect, suspects)
 	m.Set(wire.ReportRepeat, repeat)
@@ -88,13 +81,14 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	if suspects && l.member && wanted {
 		n.retry(l, now)
 	}
-	last, beatDue := l.report, now
-	if m.Has(wire.ReportRepeat) && n.detector.Watched() == detector.Following {
-		beatDue = now.Add(n.detector.Interval() + n.detector.Params().RTT/2 + detector.TimerSlack)
+	var hold time.Duration
+	if m.Has(wire.ReportRepeat) && n.detector.Watched == detector.Following {
+		hold = n.detector.Last.Interval + n.detector.Params().RTT/2 + detector.TimerSlack
 	}
-	l.report = election.Report{}
-	if suspects {
-		l.report = last.Renew(election.Report{Term: m.Term, Rank: int(min(m.Rank, election.Last)), Payload: slices.Clone(m.Payload)}, m.TTL, beatDue, now)
+	l.report = Report{l.ID, m.Term, int(min(m.Rank, election.Last)), slices.Clone(m.Payload)}
+	l.validity.Renew(m.TTL, hold, now)
+	if !suspects {
+		l.validity = election.Validity{}
 	}
 	n.notify()
 }

@@ -30,7 +30,7 @@ func (n *Node) Start(term uint64, early bool) {
 func (n *Node) Recovered() { n.book.Recovered() }
 
 // starting reports whether the node has yet to know a leader, or to wait for one.
-func (n *Node) starting() bool { return n.detector.Watched() == detector.Idle && !n.leading }
+func (n *Node) starting() bool { return n.detector.Watched == detector.Idle && !n.leading }
 
 func (n *Node) awaitsVacancy() bool { return n.starting() && n.early && n.voter && n.mode == Active }
 

@@ -119,9 +119,9 @@ func (n *Node) count(cause Cause) {
 // does, since the leader is heard until the term begins.
 func (n *Node) noteTransfer(term uint64) {
 	if n.unclaimed(term) {
-		n.signs.transfer = time.Now()
+		n.past.Transfer = time.Now()
 	}
-	uncounted := term != n.counts.accounted && !n.detector.Suspected()
+	uncounted := term != n.counts.accounted && !n.detector.Suspected
 	if term >= n.term && uncounted && !n.leading {
 		n.counts.accounted = term
 		n.count(CauseResigned)
@@ -135,7 +135,7 @@ func (n *Node) Status() Status {
 	now, d, by := time.Now(), &n.socket.drops, n.counts.suspicions
 	c := Causes{by[CauseRefused], by[CausePaused], by[CauseSilent], by[CauseResigned]}
 	s := Status{
-		Term: n.term, Leader: n.knownLeader(), Params: n.detector.Params(), Armed: n.armed(now), Passive: n.detector.Passive(),
+		Term: n.term, Leader: n.leader, Params: n.detector.Params(), Armed: n.armed(now), Passive: n.detector.Last.Passive,
 		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.counts.lastCause,
 		Needless: n.counts.needless, Allowances: n.allowances(now),
 		Peers: make([]PeerStatus, len(n.members)),
@@ -150,7 +150,7 @@ func (n *Node) Status() Status {
 			p.Params, p.Reachable = l.Pace.Params, l.Pace.Live(now)
 			p.Armed = p.Reachable && l.follower.armed && n.mode == Active
 		case l.ID == n.leader:
-			p.Params, p.Reachable, p.Carried = s.Params, n.detector.Beating(now), n.detector.Streamed()
+			p.Params, p.Reachable, p.Carried = s.Params, n.detector.Beating(now), n.detector.Last.Streamed
 		default:
 			p.Params.RTT, p.Reachable = l.Distance(), n.answering(l, now)
 		}

@@ -42,18 +42,17 @@ func (n *Node) Suspicion() Suspicion {
 	defer n.mu.Unlock()
 	now, place := time.Now(), n.place()
 	s := Suspicion{
-		Term: n.term, Leader: n.knownLeader(), Suspected: n.detector.Suspected(), Resigned: n.detector.Gone(), Allowances: n.allowances(now),
+		Term: n.term, Leader: n.leader, Suspected: n.detector.Suspected, Resigned: n.detector.Gone(), Allowances: n.allowances(now),
 		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest(now)), Wait: n.standing.Wait(n.timeout),
 		Bound: n.owesUntil(),
 	}
-	if _, cause := n.detector.Suspicion(); s.Suspected {
-		s.Cause = Cause(cause)
+	if s.Suspected {
+		s.Cause = Cause(n.detector.Cause)
 	}
 	for _, l := range n.members {
-		r := l.report
-		heeded := r.Term <= n.term || n.cfg.HostTerms
-		if l.voter() && r.Counts(now) && heeded {
-			s.Reports = append(s.Reports, Report{l.ID, r.Term, r.Rank, r.Payload})
+		heeded := l.report.Term <= n.term || n.cfg.HostTerms
+		if l.voter() && l.validity.Counts(now) && heeded {
+			s.Reports = append(s.Reports, l.report)
 		}
 	}
 	return s
@@ -71,20 +70,12 @@ func (s Suspicion) Agreed() bool { return s.Suspected && 1+len(s.Reports) >= s.Q
 func (n *Node) StandAt() (at time.Time, ok bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.detector.Suspected() || !n.voter {
+	if !n.detector.Suspected || !n.voter {
 		return time.Time{}, false
 	}
 	now := time.Now()
-	since, _ := n.detector.Suspicion()
 	turns := n.standing.Ahead(n.place(), len(n.members), n.term, now)
-	return since.Add(n.standing.Wait(n.timeout) + time.Duration(turns)*election.Turn(n.farthest(now))), true
-}
-
-func (n *Node) knownLeader() string {
-	if n.leading {
-		return n.cfg.ID
-	}
-	return n.leader
+	return n.detector.Since.Add(n.standing.Wait(n.timeout) + time.Duration(turns)*election.Turn(n.farthest(now))), true
 }
 
 // place returns the node's place in the line. Without word from the leader the line is in order of ID.
@@ -117,18 +108,15 @@ func (n *Node) rankToReport(now time.Time) int {
 // react follows each event that the detector is told of.
 func (n *Node) react(now time.Time) {
 	n.wakeBy(n.detector.Next(now, n.clock.wakeAt))
-	switch suspected := n.detector.Suspected(); {
-	case suspected == n.reporter.Suspects():
+	suspected := n.detector.Suspected
+	if suspected == n.reporter.Suspects {
 		return
-	case suspected:
-		if _, cause := n.detector.Suspicion(); !n.abdicated() {
-			n.count(Cause(cause))
-		}
-		n.reporter.Begin()
-		n.disloyal.Broadcast()
-	default:
-		n.reporter.End()
 	}
+	if suspected && !n.abdicated() {
+		n.count(Cause(n.detector.Cause))
+	}
+	n.reporter = election.Reporter{Suspects: suspected, Due: true}
+	n.disloyal.Broadcast()
 	n.kick()
 	n.notify()
 }

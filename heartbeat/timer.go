@@ -29,6 +29,7 @@ func (n *Node) lock() time.Time {
 	if late := now.Sub(n.clock.wakeAt); late > detector.TimerSlack && !n.clock.wakeAt.IsZero() {
 		n.clock.wakeAt = now
 		n.detector.Overslept(late, now)
+		n.past.overslept(late, now)
 		n.react(now)
 		n.kick()
 	}
@@ -47,7 +48,7 @@ func (n *Node) wakeBy(t time.Time) {
 // putOff keeps the timer of a follower that has just been heard from firing for nothing.
 func (n *Node) putOff(now time.Time) {
 	c := &n.clock
-	if _, reporting := n.reporter.Next(); n.leading || reporting || !now.Before(c.wakeAt) {
+	if n.leading || n.reporter.Due || !now.Before(c.wakeAt) {
 		return
 	}
 	if next := n.nextWatch(now); next.After(c.wakeAt) {
@@ -65,8 +66,8 @@ func (n *Node) nextWatch(now time.Time) time.Time {
 	if n.awaitsVacancy() {
 		next = instant.Min(next, instant.Max(n.owesUntil(), now))
 	}
-	if report, due := n.nextReport(); due {
-		return instant.Min(next, instant.Max(report, now))
+	if n.reporter.Due && n.reports(now) {
+		return instant.Min(next, instant.Max(n.reporter.Next, now))
 	}
 	return next
 }
@@ -112,7 +113,7 @@ func (n *Node) tick(now time.Time) time.Time {
 	n.tendStart(now)
 	n.probe(n.detector.Tick(n.book.Voting(), now), now)
 	n.react(now)
-	if at, due := n.nextReport(); due && !now.Before(at) {
+	if n.reporter.Due && n.reports(now) && !now.Before(n.reporter.Next) {
 		var testimony []byte
 		if n.cfg.Testimony != nil {
 			n.mu.Unlock()

@@ -13,17 +13,17 @@ const (
 	mostSent = 1 << 20
 )
 
-// learn blames one party for the longest silence before b, and feeds the one memory that goes with it.
+// learn blames one party for the longest Silence before b, and feeds the one memory that goes with it.
 func (d *Detector) learn(b Beat, now time.Time) {
-	s, sent := d.longest, time.Duration(min(b.ID-d.beatID, mostSent))
+	s, sent := d.longest, time.Duration(min(b.ID-d.Last.ID, mostSent))
 	// A leader slows down for a follower that does not answer.
-	stalled := b.Sent - d.beatSent - sent*max(d.interval, min(b.Interval, d.configured))
+	stalled := b.Sent - d.Last.Sent - sent*max(d.Last.Interval, min(b.Interval, d.configured))
 	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
 	burst := int(sent) > d.params.K
 	if burst {
 		sent = 1
 	}
-	late := s.length() - sent*d.interval
+	late := s.length() - sent*d.Last.Interval
 	switch kind, paused := d.stall(s, now); {
 	case late <= 0:
 	case d.slept > late/sleptShare: // this node, which has learned from its oversleep
@@ -39,12 +39,12 @@ func (d *Detector) learn(b Beat, now time.Time) {
 
 // stall returns which memory a stall of the leader's belongs in, and whether its kernel has shown a pause.
 // One that is too short for the kernel to tell counts as a pause, since that never slows the replacement of a lost host.
-func (d *Detector) stall(s silence, now time.Time) (kind int, paused bool) {
+func (d *Detector) stall(s Silence, now time.Time) (kind int, paused bool) {
 	handshake := d.handshake()
 	firewalled := !s.refused.IsZero() && now.Sub(s.refused) > handshake
 	// A frozen host accepts too as it thaws, but its process is then heard at once.
-	thawed := s.handshake > handshake && s.ended.Sub(s.accepted) <= handshake
-	unanswered := !s.probed.IsZero() && s.ended.Sub(s.probed) > handshake && s.excuses == 0
+	thawed := s.handshake > handshake && s.Ended.Sub(s.accepted) <= handshake
+	unanswered := !s.probed.IsZero() && s.Ended.Sub(s.probed) > handshake && s.excuses == 0
 	paused = !s.accepted.IsZero() && !thawed && !firewalled
 	if !paused && (firewalled || unanswered || !d.Probes) {
 		return freezes, false

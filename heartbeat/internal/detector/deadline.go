@@ -7,13 +7,13 @@ import (
 )
 
 // deadline returns when a silence becomes a suspicion, and why.
-func deadline(s silence, w waits) (time.Time, Cause) {
-	from := s.began.Add(s.excused)
+func deadline(s Silence, w waits) (time.Time, Cause) {
+	from := s.Began.Add(s.excused)
 	switch s.evidence {
 	case refused:
-		return s.began, Refused
+		return s.Began, Refused
 	case vacant:
-		return s.began, Vacant
+		return s.Began, Vacant
 	case restarted: // the new run may be a clone, so the old one keeps Et in which to speak
 		return from.Add(w.timeout), Refused
 	case resigned:
@@ -53,13 +53,16 @@ const (
 	vacant               // this node has found none since it started
 )
 
-// A silence is the time from one sign of life to the next.
-type silence struct {
-	run          uint64 // of the leader, or 0 if no heartbeat has named it
-	began, ended time.Time
-	evidence     evidence
-	// suspected says that it has led to a suspicion, and untuned that the configured time-out applied to it.
-	suspected, untuned bool
+// A Silence is the time from one sign of life to the next. Its exported fields explain an outage.
+type Silence struct {
+	Began, Ended time.Time
+	// Suspected says that it has led to a suspicion, and Untuned that the configured time-out applied to it.
+	Suspected, Untuned bool
+	// HandedOver says that it began with a leader's wish to be replaced, and CutOff with the farewell of one that had lost its lease.
+	HandedOver, CutOff bool
+
+	run      uint64 // of the leader, or 0 if no heartbeat has named it
+	evidence evidence
 
 	// excused is this node's own lost time.
 	excused time.Duration
@@ -70,15 +73,15 @@ type silence struct {
 	handshake         time.Duration // of the probe that was accepted
 }
 
-func (s *silence) note(e evidence) { s.evidence = max(s.evidence, e) }
+func (s *Silence) note(e evidence) { s.evidence = max(s.evidence, e) }
 
-// cause also counts a probe's answer that came after the suspicion.
-func (s *silence) cause() Cause {
+// Cause also counts a probe's answer that came after the suspicion.
+func (s *Silence) Cause() Cause {
 	_, cause := deadline(*s, waits{})
 	return cause
 }
 
-func (s *silence) length() time.Duration { return s.ended.Sub(s.began) }
+func (s *Silence) length() time.Duration { return s.Ended.Sub(s.Began) }
 
 const (
 	// TimerSlack is how late timers fire on a healthy machine.
@@ -96,13 +99,12 @@ const (
 func (d *Detector) Overslept(late time.Duration, now time.Time) {
 	d.remember(pauses, late, late >= longOwnStall, false, now) // servers are alike, so the leader may be next
 	d.slept += late
-	d.past.overslept(late, now)
-	s, awaitsAnother := &d.silence, d.watched == Following || d.watched == Leaderless
+	s, awaitsAnother := &d.silence, d.Watched == Following || d.Watched == Leaderless
 	if !awaitsAnother || s.excuses == maxExcuses {
 		return
 	}
-	s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.began))
+	s.excuses, s.excused = s.excuses+1, min(s.excused+wakingFactor*late, now.Sub(s.Began))
 	if at, _ := deadline(*s, d.waits(now)); now.Before(at) {
-		d.suspected = false
+		d.Suspected = false
 	}
 }

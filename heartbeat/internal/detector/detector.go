@@ -7,7 +7,7 @@
 // testdata/ show each case.
 //
 // A Detector has no clock, and its caller serializes the calls. Events may come in any order.
-// After each the caller asks [Detector.Suspected] and [Detector.Next].
+// After each the caller reads Suspected and asks [Detector.Next].
 //
 // Invariants: a sign of life ends a suspicion, and every silence ends in one. No wait exceeds its
 // limit. A probe's answer changes when the leader is suspected, and never a promise that was made.
@@ -39,18 +39,22 @@ type Detector struct {
 	path
 	active bool // whether the tuned values may be put in force
 
-	watched   Phase
-	suspected bool
+	// The caller may read these four. Watched is the phase, which a suspicion does not change.
+	Watched Phase
+	// Suspected says that the leader is, or that the wait for one is over.
+	Suspected bool
+	// Since is when the latest suspicion began, and Cause why.
+	Since time.Time
+	Cause Cause
+
 	trial     time.Duration // the wait while Leaderless or Abdicated
-	since     time.Time     // when the latest suspicion began
-	cause     Cause         // and why
-	silence   silence
-	replaced  silence // of the last leader that lost its term while suspected, until it is heard
+	silence   Silence
+	lapse     Silence // the latest that led to a suspicion, was explained by a probe, or lasted until the next term
+	lost      Silence // with which the last leader was lost; it names a run while that may come back to be judged
 	prober    prober
 	memories  [2]memory
 	costly    time.Time // when a long stall last cost a leader its term
 	forgotten forgetting
-	past      Past
 }
 
 // New returns a detector that watches nobody. It owns the tuner.
@@ -71,7 +75,7 @@ func (d *Detector) SetActive(active bool, now time.Time) {
 // timed, unless that is 0.
 func (d *Detector) Beat(b Beat, distance time.Duration, now time.Time) {
 	d.hear(now)
-	d.tuner.Detour(b.Streamed || d.streamed) // a stream's handshakes and retransmissions do not delay UDP
+	d.tuner.Detour(b.Streamed || d.Last.Streamed) // a stream's handshakes and retransmissions do not delay UDP
 	if d.continues(b) {
 		d.learn(b, now)
 	}
@@ -87,26 +91,25 @@ func (d *Detector) Message(now time.Time) (untuned bool) {
 
 func (d *Detector) hear(now time.Time) {
 	d.endSilence(false, now)
-	d.silence.ended = now
 	if d.silence.length() >= d.longest.length() {
 		d.longest = d.silence
 	}
-	d.silence, d.suspected = silence{run: d.run, began: now}, false
+	d.silence, d.Suspected = Silence{run: d.Last.Run, Began: now}, false
 }
 
 // Datagram judges what any datagram of a peer's run shows of past probes and silences, and
 // of the present silence. leader says that the peer has the leader's ID. needless says that
 // a leader which was replaced is back, within twice the configured time-out.
 func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (needless bool) {
-	if leader && d.run != 0 && run != d.run {
+	if leader && d.Last.Run != 0 && run != d.Last.Run {
 		d.silence.note(restarted)
 	}
 	d.prober.heard(run, d.handshake(), now)
-	s := d.replaced
+	s := d.lost
 	if s.run != run || now.Sub(s.refused) <= d.handshake() {
 		return false
 	}
-	s.ended, d.replaced = now, silence{}
+	s.Ended, d.lost.run = now, 0
 	kind, _ := d.stall(s, now)
 	d.remember(kind, s.length(), true, true, now)
 	return s.length() < needlessTimeouts*d.configured
@@ -115,8 +118,8 @@ func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (needless bo
 // Tick is the timer, which is due at [Detector.Next]. It returns the probe to send, or zero. While this
 // node is voting, a candidate is waiting for it, and is not to blame.
 func (d *Detector) Tick(voting bool, now time.Time) Probe {
-	if voting && d.watched == Leaderless && !d.suspected {
-		d.silence = silence{began: now}
+	if voting && d.Watched == Leaderless && !d.Suspected {
+		d.silence = Silence{Began: now}
 	}
 	probe := d.probe(now)
 	d.judge(now)
@@ -138,6 +141,6 @@ func (d *Detector) Next(now, limit time.Time) time.Time {
 // judge suspects the leader if the deadline has passed.
 func (d *Detector) judge(now time.Time) {
 	if at, cause := deadline(d.silence, d.waits(now)); d.waiting() && !now.Before(at) {
-		d.suspect(cause, now)
+		d.Suspect(cause, now)
 	}
 }

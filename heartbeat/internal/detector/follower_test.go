@@ -47,7 +47,7 @@ func newFollower(t *testing.T, args arguments) *follower {
 	f := &follower{now: epoch, run: 1, streamed: args.has("streamed"), kernel: "silent"}
 	settings := Settings{Probes: !args.has("no-probes"), Tolerance: args.duration("tolerance", 0), Limit: 500 * ms}
 	f.Detector = New(tuner, time.Second, settings, !args.has("passive"), f.now)
-	f.Follow(f.now)
+	f.Enter(Following, 0, f.now)
 	f.beats(args.count("beats", 200))
 	f.decisions = nil
 	return f
@@ -82,14 +82,17 @@ func (f *follower) do(command string, args arguments) {
 		f.act(decision{})
 	case "abdicate":
 		f.heard = f.now
-		f.Abdicate(args.has("handover"), 204*ms, f.now)
+		f.Enter(Abdicated, 204*ms, f.now)
+		if args.has("handover") {
+			f.Suspect(Resigned, f.now)
+		}
 		f.act(decision{})
 	case "election":
 		f.voting, f.heard = false, f.now
-		f.Elect(204*ms, f.now)
+		f.Enter(Leaderless, 204*ms, f.now)
 		f.act(decision{})
 	case "rest":
-		f.Rest(f.now)
+		f.Enter(Idle, 0, f.now)
 		f.act(decision{})
 	case "vacancy":
 		f.heard = f.now
@@ -98,7 +101,7 @@ func (f *follower) do(command string, args arguments) {
 	case "voting":
 		f.voting = true
 	case "new-leader":
-		f.Follow(f.now)
+		f.Enter(Following, 0, f.now)
 		f.act(decision{})
 		f.run, f.id = f.run+2, 0
 		f.beats(200)
@@ -127,12 +130,12 @@ func (f *follower) act(d decision) {
 			f.answers = append(f.answers, answer{d.Probe, f.now.Add(f.takes), f.kernel == "accepts"})
 		}
 	}
-	if _, cause := f.Suspicion(); f.Suspected() && !f.told {
-		f.decide("suspects, " + string(cause))
-	} else if f.told && !f.Suspected() {
+	if f.Suspected && !f.told {
+		f.decide("suspects, " + string(f.Cause))
+	} else if f.told && !f.Suspected {
 		f.decide("stops suspecting")
 	}
-	f.told = f.Suspected()
+	f.told = f.Suspected
 	if d.Needless {
 		f.decide("the election was needless")
 	}

@@ -1,6 +1,7 @@
 package detector
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -41,17 +42,14 @@ type path struct {
 	tuned      time.Duration // the Et that is safe at the leader's present pace
 	base       time.Duration // the same without the margin for lateness
 
-	// The last heartbeat. beatAt is when it came, or else when the term began.
-	run, beatID                  uint64
-	beatAt                       time.Time
-	interval, lastRTT, beatSent  time.Duration
-	passive, addressed, streamed bool
-	// leased is set once the leader has held the lease, and unsupported while it has lost that without waiving it.
-	leased, unsupported bool
+	// Last is the last heartbeat. beatAt is when it came, or else when the term began.
+	Last   Beat
+	beatAt time.Time
+	leased bool // the leader has held the lease
 
-	// Since the last heartbeat: the longest silence, how long this node slept, and the
+	// Since the last heartbeat: the longest Silence, how long this node slept, and the
 	// messages that have come while heartbeats were overdue.
-	longest    silence
+	longest    Silence
 	slept      time.Duration
 	bypassed   int
 	bypassedAt time.Time
@@ -70,29 +68,31 @@ func (p *path) Configure(timeout time.Duration, now time.Time) {
 // Forget discards the measurements.
 func (p *path) Forget(now time.Time) {
 	p.tuner.Reset()
-	p.beatID = 0 // so the wait for the next heartbeat is not taken for a stall
+	p.Last.ID = 0 // so the wait for the next heartbeat is not taken for a stall
 	p.retune(now)
 }
 
 func (p *path) retune(now time.Time) {
 	p.params = p.tuner.Params(now)
-	p.tuned = p.tuner.TimeoutAt(p.params, p.interval)
-	if p.streamed {
+	p.tuned = p.tuner.TimeoutAt(p.params, p.Last.Interval)
+	if p.Last.Streamed {
 		p.tuned = max(p.tuned, min(streamGaps*p.recentGap(now), p.configured))
 	}
 	base := p.params
 	base.Timeout = min(base.Timeout, base.RTT+baseDeviations*base.Deviation)
-	p.base = p.tuner.TimeoutAt(base, p.interval)
+	p.base = p.tuner.TimeoutAt(base, p.Last.Interval)
 }
 
 // continues reports whether b follows the last heartbeat. If not, the leader is new, has
 // restarted, or has dropped this node and added it again.
-func (p *path) continues(b Beat) bool { return p.beatID > 0 && b.ID > p.beatID && b.Run == p.run }
+func (p *path) continues(b Beat) bool {
+	return p.Last.ID > 0 && b.ID > p.Last.ID && b.Run == p.Last.Run
+}
 
 // delayed learns from lateness that was the network's fault.
 func (p *path) delayed(late, gap, et time.Duration, now time.Time) {
 	p.tuner.AddLateness(now, late)
-	heldUpTheStream := p.streamed && gap > max(p.params.Timeout, overdueBeats*p.interval)
+	heldUpTheStream := p.Last.Streamed && gap > max(p.params.Timeout, overdueBeats*p.Last.Interval)
 	if gap > et || heldUpTheStream {
 		p.gap, p.gapEnd = gap, now.Add(gapLives*min(gap, p.configured))
 	}
@@ -107,27 +107,25 @@ func (p *path) recentGap(now time.Time) time.Duration {
 
 func (p *path) measure(b Beat, distance time.Duration, now time.Time) {
 	switch {
-	case p.beatID == 0 && distance > 0 && (p.run == 0 || !b.Streamed): // else the path has changed since the hellos
+	case p.Last.ID == 0 && distance > 0 && (p.Last.Run == 0 || !b.Streamed): // else the path has changed since the hellos
 		p.tuner.Prime(slices.Repeat([]time.Duration{distance}, primingSamples))
 	case !p.continues(b):
 		p.tuner.Reset()
 	}
 	p.tuner.AddID(b.ID)
 	if b.RTT > 0 {
-		p.lastRTT = min(b.RTT, p.configured)
 		p.tuner.AddRTT(b.RTT)
 	}
-	p.run, p.beatID, p.beatAt, p.interval, p.beatSent = b.Run, b.ID, now, min(b.Interval, p.configured), b.Sent
-	p.passive, p.addressed, p.streamed = b.Passive, b.Addressed, b.Streamed
-	p.leased, p.unsupported = p.leased || b.Leased, p.leased && !b.Leased && !b.Waived
-	p.longest, p.slept, p.bypassed = silence{}, 0, 0
+	b.RTT, b.Interval = min(cmp.Or(b.RTT, p.Last.RTT), p.configured), min(b.Interval, p.configured)
+	p.Last, p.beatAt, p.leased = b, now, p.leased || b.Leased
+	p.longest, p.slept, p.bypassed = Silence{}, 0, 0
 	p.retune(now)
 }
 
 // bypass notes a sign of life that is no heartbeat. A leader that lives but whose heartbeats no
 // longer arrive cannot be held to their pace, so after et of that the measurements are dropped.
 func (p *path) bypass(et time.Duration, now time.Time) (dropped bool) {
-	if p.beatID == 0 || now.Sub(p.beatAt) <= et {
+	if p.Last.ID == 0 || now.Sub(p.beatAt) <= et {
 		return false
 	}
 	p.bypassed++
@@ -151,21 +149,12 @@ func (p *path) Params() tuning.Params {
 	return params
 }
 
-// Passive reports whether the leader only measures.
-func (p *path) Passive() bool { return p.passive }
-
-// Streamed reports whether the heartbeats come on the carrier.
-func (p *path) Streamed() bool { return p.streamed }
-
-// Interval returns the leader's pace.
-func (p *path) Interval() time.Duration { return p.interval }
-
 // RTT returns the mean round trip, or the latest if that is longer.
-func (p *path) RTT() time.Duration { return max(p.params.RTT, p.lastRTT) }
+func (p *path) RTT() time.Duration { return max(p.params.RTT, p.Last.RTT) }
 
 // Beating reports whether heartbeats have lately arrived.
 func (p *path) Beating(now time.Time) bool {
-	return p.beatID > 0 && now.Sub(p.beatAt) < max(p.tuned, overdueBeats*p.interval)
+	return p.Last.ID > 0 && now.Sub(p.beatAt) < max(p.tuned, overdueBeats*p.Last.Interval)
 }
 
 // MayExceed reports whether the round trip may be above limit. That is so if it or the one

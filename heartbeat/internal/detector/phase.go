@@ -19,79 +19,57 @@ const (
 )
 
 // waiting reports whether a deadline runs.
-func (d *Detector) waiting() bool { return d.watched != Idle && !d.suspected }
-
-// Suspected reports whether the leader is suspected, or the wait for one is over.
-func (d *Detector) Suspected() bool { return d.suspected }
-
-// Suspicion returns when the latest suspicion began, and why.
-func (d *Detector) Suspicion() (since time.Time, cause Cause) { return d.since, d.cause }
-
-// Watched returns the phase, which a suspicion does not change.
-func (d *Detector) Watched() Phase { return d.watched }
+func (d *Detector) waiting() bool { return d.Watched != Idle && !d.Suspected }
 
 // Gone reports whether the term's leader, this node or another, has resigned.
-func (d *Detector) Gone() bool { return d.watched == Departed || d.watched == Abdicated }
+func (d *Detector) Gone() bool { return d.Watched == Departed || d.Watched == Abdicated }
 
 // Heard returns when the leader was last heard, or else when the term began.
-func (d *Detector) Heard() time.Time { return d.silence.began }
-
-// Follow begins a term whose leader is known.
-func (d *Detector) Follow(now time.Time) { d.enter(Following, now) }
-
-// Rest begins a term in which there is nobody to watch.
-func (d *Detector) Rest(now time.Time) { d.enter(Idle, now) }
-
-// Elect begins a term that has no leader yet, and gives its candidate a trial.
-func (d *Detector) Elect(trial time.Duration, now time.Time) {
-	d.trial = trial
-	d.enter(Leaderless, now)
-}
+func (d *Detector) Heard() time.Time { return d.silence.Began }
 
 // Vacancy says that this node has started and has found no leader, so there is no candidate to wait for.
 func (d *Detector) Vacancy(now time.Time) {
-	d.Elect(d.configured, now)
+	d.Enter(Leaderless, d.configured, now)
 	d.silence.note(vacant)
 	d.judge(now)
 }
 
 // Farewell says that the leader has resigned. With handover it asks to be replaced at once.
 func (d *Detector) Farewell(handover bool, now time.Time) {
-	if d.watched == Following {
-		d.noteFarewell(handover, now)
-		d.silence, d.watched, d.suspected = silence{began: now, evidence: resigned}, Departed, false
-		if d.unsupported {
+	if d.Watched == Following {
+		d.endSilence(false, now)
+		d.Watched, d.Suspected = Departed, false
+		cutOff := d.leased && !d.Last.Leased && !d.Last.Waived
+		d.silence = Silence{Began: now, evidence: resigned, HandedOver: handover && !cutOff, CutOff: cutOff}
+		if cutOff {
 			d.silence.evidence = steppedDown
 		}
 	}
-	if handover && d.watched == Departed {
-		d.suspect(d.silence.cause(), now)
+	if handover && d.Watched == Departed {
+		d.Suspect(d.silence.Cause(), now)
 	}
 }
 
-// Abdicate says that this node has resigned. It suspects itself, so that it reports: with handover
-// at once, and else unless a leader appears within trial.
-func (d *Detector) Abdicate(handover bool, trial time.Duration, now time.Time) {
-	d.enter(Abdicated, now)
-	d.trial = trial
-	if handover {
-		d.suspect(Resigned, now)
+// Enter begins a term, or the watch of its leader. A term without one gets trial in which to find one.
+func (d *Detector) Enter(phase Phase, trial time.Duration, now time.Time) {
+	if d.Watched == Following {
+		d.endSilence(true, now)
 	}
-}
-
-func (d *Detector) enter(phase Phase, now time.Time) {
-	d.noteTerm(now)
-	if d.suspected && d.watched == Following && d.run != 0 {
-		d.replaced = d.silence
+	if d.Watched == Following || d.Watched == Departed {
+		d.lost = d.silence
 	}
-	d.silence, d.watched, d.suspected = silence{began: now}, phase, false
+	if d.Watched == Following && !d.Suspected {
+		d.lost.run = 0 // its silence has not cost it the term
+	}
+	d.silence, d.Watched, d.Suspected, d.trial = Silence{Began: now}, phase, false, trial
 	d.path = path{tuner: d.tuner, configured: d.configured, beatAt: now}
 	d.Forget(now)
 }
 
-func (d *Detector) suspect(cause Cause, now time.Time) {
-	if !d.suspected {
-		d.suspected, d.since, d.cause = true, now, cause
-		d.silence.suspected, d.silence.untuned = true, !d.Sharp()
+// Suspect ends the wait. A leader that hands over suspects itself, so that it reports.
+func (d *Detector) Suspect(cause Cause, now time.Time) {
+	if !d.Suspected {
+		d.Suspected, d.Since, d.Cause = true, now, cause
+		d.silence.Suspected, d.silence.Untuned = true, !d.Sharp()
 	}
 }

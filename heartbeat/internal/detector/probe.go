@@ -56,13 +56,13 @@ func (d *Detector) handshake() time.Duration {
 	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.params.Deviation + handshakeSlack
 }
 
-func (d *Detector) canProbe() bool { return d.Probes && d.addressed && d.Sharp() }
+func (d *Detector) canProbe() bool { return d.Probes && d.Last.Addressed && d.Sharp() }
 
-func (d *Detector) probing() bool { return d.canProbe() && d.watched == Following && !d.suspected }
+func (d *Detector) probing() bool { return d.canProbe() && d.Watched == Following && !d.Suspected }
 
 func (d *Detector) probeAt() time.Time {
 	s := &d.silence
-	return instant.Max(s.began.Add(s.excused+max(d.base/overdueShare, overdueBeats*d.interval)), s.nextProbe)
+	return instant.Max(s.Began.Add(s.excused+max(d.base/overdueShare, overdueBeats*d.Last.Interval)), s.nextProbe)
 }
 
 // probe returns the probe that is due, or zero.
@@ -78,7 +78,7 @@ func (d *Detector) probe(now time.Time) Probe {
 		return Probe{}
 	}
 	d.prober.spent, s.probed = spent, cmp.Or(s.probed, now)
-	return Probe{max(probeHandshakes*d.handshake(), d.Timeout()), d.run, s.began, now}
+	return Probe{max(probeHandshakes*d.handshake(), d.Timeout()), d.Last.Run, s.Began, now}
 }
 
 // Probed is the kernel's answer to a probe: it has accepted, or else refused.
@@ -86,9 +86,9 @@ func (d *Detector) Probed(p Probe, accepts bool, now time.Time) {
 	if !accepts && d.prober.refusedRun != p.run {
 		d.prober.refusedRun, d.prober.refusedAt = p.run, now
 	}
-	for _, s := range []*silence{&d.silence, &d.replaced, &d.past.lapse} {
+	for _, s := range []*Silence{&d.silence, &d.lost, &d.lapse} {
 		switch {
-		case s.run != p.run || !s.began.Equal(p.silence):
+		case s.run != p.run || !s.Began.Equal(p.silence):
 		case accepts && s.accepted.IsZero():
 			s.accepted, s.handshake = now, now.Sub(p.sent)
 			s.note(accepted)

@@ -26,7 +26,7 @@ type waits struct {
 func (d *Detector) waits(now time.Time) waits {
 	et := d.Timeout()
 	w := waits{timeout: et, freeze: et, pause: et}
-	if d.watched != Following || !d.Sharp() {
+	if d.Watched != Following || !d.Sharp() {
 		return w
 	}
 	pause, freeze := d.Allowances(now)
@@ -40,14 +40,14 @@ func (d *Detector) waits(now time.Time) waits {
 }
 
 // Sharp reports whether the tuned values are in force.
-func (d *Detector) Sharp() bool { return d.params.Tuned && d.active && !d.passive }
+func (d *Detector) Sharp() bool { return d.params.Tuned && d.active && !d.Last.Passive }
 
 // Timeout returns the Et in force.
 func (d *Detector) Timeout() time.Duration {
 	switch {
-	case d.watched == Leaderless || d.watched == Abdicated:
+	case d.Watched == Leaderless || d.Watched == Abdicated:
 		return d.trial
-	case !d.active || d.passive:
+	case !d.active || d.Last.Passive:
 		return d.configured
 	}
 	return max(d.tuned, leastTimeout)
@@ -60,7 +60,7 @@ func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
 		return d.configured, d.configured
 	}
 	var carrier time.Duration
-	if d.streamed {
+	if d.Last.Streamed {
 		carrier = generous
 	}
 	pause, freeze = max(d.memories[pauses].allowance(now), carrier), d.memories[freezes].allowance(now)
@@ -78,7 +78,7 @@ func (d *Detector) Promise(firm bool, now time.Time) time.Duration {
 	noticed := d.Timeout()
 	if d.canProbe() {
 		// A probe notices a crash sooner, but one interval is all that the lease can spare.
-		noticed = min(noticed, max(d.base/overdueShare+d.RTT(), d.base-d.interval))
+		noticed = min(noticed, max(d.base/overdueShare+d.RTT(), d.base-d.Last.Interval))
 	}
 	if !d.params.Tuned && firm {
 		return min(noticed, untunedPromise+d.RTT()) + d.RTT()

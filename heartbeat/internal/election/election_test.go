@@ -79,16 +79,18 @@ func TestBackoffGrowsWhileTermsEndYoung(t *testing.T) {
 
 func TestReportCountsFromItsHoldUntilItExpires(t *testing.T) {
 	at := func(d time.Duration) time.Time { return start.Add(d) }
-	first := Report{}.Renew(Report{Term: 2}, time.Hour, start, start)
-	repeat := Report{}.Renew(Report{Term: 2}, 100*ms, at(15*ms), start)
-	again := repeat.Renew(Report{Term: 2}, 100*ms, at(25*ms), at(10*ms))
+	var first, repeat Validity
+	first.Renew(time.Hour, 0, start)
+	repeat.Renew(100*ms, 15*ms, start)
+	again := repeat
+	again.Renew(100*ms, 15*ms, at(10*ms))
 	for name, tc := range map[string]struct{ got, want bool }{
 		"a first report at once":              {first.Counts(start), true},
 		"beyond the longest life":             {first.Counts(at(400 * ms)), false},
 		"a repeat of a lost one at once":      {repeat.Counts(at(14 * ms)), false},
-		"the same once the heartbeat was due": {repeat.Counts(repeat.held), true},
+		"the same once the heartbeat was due": {repeat.Counts(at(15 * ms)), true},
 		"its next repeat no later":            {again.Counts(at(15 * ms)), true},
-		"no report":                           {Report{}.Counts(start), false},
+		"no report":                           {Validity{}.Counts(start), false},
 	} {
 		if tc.got != tc.want {
 			t.Errorf("%s counts: %v", name, tc.got)
@@ -97,26 +99,19 @@ func TestReportCountsFromItsHoldUntilItExpires(t *testing.T) {
 }
 
 func TestSuspicionIsRepeatedAndItsEndIsToldOnce(t *testing.T) {
-	var r Reporter
-	if _, due := r.Next(); due {
-		t.Error("a report is due with nothing to say")
-	}
-	r.Begin()
+	r := Reporter{Suspects: true, Due: true}
 	for i, step := range []struct {
 		pace, every time.Duration
 		long        bool
 	}{{ms, 10 * ms, false}, {time.Second, 25 * ms, false}, {ms, 100 * ms, true}} {
 		ttl, repeat := r.Send(step.pace, step.long, start)
-		if next, due := r.Next(); !due || next.Sub(start) != step.every || ttl != ReportLives*step.every || repeat != (i > 0) {
-			t.Errorf("report %d holds for %v, is a repeat: %v, and the next follows after %v", i, ttl, repeat, next.Sub(start))
+		if !r.Due || r.Next.Sub(start) != step.every || ttl != ReportLives*step.every || repeat != (i > 0) {
+			t.Errorf("report %d holds for %v, is a repeat: %v, and the next follows after %v", i, ttl, repeat, r.Next.Sub(start))
 		}
 	}
-	r.End()
-	if next, due := r.Next(); !due || next.After(start) {
-		t.Error("the withdrawal is not due at once")
-	}
+	r = Reporter{Due: true}
 	r.Send(ms, false, start)
-	if _, due := r.Next(); due {
+	if r.Due {
 		t.Error("the withdrawal is repeated")
 	}
 }

@@ -1,5 +1,5 @@
 // Package election says who stands next, and when. The leader draws up a [Line] of its voters.
-// A voter that suspects the leader sends a [Report] to the others, and each [Voter] gives
+// A voter that suspects the leader sends a report to the others, and each [Voter] gives
 // one turn to everyone ahead of it. One [Backoff] slows that down while it cures nothing.
 // The raft plugin takes ranks and turns from here, and weighs the voters' logs in succession.Machine.
 //

@@ -11,52 +11,35 @@ const (
 	ReportLives = 4
 )
 
-// A Report is another voter's word that it suspects the leader. The zero value never counts.
-type Report struct {
-	Term    uint64
-	Rank    int
-	Payload []byte
+// A Validity is the time in which another voter's report counts. The zero value is never.
+type Validity struct{ from, until time.Time }
 
-	held, expires time.Time
-}
-
-// Renew returns the report that takes the place of r, and counts from now for ttl.
+// Renew notes a report, which counts for ttl.
 //
 // A repeat of a report that never arrived shows that the way between two followers was dark
-// too. The network may then be to blame and not the leader, so the report is held until the
-// leader's next heartbeat is due, and the host learns of it with the repeat after that.
-// For a first report, pass a due time of now.
-func (r Report) Renew(next Report, ttl time.Duration, beatDue, now time.Time) Report {
-	next.held, next.expires = beatDue, now.Add(min(ttl, ReportLives*SlowReports))
-	if beatDue.After(now) && now.Before(r.expires) {
-		next.held = r.held
+// too. The network may then be to blame and not the leader, so the report is held for as long as the
+// leader's next heartbeat may take, and the host learns of it with the repeat after that.
+// For a first report, hold is 0.
+func (v *Validity) Renew(ttl, hold time.Duration, now time.Time) {
+	if hold == 0 || !now.Before(v.until) {
+		v.from = now.Add(hold)
 	}
-	return next
+	v.until = now.Add(min(ttl, ReportLives*SlowReports))
 }
 
-// Counts reports whether it does.
-func (r Report) Counts(now time.Time) bool { return !now.Before(r.held) && now.Before(r.expires) }
+// Counts reports whether the report does.
+func (v Validity) Counts(now time.Time) bool { return !now.Before(v.from) && now.Before(v.until) }
 
-// A Reporter says when this node sends its own reports. The zero value owes none.
+// A Reporter says when this node sends its own reports. Each change of its suspicion takes a new one.
+// A suspicion is reported at once, and then again and again. Its end is told once, since a report
+// that was left to run out could make the next in line stand too.
 type Reporter struct {
-	suspects bool
-	repeat   bool // the present suspicion has been reported
-	owes     bool // a withdrawal or a resignation
-	next     time.Time
+	Suspects bool
+	// Due says that a report is, at Next.
+	Due    bool
+	Next   time.Time
+	repeat bool // the present suspicion has been reported
 }
-
-// Begin notes a suspicion, which is reported at once and then again and again.
-func (r *Reporter) Begin() { *r = Reporter{suspects: true} }
-
-// End notes that this node suspects nobody, and says so once. A report that was left to run
-// out could make the next in line stand too.
-func (r *Reporter) End() { *r = Reporter{owes: true} }
-
-// Suspects reports whether a suspicion has begun, and not ended.
-func (r *Reporter) Suspects() bool { return r.suspects }
-
-// Next returns when a report is due, if any is.
-func (r *Reporter) Next() (time.Time, bool) { return r.next, r.suspects || r.owes }
 
 // Send notes that a report leaves, given the heartbeats' pace and whether the suspicion has lasted
 // long. It returns how long the report holds, and whether it is a repeat.
@@ -65,6 +48,6 @@ func (r *Reporter) Send(pace time.Duration, long bool, now time.Time) (ttl time.
 	if long {
 		every = SlowReports
 	}
-	repeat, r.repeat, r.owes, r.next = r.repeat, r.suspects, false, now.Add(every)
+	repeat, r.repeat, r.Due, r.Next = r.repeat, r.Suspects, r.Suspects, now.Add(every)
 	return ReportLives * every, repeat
 }
