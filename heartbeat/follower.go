@@ -122,7 +122,6 @@ func (n *Node) enter(phase detector.Phase, term uint64, leader string, now time.
 	}
 	n.term, n.leader, n.leading, n.standing.Place = term, leader, false, election.Place{}
 	n.tolerance = tolerance{}
-	n.publish()
 	n.react(now)
 	n.disloyal.Broadcast()
 	n.kick()

@@ -33,7 +33,6 @@ func checkInvariants(t *testing.T, n *Node) {
 		{(n.leader == "") == (watched == detector.Idle && !n.leading || watched == detector.Leaderless), "a leader is known exactly while one leads here, is watched or has resigned"},
 		{(n.leader == n.cfg.ID) == (n.leading || watched == detector.Abdicated), "a node is its own leader only while it leads, or once it has abdicated"},
 		{reporting || !n.detector.Suspected, "a suspicion is up for reporting"},
-		{n.leadsActively.Load() == (n.leading && n.mode == Active), "HasLease sees the node's present role"},
 		{n.detector.Timeout() > 0, "the time-out is positive"},
 		{len(n.members) <= MaxPeers && len(n.links) <= 2*MaxPeers && n.probes <= maxProbes, "members, guests and probes are bounded"},
 	} {

@@ -62,7 +62,6 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 		l.follower = follower{}
 	}
 	n.enrol(now)
-	n.publish()
 	n.clock.nextTend = now
 	return true
 }

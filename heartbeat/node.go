@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat/internal/detector"
@@ -29,8 +28,6 @@ type Node struct {
 	keys    wire.Keyring
 	book    *lease.Book // has a lock of its own, which is taken after the node's
 	changed chan struct{}
-
-	leadsActively atomic.Bool
 
 	life   life
 	socket socket
@@ -149,7 +146,6 @@ func (n *Node) Close() error {
 		n.postReports(nil, time.Now())
 	}
 	n.closing, n.mode = true, Silent
-	n.publish()
 	n.mu.Unlock()
 	if again {
 		<-n.life.closed // a mutex, as in sync.Once, would stop the clock of a test in virtual time
@@ -211,7 +207,6 @@ func (n *Node) SetMode(mode Mode) {
 	}
 	now := time.Now()
 	n.mode, n.clock.nextTend = min(mode, Silent), now
-	n.publish()
 	n.detector.SetActive(n.mode == Active, now)
 	n.kick()
 	n.notify()

@@ -28,11 +28,10 @@ func (n *Node) ownsBook() bool { return n.cfg.Lease == nil }
 // HasLease reports whether this node leads the term and a quorum of voters is
 // under promise to it, so that no other leader can have been elected.
 func (n *Node) HasLease(term uint64) bool {
-	return n.leadsActively.Load() && n.book.Holds(term, time.Now())
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.leading && n.mode == Active && n.book.Holds(term, time.Now())
 }
-
-// publish follows each change of role or mode, so that HasLease need not wait for the node's lock.
-func (n *Node) publish() { n.leadsActively.Store(n.leading && n.mode == Active) }
 
 // Waive gives up the lease for the rest of the term, so that the followers'
 // promises do not hold up a transfer of leadership. Call it before the transfer.
