@@ -164,7 +164,7 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 		n.rank(now)
 	}
 	for _, l := range n.members {
-		if l.Pace.Step(n.leastInterval(l, now), n.tuner.IdleInterval(), l.Latest(), now) {
+		if l.Pace.Step(n.leastInterval(l, now), l.Latest(), now) {
 			n.postBeat(l, now)
 		}
 		next = instant.Min(next, l.Pace.Next())

@@ -14,8 +14,6 @@ const (
 	lostAfter = 2 * time.Second
 	// LostPace is that pace.
 	LostPace = 250 * time.Millisecond
-	// A follower that is not tuned gets about this many heartbeats at the first pace.
-	firstBeats = 32
 	// A heartbeat may leave early by its interval divided by this, so that followers share one wake-up.
 	earlyShare = 8
 	// A follower is live if it has answered within so many of its time-outs, or of its intervals.
@@ -36,7 +34,6 @@ type Pace struct {
 	id         uint64 // of the last heartbeat sent
 	last, next time.Time
 	interval   time.Duration
-	first      int // how many more leave at the first pace
 
 	acked   uint64        // the newest ID answered
 	ackedAt time.Time     // when, or else when the pace started
@@ -47,7 +44,7 @@ type Pace struct {
 
 // Start begins heartbeats to a new follower, or a new run of one.
 func (p *Pace) Start(interval time.Duration, now time.Time) {
-	p.next, p.ackedAt, p.first, p.interval = now, now, firstBeats, interval
+	p.next, p.ackedAt, p.interval = now, now, interval
 }
 
 // Hurry makes the next heartbeat due at once.
@@ -72,18 +69,13 @@ func (p *Pace) Live(now time.Time) bool {
 	return p.Answered() && now.Sub(p.ackedAt) < max(liveTimeouts*p.Params.Timeout, liveBeats*p.interval)
 }
 
-// Step schedules the heartbeat after the one that is due, and reports whether any is. idle is
-// the pace for a follower that does not get tuned.
-func (p *Pace) Step(least, idle, rtt time.Duration, now time.Time) (due bool) {
+// Step schedules the heartbeat after the one that is due, and reports whether any is.
+func (p *Pace) Step(least, rtt time.Duration, now time.Time) (due bool) {
 	if now.Sub(p.ackedAt) > lostAfter+rtt {
 		p.interval = max(p.interval, LostPace)
 	}
 	if p.next.Sub(now) > p.interval/earlyShare {
 		return false
-	}
-	p.first--
-	if p.first == 0 && !p.Params.Tuned {
-		p.interval = idle
 	}
 	p.last, p.next = now, now.Add(p.Interval(least))
 	return true
@@ -114,10 +106,10 @@ func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, least t
 		}
 	}
 	p.missed -= lossWeight * p.missed
-	if params.Tuned || p.first <= 0 {
-		p.interval, p.first = max(params.Interval, fastestPace), 0
+	if !params.Tuned { // the quicker pace gives it its samples sooner
+		params.Interval = min(params.Interval, p.interval)
 	}
-	params.Interval = p.interval
+	p.interval = params.Interval
 	p.acked, p.ackedAt, p.Params, p.next = id, now, params, instant.Min(p.next, p.last.Add(p.Interval(least)))
 	return true
 }

@@ -49,7 +49,7 @@ func TestCarrierIsTriedOnlyAfterUDPHasHadItsHeadStart(t *testing.T) {
 func TestPaceFollowsTheFollowerAndSlowsOnceItIsLost(t *testing.T) {
 	var p Pace
 	p.Start(10*ms, epoch)
-	p.Step(0, time.Second, ms, epoch)
+	p.Step(0, ms, epoch)
 	id, _, _ := p.Send()
 	params := tuning.Params{Tuned: true, Timeout: 80 * ms, Interval: 20 * ms}
 	if p.Acked(id+1, ms, params, 0, at(ms)) || !p.Acked(id, ms, params, 0, at(ms)) || p.Acked(id, ms, params, 0, at(ms)) {
@@ -59,7 +59,7 @@ func TestPaceFollowsTheFollowerAndSlowsOnceItIsLost(t *testing.T) {
 		now, interval time.Duration
 		live          bool
 	}{{100 * ms, 20 * ms, true}, {time.Second, 20 * ms, false}, {3 * time.Second, LostPace, false}} {
-		p.Step(0, time.Second, ms, at(c.now))
+		p.Step(0, ms, at(c.now))
 		if p.Interval(0) != c.interval || p.Live(at(c.now)) != c.live {
 			t.Errorf("at %v: interval %v and live %v, want %v and %v", c.now, p.Interval(0), p.Live(at(c.now)), c.interval, c.live)
 		}
