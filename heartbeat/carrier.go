@@ -38,6 +38,10 @@ func (n *Node) way(l *link, now time.Time) endpoint {
 	return l.socket()
 }
 
+func (n *Node) bracedOnCarrier(l *link, now time.Time) bool {
+	return now.Before(n.lead.braced) && n.way(l, now).carried
+}
+
 // Brace tells a leader that its host is about to fill the link, for up to d. The
 // followers on the carrier are asked, from the next heartbeat on, to wait half a second
 // for one. Brace reports whether that is news to any of them.

@@ -81,7 +81,7 @@ func (n *Node) admit(m *wire.Message, from endpoint, now time.Time) (Beat, Ack) 
 	sent, ok := n.self.Epoch.Add(m.BeatTS), m.Has(wire.AckOK)
 	ack := Ack{
 		From: l.ID, Term: m.Term, OK: ok, Passive: m.Has(wire.AckPassive), Mark: Mark(m.BeatSeq), Sent: sent,
-		RTT: now.Sub(sent), Timeout: min(m.Timeout, n.timeout), Interval: l.Pace.Interval(n.leastInterval(l, now)), Loss: l.Pace.Loss(),
+		RTT: now.Sub(sent), Timeout: min(m.Timeout, n.timeout), Interval: l.Pace.Interval(), Loss: l.Pace.Loss,
 	}
 	if ok {
 		ack.Promise, ack.Retracts = lease.Worth(m.Promise, 0), m.Has(wire.AckRetracts) && n.cfg.Retractions

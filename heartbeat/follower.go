@@ -91,11 +91,11 @@ func (n *Node) advance(term uint64, now time.Time) {
 }
 
 // trial returns how long a term's candidate gets to win, and to be heard.
-func (n *Node) trial(now time.Time) time.Duration {
+func (n *Node) trial() time.Duration {
 	if n.cfg.Patient { // it may have won, and been cut off at once
 		return n.timeout
 	}
-	return election.Trial(n.farthest(now))
+	return election.Trial(n.farthest)
 }
 
 // abdicate makes term one that this node has led and given up.
@@ -113,7 +113,7 @@ func (n *Node) abdicated() bool { return n.detector.Watched == detector.Abdicate
 // enter leaves whatever role the node had, for one in term.
 func (n *Node) enter(phase detector.Phase, term uint64, leader string, now time.Time) {
 	n.past.Since, n.past.Elected = now, n.detector.Watched == detector.Leaderless
-	n.detector.Enter(phase, n.trial(now), now)
+	n.detector.Enter(phase, n.trial(), now)
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
@@ -156,10 +156,10 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 	if m.Has(wire.BeatWaiver) && !n.detector.Last.Waived { // the first shows a transfer, also to a non-voter
 		n.past.Transfer = now
 	}
-	n.noteTolerance(m, now)
+	n.tolerance = tolerance{m.Flags, now}
 	var distance time.Duration
 	if n.answering(l, now) {
-		distance = l.Distance()
+		distance = l.Distance
 	}
 	n.detector.Beat(detector.Beat{
 		Run: m.Session, ID: m.ID, RTT: m.RTT, Interval: m.Interval, Sent: m.TS, Addressed: l.member, Streamed: from.carried,

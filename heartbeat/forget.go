@@ -12,6 +12,5 @@ func (n *Node) ForgetStalls() {
 	for _, l := range n.members {
 		l.HelloBy(now)
 	}
-	n.clock.nextTend = now
-	n.kick()
+	n.tendNow()
 }

@@ -105,7 +105,7 @@ func (g *group) wantBounds() {
 			g.Errorf("%s counts on promises for %v", n.cfg.ID, until.Sub(now))
 		}
 		for _, l := range n.members {
-			if p := l.Pace; n.leading && (p.Interval(0) < 5*ms || p.Interval(0) > peer.LostPace || p.Params.Timeout > time.Second) {
+			if p := l.Pace; n.leading && (p.Interval() < 5*ms || p.Interval() > peer.LostPace || p.Params.Timeout > time.Second) {
 				g.Errorf("%s paces %s by %+v", n.cfg.ID, l.ID, p)
 			}
 		}

@@ -49,32 +49,25 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 		}
 		next = instant.Min(next, hellos.Next)
 	}
-	n.reach = n.measureReach(now)
+	n.survey(now)
 	return next
 }
 
-// distances appends those of the voters that answer, other than the one named, nearest first.
-func (n *Node) distances(to []time.Duration, except string, now time.Time) []time.Duration {
+// survey takes the group's distances from those of the voters that answer.
+func (n *Node) survey(now time.Time) {
+	var others []time.Duration // than the leader
+	n.reach, n.farthest = n.timeout, 0
 	for _, l := range n.members {
-		if l.voter() && l.ID != except && n.answering(l, now) {
-			to = append(to, l.Distance())
+		if !l.voter() || !n.answering(l, now) {
+			continue
+		}
+		n.farthest = max(n.farthest, min(l.Distance, n.timeout))
+		if l.ID != n.leader {
+			others = append(others, l.Distance)
 		}
 	}
-	slices.Sort(to)
-	return to
-}
-
-// measureReach returns how long this node would need to collect a quorum of votes without the leader's.
-func (n *Node) measureReach(now time.Time) time.Duration {
-	var buf [MaxPeers]time.Duration
-	if rtts, others := n.distances(buf[:0], n.leader, now), n.quorum-1; others > 0 && len(rtts) >= others {
-		return rtts[others-1]
+	slices.Sort(others)
+	if needed := n.quorum - 1; needed > 0 && len(others) >= needed {
+		n.reach = others[needed-1]
 	}
-	return n.timeout
-}
-
-// farthest returns the longest round trip to a voter that answers.
-func (n *Node) farthest(now time.Time) time.Duration {
-	var buf [MaxPeers + 1]time.Duration
-	return min(slices.Max(n.distances(buf[:1], "", now)), n.timeout)
 }

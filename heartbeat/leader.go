@@ -55,14 +55,14 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 		return false
 	}
 	n.hostTerm = term
-	n.counts.won(term)
 	n.enter(detector.Idle, term, n.cfg.ID, now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.self.Seq.Add(1)}
 	for _, l := range n.links {
 		l.follower = follower{}
 	}
 	n.enrol(now)
-	n.clock.nextTend = now
+	n.countNeedless()
+	n.tendNow()
 	return true
 }
 
@@ -127,7 +127,7 @@ func (n *Node) rank(now time.Time) {
 		n.lead.line[i] = election.Contender{
 			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now), Priority: l.follower.priority,
 			Timeout: l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
-			Latest: l.Latest(), Writes: l.follower.writes, BetterSince: c.BetterSince,
+			Latest: l.Latest, Writes: l.follower.writes, BetterSince: c.BetterSince,
 		}
 	}
 	if n.cfg.Rebalance > 0 {
@@ -141,17 +141,8 @@ func (n *Node) rank(now time.Time) {
 
 // startPace begins heartbeats to a new follower, or a new run of one.
 func (n *Node) startPace(l *link, now time.Time) {
-	interval, _ := n.tuner.FirstInterval(l.Distance())
+	interval, _ := n.tuner.FirstInterval(l.Distance)
 	l.Pace.Start(interval, now)
-}
-
-// leastInterval returns the least interval of heartbeats to a follower. On a full carrier that is
-// the one that the follower is braced for, since each heartbeat in flight there takes a connection.
-func (n *Node) leastInterval(l *link, now time.Time) time.Duration {
-	if now.Before(n.lead.braced) && n.way(l, now).carried {
-		return bracedPace
-	}
-	return 0
 }
 
 // paceBeats sends the heartbeats that are due, and returns when the next one is.
@@ -164,10 +155,14 @@ func (n *Node) paceBeats(now time.Time) time.Time {
 		n.rank(now)
 	}
 	for _, l := range n.members {
-		if l.Pace.Step(n.leastInterval(l, now), l.Latest(), now) {
+		l.Pace.Least = 0
+		if n.bracedOnCarrier(l, now) { // each heartbeat in flight there takes a connection
+			l.Pace.Least = bracedPace
+		}
+		if l.Pace.Step(l.Latest, now) {
 			n.postBeat(l, now)
 		}
-		next = instant.Min(next, l.Pace.Next())
+		next = instant.Min(next, l.Pace.Next)
 	}
 	return next
 }
@@ -180,12 +175,11 @@ func (n *Node) postBeat(l *link, now time.Time) {
 
 func (n *Node) beat(l *link, now time.Time) {
 	m := wire.Message{
-		Kind: wire.Beat, Flags: wire.ToleranceFlags(n.tolerance.get(now)), Term: n.term,
+		Kind: wire.Beat, Flags: n.tolerance.current(now), Term: n.term,
 		Rank: uint64(l.follower.rank), Live: uint64(n.lead.live), Payload: n.lead.payload,
 	}
 	m.ID, m.RTT, m.Interval = l.Pace.Send()
-	m.Interval = max(m.Interval, n.leastInterval(l, now))
-	if now.Before(n.lead.allBraced) {
+	if now.Before(n.lead.allBraced) || n.bracedOnCarrier(l, now) {
 		m.Interval = max(m.Interval, bracedPace)
 	}
 	m.Set(wire.BeatPassive, n.mode == Passive || n.hushed)
@@ -216,9 +210,9 @@ func (n *Node) adopt(l *link, m *wire.Message, rtt time.Duration, now time.Time)
 	if !l.Pace.Answered() {
 		n.lead.nextRank = now // the line must not wait for a voter that has just answered
 	}
-	newest := l.Pace.Acked(m.ID, rtt, params, n.leastInterval(l, now), now)
+	newest := l.Pace.Acked(m.ID, rtt, params, now)
 	if newest {
-		n.wakeBy(l.Pace.Next())
+		n.wakeBy(l.Pace.Next)
 		l.follower.priority, _ = binary.Varint(m.Payload)
 		l.follower.reach, l.follower.armed = min(m.Reach, n.timeout), m.Has(wire.AckArmed)
 	}

@@ -17,11 +17,12 @@ const guestLifetime = 10 * time.Second
 
 // membership is the group as this node knows it.
 type membership struct {
-	links   map[string]*link
-	members []*link // the other members, sorted by ID
-	voter   bool    // whether this node is a voter
-	quorum  int
-	reach   time.Duration // the round trip to a quorum of voters without the leader
+	links    map[string]*link
+	members  []*link // the other members, sorted by ID
+	voter    bool    // whether this node is a voter
+	quorum   int
+	reach    time.Duration // the round trip to a quorum of voters without the leader
+	farthest time.Duration // the longest round trip to a voter that answers
 }
 
 // A link is all that a node keeps for one peer.
@@ -97,11 +98,11 @@ func (n *Node) SetPeers(peers []Peer) error {
 	if n.ownsBook() {
 		n.book.SetMembers(members)
 	}
-	n.quorum, n.clock.nextTend = voters/2+1, now
+	n.quorum = voters/2 + 1
 	if n.leading {
 		n.enrol(now)
 	}
-	n.kick()
+	n.tendNow()
 	n.notify()
 	return err
 }

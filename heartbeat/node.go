@@ -27,6 +27,7 @@ type Node struct {
 	self    wire.Self
 	keys    wire.Keyring
 	book    *lease.Book // has a lock of its own, which is taken after the node's
+	resolve func(context.Context, Peer) (net.Addr, error)
 	changed chan struct{}
 
 	life   life
@@ -99,14 +100,15 @@ func New(cfg Config) (*Node, error) {
 		return nil, fmt.Errorf("%w: Tuning: %w", ErrConfig, err)
 	}
 	cfg.MaxAllowance = cmp.Or(cfg.MaxAllowance, cfg.Timeout/2)
-	if cfg.Resolve == nil {
-		cfg.Resolve = withProbes(NewResolver(cfg.Conn.LocalAddr()), cfg.Dial)
-	}
 	now := time.Now()
 	n := &Node{
 		cfg: cfg, self: wire.Self{ID: []byte(cfg.ID), Run: wire.Unique(), Epoch: now},
 		book: cmp.Or(cfg.Lease, lease.NewBook(cfg.ID, cfg.Timeout)), changed: make(chan struct{}, 1),
 		state: state{mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1}},
+	}
+	n.resolve = cfg.Resolve
+	if n.resolve == nil {
+		n.resolve = NewResolver(cfg.Conn.LocalAddr())
 	}
 	if len(cfg.Keys) > 0 || !cfg.PeerKeys || cfg.InsecureNoKeys {
 		if err := n.SetKeys(cfg.Keys); err != nil {
@@ -205,10 +207,9 @@ func (n *Node) SetMode(mode Mode) {
 	if mode == n.mode || n.closing {
 		return
 	}
-	now := time.Now()
-	n.mode, n.clock.nextTend = min(mode, Silent), now
-	n.detector.SetActive(n.mode == Active, now)
-	n.kick()
+	n.mode = min(mode, Silent)
+	n.detector.SetActive(n.mode == Active, time.Now())
+	n.tendNow()
 	n.notify()
 }
 

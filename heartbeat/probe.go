@@ -81,15 +81,19 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 // so the result of the last one is used, unless there is reason to doubt it. A probe
 // that went to the wrong host could be refused.
 func (n *Node) prober(l *link, now time.Time) probeFunc {
-	t, addr := l.lookup.target, l.Addr
+	t := l.lookup.target
 	// An answer on the carrier says nothing of the address, but look-ups then go on.
 	if t.probe != nil && l.WelcomedSince(t.since) && n.answering(l, now) && (t.repeated || !l.Carried(now)) {
 		return t.probe
 	}
+	return n.dialer(l.Addr)
+}
+
+func (n *Node) dialer(addr string) probeFunc {
 	return func(ctx context.Context) (net.Conn, error) { return n.cfg.Dial(ctx, "tcp", addr) }
 }
 
-func (n *Node) allowances(now time.Time) (a Allowances) {
-	a.Pause, a.Freeze = n.detector.Allowances(now)
-	return a
+func (n *Node) allowances(now time.Time) Allowances {
+	pause, freeze := n.detector.Allowances(now)
+	return Allowances{pause, freeze}
 }

@@ -45,7 +45,7 @@ func (n *Node) Waive() {
 	now := time.Now()
 	n.past.Transfer = now
 	for _, l := range n.members {
-		l.Pace.Hurry(now)
+		l.Pace.Next = now
 	}
 	n.kick()
 }
@@ -103,7 +103,7 @@ func (n *Node) endVote(v Vote, term uint64) {
 	if v.Term != n.term || n.detector.Watched != detector.Leaderless {
 		return
 	}
-	trial := n.trial(now)
+	trial := n.trial()
 	// A transfer may go to a server of which the node knows nothing, not even how far away it is.
 	if l := n.links[v.Candidate]; v.Transfer && (l == nil || !n.answering(l, now)) {
 		trial = n.timeout
@@ -203,7 +203,7 @@ func (n *Node) notePromise(d time.Duration, now time.Time) {
 func (n *Node) mayBeFar(now time.Time) bool {
 	var distance time.Duration
 	if l := n.links[n.leader]; l != nil {
-		distance = l.Distance()
+		distance = l.Distance
 	}
 	return n.detector.MayExceed(lease.FarRTT, distance, MaxPromise, now)
 }

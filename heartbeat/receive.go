@@ -54,7 +54,8 @@ func (n *Node) handle(l *link, m *wire.Message, verdict wire.Verdict, from endpo
 	}
 	needless := n.detector.Datagram(l.Run(), l.ID == n.leader, now)
 	if needless {
-		n.counts.returned(n.leading, n.term)
+		n.counts.needlessTerm = n.term
+		n.countNeedless()
 	}
 	n.react(now)
 	switch m.Kind {
@@ -82,6 +83,7 @@ func (n *Node) handleWelcome(l *link, rtt time.Duration, from endpoint, now time
 	if !from.carried || l.Carried(now) {
 		l.Welcomed(rtt, now)
 	}
+	n.survey(now)
 	if n.assumes(now) {
 		n.kick() // its word may lift that promise
 	}
@@ -94,9 +96,8 @@ func (n *Node) prove(l *link, from endpoint, now time.Time) {
 // retry sends a peer a hello and a heartbeat at once, since those before may have been in vain.
 func (n *Node) retry(l *link, now time.Time) {
 	l.HelloBy(now)
-	l.Pace.Hurry(now)
-	n.clock.nextTend = now
-	n.kick()
+	l.Pace.Next = now
+	n.tendNow()
 }
 
 // A presence is whether a member answers, and as which run.
@@ -116,7 +117,7 @@ func (n *Node) presence(id []byte, now time.Time) presence {
 	if n.leading && l.Pace.Answered() {
 		answers = l.Pace.Live(now) // heartbeats show a shorter silence than hellos do
 	}
-	return presence{l.ID, l.Run(), l.Latest(), answers}
+	return presence{l.ID, l.Run(), l.Latest, answers}
 }
 
 // change returns the news between two presences of a member, or the zero value.

@@ -81,27 +81,6 @@ type located interface {
 	Located() (socket net.Addr, probe probeFunc)
 }
 
-type location struct {
-	net.Addr
-	probe probeFunc
-}
-
-func (l location) Located() (net.Addr, probeFunc) { return l.Addr, l.probe }
-
-// withProbes makes a resolver's results located, for peers that use one host and port
-// for both protocols.
-func withProbes(
-	resolve func(context.Context, Peer) (net.Addr, error), dial func(context.Context, string, string) (net.Conn, error),
-) func(context.Context, Peer) (net.Addr, error) {
-	return func(ctx context.Context, p Peer) (net.Addr, error) {
-		addr, err := resolve(ctx, p)
-		if err != nil || dial == nil {
-			return addr, err
-		}
-		return location{addr, func(ctx context.Context) (net.Conn, error) { return dial(ctx, "tcp", addr.String()) }}, nil
-	}
-}
-
 // A target is what the last look-up of a member has left for probes.
 type target struct {
 	probe    probeFunc // nil if the result was not located
@@ -128,10 +107,12 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 	n.life.outsiders.Go(func() {
 		ctx, cancel := context.WithTimeout(n.life.ctx, resolveTimeout)
 		defer cancel()
-		addr, err := n.cfg.Resolve(ctx, sought)
+		addr, err := n.resolve(ctx, sought)
 		var probe probeFunc
 		if both, ok := addr.(located); ok {
 			addr, probe = both.Located()
+		} else if n.cfg.Resolve == nil && err == nil { // peers then use one host and port for both protocols
+			probe = n.dialer(addr.String())
 		}
 		if err == nil && addr == nil {
 			err = fmt.Errorf("no address for %q", sought.Addr)

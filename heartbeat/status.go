@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -94,16 +95,9 @@ type counts struct {
 	needless, needlessTerm uint64
 }
 
-// returned notes that a leader which was replaced is back. The election counts on the node that wins it.
-func (c *counts) returned(leading bool, term uint64) {
-	c.needlessTerm = term
-	if leading {
-		c.won(term)
-	}
-}
-
-func (c *counts) won(term uint64) {
-	if term == c.needlessTerm && term > 0 {
+// countNeedless counts an election on the node that has won it, once the leader that it replaced is back.
+func (n *Node) countNeedless() {
+	if c := &n.counts; n.leading && n.term == c.needlessTerm && n.term > 0 {
 		c.needless, c.needlessTerm = c.needless+1, 0
 	}
 }
@@ -142,7 +136,7 @@ func (n *Node) Status() Status {
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
 	s.Bound = n.bound(now)
-	s.FailureTolerance, s.FailureToleranceKnown = n.tolerance.get(now)
+	s.FailureTolerance, s.FailureToleranceKnown = wire.ToleranceOf(n.tolerance.current(now))
 	for i, l := range n.members {
 		p := PeerStatus{Peer: l.Peer, Endpoint: l.socket().String(), Err: l.lookup.err, Session: l.Run(), Heard: l.Heard(), Carried: n.way(l, now).carried}
 		switch {
@@ -152,7 +146,7 @@ func (n *Node) Status() Status {
 		case l.ID == n.leader:
 			p.Params, p.Reachable, p.Carried = s.Params, n.detector.Beating(now), n.detector.Last.Streamed
 		default:
-			p.Params.RTT, p.Reachable = l.Distance(), n.answering(l, now)
+			p.Params.RTT, p.Reachable = l.Distance, n.answering(l, now)
 		}
 		p.Carried = p.Carried && p.Reachable
 		s.Peers[i] = p

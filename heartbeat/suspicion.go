@@ -43,7 +43,7 @@ func (n *Node) Suspicion() Suspicion {
 	now, place := time.Now(), n.place()
 	s := Suspicion{
 		Term: n.term, Leader: n.leader, Suspected: n.detector.Suspected, Resigned: n.detector.Gone(), Allowances: n.allowances(now),
-		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest(now)), Wait: n.standing.Wait(n.timeout),
+		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest), Wait: n.standing.Wait(n.timeout),
 		Bound: n.owesUntil(),
 	}
 	if s.Suspected {
@@ -75,7 +75,7 @@ func (n *Node) StandAt() (at time.Time, ok bool) {
 	}
 	now := time.Now()
 	turns := n.standing.Ahead(n.place(), len(n.members), n.term, now)
-	return n.detector.Since.Add(n.standing.Wait(n.timeout) + time.Duration(turns)*election.Turn(n.farthest(now))), true
+	return n.detector.Since.Add(n.standing.Wait(n.timeout) + time.Duration(turns)*election.Turn(n.farthest)), true
 }
 
 // place returns the node's place in the line. Without word from the leader the line is in order of ID.

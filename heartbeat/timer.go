@@ -45,6 +45,12 @@ func (n *Node) wakeBy(t time.Time) {
 	}
 }
 
+// tendNow has the timer loop look after the links at once.
+func (n *Node) tendNow() {
+	n.clock.nextTend = time.Now()
+	n.kick()
+}
+
 // putOff keeps the timer of a follower that has just been heard from firing for nothing.
 func (n *Node) putOff(now time.Time) {
 	c := &n.clock

@@ -11,9 +11,8 @@ const toleranceLasts = time.Second
 
 // A tolerance is how many more failures the group would survive, as of a time. The zero value is unknown.
 type tolerance struct {
-	voters int
-	known  bool
-	at     time.Time
+	flags uint64 // as a heartbeat carries it
+	at    time.Time
 }
 
 // SetFailureTolerance tells a leader how many more voters could fail and leave a quorum, as its
@@ -22,18 +21,13 @@ func (n *Node) SetFailureTolerance(voters int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.leading {
-		n.tolerance = tolerance{max(voters, 0), true, time.Now()}
+		n.tolerance = tolerance{wire.ToleranceFlags(max(voters, 0), true), time.Now()}
 	}
 }
 
-func (t tolerance) get(now time.Time) (voters int, known bool) {
-	if !t.known || now.Sub(t.at) > toleranceLasts {
-		return 0, false
+func (t tolerance) current(now time.Time) (flags uint64) {
+	if now.Sub(t.at) > toleranceLasts {
+		return 0
 	}
-	return t.voters, true
-}
-
-func (n *Node) noteTolerance(m *wire.Message, now time.Time) {
-	voters, known := wire.ToleranceOf(m.Flags)
-	n.tolerance = tolerance{voters, known, now}
+	return t.flags
 }

@@ -30,36 +30,31 @@ const (
 type Pace struct {
 	// Params are the follower's own, as it reports them.
 	Params tuning.Params
+	// Next is when the next heartbeat is due, and Least the least interval that is wanted just now. The caller may set both.
+	Next  time.Time
+	Least time.Duration
+	// Loss is the recent share of heartbeats that got no answer.
+	Loss float64
 
-	id         uint64 // of the last heartbeat sent
-	last, next time.Time
-	interval   time.Duration
+	id       uint64 // of the last heartbeat sent
+	last     time.Time
+	interval time.Duration
 
 	acked   uint64        // the newest ID answered
 	ackedAt time.Time     // when, or else when the pace started
 	sample  time.Duration // a round trip that the follower has not been told yet
 	backlog time.Time     // until then answers may be to heartbeats that were queued
-	missed  float64
 }
 
 // Start begins heartbeats to a new follower, or a new run of one.
 func (p *Pace) Start(interval time.Duration, now time.Time) {
-	p.next, p.ackedAt, p.interval = now, now, interval
+	p.Next, p.ackedAt, p.interval = now, now, interval
 }
 
-// Hurry makes the next heartbeat due at once.
-func (p *Pace) Hurry(now time.Time) { p.next = now }
-
-// Next returns when the next heartbeat is due.
-func (p *Pace) Next() time.Time { return p.next }
-
-// Interval returns the pace, given the least that is wanted just now.
-func (p *Pace) Interval(least time.Duration) time.Duration {
-	return max(p.interval, least, fastestPace)
+// Interval returns the pace.
+func (p *Pace) Interval() time.Duration {
+	return max(p.interval, p.Least, fastestPace)
 }
-
-// Loss returns the recent share of heartbeats that got no answer.
-func (p *Pace) Loss() float64 { return p.missed }
 
 // Answered reports whether the follower ever has in this term.
 func (p *Pace) Answered() bool { return p.acked > 0 }
@@ -70,25 +65,25 @@ func (p *Pace) Live(now time.Time) bool {
 }
 
 // Step schedules the heartbeat after the one that is due, and reports whether any is.
-func (p *Pace) Step(least, rtt time.Duration, now time.Time) (due bool) {
+func (p *Pace) Step(rtt time.Duration, now time.Time) (due bool) {
 	if now.Sub(p.ackedAt) > lostAfter+rtt {
 		p.interval = max(p.interval, LostPace)
 	}
-	if p.next.Sub(now) > p.interval/earlyShare {
+	if p.Next.Sub(now) > p.interval/earlyShare {
 		return false
 	}
-	p.last, p.next = now, now.Add(p.Interval(least))
+	p.last, p.Next = now, now.Add(p.Interval())
 	return true
 }
 
 // Send returns the next heartbeat's ID, the round trip that it tells, and the pace that it names.
 func (p *Pace) Send() (id uint64, sample, interval time.Duration) {
 	p.id, p.sample, sample = p.id+1, 0, p.sample
-	return p.id, sample, max(p.interval, p.next.Sub(p.last))
+	return p.id, sample, max(p.interval, p.Next.Sub(p.last))
 }
 
 // Acked takes an answer and the follower's values in it, unless it is overtaken or answers nothing.
-func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, least time.Duration, now time.Time) bool {
+func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, now time.Time) bool {
 	if id <= p.acked || id > p.id {
 		return false
 	}
@@ -102,14 +97,14 @@ func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, least t
 	}
 	if p.Answered() {
 		for range min(id-p.acked-1, longestRun) {
-			p.missed += lossWeight * (1 - p.missed)
+			p.Loss += lossWeight * (1 - p.Loss)
 		}
 	}
-	p.missed -= lossWeight * p.missed
+	p.Loss -= lossWeight * p.Loss
 	if !params.Tuned { // the quicker pace gives it its samples sooner
 		params.Interval = min(params.Interval, p.interval)
 	}
 	p.interval = params.Interval
-	p.acked, p.ackedAt, p.Params, p.next = id, now, params, instant.Min(p.next, p.last.Add(p.Interval(least)))
+	p.acked, p.ackedAt, p.Params, p.Next = id, now, params, instant.Min(p.Next, p.last.Add(p.Interval()))
 	return true
 }

@@ -29,7 +29,7 @@ func (p *Peer) Restart() { p.Route, p.hello = Route{burst: burstHellos}, 0 }
 
 // Answering reports whether the path works in both directions, given the interval between hellos.
 func (p *Peer) Answering(helloInterval time.Duration, now time.Time) bool {
-	return !p.answered.IsZero() && now.Sub(p.answered) < missedHellos*helloInterval+p.Latest()
+	return !p.answered.IsZero() && now.Sub(p.answered) < missedHellos*helloInterval+p.Latest
 }
 
 // Readdress forgets that the peer has answered, since it has been given another address.

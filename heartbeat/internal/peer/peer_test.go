@@ -18,8 +18,8 @@ func TestOneStalledHelloIsNoDistanceAndTwoAre(t *testing.T) {
 	var r RoundTrip
 	for _, c := range []struct{ rtt, distance time.Duration }{{ms, ms}, {90 * ms, ms}, {80 * ms, 80 * ms}, {ms, ms}} {
 		r.Welcomed(c.rtt, epoch)
-		if r.Distance() != c.distance {
-			t.Errorf("after %v: distance %v, want %v", c.rtt, r.Distance(), c.distance)
+		if r.Distance != c.distance {
+			t.Errorf("after %v: distance %v, want %v", c.rtt, r.Distance, c.distance)
 		}
 	}
 }
@@ -49,19 +49,19 @@ func TestCarrierIsTriedOnlyAfterUDPHasHadItsHeadStart(t *testing.T) {
 func TestPaceFollowsTheFollowerAndSlowsOnceItIsLost(t *testing.T) {
 	var p Pace
 	p.Start(10*ms, epoch)
-	p.Step(0, ms, epoch)
+	p.Step(ms, epoch)
 	id, _, _ := p.Send()
 	params := tuning.Params{Tuned: true, Timeout: 80 * ms, Interval: 20 * ms}
-	if p.Acked(id+1, ms, params, 0, at(ms)) || !p.Acked(id, ms, params, 0, at(ms)) || p.Acked(id, ms, params, 0, at(ms)) {
+	if p.Acked(id+1, ms, params, at(ms)) || !p.Acked(id, ms, params, at(ms)) || p.Acked(id, ms, params, at(ms)) {
 		t.Fatal("only the first answer to a heartbeat that was sent may count")
 	}
 	for _, c := range []struct {
 		now, interval time.Duration
 		live          bool
 	}{{100 * ms, 20 * ms, true}, {time.Second, 20 * ms, false}, {3 * time.Second, LostPace, false}} {
-		p.Step(0, ms, at(c.now))
-		if p.Interval(0) != c.interval || p.Live(at(c.now)) != c.live {
-			t.Errorf("at %v: interval %v and live %v, want %v and %v", c.now, p.Interval(0), p.Live(at(c.now)), c.interval, c.live)
+		p.Step(ms, at(c.now))
+		if p.Interval() != c.interval || p.Live(at(c.now)) != c.live {
+			t.Errorf("at %v: interval %v and live %v, want %v and %v", c.now, p.Interval(), p.Live(at(c.now)), c.interval, c.live)
 		}
 	}
 }

@@ -46,12 +46,12 @@ func (r *Route) HelloBy(t time.Time) { r.nextHello = instant.Min(r.nextHello, t)
 
 // Prove notes a round trip by one of the ways.
 func (p *Peer) Prove(carried, leading bool, helloInterval time.Duration, now time.Time) {
-	lasts := helloInterval*provenPercent/100 + p.Latest()
+	lasts := helloInterval*provenPercent/100 + p.Latest
 	switch {
 	case carried:
 		p.carrierUntil = now.Add(lasts)
 	case leading:
-		p.udpUntil = now.Add(min(lasts, max(doubtAfter, doubtBeats*p.Pace.interval)+p.Latest()))
+		p.udpUntil = now.Add(min(lasts, max(doubtAfter, doubtBeats*p.Pace.interval)+p.Latest))
 	default:
 		p.udpUntil = now.Add(lasts)
 	}
@@ -84,13 +84,13 @@ func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Tim
 	switch {
 	case now.Before(p.nextHello):
 	case p.burst > 0 && carrier && p.Carried(now): // each hello in flight there takes a connection
-		h.Carrier, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace+p.Latest())
+		h.Carrier, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace+p.Latest)
 	case p.burst > 0:
 		h.UDP, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace)
 	default:
 		h.UDP, p.nextHello = true, now.Add(interval)
 		if doubted {
-			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest(), p.headStart()), interval/2))
+			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest, p.headStart()), interval/2))
 		}
 	}
 	if !p.nextCarried.IsZero() && !now.Before(p.nextCarried) {
