@@ -3,9 +3,8 @@ package tuning
 import "time"
 
 const (
-	// Lateness is remembered for latenessSlots × latenessSlot: about five minutes.
-	latenessSlot  = 30 * time.Second
-	latenessSlots = 10
+	// Lateness is remembered for so many slots of so many seconds: about five minutes.
+	latenessSlots, slotSeconds = 10, 30
 	// Beyond maxLateness a silence is an outage. Failing over is quicker than
 	// waiting for the next outage to pass, so an outage teaches nothing.
 	maxLateness = time.Second
@@ -20,56 +19,47 @@ const (
 	stepPercent = 75
 )
 
-// lateness remembers the network's worst lateness of the last minutes.
+// A delay is the worst lateness of one slot.
 //
-// A step up in delay makes one heartbeat late. The worst recent lateness therefore
-// counts at once but stays on probation, and is forgotten if the round-trip
-// time has risen by as much: the mean covers the step from then on.
-type lateness struct {
-	slots   [latenessSlots]time.Duration // the worst in each slot; slots[0] is the latest
-	slotEnd time.Time
-
-	pending    time.Duration // zero if nothing is on probation
-	pendingEnd time.Time
-	rttBefore  time.Duration
+// A step up in the round trip makes one heartbeat late. A delay therefore counts at once
+// but is on probation, and is forgotten if the round trip has risen by as much: the mean
+// covers the step from then on.
+type delay struct {
+	late      time.Duration
+	at        time.Time
+	rttBefore time.Duration // zero unless it is on probation
 }
+
+// lateness remembers the network's worst delays of the last minutes. Slots are reused in turn.
+type lateness [latenessSlots]delay
 
 func (s *lateness) add(now time.Time, late, rtt time.Duration) {
-	s.advance(now, rtt)
-	if late > s.pending && rtt > 0 {
-		late, s.pending = s.pending, late
-		s.pendingEnd, s.rttBefore = now.Add(probation), rtt
+	d := &s[uint64(now.Unix()/slotSeconds)%latenessSlots]
+	if late >= d.late || now.Sub(d.at) > slotSeconds*time.Second {
+		*d = delay{late, now, rtt}
 	}
-	s.slots[0] = max(s.slots[0], late)
 }
 
+// advance forgets the delays that are too old, and judges those whose probation is over.
 func (s *lateness) advance(now time.Time, rtt time.Duration) {
-	for i := 0; !now.Before(s.slotEnd); i++ {
-		if i == latenessSlots {
-			s.slotEnd = now.Add(latenessSlot)
-			s.pending = 0
-			break
+	for i, d := range s {
+		step := d.rttBefore > 0 && rtt-d.rttBefore >= d.late*stepPercent/100
+		switch age := now.Sub(d.at); {
+		case age < probation:
+		case step || age >= latenessSlots*slotSeconds*time.Second:
+			s[i] = delay{}
+		default:
+			s[i].rttBefore = 0
 		}
-		copy(s.slots[1:], s.slots[:])
-		s.slots[0] = 0
-		s.slotEnd = s.slotEnd.Add(latenessSlot)
-	}
-	if s.pending > 0 && !now.Before(s.pendingEnd) {
-		if rtt-s.rttBefore >= s.pending*stepPercent/100 {
-			s.pending = 0
-		}
-		s.commit()
 	}
 }
-
-func (s *lateness) commit() { s.slots[0], s.pending = max(s.slots[0], s.pending), 0 }
 
 // cover returns the time-out that rides out a somewhat worse lateness than any
 // that is remembered.
 func (s *lateness) cover() time.Duration {
-	worst := s.pending
-	for _, late := range s.slots {
-		worst = max(worst, late)
+	var worst time.Duration
+	for _, d := range s {
+		worst = max(worst, d.late)
 	}
 	return worst + min(latenessMarginFactor*worst, maxLatenessMargin)
 }

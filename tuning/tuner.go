@@ -86,7 +86,6 @@ func (t *Tuner) Detour(on bool) {
 	switch {
 	case on && !t.detour:
 		t.usual = t.lateness
-		t.usual.commit()
 	case !on && t.detour:
 		t.lateness = t.usual
 	}
@@ -122,7 +121,6 @@ func (t *Tuner) FirstInterval(rtt time.Duration) (time.Duration, bool) {
 // when the leader changes and when standing for election.
 func (t *Tuner) Reset() {
 	t.rtts, t.ids, t.primed = t.rtts[:0], t.ids[:0], false
-	t.lateness.commit()
 }
 
 // Params returns the values to use at the given time.
