@@ -17,7 +17,7 @@ func (n *Node) helloInterval() time.Duration {
 
 func (n *Node) answering(l *link, now time.Time) bool { return l.Answering(n.helloInterval(), now) }
 
-// tendLinks keeps the links between voters proven and timed, so that a failover
+// tendLinks keeps the links between voters, and to the leader, proven and timed, so that a failover
 // pays for no handshake. It returns when it next has work.
 func (n *Node) tendLinks(now time.Time) time.Time {
 	next := now.Add(time.Second)
@@ -28,19 +28,17 @@ func (n *Node) tendLinks(now time.Time) time.Time {
 		}
 	}
 	for _, l := range n.members {
-		regular, payload := n.voter && l.voter(), memories
-		leads := l.ID == n.leader
-		if !regular && len(forgetting) > 0 && (n.leading || leads) {
-			regular, payload = true, forgetting // a non-voter and its leader swap no hellos otherwise
-		}
-		greeted := regular || n.leading
-		if greeted || leads && l.resolved.addr == nil {
-			n.resolveIfLost(l, now)
-		}
-		if !greeted {
+		voters := n.voter && l.voter()
+		ownLeader := l.ID == n.leader && !n.detector.Suspected // a node that was removed must stop
+		if !voters && !ownLeader && !n.leading {
 			continue
 		}
-		hellos := l.Greet(regular, n.mayCarry(), n.helloInterval(), now)
+		payload := memories
+		if !voters { // a non-voter's stalls are no guide to a leader's
+			payload = forgetting
+		}
+		n.resolveIfLost(l, now)
+		hellos := l.Greet(n.mayCarry(), n.helloInterval(), now)
 		if hellos.UDP {
 			n.post(l, l.socket(), &wire.Message{Kind: wire.Hello, Payload: payload}, now)
 		}

@@ -29,7 +29,7 @@ func TestCarrierIsTriedOnlyAfterUDPHasHadItsHeadStart(t *testing.T) {
 	p.Prove(false, false, time.Second, epoch)
 	var carried []time.Duration
 	for now := epoch; now.Before(at(3 * time.Second)); {
-		h := p.Greet(true, true, time.Second, now)
+		h := p.Greet(true, time.Second, now)
 		if h.Carrier {
 			carried = append(carried, now.Sub(epoch))
 		}

@@ -25,7 +25,7 @@ type Route struct {
 	udpUntil, carrierUntil time.Time // each is taken to work until then
 	doubted                bool
 	nextHello              time.Time
-	nextCarried            time.Time // a hello is due on the carrier; zero if none is
+	nextCarried            time.Time // a hello is due on the carrier, if UDP is in doubt by then
 	burst                  int       // how many more hellos follow in quick succession
 }
 
@@ -63,24 +63,13 @@ type Hellos struct {
 	Next         time.Time
 }
 
-// Greet takes the hellos that are due. Voters send them regularly. A leader sends any to
-// a non-voter only while UDP is in doubt, and that is never unless there is a carrier.
-func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Time) (h Hellos) {
-	h.Next = now.Add(interval)
+// Greet takes the hellos that are due. UDP is never in doubt unless there is a carrier.
+func (p *Peer) Greet(carrier bool, interval time.Duration, now time.Time) (h Hellos) {
 	doubted := carrier && !now.Before(p.udpUntil)
 	if doubted && !p.doubted {
 		p.nextHello = now
 	}
 	p.doubted = doubted
-	if !doubted {
-		p.nextCarried = time.Time{}
-	}
-	if carrier && !doubted {
-		h.Next = p.udpUntil
-	}
-	if !regular && !doubted {
-		return h
-	}
 	switch {
 	case now.Before(p.nextHello):
 	case p.burst > 0 && carrier && p.Carried(now): // each hello in flight there takes a connection
@@ -89,16 +78,16 @@ func (p *Peer) Greet(regular, carrier bool, interval time.Duration, now time.Tim
 		h.UDP, p.burst, p.nextHello = true, p.burst-1, now.Add(burstPace)
 	default:
 		h.UDP, p.nextHello = true, now.Add(interval)
-		if doubted {
-			p.nextCarried = now.Add(min(max(headStartTrips*p.Latest, p.headStart()), interval/2))
-		}
+		p.nextCarried = now.Add(min(max(headStartTrips*p.Latest, p.headStart()), interval/2))
 	}
-	if !p.nextCarried.IsZero() && !now.Before(p.nextCarried) {
-		h.Carrier, p.nextCarried = true, time.Time{}
+	if doubted && !now.Before(p.nextCarried) {
+		h.Carrier, p.nextCarried = true, now.Add(interval)
 	}
-	h.Next = instant.Min(h.Next, p.nextHello)
-	if !p.nextCarried.IsZero() {
+	h.Next = p.nextHello
+	if doubted {
 		h.Next = instant.Min(h.Next, p.nextCarried)
+	} else if carrier {
+		h.Next = instant.Min(h.Next, p.udpUntil)
 	}
 	return h
 }
