@@ -46,9 +46,8 @@ func (n *Node) bracedOnCarrier(l *link, now time.Time) bool {
 // followers on the carrier are asked, from the next heartbeat on, to wait half a second
 // for one. Brace reports whether that is news to any of them.
 func (n *Node) Brace(d time.Duration) bool {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	news := n.leading && !now.Before(n.lead.braced)
 	n.lead.braced = now.Add(d)
 	return news && slices.ContainsFunc(n.members, func(l *link) bool { return n.way(l, now).carried })
@@ -57,9 +56,8 @@ func (n *Node) Brace(d time.Duration) bool {
 // BraceAll is [Node.Brace] for the followers on UDP too, for a transfer so large that datagrams
 // will queue behind it on the link itself. Meanwhile a failover takes half a second.
 func (n *Node) BraceAll(d time.Duration) bool {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	news := n.leading && !now.Before(n.lead.allBraced)
 	n.lead.allBraced = instant.Max(n.lead.allBraced, now.Add(d))
 	return news

@@ -75,7 +75,7 @@ func (n *Node) admit(m *wire.Message, from endpoint, now time.Time) (Beat, Ack) 
 	if m.Kind == wire.Beat {
 		return Beat{
 			From: l.ID, Term: m.Term, Passive: m.Has(wire.BeatPassive), Payload: m.Payload,
-			RTT: n.detector.RTT(), Loss: n.detector.Params().Loss, asked: questionOf(m, from),
+			RTT: n.detector.RTT(), Loss: n.detector.Params.Loss, asked: questionOf(m, from),
 		}, Ack{}
 	}
 	sent, ok := n.self.Epoch.Add(m.BeatTS), m.Has(wire.AckOK)

@@ -54,9 +54,9 @@ func (n *Node) Follow(leader string, term uint64) {
 // Reset discards the measurements, so that the configured time-out applies
 // until the next heartbeat at least. A change of term or leader does so by itself.
 func (n *Node) Reset() {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	n.detector.Forget(time.Now())
+	n.detector.Forget(now)
 }
 
 func (n *Node) hostEntered(term uint64, now time.Time) {
@@ -100,11 +100,11 @@ func (n *Node) trial() time.Duration {
 
 // abdicate makes term one that this node has led and given up.
 func (n *Node) abdicate(term uint64, handover bool, now time.Time) {
-	n.enter(detector.Abdicated, term, n.cfg.ID, now)
+	n.watch(detector.Abdicated, now)
 	if handover {
 		n.detector.Suspect(detector.Resigned, now)
-		n.react(now)
 	}
+	n.settle(term, n.cfg.ID, now)
 	n.reporter = election.Reporter{Suspects: handover, Due: true} // the followers must hear of it either way
 }
 
@@ -112,8 +112,17 @@ func (n *Node) abdicated() bool { return n.detector.Watched == detector.Abdicate
 
 // enter leaves whatever role the node had, for one in term.
 func (n *Node) enter(phase detector.Phase, term uint64, leader string, now time.Time) {
+	n.watch(phase, now)
+	n.settle(term, leader, now)
+}
+
+func (n *Node) watch(phase detector.Phase, now time.Time) {
 	n.past.Since, n.past.Elected = now, n.detector.Watched == detector.Leaderless
 	n.detector.Enter(phase, n.trial(), now)
+}
+
+// settle brings the rest of the node in line with the detector, and tells those who wait.
+func (n *Node) settle(term uint64, leader string, now time.Time) {
 	if n.leading {
 		n.counts.accounted = n.term + 1
 	}
@@ -174,9 +183,8 @@ func (n *Node) handleBeat(l *link, m *wire.Message, from endpoint, now time.Time
 // Answer acknowledges a heartbeat, given the host's current term. If that is
 // the heartbeat's own, the answer accepts it and carries a promise.
 func (n *Node) Answer(b Beat, term uint64) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	n.advance(term, now)
 	l := n.links[b.From]
 	if l == nil || term < b.Term {
@@ -184,7 +192,7 @@ func (n *Node) Answer(b Beat, term uint64) {
 	}
 	m := n.draftAck(now)
 	if b.Term == n.term {
-		p := n.detector.Params()
+		p := n.detector.Params
 		m.Promise = n.advise(b.From, b.Term, true, now)
 		m.RTT, m.Deviation, m.Loss, m.K = p.RTT, p.Deviation, uint64(p.Loss*wire.LossUnit), uint64(p.K)
 		m.Interval, m.Timeout, m.Reach = p.Interval, p.Timeout, n.reach

@@ -85,13 +85,12 @@ func (n *Node) Resign(handover bool) {
 // Hush stops or starts the heartbeats of this and later terms, for a host that cannot act as a leader
 // just now. A hushed leader's followers are told once to wait for their configured time-out, and to report nothing.
 func (n *Node) Hush(hushed bool) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	n.hushed = hushed
 	if !n.leading {
 		return
 	}
-	now := time.Now()
 	for _, l := range n.members {
 		n.beat(l, now)
 	}
@@ -99,10 +98,10 @@ func (n *Node) Hush(hushed bool) {
 
 // Ping sends the peer a heartbeat now, besides the paced ones.
 func (n *Node) Ping(id string) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	if l := n.links[id]; n.leading && l != nil && l.member {
-		n.postBeat(l, time.Now())
+		n.postBeat(l, now)
 	}
 }
 

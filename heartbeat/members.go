@@ -34,10 +34,10 @@ type link struct {
 	member bool
 	lookup lookup
 
-	follower follower // while this node leads
-	report   Report   // while this node follows
-	validity election.Validity
-	carried  carriedReport
+	follower          follower // while this node leads
+	report            Report   // while this node follows
+	validity          election.Validity
+	nextCarriedReport time.Time
 }
 
 // path lets a link embed both kinds of peer.
@@ -60,9 +60,8 @@ func (n *Node) SetPeers(peers []Peer) error {
 	if err != nil {
 		peers = nil
 	}
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	former := n.members
 	for _, l := range former {
 		l.member = false

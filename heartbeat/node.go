@@ -64,15 +64,16 @@ type state struct {
 	// tolerance is the leader's own, or that of its latest heartbeat.
 	tolerance tolerance
 
-	detector *detector.Detector
-	probes   int // under way
-	standing election.Voter
-	reporter election.Reporter
-	disloyal wake.Signal // wakes the votes that wait for the leader to go
-	untuned  time.Time   // the end of the promises that were made before tuning
-	early    bool        // as given to Start
-	counts   counts
-	past     Hindsight // the parts that the detector does not keep
+	detector  *detector.Detector
+	probes    int // under way
+	standing  election.Voter
+	reporter  election.Reporter
+	testimony string      // of the last report
+	disloyal  wake.Signal // wakes the votes that wait for the leader to go
+	untuned   time.Time   // the end of the promises that were made before tuning
+	early     bool        // as given to Start
+	counts    counts
+	past      Hindsight // the parts that the detector does not keep
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -190,25 +191,25 @@ func (n *Node) SetTimeout(timeout time.Duration) {
 	if timeout <= 0 {
 		return
 	}
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	if n.ownsBook() {
 		n.book.SetTimeout(timeout)
 	}
 	n.timeout = timeout
-	n.detector.Configure(timeout, time.Now())
+	n.detector.Configure(timeout, now)
 	n.kick()
 }
 
 // SetMode changes the mode, and starts tuning afresh.
 func (n *Node) SetMode(mode Mode) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	if mode == n.mode || n.closing {
 		return
 	}
 	n.mode = min(mode, Silent)
-	n.detector.SetActive(n.mode == Active, time.Now())
+	n.detector.SetActive(n.mode == Active, now)
 	n.tendNow()
 	n.notify()
 }

@@ -36,13 +36,12 @@ func (n *Node) HasLease(term uint64) bool {
 // Waive gives up the lease for the rest of the term, so that the followers'
 // promises do not hold up a transfer of leadership. Call it before the transfer.
 func (n *Node) Waive() {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	n.book.Waive()
 	if !n.leading {
 		return
 	}
-	now := time.Now()
 	n.past.Transfer = now
 	for _, l := range n.members {
 		l.Pace.Next = now
@@ -95,9 +94,8 @@ func (n *Node) AwaitVote(ctx context.Context, v Vote) (lost bool, done func(term
 
 // endVote puts the candidate on trial.
 func (n *Node) endVote(v Vote, term uint64) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	n.book.EndVote(term)
 	n.hostEntered(term, now)
 	if v.Term != n.term || n.detector.Watched != detector.Leaderless {
@@ -167,9 +165,8 @@ func (n *Node) AssumePromiseFor(d time.Duration) { n.book.Assume(time.Now(), d) 
 // Where the round trip may be too long for [MaxPromise], it can be as long as the
 // configured time-out. A restart forgets the excess.
 func (n *Node) Promise(leader string, term uint64) (promise, timeout time.Duration) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
-	now := time.Now()
 	advised := n.advise(leader, term, false, now)
 	if n.mayBeFar(now) {
 		advised *= farPromiseFactor
@@ -193,7 +190,7 @@ func (n *Node) advise(leader string, term uint64, firm bool, now time.Time) time
 }
 
 func (n *Node) notePromise(d time.Duration, now time.Time) {
-	if !n.detector.Params().Tuned {
+	if !n.detector.Params.Tuned {
 		n.untuned = instant.Max(n.untuned, now.Add(d))
 	}
 }

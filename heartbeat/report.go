@@ -42,32 +42,20 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	m.Set(wire.ReportSuspect, suspects)
 	m.Set(wire.ReportRepeat, repeat)
 	m.Set(wire.ReportResigned, n.abdicated())
+	news := !repeat || string(testimony) != n.testimony
+	n.testimony = string(testimony)
 	for _, l := range n.members {
-		if l.voter() {
-			each := m
-			n.post(l, l.socket(), &each, now)
-			n.carryReport(l, m, now)
+		if !l.voter() {
+			continue
+		}
+		onUDP, carried := m, m
+		n.post(l, l.socket(), &onUDP, now)
+		// The carrier loses nothing, and more repeats would use up the connections that the vote requests need.
+		if n.way(l, now).carried && (news || !now.Before(l.nextCarriedReport)) {
+			l.nextCarriedReport, carried.TTL = now.Add(election.SlowReports), election.ReportLives*election.SlowReports
+			n.post(l, carrier, &carried, now)
 		}
 	}
-}
-
-// A carriedReport is the last report that went to a peer on the carrier.
-type carriedReport struct {
-	run, term, flags uint64
-	testimony        string
-	next             time.Time
-}
-
-// carryReport sends a report on the carrier too, if it is news or is due. The carrier loses
-// nothing, and more repeats would use up the connections that the vote requests need.
-func (n *Node) carryReport(l *link, m wire.Message, now time.Time) {
-	report := carriedReport{l.Run(), m.Term, m.Flags &^ wire.ReportRepeat, string(m.Payload), l.carried.next}
-	if !n.way(l, now).carried || report == l.carried && now.Before(report.next) {
-		return
-	}
-	report.next, m.TTL = now.Add(election.SlowReports), election.ReportLives*election.SlowReports
-	l.carried = report
-	n.post(l, carrier, &m, now)
 }
 
 func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
@@ -83,7 +71,7 @@ func (n *Node) handleReport(l *link, m *wire.Message, now time.Time) {
 	}
 	var hold time.Duration
 	if m.Has(wire.ReportRepeat) && n.detector.Watched == detector.Following {
-		hold = n.detector.Last.Interval + n.detector.Params().RTT/2 + detector.TimerSlack
+		hold = n.detector.Last.Interval + n.detector.Params.RTT/2 + detector.TimerSlack
 	}
 	l.report = Report{l.ID, m.Term, int(min(m.Rank, election.Last)), slices.Clone(m.Payload)}
 	l.validity.Renew(m.TTL, hold, now)

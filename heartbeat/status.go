@@ -129,7 +129,7 @@ func (n *Node) Status() Status {
 	now, d, by := time.Now(), &n.socket.drops, n.counts.suspicions
 	c := Causes{by[CauseRefused], by[CausePaused], by[CauseSilent], by[CauseResigned]}
 	s := Status{
-		Term: n.term, Leader: n.leader, Params: n.detector.Params(), Armed: n.armed(now), Passive: n.detector.Last.Passive,
+		Term: n.term, Leader: n.leader, Params: n.detector.Params, Armed: n.armed(now), Passive: n.detector.Last.Passive,
 		Suspicions: c.Refused + c.Paused + c.Silent + c.Resigned, Causes: c, LastCause: n.counts.lastCause,
 		Needless: n.counts.needless, Allowances: n.allowances(now),
 		Peers: make([]PeerStatus, len(n.members)),

@@ -18,10 +18,10 @@ type tolerance struct {
 // SetFailureTolerance tells a leader how many more voters could fail and leave a quorum, as its
 // host judges by their logs. For the next second, heartbeats pass that on to each follower's [Status].
 func (n *Node) SetFailureTolerance(voters int) {
-	n.mu.Lock()
+	now := n.lock()
 	defer n.mu.Unlock()
 	if n.leading {
-		n.tolerance = tolerance{wire.ToleranceFlags(max(voters, 0), true), time.Now()}
+		n.tolerance = tolerance{wire.ToleranceFlags(max(voters, 0), true), now}
 	}
 }
 

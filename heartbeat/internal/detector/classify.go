@@ -19,7 +19,7 @@ func (d *Detector) learn(b Beat, now time.Time) {
 	// A leader slows down for a follower that does not answer.
 	stalled := b.Sent - d.Last.Sent - sent*max(d.Last.Interval, min(b.Interval, d.configured))
 	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
-	burst := int(sent) > d.params.K
+	burst := int(sent) > d.Params.K
 	if burst {
 		sent = 1
 	}

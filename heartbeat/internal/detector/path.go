@@ -38,9 +38,9 @@ type Beat struct {
 type path struct {
 	tuner      *tuning.Tuner
 	configured time.Duration
-	params     tuning.Params
-	tuned      time.Duration // the Et that is safe at the leader's present pace
-	base       time.Duration // the same without the margin for lateness
+	// Params are the path's values, with the Et that is safe at the leader's present pace.
+	Params tuning.Params
+	base   time.Duration // that Et without the margin for lateness
 
 	// Last is the last heartbeat. beatAt is when it came, or else when the term began.
 	Last   Beat
@@ -73,14 +73,13 @@ func (p *path) Forget(now time.Time) {
 }
 
 func (p *path) retune(now time.Time) {
-	p.params = p.tuner.Params(now)
-	p.tuned = p.tuner.TimeoutAt(p.params, p.Last.Interval)
-	if p.Last.Streamed {
-		p.tuned = max(p.tuned, min(streamGaps*p.recentGap(now), p.configured))
-	}
-	base := p.params
+	p.Params = p.tuner.Params(now)
+	base := p.Params
 	base.Timeout = min(base.Timeout, base.RTT+baseDeviations*base.Deviation)
-	p.base = p.tuner.TimeoutAt(base, p.Last.Interval)
+	p.base, p.Params.Timeout = p.tuner.TimeoutAt(base, p.Last.Interval), p.tuner.TimeoutAt(p.Params, p.Last.Interval)
+	if p.Last.Streamed {
+		p.Params.Timeout = max(p.Params.Timeout, min(streamGaps*p.recentGap(now), p.configured))
+	}
 }
 
 // continues reports whether b follows the last heartbeat. If not, the leader is new, has
@@ -91,8 +90,8 @@ func (p *path) continues(b Beat) bool {
 
 // delayed learns from lateness that was the network's fault.
 func (p *path) delayed(late, gap, et time.Duration, now time.Time) {
+	heldUpTheStream := p.Last.Streamed && gap > max(p.tuner.Params(now).Timeout, overdueBeats*p.Last.Interval)
 	p.tuner.AddLateness(now, late)
-	heldUpTheStream := p.Last.Streamed && gap > max(p.params.Timeout, overdueBeats*p.Last.Interval)
 	if gap > et || heldUpTheStream {
 		p.gap, p.gapEnd = gap, now.Add(gapLives*min(gap, p.configured))
 	}
@@ -142,19 +141,12 @@ func (p *path) bypass(et time.Duration, now time.Time) (dropped bool) {
 // Overtaken records a heartbeat that came after a later one.
 func (p *path) Overtaken(id uint64) { p.tuner.AddID(id) }
 
-// Params returns the path's values, with the Et that suits the leader's pace.
-func (p *path) Params() tuning.Params {
-	params := p.params
-	params.Timeout = p.tuned
-	return params
-}
-
 // RTT returns the mean round trip, or the latest if that is longer.
-func (p *path) RTT() time.Duration { return max(p.params.RTT, p.Last.RTT) }
+func (p *path) RTT() time.Duration { return max(p.Params.RTT, p.Last.RTT) }
 
 // Beating reports whether heartbeats have lately arrived.
 func (p *path) Beating(now time.Time) bool {
-	return p.Last.ID > 0 && now.Sub(p.beatAt) < max(p.tuned, overdueBeats*p.Last.Interval)
+	return p.Last.ID > 0 && now.Sub(p.beatAt) < max(p.Params.Timeout, overdueBeats*p.Last.Interval)
 }
 
 // MayExceed reports whether the round trip may be above limit. That is so if it or the one

@@ -53,7 +53,7 @@ func (d *Detector) Unjudged(run uint64) (time.Time, bool) {
 
 // handshake returns how long a kernel that runs needs to answer.
 func (d *Detector) handshake() time.Duration {
-	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.params.Deviation + handshakeSlack
+	return d.RTT()*handshakePercent/100 + handshakeDeviations*d.Params.Deviation + handshakeSlack
 }
 
 func (d *Detector) canProbe() bool { return d.Probes && d.Last.Addressed && d.Sharp() }

@@ -40,7 +40,7 @@ func (d *Detector) waits(now time.Time) waits {
 }
 
 // Sharp reports whether the tuned values are in force.
-func (d *Detector) Sharp() bool { return d.params.Tuned && d.active && !d.Last.Passive }
+func (d *Detector) Sharp() bool { return d.Params.Tuned && d.active && !d.Last.Passive }
 
 // Timeout returns the Et in force.
 func (d *Detector) Timeout() time.Duration {
@@ -50,7 +50,7 @@ func (d *Detector) Timeout() time.Duration {
 	case !d.active || d.Last.Passive:
 		return d.configured
 	}
-	return max(d.tuned, leastTimeout)
+	return max(d.Params.Timeout, leastTimeout)
 }
 
 // Allowances returns the least waits for a pause and for a freeze. They come from the memories and
@@ -80,7 +80,7 @@ func (d *Detector) Promise(firm bool, now time.Time) time.Duration {
 		// A probe notices a crash sooner, but one interval is all that the lease can spare.
 		noticed = min(noticed, max(d.base/overdueShare+d.RTT(), d.base-d.Last.Interval))
 	}
-	if !d.params.Tuned && firm {
+	if !d.Params.Tuned && firm {
 		return min(noticed, untunedPromise+d.RTT()) + d.RTT()
 	}
 	return noticed + d.RTT() + gapTrips*d.recentGap(now)

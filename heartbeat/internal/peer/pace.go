@@ -96,11 +96,9 @@ func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, now tim
 		p.sample = max(rtt, 1)
 	}
 	if p.Answered() {
-		for range min(id-p.acked-1, longestRun) {
-			p.Loss += lossWeight * (1 - p.Loss)
-		}
+		missed := float64(min(id-p.acked-1, longestRun))
+		p.Loss += lossWeight * (missed - (missed+1)*p.Loss)
 	}
-	p.Loss -= lossWeight * p.Loss
 	if !params.Tuned { // the quicker pace gives it its samples sooner
 		params.Interval = min(params.Interval, p.interval)
 	}
