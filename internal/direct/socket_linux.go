@@ -15,7 +15,6 @@ import (
 // may read, and one may write.
 type Socket struct {
 	raw     syscall.RawConn
-	v6      bool
 	in, out call
 	// Bound once, since a method value allocates.
 	receive func(fd uintptr) bool
@@ -44,12 +43,7 @@ func NewSocket(conn *net.UDPConn) *Socket {
 	if err != nil {
 		return nil
 	}
-	var local syscall.Sockaddr
-	if raw.Control(func(fd uintptr) { local, err = syscall.Getsockname(int(fd)) }) != nil || err != nil {
-		return nil
-	}
 	s := &Socket{raw: raw}
-	_, s.v6 = local.(*syscall.SockaddrInet6)
 	s.receive, s.send = s.in.recvfrom, s.out.sendto
 	return s
 }
@@ -85,15 +79,13 @@ func (c *call) recvfrom(fd uintptr) bool {
 // Write never waits: it fails if the socket's buffer is full. It ignores the address's zone.
 func (s *Socket) Write(datagram []byte, to netip.AddrPort) error {
 	c, ip := &s.out, to.Addr().Unmap()
-	switch c.buf = datagram; {
-	case s.v6:
-		c.addr = syscall.RawSockaddrInet6{Family: syscall.AF_INET6, Addr: ip.As16()}
-		c.size = syscall.SizeofSockaddrInet6
-	case ip.Is4():
+	c.buf = datagram
+	if ip.Is4() { // which Linux takes on a dual-stack socket too
 		*c.v4() = syscall.RawSockaddrInet4{Family: syscall.AF_INET, Addr: ip.As4()}
 		c.size = syscall.SizeofSockaddrInet4
-	default:
-		return syscall.EAFNOSUPPORT
+	} else {
+		c.addr = syscall.RawSockaddrInet6{Family: syscall.AF_INET6, Addr: ip.As16()}
+		c.size = syscall.SizeofSockaddrInet6
 	}
 	binary.BigEndian.PutUint16(c.port(), to.Port())
 	if err := s.raw.Control(s.send); err != nil || c.errno == 0 {
