@@ -31,7 +31,6 @@ type leadership struct {
 
 // follower is what a leader knows of one, besides the pace of its heartbeats.
 type follower struct {
-	enrolled bool
 	rank     int
 	priority int64
 	reach    time.Duration
@@ -57,8 +56,9 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 	n.hostTerm = term
 	n.enter(detector.Idle, term, n.cfg.ID, now)
 	n.leading, n.lead = true, leadership{payload: slices.Clone(payload[:min(len(payload), MaxPayload)]), first: n.self.Seq.Add(1)}
-	for _, l := range n.links {
-		l.follower = follower{}
+	for _, l := range n.members {
+		l.follower, l.Pace = follower{}, peer.Pace{}
+		n.startPace(l, now)
 	}
 	n.enrol(now)
 	n.countNeedless()
@@ -105,14 +105,10 @@ func (n *Node) Ping(id string) {
 	}
 }
 
-// enrol brings the leader's state in line with the members.
+// enrol brings the line up to date with the members.
 func (n *Node) enrol(now time.Time) {
 	n.lead.line = slices.DeleteFunc(n.lead.line, func(c election.Contender) bool { return n.links[c.ID] == nil || !n.links[c.ID].voter() })
 	for _, l := range n.members {
-		if !l.follower.enrolled {
-			l.follower, l.Pace = follower{enrolled: true}, peer.Pace{}
-			n.startPace(l, now)
-		}
 		if l.voter() && !slices.ContainsFunc(n.lead.line, func(c election.Contender) bool { return c.ID == l.ID }) {
 			n.lead.line = append(n.lead.line, election.Contender{ID: l.ID})
 		}

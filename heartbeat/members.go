@@ -86,6 +86,9 @@ func (n *Node) SetPeers(peers []Peer) error {
 			l.Readdress()
 			l.resolved, l.lookup.next, l.lookup.target = endpoint{}, now, target{}
 		}
+		if !slices.Contains(former, l) {
+			n.startPace(l, now)
+		}
 		l.Peer, l.member = p, true
 		n.members = append(n.members, l)
 	}

@@ -35,24 +35,11 @@ type Node struct {
 	clock  clock
 
 	mu sync.Mutex // guards the rest, the socket's buffers and the clock's times
-	state
-}
 
-// life is a node's goroutines, and their end.
-type life struct {
-	ctx       context.Context
-	cancel    context.CancelFunc
-	workers   sync.WaitGroup
-	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
-	closed    chan struct{}
-}
-
-// state is what a node believes.
-type state struct {
 	closing bool
 	mode    Mode
 	timeout time.Duration
-	tuner   *tuning.Tuner // the detector feeds it; the leader only asks for its bounds
+	tuner   *tuning.Tuner // the detector has it too; the leader only asks for its bounds
 	membership
 
 	term     uint64 // the highest known; falls only with Config.HostTerms
@@ -74,6 +61,15 @@ type state struct {
 	early     bool        // as given to Start
 	counts    counts
 	past      Hindsight // the parts that the detector does not keep
+}
+
+// life is a node's goroutines, and their end.
+type life struct {
+	ctx       context.Context
+	cancel    context.CancelFunc
+	workers   sync.WaitGroup
+	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
+	closed    chan struct{}
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -105,7 +101,7 @@ func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, self: wire.Self{ID: []byte(cfg.ID), Run: wire.Unique(), Epoch: now},
 		book: cmp.Or(cfg.Lease, lease.NewBook(cfg.ID, cfg.Timeout)), changed: make(chan struct{}, 1),
-		state: state{mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1}},
+		mode: cfg.Mode, timeout: cfg.Timeout, tuner: tuner, membership: membership{links: make(map[string]*link), quorum: 1},
 	}
 	n.resolve = cfg.Resolve
 	if n.resolve == nil {

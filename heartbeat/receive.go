@@ -29,7 +29,7 @@ func (n *Node) handleUnfresh(l *link, m *wire.Message, verdict wire.Verdict, fro
 	switch {
 	case verdict == wire.Stale:
 		if m.Kind == wire.Beat && m.Term == n.term && l.ID == n.leader {
-			n.detector.Overtaken(m.ID)
+			n.tuner.AddID(m.ID) // it was overtaken, and not lost
 		}
 	case m.Kind != wire.Welcome:
 		allowed := l.takeWelcome(from, now)

@@ -38,7 +38,7 @@ func (n *Node) postReports(testimony []byte, now time.Time) {
 	}
 	suspects := n.detector.Suspected
 	ttl, repeat := n.reporter.Send(n.detector.Last.Interval, !suspects || now.Sub(n.detector.Since) > n.timeout, now)
-	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(n.rankToReport(now)), TTL: ttl, Payload: testimony}
+	m := wire.Message{Kind: wire.Report, Term: n.term, Rank: uint64(n.standing.Rank(n.place(), n.term, now)), TTL: ttl, Payload: testimony}
 	m.Set(wire.ReportSuspect, suspects)
 	m.Set(wire.ReportRepeat, repeat)
 	m.Set(wire.ReportResigned, n.abdicated())

@@ -43,7 +43,7 @@ func (n *Node) Suspicion() Suspicion {
 	now, place := time.Now(), n.place()
 	s := Suspicion{
 		Term: n.term, Leader: n.leader, Suspected: n.detector.Suspected, Resigned: n.detector.Gone(), Allowances: n.allowances(now),
-		Rank: n.rankToReport(now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest), Wait: n.standing.Wait(n.timeout),
+		Rank: n.standing.Rank(place, n.term, now), Live: place.Live, Quorum: n.quorum, Turn: election.Turn(n.farthest), Wait: n.standing.Wait(n.timeout),
 		Bound: n.owesUntil(),
 	}
 	if s.Suspected {
@@ -96,13 +96,6 @@ func (n *Node) place() election.Place {
 		return election.Place{Rank: election.Last, Live: place.Live - 1}
 	}
 	return place
-}
-
-func (n *Node) rankToReport(now time.Time) int {
-	if n.abdicated() {
-		return election.Last
-	}
-	return n.standing.Rank(n.place(), n.term, now)
 }
 
 // react follows each event that the detector is told of.

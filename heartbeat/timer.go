@@ -106,11 +106,10 @@ func (n *Node) timerLoop() {
 // tick does what is due, and returns when something next will be. The lock is held.
 func (n *Node) tick(now time.Time) time.Time {
 	c := &n.clock
-	if !now.Before(c.nextTend) {
+	if n.mode == Silent {
 		c.nextTend = now.Add(time.Hour)
-		if n.mode != Silent {
-			c.nextTend = n.tendLinks(now)
-		}
+	} else if !now.Before(c.nextTend) {
+		c.nextTend = n.tendLinks(now)
 	}
 	if n.leading {
 		n.standing.Alive(n.cfg.MaxAllowance, now)

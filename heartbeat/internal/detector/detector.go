@@ -104,7 +104,10 @@ func (d *Detector) Datagram(run uint64, leader bool, now time.Time) (needless bo
 	if leader && d.Last.Run != 0 && run != d.Last.Run {
 		d.silence.note(restarted)
 	}
-	d.prober.heard(run, d.handshake(), now)
+	// A datagram that comes within a handshake of a refusal may be a dead leader's last.
+	if p := &d.prober; run == p.refusedRun && now.Sub(p.refusedAt) > d.handshake() {
+		p.distrust, p.refusedRun = now.Add(memoryLength), 0
+	}
 	s := d.lost
 	if s.run != run || now.Sub(s.refused) <= d.handshake() {
 		return false

@@ -138,9 +138,6 @@ func (p *path) bypass(et time.Duration, now time.Time) (dropped bool) {
 	return dropped
 }
 
-// Overtaken records a heartbeat that came after a later one.
-func (p *path) Overtaken(id uint64) { p.tuner.AddID(id) }
-
 // RTT returns the mean round trip, or the latest if that is longer.
 func (p *path) RTT() time.Duration { return max(p.Params.RTT, p.Last.RTT) }
 

@@ -39,13 +39,6 @@ type prober struct {
 	refusedAt  time.Time
 }
 
-// heard notes a datagram of a run. One that comes within a handshake of a refusal may be a dead leader's last.
-func (p *prober) heard(run uint64, handshake time.Duration, now time.Time) {
-	if run == p.refusedRun && now.Sub(p.refusedAt) > handshake {
-		p.distrust, p.refusedRun = now.Add(memoryLength), 0
-	}
-}
-
 // Unjudged returns from when a datagram of a run would prove its refusal wrong, if one waits to be judged.
 func (d *Detector) Unjudged(run uint64) (time.Time, bool) {
 	return d.prober.refusedAt.Add(d.handshake() + TimerSlack), run == d.prober.refusedRun

@@ -65,7 +65,7 @@ func (v *Voter) Demotion(term uint64, now time.Time) int {
 // back, since a leader that fails at once draws up no line. The oldest failure goes first.
 func (v *Voter) Rank(place Place, term uint64, now time.Time) int {
 	if age := v.Demotion(term, now); age > 0 {
-		return Last - age
+		return max(Last-age, place.Rank)
 	}
 	return place.Rank
 }
