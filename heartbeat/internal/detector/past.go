@@ -14,7 +14,7 @@ func (d *Detector) Recollect() (lost, lapse Silence, trusts bool) {
 	return d.lost, d.lapse, d.Watched == Following
 }
 
-// endSilence keeps the leader's Silence as a lapse if it may explain an outage. final says that its term is over.
+// endSilence keeps the leader's silence as a lapse if it may explain an outage. final says that its term is over.
 func (d *Detector) endSilence(final bool, now time.Time) {
 	s, overdue := &d.silence, overdueBeats*d.Last.Interval
 	s.Ended = now

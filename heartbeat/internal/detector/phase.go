@@ -50,7 +50,7 @@ func (d *Detector) Farewell(handover bool, now time.Time) {
 	}
 }
 
-// Enter begins a term, or the watch of its leader. A term without one gets trial in which to find one.
+// Enter begins a term, or the watch of its leader. While it has no leader, the wait is trial.
 func (d *Detector) Enter(phase Phase, trial time.Duration, now time.Time) {
 	if d.Watched == Following {
 		d.endSilence(true, now)

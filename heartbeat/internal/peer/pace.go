@@ -102,7 +102,8 @@ func (p *Pace) Acked(id uint64, rtt time.Duration, params tuning.Params, now tim
 	if !params.Tuned { // the quicker pace gives it its samples sooner
 		params.Interval = min(params.Interval, p.interval)
 	}
-	p.interval = params.Interval
+	p.interval = max(params.Interval, fastestPace)
+	params.Interval = p.interval
 	p.acked, p.ackedAt, p.Params, p.Next = id, now, params, instant.Min(p.Next, p.last.Add(p.Interval()))
 	return true
 }

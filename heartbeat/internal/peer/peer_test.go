@@ -65,3 +65,13 @@ func TestPaceFollowsTheFollowerAndSlowsOnceItIsLost(t *testing.T) {
 		}
 	}
 }
+
+func TestFollowerThatAsksForNoIntervalIsLiveBetweenItsHeartbeats(t *testing.T) {
+	var p Pace
+	p.Start(10*ms, epoch)
+	id, _, _ := p.Send()
+	p.Acked(id, 0, tuning.Params{Tuned: true}, epoch)
+	if !p.Live(at(fastestPace)) || p.Params.Interval != fastestPace {
+		t.Errorf("live: %v, with %+v", p.Live(at(fastestPace)), p.Params)
+	}
+}
