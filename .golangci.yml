@@ -139,6 +139,13 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/wire
             - github.com/raftdynatune/raft-dynatune/internal/work
+        handover:
+          list-mode: strict
+          files: ["**/internal/handover/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         office:
           list-mode: strict
           files: ["**/internal/office/*.go", "!$test"]
@@ -149,6 +156,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/backstop
             - github.com/raftdynatune/raft-dynatune/internal/guard
+            - github.com/raftdynatune/raft-dynatune/internal/handover
             - github.com/raftdynatune/raft-dynatune/internal/instant
             - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/link
@@ -184,6 +192,7 @@ linters:
             - github.com/hashicorp/raft$
             - github.com/raftdynatune/raft-dynatune/event$
             - github.com/raftdynatune/raft-dynatune/heartbeat$
+            - github.com/raftdynatune/raft-dynatune/internal/handover
         events:
           list-mode: strict
           files: ["**/event/*.go", "!$test"]

@@ -88,11 +88,15 @@ type Config struct {
 	// DisableSuccession leaves elections to raft's own timers, which the
 	// watcher then lowers to Et, or to LeaderLeaseTimeout if that is longer.
 	DisableSuccession bool
-	// StallTimeout is how long raft's main loop may hang on the leader, as it
-	// does with a hung log store, before the leader hands over. The default is
-	// five times HeartbeatTimeout; a negative value means for ever. It is also
-	// how long the leader may take to open a snapshot that its quorum needs, and
-	// there the default is one HeartbeatTimeout. See also [Watcher.Restore].
+	// StableStore is the one that is also given to [raft.NewRaft]. While an entry waits for the leader's disk, the
+	// other voters write the key "dynatune.probe" to theirs. If those writes are prompt, the leader hands over
+	// after about half a second, and if they are not, it stays. Without a store, the leader hands over
+	// after five times HeartbeatTimeout. With one, restore a snapshot through [Watcher.Restore].
+	StableStore raft.StableStore
+	// StallTimeout is how long an entry may wait for the leader's disk or state machine before the leader hands
+	// over. It is at least 100 ms, and a negative value means for ever. By default the wait is 500 ms and four round trips,
+	// and doubles with each such handover of the last day, up to five times HeartbeatTimeout. A leader may take
+	// the longer of StallTimeout and HeartbeatTimeout to open a snapshot that its quorum needs.
 	StallTimeout time.Duration
 
 	// Metrics receives the gauges and counters. The default is the global sink of armon/go-metrics, or that
@@ -168,6 +172,9 @@ func (m Mode) validate() error {
 	return nil
 }
 
+// A lower StallTimeout would take a busy scheduler for a stall. It is accepted only beside a HeartbeatTimeout that is as low.
+const leastStallTimeout = 100 * time.Millisecond
+
 func (c *Config) validate() error {
 	cannotDial := c.DisableDial || c.Dial == nil && c.PacketConn != nil
 	switch {
@@ -183,9 +190,8 @@ func (c *Config) validate() error {
 		return configError("PauseTolerance is set, but without a Dial no pause can be told from a failure; set Dial, or raise Tuning.Floor instead")
 	case c.Rebalance < 0:
 		return configError("Rebalance is %v; use a positive time, or 0 for never", c.Rebalance)
-	case c.StallTimeout > 0 && c.StallTimeout < c.Raft.HeartbeatTimeout:
-		return configError("StallTimeout (%v) is below Raft.HeartbeatTimeout (%v); raise it, or use 0 for the default",
-			c.StallTimeout, c.Raft.HeartbeatTimeout)
+	case c.StallTimeout > 0 && c.StallTimeout < min(leastStallTimeout, c.Raft.HeartbeatTimeout):
+		return configError("StallTimeout (%v) is below %v; raise it, or use 0 for the default", c.StallTimeout, leastStallTimeout)
 	}
 	if err := raft.ValidateConfig(c.Raft); err != nil {
 		return configError("Raft: %w; complete it before NewTransport", err)
@@ -221,6 +227,7 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 		note("Rebalance", c.Rebalance > 0, reason)
 		note("DisableEarlyElection", c.DisableEarlyElection, reason)
 		note("StallTimeout", c.StallTimeout > 0, reason)
+		note("StableStore", c.StableStore != nil, reason)
 		return found
 	case c.UnguardedReads:
 		const reason = "UnguardedReads already waits HeartbeatTimeout for every silence"

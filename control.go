@@ -221,7 +221,7 @@ func (t *Transport) control(w *Watcher) {
 func (t *Transport) doChores(line heartbeat.Suspicion, now time.Time) time.Time {
 	s, v, status := t.current(), t.guard.View(), t.layer.Status()
 	if g := t.office.Reign(); g != nil {
-		g.Tend(now)
+		g.Tend()
 	}
 	if s.mode != ModeOff {
 		t.meet(v, status)

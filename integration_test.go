@@ -74,7 +74,7 @@ func (a *adopter) start(t *testing.T) {
 	fsm, logs, stable, snaps := &raft.MockFSM{}, a.store, a.store, raft.NewInmemSnapshotStore()
 
 	// README begins
-	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf})
+	trans, err := dynatune.NewTransport(tcp, dynatune.Config{Raft: conf, StableStore: stable})
 	check(t, err)
 	r, err := raft.NewRaft(conf, trans.TrackFSM(fsm), logs, stable, snaps, trans)
 	check(t, err)

@@ -310,7 +310,7 @@ func (t *Transport) noteLeader() {
 	if s.reign != nil {
 		support := s.reign.Support(now)
 		held = observe.Office{
-			Quorum: support.Quorum, Silent: support.Silent, Hung: support.Hung, Rebalanced: support.Rebalanced,
+			Quorum: support.Quorum, Silent: support.Silent, Verdict: support.Verdict, Decided: support.Decided,
 			Resigned: support.Resigned || !raftfacts.HasVote(s.Servers, t.cfg.Raft.LocalID),
 		}
 	}

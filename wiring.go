@@ -13,6 +13,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/drain"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
@@ -55,12 +56,17 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		return errors.Join(err, t.layer.Close())
 	}
 	t.link.Shut.Store(true)
-	t.office = office.New(t.guard, t.link, office.Settings{StallTimeout: cfg.StallTimeout, Weighs: cfg.Rebalance > 0, Unguarded: cfg.UnguardedReads, Log: t.log})
-	t.reader, t.drainer = reads.New(t.guard, t.work), drain.New(t.guard, t.office)
+	t.reader = reads.New(t.guard, t.work)
+	t.office = office.New(t.guard, t.link, office.Settings{
+		Settings: handover.Settings{StallTimeout: cfg.StallTimeout, HasStore: cfg.StableStore != nil, Unguarded: cfg.UnguardedReads},
+		Store:    cfg.StableStore, Applied: t.reader.Applied, Weighs: cfg.Rebalance > 0, Log: t.log,
+	})
+	t.drainer = drain.New(t.guard, t.office)
 	t.journal = observe.NewJournal(conf, cfg.OnEvent, t.log, t.work.Done())
 	t.conditions = observe.Conditions{Journal: t.journal, Log: t.log, Socketless: t.socketless}
 	t.guard.Start(t.link, t.office, map[byte]guard.Handler{
 		link.Greeting: t.link.Serve, link.Datagram: t.link.Serve, reads.ParcelKind: t.reader.Serve, drain.ParcelKind: t.drainer.Serve,
+		office.ParcelKind: t.office.Serve,
 	}, cfg.Mode == ModeOn && t.unsent == nil)
 	return nil
 }

@@ -41,7 +41,8 @@ type Event struct {
 	// PauseAllowance and FreezeAllowance are the allowances that are now in force.
 	PauseAllowance  time.Duration `json:"-"`
 	FreezeAllowance time.Duration `json:"-"`
-	// Reason says why fast failover is not armed.
+	// Reason says why fast failover is not armed. On a leader that has handed over for a stall, it says what
+	// an entry waited for, for how long, and which voters showed that they would do better.
 	Reason string `json:",omitempty"`
 }
 

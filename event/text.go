@@ -65,6 +65,9 @@ func (e Event) why() (text string) {
 	default:
 		text = fmt.Sprintf(", for a reason that %s did not see", name(e.Server))
 	}
+	if e.Reason != "" {
+		text += " after " + e.Reason
+	}
 	if e.Stalled > 0 {
 		text += fmt.Sprintf("; %s itself did not run for %s of that time", name(e.Server), e.Stalled.Round(time.Millisecond))
 	}

@@ -120,8 +120,9 @@ func (n *Node) rank(now time.Time) {
 	for i, c := range n.lead.line {
 		l := n.links[c.ID]
 		n.lead.line[i] = election.Contender{
-			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now), Priority: l.follower.priority,
-			Timeout: l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
+			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now),
+			Priority: min(l.follower.priority, l.standing.Priority(math.MaxInt, n.term, now)),
+			Timeout:  l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
 			Latest: l.Latest, Writes: l.follower.writes, BetterSince: c.BetterSince,
 		}
 	}

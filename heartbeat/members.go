@@ -38,6 +38,8 @@ type link struct {
 	report            Report   // while this node follows
 	validity          election.Validity
 	nextCarriedReport time.Time
+	// standing remembers that the peer has failed as leader, since one that crashed remembers nothing.
+	standing election.Voter
 }
 
 // path lets a link embed both kinds of peer.

@@ -108,6 +108,9 @@ func (n *Node) react(now time.Time) {
 	if suspected && !n.abdicated() {
 		n.count(Cause(n.detector.Cause))
 	}
+	if l := n.links[n.leader]; l != nil && suspected && !n.detector.Gone() {
+		l.standing.Failed(n.term, n.timeout, now)
+	}
 	n.reporter = election.Reporter{Suspects: suspected, Due: true}
 	n.disloyal.Broadcast()
 	n.kick()

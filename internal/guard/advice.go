@@ -69,8 +69,8 @@ type Adviser interface {
 	Arriving(*Arrival) error
 	// Transferred returns an error if a TimeoutNow should be refused.
 	Transferred(from raft.ServerID) error
-	// PreVote returns once raft should see a request for one.
-	PreVote(term uint64)
+	// PreVote returns once raft should see a request for one, or with an error if it should be refused.
+	PreVote(term uint64) error
 	// Voting notes that raft is about to see a request for a vote.
 	Voting(term uint64)
 	// Asking and Voted enclose this server's request for a vote. A pre-vote is told only to Voted, as of term 0.

@@ -231,7 +231,7 @@ func (*advice) Shows(heartbeat.Beat) bool                    { return true }
 func (*advice) Admit(Request) bool                           { return true }
 func (*advice) Taken()                                       {}
 func (*advice) Arriving(*Arrival) error                      { return nil }
-func (*advice) PreVote(uint64)                               {}
+func (*advice) PreVote(uint64) error                         { return nil }
 func (*advice) Transferred(raft.ServerID) error              { return nil }
 func (*advice) Voting(uint64)                                {}
 func (*advice) Asking(uint64)                                {}

@@ -59,7 +59,10 @@ func (g *Guard) route(rpc raft.RPC) {
 		g.routeSnapshot(rpc, req)
 	case *raft.RequestPreVoteRequest:
 		g.Work.Go(func() {
-			g.adviser.PreVote(req.Term)
+			if err := g.adviser.PreVote(req.Term); err != nil {
+				g.respond(rpc, raft.RPCResponse{Response: &raft.RequestPreVoteResponse{}, Error: err})
+				return
+			}
 			g.offer(rpc, Patience{})
 		})
 	case *raft.RequestVoteRequest:

@@ -85,6 +85,16 @@ func (b *Link) StreamsClosed() {
 	}
 }
 
+// Doubt notes that a connection to a peer may be dead, although others work.
+func (b *Link) Doubt(id raft.ServerID) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if l := b.lines[id]; l != nil {
+		l.doubt(time.Now())
+		b.knockIfDoubted(l)
+	}
+}
+
 // knockIfDoubted makes sure that a peer which is present and in doubt is knocked at. The lock is held.
 func (b *Link) knockIfDoubted(l *line) {
 	if l.present && l.inDoubt() && !l.knocking {

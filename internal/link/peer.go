@@ -15,8 +15,8 @@ const (
 	// lateness is how much longer a prompt call may take before its connection is doubted.
 	// It outlasts one retransmission by TCP, and most spells on a starved machine.
 	lateness = 250 * time.Millisecond
-	// perByte allows a large request a link of 100 kB/s, so that it is not sent twice for being slow.
-	perByte = 10 * time.Microsecond
+	// PerByte allows a large request a link of 100 kB/s, so that it is not sent twice for being slow.
+	PerByte = 10 * time.Microsecond
 
 	// The back-off is as long as the trouble has lasted, within these bounds. The pace
 	// can be slow because a peer that returns is heard, and ends the wait.
@@ -182,7 +182,7 @@ func (p *peer) stale(began time.Time) bool { return began.Before(p.resumed) }
 
 // overdueAfter is how long a stale call of so many bytes is waited for. A peer that was only
 // paused answers by then.
-func (p *peer) overdueAfter(size int64) time.Duration { return p.grace() + time.Duration(size)*perByte }
+func (p *peer) overdueAfter(size int64) time.Duration { return p.grace() + time.Duration(size)*PerByte }
 
 // lostAt returns when a stale call is given up.
 func (p *peer) lostAt(began time.Time, size int64) time.Time {

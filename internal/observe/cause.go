@@ -5,6 +5,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 )
 
 // What a server hears within this time of waking may have waited in its sockets, and is no sign of a live leader.
@@ -15,6 +16,7 @@ type verdict struct {
 	cause   event.Cause
 	since   time.Time
 	stalled time.Duration
+	reason  string // why it has handed over
 }
 
 type span struct{ began, ended time.Time }
@@ -81,7 +83,7 @@ func (j *Journal) discount(v verdict, instead event.Cause) verdict {
 	if stall.began.Before(v.since) {
 		v.since = stall.began
 	}
-	return verdict{instead, v.since, stall.length()}
+	return verdict{cause: instead, since: v.since, stalled: stall.length()}
 }
 
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.
@@ -91,22 +93,27 @@ func (j *Journal) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
 	if now.Sub(j.looked) > gapOfAStall && stall.ended.Before(j.looked) {
 		stall = span{j.looked, now}
 	}
-	paused := verdict{event.Pause, stall.began, stall.length()}
+	paused := verdict{cause: event.Pause, since: stall.began, stalled: stall.length()}
 	stalled := stall.ended.After(j.tenure.since) && now.Sub(stall.ended) < aftermath
 	unheard := now.Sub(held.Quorum)
 	cutOff := unheard > j.conf.LeaderLeaseTimeout/2
 	transfer := j.transferred(h.Transfer, now)
+	ruled, waiting := transfer && j.transferred(held.Decided, h.Transfer), held.Decided.Add(-held.Verdict.Waited)
 	switch {
 	case cutOff && stalled && stall.length() > unheard/2:
 		return paused
-	case transfer && j.transferred(held.Rebalanced, h.Transfer):
-		return verdict{cause: event.Rebalance, since: held.Rebalanced}
+	case ruled && held.Verdict.Act == handover.Rebalance:
+		return verdict{cause: event.Rebalance, since: waiting}
+	case ruled && held.Verdict.Act == handover.Transfer:
+		return verdict{cause: event.Transfer, since: waiting, reason: held.Verdict.Reason}
 	case transfer:
 		return verdict{cause: event.Transfer, since: h.Transfer}
 	case cutOff:
 		return verdict{cause: event.Quorum, since: held.Quorum}
+	case held.Verdict.Act == handover.Resign:
+		return verdict{cause: event.Resignation, since: waiting, reason: held.Verdict.Reason}
 	case held.Resigned:
-		return verdict{cause: event.Resignation, since: now.Add(-held.Hung)}
+		return verdict{cause: event.Resignation, since: now}
 	case stalled:
 		return paused
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 )
 
 const (
@@ -25,11 +26,11 @@ type Office struct {
 	// Quorum is when a quorum had last answered, and Silent are the voters that have not since.
 	Quorum time.Time
 	Silent []raft.ServerID
-	// Resigned says that it gave up the term of its own accord, and Hung for how long it had been unable to work by then.
+	// Resigned says that it gave up the term of its own accord.
 	Resigned bool
-	Hung     time.Duration
-	// Rebalanced is when it last began a transfer to a better voter.
-	Rebalanced time.Time
+	// Verdict is the latest that told it to leave office, and Decided is when.
+	Verdict handover.Verdict
+	Decided time.Time
 }
 
 // A tenure is the last leader that the server has had. It is zero until there has been one.
@@ -140,7 +141,7 @@ func (j *Journal) announce(now time.Time) {
 func (j *Journal) describe(kind event.Kind, at time.Time, leader raft.ServerID) event.Event {
 	o := j.outage
 	e := event.Event{Time: at, Term: j.term, Kind: kind, Cause: o.cause, Leader: leader, Previous: j.tenure.leader, Outage: max(at.Sub(o.since), 0)}
-	e.Stalled = min(o.stalled, e.Outage)
+	e.Stalled, e.Reason = min(o.stalled, e.Outage), o.reason
 	// Whatever began it, an outage that a quorum could not end is one for want of a quorum.
 	firstLeader := kind == event.LeaderElected && o.cause == event.Start
 	if o.missing != nil && !firstLeader {

@@ -18,6 +18,8 @@ const (
 	offerTimeout = 25 * time.Millisecond
 	// A state machine is far behind once its queue has not been seen empty for this long.
 	longestBacklog = 500 * time.Millisecond
+	// A voter stores the term and two parts of its vote, and may have one write to finish first.
+	voteWrites = 4
 )
 
 // The driver makes this server stand for election when its turn has come.
@@ -38,14 +40,16 @@ type driver struct {
 // A bid is this node's latest attempt to stand.
 type bid struct {
 	term  uint64
+	at    time.Time
 	skips bool // raft enters the term before that one on the way, as a follower
 }
 
 // A canvass is this node's latest round of vote requests, however it began.
 type canvass struct {
 	term  uint64
-	end   time.Time // of its hope: when raft would start afresh, or it was lost
-	spare int       // how many more of its requests may fail
+	end   time.Time     // of its hope: when raft would start afresh, or it was lost
+	spare int           // how many more of its requests may fail
+	write time.Duration // how long this node took to store the term, if it stood as successor
 }
 
 // Bar keeps this node from standing until the given time. It still votes.
@@ -97,6 +101,7 @@ func (o *Office) view(s heartbeat.Suspicion) (view View, latest uint64) {
 		if role >= Ready { // else its raft may be in another term than its report
 			latest = max(latest, report.Term)
 		}
+		view.LeaderHangs = view.LeaderHangs || report.From == s.Leader && role == Abstains
 		voter := Voter{ID: report.From, Rank: report.Rank, Role: role, Log: log}
 		switch {
 		case role <= Ready || report.Term == s.Term:
@@ -123,7 +128,7 @@ func (o *Office) stand(term, latest uint64) bool {
 			from = max(latest, term+1)
 		}
 		// Noted first: a report of a candidate that is not standing would call out the next in line.
-		o.seek(bid{from + 1, from > term})
+		o.seek(bid{from + 1, time.Now(), from > term})
 		o.Voting(from + 1)
 		return from, true
 	}
@@ -185,6 +190,9 @@ func (o *Office) settle() heartbeat.Suspicion {
 	switch s, r := o.g.Layer.Suspicion(), o.running(); {
 	case !s.Suspected || r == nil:
 	case s.Resigned:
+		if o.probing.Load() { // its disk has stalled as the leader's has
+			o.g.Layer.SetFit(false)
+		}
 		o.intake.seal(s.Term, time.Now().Add(o.g.Conf.HeartbeatTimeout)) // the log must not outgrow its report
 	case r.Unapplied() > 0: // the leader's silence would have been long enough for a state machine that keeps up
 		o.g.Layer.SetFit(false)
@@ -228,13 +236,17 @@ func (o *Office) Asking(term uint64) {
 	voters := raftfacts.Voters(o.g.View().Servers)
 	o.mu.Lock()
 	if term > o.canvass.term {
-		o.canvass = canvass{term, time.Now().Add(2 * o.g.Conf.ElectionTimeout), (voters - 1) / 2}
+		o.canvass = canvass{term: term, end: time.Now().Add(2 * o.g.Conf.ElectionTimeout), spare: (voters - 1) / 2}
+		if o.bid.term == term {
+			o.canvass.write = time.Since(o.bid.at)
+		}
 	}
 	o.mu.Unlock()
 	o.g.Layer.Advance(term)
 }
 
-// Voted implements [guard.Adviser]. A refusal shows a rival or a better log.
+// Voted implements [guard.Adviser]. A refusal shows a rival or a better log, so
+// the other voters then get only the time that their disks need.
 func (o *Office) Voted(voter raft.ServerID, term uint64, granted bool, err error) {
 	if granted {
 		o.Backstop.Assented(string(voter))
@@ -244,8 +256,10 @@ func (o *Office) Voted(voter raft.ServerID, term uint64, granted bool, err error
 	defer o.mu.Unlock()
 	if c := &o.canvass; term == c.term {
 		c.spare--
-		if err == nil || c.spare < 0 {
+		if c.spare < 0 {
 			c.end = time.Time{}
+		} else if err == nil {
+			c.end = instant.Min(c.end, time.Now().Add(voteWrites*c.write))
 		}
 	}
 }

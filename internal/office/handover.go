@@ -2,123 +2,129 @@ package office
 
 import (
 	"cmp"
-	"sync/atomic"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-const (
-	// A transfer that fails has refused writes for a while. So the next one waits for this
-	// many HeartbeatTimeouts, and each after it twice as long, up to mostRetryTimeouts.
-	firstRetryTimeouts, mostRetryTimeouts = 2, 720
-)
+// This file shows the rule in package handover what a leader sees, and carries out its verdicts. It decides nothing.
 
-// The steward hands a reign over to an heir, by raft's own transfer, which loses nothing if
-// it fails. It does so if raft cannot commit because it sends a follower nothing, as when its
-// snapshot is unreadable, and if the layer finds another voter clearly better.
-type steward struct {
-	committed uint64
-	advanced  time.Time // when the commit index was last seen to move, or to have nothing to wait for
-	retries   int       // in HeartbeatTimeouts
-	next      time.Time
-	busy      atomic.Bool
+// A former leader does not stand for this many HeartbeatTimeouts after its loop was last seen blocked.
+const asideTimeouts = 4
 
-	rebalanced time.Time // when the latest transfer to a better voter began
-}
-
-// Tend does a leader's chores. One goroutine calls it, several times a second.
-func (g *Reign) Tend(now time.Time) {
-	g.claim()
-	wake.Poke(g.kicked) // the plugin may have been switched on
-	if voters, known := g.FailureTolerance(); known {
-		g.layer.SetFailureTolerance(voters)
-	}
-	if v := g.office.g.View(); v.On && !g.Over() {
-		g.handOverIfCalledFor(v.Raft.Progress(), v.Timeouts.Heartbeat, now)
-	}
-}
-
-func (g *Reign) handOverIfCalledFor(p raftfacts.Progress, timeout time.Duration, now time.Time) {
-	waits := p.Committed == g.committed && p.Committed < p.Stored && !g.advanced.IsZero()
-	if !waits || g.office.Restores.Load() > 0 { // no other server has the snapshot that a restore makes
-		g.committed, g.advanced = p.Committed, now
-	}
-	limit := cmp.Or(g.office.StallTimeout, timeout)
-	stuck := limit > 0 && now.Sub(g.advanced) > limit && g.neglects(p.Stored, limit, now)
-	if g.busy.Load() || now.Before(g.next) {
-		return
-	}
-	for _, heir := range g.layer.Heirs() {
-		server, ok := g.caughtUp(raft.ServerID(heir.ID), p)
-		switch {
-		case ok && stuck:
-			g.office.Log.Error("handing over leadership, since nothing commits and raft sends a follower nothing; check the snapshots and the log store", "term", g.Number(), "to", heir.ID)
-		case ok && heir.Better:
-			g.rebalanced = now
-			g.office.Log.Info("handing over leadership to a server that is clearly better", "term", g.Number(), "to", heir.ID)
-		default:
-			continue
+// watch applies the rule until the reign is over.
+func (g *Reign) watch() {
+	o := g.office
+	rule, verdict, rtt := handover.Rule{Settings: o.Settings.Settings}, handover.Verdict{}, time.Duration(0)
+	for !g.Over() {
+		look := g.look(rule.Span(rtt), verdict)
+		verdict, rtt = handover.Verdict{}, look.RTT
+		if o.g.On() && !g.Over() {
+			verdict = rule.Step(look)
+			g.carryOut(verdict, look)
 		}
-		g.retries = min(max(2*g.retries, firstRetryTimeouts), mostRetryTimeouts)
-		g.next = now.Add(time.Duration(g.retries) * timeout)
-		g.handOver(server)
-		return
+	}
+
+	// A raft that is slow to leave office, as behind a full NotifyCh, would be as slow
+	// to take it again. So the others get their turn, and raft's own timer is left.
+	timeout := o.g.Conf.HeartbeatTimeout
+	for !o.g.AwaitIdle(guard.Patience{Limit: time.After(timeout)}) && !o.g.Work.Stopped() {
+		o.Bar(time.Now().Add(asideTimeouts * timeout))
 	}
 }
 
-// handOver begins a transfer, and returns a channel for its outcome.
-func (g *Reign) handOver(to raft.Server) <-chan error {
-	outcome := make(chan error, 1)
-	g.layer.Yield()
-	g.busy.Store(true)
-	// Raft may never answer once it shuts down, so nothing waits for this.
-	go func() {
-		defer g.busy.Store(false)
-		err := g.office.g.View().Raft.LeadershipTransferToServer(to.ID, to.Address).Error()
-		if err != nil && !g.Over() && !raftfacts.TransferNotBegun(err) {
-			g.office.Log.Warn("the handover has failed", "to", to.ID, "error", err)
+// look watches raft for a span of time, and asks the voters meanwhile if the last verdict says so.
+func (g *Reign) look(span time.Duration, last handover.Verdict) *handover.Look {
+	o, r, began := g.office, g.office.g.View().Raft, time.Now()
+	g.mu.Lock()
+	if g.target != nil {
+		span = targetCheck
+	}
+	g.answers = make(map[raft.ServerID]handover.Answer)
+	if last.Ask {
+		g.askVoters(last.Write)
+	}
+	g.mu.Unlock()
+
+	l := &handover.Look{Before: r.Progress(), Timeout: o.g.View().Timeouts.Heartbeat}
+	end := guard.Patience{Limit: time.After(span), Either: g.Context.Done(), Or: g.transferBegun}
+	l.Blocked = !o.g.AwaitIdle(end)
+	if !l.Blocked {
+		select {
+		case <-end.Limit:
+		case <-end.Either:
+		case <-end.Or:
 		}
-		outcome <- err
-	}()
-	return outcome
+	}
+	l.Took, l.After, l.QueueFull = min(time.Since(began), span), r.Progress(), l.Blocked && r.FSMBusy()
+	l.Applied, l.Tracked = o.applied(r)
+	l.Restoring, l.Transferring, l.Handovers = o.Restores.Load() > 0, g.transferring.Load(), o.handovers()
+	g.survey(l)
+	return l
 }
 
-// neglects reports whether a quorum is in touch and stores what it is sent, and raft sends one of them nothing
-// although it lacks some of the entries up to last.
-func (g *Reign) neglects(last uint64, limit time.Duration, now time.Time) bool {
+// survey adds what is known of the voters.
+func (g *Reign) survey(l *handover.Look) {
+	heirs := g.layer.Heirs()
+	place := func(id raft.ServerID) uint { // one that is not in line goes last
+		return uint(slices.IndexFunc(heirs, func(h heartbeat.Heir) bool { return h.ID == string(id) }))
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	neglected := g.count(func(f *follower) bool { return f.innerWorks(now) && f.starved(last, limit, now) })
-	served := g.count(func(f *follower) bool {
-		return f.innerWorks(now) && f.owedSince.IsZero() && !f.starved(last, limit, now)
-	})
-	return neglected > 0 && neglected+served >= g.needed
-}
-
-// caughtUp returns a follower if it has nearly all that is committed, so that a transfer would not have to wait for it.
-func (g *Reign) caughtUp(id raft.ServerID, p raftfacts.Progress) (raft.Server, bool) {
-	const batches = 4 * 64 // of raft's default size
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	f := g.followers[id]
-	if f == nil {
-		return raft.Server{}, false
-	}
 	now := time.Now()
-	gaining := f.stored.Index+batches >= p.Committed && !f.starved(p.Stored, f.lease, now) // raft spins on a target that it cannot feed
-	return f.server, f.stored.Term == g.Number() && gaining && !f.behind(now)
+	for _, f := range g.voters {
+		v := handover.Voter{
+			ID: f.server.ID, Alive: g.begun && now.Before(f.promised), InTouch: f.innerWorks(now), CaughtUp: f.caughtUp(g.Number(), l.After, now),
+			Owes: now.Sub(cmp.Or(f.owedSince, now)), Transit: f.transit(), Unfed: f.unfed(l.After.Stored, now),
+		}
+		if i := place(v.ID); i < uint(len(heirs)) {
+			v.Fit, v.Better = true, heirs[i].Better
+			l.RTT = max(l.RTT, f.distance.value())
+		}
+		v.Answer, v.Answered = g.answers[v.ID]
+		l.Voters = append(l.Voters, v)
+	}
+	slices.SortFunc(l.Voters, func(a, b handover.Voter) int { return cmp.Compare(place(a.ID), place(b.ID)) })
+	heard := g.count(func(f *follower) bool { return now.Sub(f.innerHeard) < f.trust()+f.lease })
+	l.Needed, l.CutOff = g.needed, g.begun && heard < g.needed
+	if now.After(g.transferEnd) {
+		g.target = nil
+	}
+	l.TargetLost = g.target != nil && g.target.gone(now) && g.count(func(f *follower) bool { return f.udpFresh(now) }) >= g.needed
 }
 
-// HandOver begins a transfer of leadership. The channel receives its outcome.
-func (o *Office) HandOver(to raft.Server) <-chan error {
-	if g := o.Reign(); g != nil {
-		return g.handOver(to)
+func (g *Reign) carryOut(v handover.Verdict, l *handover.Look) {
+	o := g.office
+	for _, id := range v.Reconnect {
+		o.link.Doubt(id)
 	}
-	outcome := make(chan error, 1) // raft has won, and the reign has yet to begin
-	outcome <- raft.ErrNotLeader
-	return outcome
+	if v.Act == handover.Stay {
+		return
+	}
+	g.mu.Lock()
+	if v.Waited > 0 && g.verdict.Waited == 0 { // once a term
+		o.noteHandover()
+	}
+	g.verdict, g.decided = v, time.Now()
+	if l.TargetLost {
+		g.transferEnd = g.decided
+	}
+	g.mu.Unlock()
+
+	log := o.Log.Error
+	if v.Waited == 0 && !l.CutOff {
+		log = o.Log.Info
+	}
+	log("handing over leadership, since "+v.Reason, "term", g.Number())
+	if to, found := raftfacts.Find(o.g.View().Servers, v.To); found {
+		g.handOver(to)
+	} else if v.Act == handover.Resign {
+		g.End(errResigned, true)
+	}
 }

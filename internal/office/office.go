@@ -15,6 +15,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/backstop"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 )
@@ -29,18 +30,20 @@ const (
 
 var (
 	errReplaced     = errors.New("dynatune: the snapshot has stopped arriving, and its sender is no longer the leader")
+	errStanding     = errors.New("dynatune: the pre-vote is refused, since this server stands in that term")
 	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
 )
 
 // Settings are the host's.
 type Settings struct {
-	// StallTimeout is how long a leader may do no work: 0 for the default, negative for ever.
-	StallTimeout time.Duration
+	handover.Settings
+	// Store is the host's stable store, or nil.
+	Store raft.StableStore
+	// Applied returns how far the state machine has come and whether it is idle, if that is known.
+	Applied func() (index uint64, idle, known bool)
 	// Weighs says that the layer wants to know how long writes take.
 	Weighs bool
-	// Unguarded says that the host reads for as long as it believes that it leads, so no successor may come sooner than with stock raft.
-	Unguarded bool
-	Log       hclog.Logger
+	Log    hclog.Logger
 }
 
 // An Office is the [guard.Adviser] of one server. Any goroutine may call it, except where a comment says otherwise.
@@ -57,6 +60,8 @@ type Office struct {
 	driver
 
 	innerHeard atomic.Pointer[time.Time] // when a leader's request last came over the inner transport
+	probing    atomic.Bool               // a write to the store is under way
+	stalls     []time.Time               // see noteHandover; under the driver's lock
 	preVotes   atomic.Int64              // held
 	// sought is the term of the latest election that has come near, since the latest snapshot began to arrive.
 	sought atomic.Uint64
@@ -144,10 +149,14 @@ func (o *Office) Transferred(from raft.ServerID) error {
 }
 
 // PreVote implements [guard.Adviser].
-func (o *Office) PreVote(term uint64) {
+func (o *Office) PreVote(term uint64) error {
 	v, timeout := o.g.View(), o.g.Conf.HeartbeatTimeout
 	if v.Raft == nil {
-		return
+		return nil
+	}
+	// Raft would grant a pre-vote for the very term that it stands in, and so split the vote.
+	if o.seeking().term >= term && o.role(o.g.Layer.Suspicion()) >= Standing {
+		return errStanding
 	}
 	if time.Since(*o.innerHeard.Load()) > timeout { // raft would have given up on its leader, if its main loop were free
 		o.Voting(term)
@@ -163,6 +172,7 @@ func (o *Office) PreVote(term uint64) {
 		o.g.AwaitStateUnlocked()
 		o.g.Stand(stuck, guard.Patience{Limit: time.After(timeout)})
 	}
+	return nil
 }
 
 // awaitPromise holds a pre-vote for as long as the vote would be held. A raft that has

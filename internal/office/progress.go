@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
@@ -26,6 +27,7 @@ type progress struct {
 	level time.Time
 	// owedSince is when the first append or snapshot left that it has not stored; zero if there is none.
 	owedSince time.Time
+	largest   int64 // the size of the largest request since it last owed nothing
 
 	last  uint64    // the index at which the latest append ends
 	stuck bool      // that one is a snapshot, or has had no answer that invites the next
@@ -38,10 +40,10 @@ type progress struct {
 func (p *progress) send(r guard.Request, now time.Time) {
 	p.stuck, p.owedSince = true, cmp.Or(p.owedSince, now)
 	if r.Append == nil {
-		p.snapshot = r.Snapshot.LastLogIndex
+		p.snapshot, p.largest = r.Snapshot.LastLogIndex, r.Snapshot.Size
 		return
 	}
-	p.last = raftfacts.End(r.Append).Index
+	p.last, p.largest = raftfacts.End(r.Append).Index, max(p.largest, raftfacts.Size(r.Append))
 	if len(r.Append.Entries) > 0 && (p.timed == 0 || p.last <= p.timed) {
 		p.timed, p.sent = p.last, now
 	}
@@ -57,6 +59,9 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	}
 	end := raftfacts.End(r.Append)
 	p.stored = end
+	if resp.Success && end.Index < p.last { // a later append is on its way
+		p.owedSince = now
+	}
 	switch {
 	case !resp.Success:
 		p.stored, p.level = raftfacts.Position{Index: min(resp.LastLog, r.Append.PrevLogEntry)}, time.Time{}
@@ -65,7 +70,7 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	}
 	// After any other refusal raft backs off, and the follower is to blame.
 	if end.Index == p.last && (resp.Success || resp.NoRetryBackoff) {
-		p.stuck, p.due = false, now
+		p.stuck, p.due, p.largest = false, now, 0
 	}
 	// In a pipeline the follower begins an append only once it has answered the one before.
 	took, p.answered = min(now.Sub(p.sent)-rtt, now.Sub(p.answered)), now
@@ -76,11 +81,23 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	return took, timed
 }
 
-// starved reports whether the follower may lack some of the entries up to last, and raft has left it without a request for so long.
-func (p *progress) starved(last uint64, limit time.Duration, now time.Time) bool {
-	lacks := p.stored.Term == 0 || p.stored.Index < last
-	return lacks && !p.stuck && now.Sub(p.due) > limit
+// unfed returns for how long raft has left the follower without a request, although it may lack some of the entries up to last.
+func (p *progress) unfed(last uint64, now time.Time) time.Duration {
+	if lacks := p.stored.Term == 0 || p.stored.Index < last; !lacks || p.stuck {
+		return 0
+	}
+	return now.Sub(p.due)
 }
+
+// caughtUp reports whether the follower has nearly all that is committed, so that a transfer would not have to wait for it.
+func (f *follower) caughtUp(term uint64, p raftfacts.Progress, now time.Time) bool {
+	const batches = 4 * 64                                                                // of raft's default size
+	gaining := f.stored.Index+batches >= p.Committed && f.unfed(p.Stored, now) <= f.lease // raft spins on a target that it cannot feed
+	return f.stored.Term == term && gaining && !f.behind(now)
+}
+
+// transit returns for how long loss and size may keep what the follower owes on its way.
+func (f *follower) transit() time.Duration { return f.trust() + time.Duration(f.largest)*link.PerByte }
 
 func (f *follower) patience() time.Duration { return f.trust() + f.lease/behindLeaseDivisor }
 

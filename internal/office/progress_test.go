@@ -75,10 +75,10 @@ func TestFollowerIsStarvedOnlyWhileRaftCouldSendItSomething(t *testing.T) {
 		var f progress
 		f.send(guard.Request{Append: req}, after(0))
 		tc.then(&f)
-		if soon, late := f.starved(6, time.Second, after(time.Second)), f.starved(6, time.Second, after(2*time.Second)); soon || late != tc.want {
+		if soon, late := f.unfed(6, after(time.Second)) > time.Second, f.unfed(6, after(2*time.Second)) > time.Second; soon || late != tc.want {
 			t.Errorf("after %s: starved within the limit %v, and beyond it %v", name, soon, late)
 		}
-		if f.stored.Term > 0 && f.starved(f.stored.Index, time.Second, after(2*time.Second)) {
+		if f.stored.Term > 0 && f.unfed(f.stored.Index, after(2*time.Second)) > 0 {
 			t.Errorf("after %s: starved though it lacks nothing", name)
 		}
 	}

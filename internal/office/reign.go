@@ -3,12 +3,14 @@ package office
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
@@ -20,7 +22,7 @@ const beginWait = 50 * time.Millisecond
 
 // A Reign is the [guard.Steward] of one term. It carries raft's heartbeats over whichever path works
 // (heartbeats.go, path.go), holds answers while the gate is shut (hold.go), follows each
-// follower's log (progress.go), and hands over (handover.go, watchdog.go).
+// follower's log (progress.go), and hands over (handover.go, evidence.go, transfer.go).
 //
 // Its lock is held across calls to the layer and to the term, which call nothing back under their own.
 type Reign struct {
@@ -30,7 +32,9 @@ type Reign struct {
 	lease  time.Duration // raft's
 	kicked chan struct{} // wakes the cover loop
 	timer  *time.Timer   // wakes the cover loop at wakeAt
-	steward
+	// transferBegun cuts a look short, and transferring says that a transfer of the plugin's is under way.
+	transferBegun chan struct{}
+	transferring  atomic.Bool
 
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
@@ -45,10 +49,12 @@ type Reign struct {
 	braced    heartbeat.Mark // later heartbeats say that the link will be filled
 
 	// An election is under way that succession would only disturb.
-	overtaken      bool
-	transferEnd    time.Time
-	transferFailed time.Time
-	hung           time.Duration // for how long raft's main loop had hung when the reign was given up
+	overtaken   bool
+	transferEnd time.Time
+	target      *follower                         // of the transfer that may be under way
+	answers     map[raft.ServerID]handover.Answer // in the present look
+	verdict     handover.Verdict                  // the latest to leave
+	decided     time.Time
 }
 
 // A follower is all that a leader knows of one.
@@ -68,14 +74,14 @@ type follower struct {
 func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
 	g := &Reign{
 		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
-		kicked: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
+		kicked: make(chan struct{}, 1), transferBegun: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
 	}
 	g.setServers(servers)
 	g.layer.Hush(true)
 	g.claim()
 	o.reign.Store(g)
 	o.g.Work.Go(g.coverLoop)
-	o.g.Work.Go(g.watchMainLoop)
+	o.g.Work.Go(g.watch)
 	time.AfterFunc(beginWait, g.hushUnlessBegun)
 	return g
 }
@@ -109,17 +115,26 @@ func (g *Reign) claim() {
 	}
 }
 
+// Tend does a leader's chores. Call it several times a second.
+func (g *Reign) Tend() {
+	g.claim()
+	wake.Poke(g.kicked) // the plugin may have been switched on
+	if voters, known := g.FailureTolerance(); known {
+		g.layer.SetFailureTolerance(voters)
+	}
+}
+
 // Ended implements [guard.Steward].
-func (g *Reign) Ended(handover bool) {
+func (g *Reign) Ended(succeed bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	transferred := time.Now().Before(g.transferEnd)
 	if transferred { // the host has moved the lead away from here, and may still be busy with that news
 		g.layer.Yield()
 	}
-	handover = handover && !g.overtaken && !transferred
-	if steppedDown := g.Refusal() == nil; !handover || !steppedDown || !g.office.Unguarded {
-		g.layer.Resign(handover)
+	succeed = succeed && !g.overtaken && !transferred
+	if steppedDown := g.Refusal() == nil; !succeed || !steppedDown || !g.office.Unguarded {
+		g.layer.Resign(succeed)
 		return
 	}
 	// Stock raft leaves its host this long to learn that it no longer leads.

@@ -63,6 +63,8 @@ type View struct {
 	Wait time.Duration
 	// Bound is when Self's own promises end.
 	Bound time.Time
+	// LeaderHangs says that the leader has resigned, and that its raft is blocked.
+	LeaderHangs bool
 }
 
 // standingTurn is the further time given to a voter known to be standing, which
@@ -92,15 +94,23 @@ func (m *Machine) Reset() { *m = Machine{} }
 // The first in line that can win stands at once. Each of the others gives one
 // turn to everyone ahead of it who may yet stand.
 func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
-	// An election that is merely slow must not be outbid.
-	underWay := slices.ContainsFunc(v.Others, func(w Voter) bool { return w.Role == Canvassing })
+	if m.term != v.Term {
+		*m = Machine{term: v.Term}
+	}
+	// An election that is merely slow must not be outbid. If both the leader
+	// and its successor wait for their disks, this voter probably would too.
+	underWay := false
+	for _, w := range v.Others {
+		underWay = underWay || w.Role == Canvassing || w.Role == Standing && v.LeaderHangs
+		if w.Role == Standing && !slices.Contains(m.rivals, w.ID) {
+			m.rivals = append(m.rivals, w.ID)
+		}
+	}
 	if v.Self.Role != Ready || underWay || v.support(v.Self) < v.Quorum {
-		m.Reset()
+		m.since = time.Time{}
 		return time.Time{}, false
 	}
-	if m.since.IsZero() || m.term != v.Term {
-		*m = Machine{term: v.Term, since: now}
-	}
+	m.since = cmp.Or(m.since, now)
 
 	silent, vacated := v.Live-1, 0
 	if v.Self.demoted() {
@@ -128,9 +138,6 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 			} else {
 				at = at.Add(turn)
 			}
-		}
-		if w.Role == Standing && !slices.Contains(m.rivals, w.ID) {
-			m.rivals = append(m.rivals, w.ID)
 		}
 	}
 	if vacated > 0 {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
@@ -54,18 +55,18 @@ type Support struct {
 	// the voters that have not answered since.
 	Quorum time.Time
 	Silent []raft.ServerID
-	// Resigned says that the plugin has given up the term, and Hung for how long raft's main loop had hung by then.
+	// Resigned says that the plugin has given up the term.
 	Resigned bool
-	Hung     time.Duration
-	// Rebalanced is when the latest transfer to a better voter began, or zero.
-	Rebalanced time.Time
+	// Verdict is the rule's latest to leave office, which it reached when Decided says.
+	Verdict handover.Verdict
+	Decided time.Time
 }
 
 // Support returns the reign's. It is for the goroutine that calls Tend.
 func (g *Reign) Support(now time.Time) Support {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	s := Support{Quorum: now, Resigned: errors.Is(g.Refusal(), errResigned), Hung: g.hung, Rebalanced: g.rebalanced}
+	s := Support{Quorum: now, Resigned: errors.Is(g.Refusal(), errResigned), Verdict: g.verdict, Decided: g.decided}
 	latest := slices.SortedFunc(slices.Values(g.voters), func(a, b *follower) int { return b.innerHeard.Compare(a.innerHeard) })
 	if g.needed > 0 && g.needed <= len(latest) {
 		s.Quorum = latest[g.needed-1].innerHeard

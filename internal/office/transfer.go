@@ -5,6 +5,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -22,15 +23,11 @@ func (g *Reign) Transfer(to raft.ServerID, send func() error) error {
 	if !g.Over() && !g.waive(to) {
 		return errResigned // a late TimeoutNow would depose the next leader
 	}
-	began := time.Now()
-	if !g.office.Unguarded {
-		g.office.g.Work.Go(func() { g.watchTarget(to, began) })
-	}
 	err := send()
 	if err != nil {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.transferFailed = time.Now()
+		g.target = nil
 	}
 	return err
 }
@@ -58,6 +55,8 @@ func (g *Reign) waive(id raft.ServerID) bool {
 	if answers {
 		g.awaitAck(f, limit)
 	}
+	g.target = f
+	wake.Poke(g.transferBegun)
 	return !g.Over()
 }
 
@@ -78,26 +77,29 @@ func (g *Reign) awaitAck(f *follower, limit time.Time) bool {
 	return f.ack.Mark > mark
 }
 
-// watchTarget gives up the term if the target of a transfer falls silent before it has asked for
-// votes. Raft would refuse writes until its ElectionTimeout. Its timers would take longer still to
-// elect another leader, so a quorum must be able to take part in succession.
-func (g *Reign) watchTarget(id raft.ServerID, began time.Time) {
-	for waits := true; waits; {
-		select {
-		case <-g.Context.Done():
-			return
-		case <-time.After(targetCheck):
+// handOver begins a transfer, and returns a channel for its outcome.
+func (g *Reign) handOver(to raft.Server) <-chan error {
+	outcome := make(chan error, 1)
+	g.layer.Yield()
+	g.transferring.Store(true)
+	// Raft may never answer once it shuts down, so nothing waits for this.
+	go func() {
+		defer g.transferring.Store(false)
+		err := g.office.g.View().Raft.LeadershipTransferToServer(to.ID, to.Address).Error()
+		if err != nil && !g.Over() && !raftfacts.TransferNotBegun(err) {
+			g.office.Log.Warn("the handover has failed", "to", to.ID, "error", err)
 		}
-		g.mu.Lock()
-		now, f := time.Now(), g.followers[id]
-		waits = g.office.g.On() && f != nil && !now.After(g.transferEnd) && g.transferFailed.Before(began)
-		lost := waits && f.gone(now) && g.count(func(f *follower) bool { return f.udpFresh(now) }) >= g.needed
-		if lost {
-			g.transferEnd = began
-		}
-		g.mu.Unlock()
-		if lost {
-			g.End(errResigned, true)
-		}
+		outcome <- err
+	}()
+	return outcome
+}
+
+// HandOver begins a transfer of leadership. The channel receives its outcome.
+func (o *Office) HandOver(to raft.Server) <-chan error {
+	if g := o.Reign(); g != nil {
+		return g.handOver(to)
 	}
+	outcome := make(chan error, 1) // raft has won, and the reign has yet to begin
+	outcome <- raft.ErrNotLeader
+	return outcome
 }

@@ -35,6 +35,15 @@ func (r *Reader) Track(fsm raft.FSM) raft.FSM {
 	return base
 }
 
+// Applied returns up to which index the state machine is known to have come, and whether it is idle.
+// Nothing is known of one that is not tracked, or is being restored.
+func (r *Reader) Applied() (index uint64, idle, known bool) {
+	p := &r.progress
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.through.Load(), p.begun.Load() == p.ended, p.tracked.Load() && !p.torn
+}
+
 type tracked struct {
 	fsm      raft.FSM
 	progress *progress

@@ -30,7 +30,7 @@ func TestChaos(t *testing.T) {
 	}
 	if totals.Long() {
 		totals.Want(slices.Collect(maps.Keys(drawShape(rand.New(rand.NewPCG(0, 0))).traits()))...)
-		totals.Want("handovers by Rebalance")
+		totals.Want("handovers by Rebalance", "handovers for a stall")
 		totals.WantFaults(faults...)
 	}
 }
@@ -121,6 +121,7 @@ func (n *nemesis) count() {
 	for _, each := range n.Nodes {
 		log := strings.Join(each.Log(), "\n")
 		n.totals.Add("successions", float64(strings.Count(log, "standing for election")))
+		n.totals.Add("handovers for a stall", float64(strings.Count(log, "an entry had waited")))
 		n.totals.Add("handovers by Rebalance", float64(strings.Count(log, "clearly better")))
 	}
 }

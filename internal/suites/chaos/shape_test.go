@@ -100,7 +100,7 @@ func (s shape) options(seed uint64, adjust func(*node, *dynatune.Config)) simclu
 		Seed: seed, Voters: s.voters, NonVoters: s.nonVoters, RTT: s.rtt, Term: s.term, RestoreTime: restoreTime,
 		Prepare: func(n *node) {
 			n.Stock, n.Tracked, n.ApplyTime = s.stock[n.Index], s.tracked[n.Index], s.applyTimes[n.Index]
-			n.Batching = s.batched[n.Index]
+			n.Batching, n.SharesStore = s.batched[n.Index], seed%2 == 0
 			n.Disk.SetMonotonic(s.monotonic[n.Index])
 			if s.monotonic[n.Index] {
 				n.Disk.ReturnLostEntries()

@@ -30,6 +30,7 @@ const (
 	warmConnections   allowance = "voters keep connections open to each other"
 	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
 	probing           allowance = "an overdue leader is probed"
+	handedOver        allowance = "a leader hands over for a stall of its own"
 	rebalanced        allowance = "Rebalance moves the lead away from a slow disk"
 )
 
@@ -158,6 +159,16 @@ func (s *stage) allowHiddenHang() {
 	began, wait := time.Now(), s.shape.timeout()*11/2
 	s.grants = append(s.grants, grant{hiddenHang, outage, wait.Seconds(), began.Add(wait), func() bool {
 		return s.leaderDropped.Before(began.Add(-s.stockElection())) || s.leaderDropped.After(began.Add(wait))
+	}})
+}
+
+// allowHandover grants one election for a server whose disk or state machine is struck, if that server then hands over for a stall.
+func (s *stage) allowHandover(n *node) {
+	began := time.Now()
+	s.grants = append(s.grants, grant{handedOver, elections, 1, began, func() bool {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return !slices.ContainsFunc(s.stalls, func(h handover) bool { return h.from == string(n.ID) && h.at.After(began) })
 	}})
 }
 

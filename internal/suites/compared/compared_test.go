@@ -95,6 +95,7 @@ func count(totals *campaign.Tally, sch schedule, c comparison) {
 		}
 	}
 	totals.Add("handovers by Rebalance", float64(c.plugin[0].handovers))
+	totals.Add("handovers for a stall", float64(c.plugin[0].stalls))
 	for a := range c.excused() {
 		totals.Add("as documented: "+string(a), 1)
 	}

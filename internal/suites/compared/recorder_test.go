@@ -28,6 +28,9 @@ type recorder struct {
 	// bunched within one trip or spread over it is a matter of phase, and no outage.
 	trip atomic.Int64
 	next chan struct{} // signals a commit
+	// nodes is set once the cluster has booted. stale is set if one has believed that it leads while another committed.
+	nodes atomic.Pointer[[]*node]
+	stale atomic.Bool
 
 	mu        sync.Mutex
 	commits   []commit
@@ -36,9 +39,10 @@ type recorder struct {
 	timeline  []string
 	backstops []string
 	handovers []handover
+	stalls    []handover // for an entry that waited
 }
 
-// A handover is a transfer that Config.Rebalance begins.
+// A handover is one that the plugin begins: for Config.Rebalance, unless it is among the stalls.
 type handover struct {
 	from string
 	at   time.Time
@@ -69,6 +73,13 @@ func (r *recorder) note(format string, args ...any) {
 }
 
 func (r *recorder) committed(leader *node) {
+	if nodes := r.nodes.Load(); nodes != nil {
+		for _, n := range *nodes {
+			if n != leader && n.BelievesItLeads() && n.Raft().CurrentTerm() <= leader.Raft().CurrentTerm() && !r.stale.Swap(true) {
+				r.note("STALE flag on %s", n.ID)
+			}
+		}
+	}
 	if last := r.lastCommit(); last.leader != nil && time.Since(last.at) > 2*usualGap {
 		r.note("COMMIT on %s, after a gap of %v", leader.ID, time.Since(last.at).Round(ms))
 	}
@@ -178,11 +189,13 @@ func (r *recorder) logger(n *node) hclog.Logger {
 func (r *recorder) Write(p []byte) (int, error) {
 	line := strings.TrimSpace(string(p))
 	r.note("  %s", line)
-	if strings.Contains(line, "clearly better") {
-		from, _, _ := strings.Cut(strings.Fields(line)[1], ".")
-		r.mu.Lock()
-		r.handovers = append(r.handovers, handover{from, time.Now()})
-		r.mu.Unlock()
+	for sign, list := range map[string]*[]handover{"clearly better": &r.handovers, "an entry had waited": &r.stalls} {
+		if strings.Contains(line, sign) {
+			from, _, _ := strings.Cut(strings.Fields(line)[1], ".")
+			r.mu.Lock()
+			*list = append(*list, handover{from, time.Now()})
+			r.mu.Unlock()
+		}
 	}
 	if strings.Contains(line, "backstop") && !strings.HasPrefix(line, "[INFO]") {
 		r.mu.Lock()

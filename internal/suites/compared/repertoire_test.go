@@ -21,6 +21,7 @@ var kinds = []fault.Kind{
 	fault.DiskHung, fault.DiskFilled, fault.ApplyLagged, fault.Partitioned, fault.CutOneWay, fault.TCPCut, fault.DialsCut,
 	fault.LinkCut, fault.Blinked, fault.UDPBlocked, fault.StreamsDropped, fault.Lossy, fault.RTTStepped, fault.Snapshotted,
 	fault.SlowSnapshot, fault.Transferred, fault.PassedAround, fault.LeftToTheDead, fault.Reconfigured,
+	fault.DiskStalled, fault.ApplyHung,
 }
 
 // repertoire is what an episode is drawn from. Repeats are weights.

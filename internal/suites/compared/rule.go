@@ -4,8 +4,9 @@ package compared
 type figure string
 
 const (
-	stuck       figure = "stuck"                     // 1 or 0
-	behind      figure = "a member never catches up" // 1 or 0
+	stuck       figure = "stuck"                                                 // 1 or 0
+	behind      figure = "a member never catches up"                             // 1 or 0
+	staleFlag   figure = "a former leader's flag is still set at a later commit" // 1 or 0
 	outage      figure = "seconds without a commit"
 	elections   figure = "elections"
 	connections figure = "peak connections of a host"

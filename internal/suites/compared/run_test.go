@@ -25,13 +25,13 @@ const (
 
 // A run is what became of a schedule on one side.
 type run struct {
-	deadSnapshot bool
-	readings     []reading
-	done         []fault.Kind
-	violations   []string
-	backstops    []string
-	timeline     []string
-	handovers    int
+	deadSnapshot      bool
+	readings          []reading
+	done              []fault.Kind
+	violations        []string
+	backstops         []string
+	timeline          []string
+	handovers, stalls int
 }
 
 func (r run) stuckIn() (span string, is bool) {
@@ -66,7 +66,7 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 		}
 		s.mu.Lock()
 		r.timeline, r.backstops = slices.Clone(s.timeline), slices.Clone(s.backstops)
-		r.handovers = len(s.handovers)
+		r.handovers, r.stalls = len(s.handovers), len(s.stalls)
 		s.mu.Unlock()
 		s.Close()
 		raftMayLeak = s.failedTransfers > 1
@@ -98,7 +98,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 		Won:         func(e simcluster.Election) { rec.elected(e.Node, e.Term) },
 		Prepare: func(n *node) {
 			n.Stock, n.Batching = stock || slices.Contains(shape.stock, n.Index), shape.batching
-			n.Tracked = shape.batching // nothing else of the plugin's sees a batch
+			n.Tracked, n.SharesStore = shape.batching || shape.evidence, shape.evidence // only TrackFSM sees a batch
 			n.Disk.SetMonotonic(shape.monotonic)
 			if shape.monotonic {
 				n.Disk.ReturnLostEntries()
@@ -120,7 +120,7 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 			if cfg.Raft.Logger = rec.logger(n); shape.agreedKeys {
 				cfg.Keys = nil
 			}
-			cfg.Rebalance = shape.rebalance
+			cfg.Rebalance, cfg.UnguardedReads = shape.rebalance, shape.unguarded
 			dial := cfg.Dial
 			cfg.Dial = func(ctx context.Context, network, addr string) (net.Conn, error) {
 				rec.probes.Add(1)
@@ -131,6 +131,9 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 	s.applyLink()
 	s.Net.SetSilentEnds(shape.silentEnds)
 	s.line = slices.Clone(s.Nodes)
+	if nodes := slices.Clone(s.Nodes); shape.unguarded {
+		rec.nodes.Store(&nodes)
+	}
 	for _, n := range s.Nodes {
 		n.Host.SetBandwidth(shape.uplink << 20)
 		s.homes, s.hosts = append(s.homes, n.Addr), append(s.hosts, n.Host)
@@ -150,6 +153,7 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	s.sampleConnections()
 	s.wasStuck, s.writesFailed = false, false
 	s.looped.Store(false)
+	s.stale.Store(false)
 	var marks []mark
 	for _, m := range e.moves {
 		// A move that found no leader has met another situation. The wait for it counts from the moves before.
@@ -171,10 +175,13 @@ func (s *stage) play(name string, e episode, r *run) bool {
 		s.awaitFollowers()
 	}
 	calm := s.awaitCalm()
-	if !calm && s.stockServerDeposesItself() {
+	if !calm && (s.stockServerDeposesItself() || s.laggardLeadsStockServers()) {
 		return false
 	}
 	r.readings = append(r.readings, readFlag(name, stuck, !calm))
+	if s.shape.unguarded {
+		r.readings = append(r.readings, readFlag(name, staleFlag, s.stale.Load()))
+	}
 	if calm && !s.wasStuck { // it is no merit to hold no election while nothing commits
 		r.readings = append(r.readings, s.readElections(name, marks[0]))
 	}
@@ -207,14 +214,23 @@ func (s *stage) play(name string, e episode, r *run) bool {
 	return whole
 }
 
-// stockServerDeposesItself reports whether, in a mixed group, the last two elections went to a stock server at another member's
-// address. Such a server votes for itself twice, and steps down at its own append, before any other server's timer has fired.
+// stockServerDeposesItself reports whether, in a mixed group, the last two elections went to stock servers at other members'
+// addresses. Such a server votes for itself twice, and steps down at its own append, before any other server's timer has fired.
 func (s *stage) stockServerDeposesItself() bool {
 	all := s.Elections()
-	winner := all[len(all)-1].Node
-	again := len(all) > 1 && all[len(all)-2].Node == winner
+	inPlace := func(e simcluster.Election) bool { return !e.Node.Stock || e.Node.Addr == s.homes[e.Node.Index] }
 	mixed := slices.ContainsFunc(s.Nodes, func(n *node) bool { return !n.Stock })
-	return mixed && again && winner.Stock && winner.Addr != s.homes[winner.Index]
+	return mixed && len(all) > 2 && !slices.ContainsFunc(all[len(all)-2:], inPlace)
+}
+
+// laggardLeadsStockServers reports whether a server whose state machine lags leads from another member's address, as only one with
+// the plugin can, and has only stock servers beside it. Those cannot show that they would do better.
+func (s *stage) laggardLeadsStockServers() bool {
+	leader := s.Leader()
+	if leader == nil || leader.Stock || leader.Addr == s.homes[leader.Index] {
+		return false
+	}
+	return leader.Raft().Stats()["fsm_pending"] != "0" && len(s.shape.stock) == s.shape.voters-1
 }
 
 // awaitCalm waits until commits follow each other, and reports whether there was any at all.

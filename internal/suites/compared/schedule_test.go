@@ -71,6 +71,8 @@ func drawSchedule(seed uint64) schedule {
 	s := schedule{seed: seed, shape: drawShape(r)}
 	s.shape.rebalance = drawRebalance(seed)
 	s.shape.monotonic, s.shape.batching = drawStorage(seed)
+	later := rand.New(rand.NewPCG(seed, 4)) // a stream of its own
+	s.shape.evidence, s.shape.unguarded = later.IntN(2) == 0, later.IntN(5) == 0
 	round, turn := int(seed)/len(openings), int(seed)%len(openings)
 	for e := range episodes {
 		p := &planner{rand: r, shape: s.shape}
@@ -83,6 +85,9 @@ func drawSchedule(seed uint64) schedule {
 			if len(p.standing) > 0 && r.IntN(4) == 0 {
 				p.mend()
 			}
+		}
+		if p.rand = later; later.IntN(4) == 0 {
+			oneOf(later, (*planner).stallDisks, (*planner).stallMachines)(p)
 		}
 		hold := oneOf(r, 2*time.Second, 2*time.Second, 2*time.Second, 12*time.Second)
 		if r.IntN(30) == 0 { // long enough for connections to pile up

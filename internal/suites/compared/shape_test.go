@@ -36,6 +36,8 @@ type shape struct {
 	uplink int
 	// rebalance is the plugin's Config.Rebalance.
 	rebalance time.Duration
+	// evidence gives the plugin TrackFSM and StableStore. unguarded sets UnguardedReads, and has the flags from NotifyCh compared.
+	evidence, unguarded bool
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -70,8 +72,8 @@ func drawStorage(seed uint64) (monotonic, batching bool) {
 }
 
 func (s shape) String() string {
-	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit), rebalance %v, monotonic %v, batching %v",
-		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink, s.rebalance, s.monotonic, s.batching)
+	return fmt.Sprintf("%d voters, multiplier %d, RTT %v, agreed keys %v, no pipelines %v, silent ends %v, stock nodes %v, uplink %d MiB/s (0 is no limit), rebalance %v, monotonic %v, batching %v, evidence %v, unguarded %v",
+		s.voters, s.multiplier, s.rtt, s.agreedKeys, s.noPipelines, s.silentEnds, s.stock, s.uplink, s.rebalance, s.monotonic, s.batching, s.evidence, s.unguarded)
 }
 
 // timeout returns raft's HeartbeatTimeout.
@@ -107,6 +109,8 @@ func (s shape) traits() map[string]bool {
 	return map[string]bool{
 		gapFree:                             s.monotonic,
 		batched:                             s.batching,
+		"clusters with StableStore":         s.evidence,
+		"clusters with UnguardedReads":      s.unguarded,
 		"clusters of three":                 s.voters == 3,
 		"clusters of five":                  s.voters == 5,
 		"clusters with Consul's multiplier": s.multiplier == consul,

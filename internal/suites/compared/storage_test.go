@@ -13,6 +13,7 @@ func (p *planner) slowDisk() {
 	who, latency := p.anyone(), oneOf(p.rand, 5*ms, 80*ms, 400*ms)
 	p.harm(fault.DiskSlowed, who, fmt.Sprintf("the disk of %v takes %v", who, latency), func(s *stage, n *node) func() {
 		n.Disk.SetLatency(latency)
+		s.allowHandover(n)
 		if latency >= 10*ms { // the least gain for which Rebalance moves the lead
 			s.slowed = append(s.slowed, handover{string(n.ID), time.Now().Add(s.shape.rebalance)})
 		}
@@ -44,6 +45,28 @@ func (p *planner) hang(who role) {
 	})
 }
 
+func (p *planner) stallDisks() {
+	p.stallPart(fault.DiskStalled, "disk", func(n *node, length time.Duration) { n.Disk.Stall(length) })
+}
+
+func (p *planner) stallMachines() {
+	p.stallPart(fault.ApplyHung, "state machine", func(n *node, length time.Duration) { n.FSM().Hang(length) })
+}
+
+// stallPart waits for the stall to end, so that it takes no voter from a quorum.
+func (p *planner) stallPart(k fault.Kind, part string, stall func(*node, time.Duration)) {
+	who, length := oneOf(p.rand, theLeader, theLeader, nobody, p.follower()), oneOf(p.rand, 400*ms, 800*ms, 2*time.Second, 4*time.Second)
+	p.add(k, who, fmt.Sprintf("the %s stalls for %v on %s", part, length, orEveryNode(who)), func(s *stage, target *node) {
+		if target != nil {
+			s.allowHandover(target)
+		}
+		for _, n := range s.orEveryNode(target) {
+			stall(n, length)
+		}
+		time.Sleep(length)
+	})
+}
+
 // fillDisks may strike several at once, since replicas fill their disks at the same pace.
 func (p *planner) fillDisks() {
 	victims := []role{p.anyone()}
@@ -69,7 +92,8 @@ func (p *planner) fillDisks() {
 
 func (p *planner) lag() {
 	who, each := p.anyone(), oneOf(p.rand, 2*writeEvery, 8*writeEvery)
-	p.harm(fault.ApplyLagged, who, fmt.Sprintf("the state machine of %v takes %v a write", who, each), func(_ *stage, n *node) func() {
+	p.harm(fault.ApplyLagged, who, fmt.Sprintf("the state machine of %v takes %v a write", who, each), func(s *stage, n *node) func() {
+		s.allowHandover(n)
 		n.FSM().SetApplyTime(each)
 		return func() { n.FSM().SetApplyTime(0) }
 	})

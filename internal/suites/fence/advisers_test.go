@@ -52,10 +52,11 @@ func (a wrongAdviser) Arriving(snapshot *guard.Arrival) error {
 	return a.Adviser.Arriving(snapshot)
 }
 
-func (a wrongAdviser) PreVote(term uint64) {
-	if !a.errs(preVoteSoon) {
-		a.Adviser.PreVote(term)
+func (a wrongAdviser) PreVote(term uint64) error {
+	if a.errs(preVoteSoon) {
+		return nil
 	}
+	return a.Adviser.PreVote(term)
 }
 
 func (a wrongAdviser) Lead(t *guard.Term, servers []raft.Server) guard.Steward {

@@ -36,6 +36,7 @@ const (
 const (
 	DiskSlowed    Kind = "slow disks"
 	DiskHung      Kind = "hung disks"
+	DiskStalled   Kind = "disks that stall for a time"
 	DiskFilled    Kind = "disks that fail writes"
 	WritesLost    Kind = "kills with a slow or hung disk"
 	VotesSlowed   Kind = "slow writes of the term and the vote"

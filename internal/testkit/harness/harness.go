@@ -354,3 +354,6 @@ func Warnings(n *node) []string {
 func LoggerTo(w io.Writer) hclog.Logger {
 	return hclog.New(&hclog.LoggerOptions{Output: w, Level: hclog.Debug})
 }
+
+// IsLong reports whether -long is set.
+func IsLong() bool { return *long }

@@ -1,7 +1,5 @@
 package outages
 
-import "time"
-
 // lostLeaders are the outages in which only the leader fails.
 func lostLeaders() []Outage {
 	crash := Outage{Name: "The leader crashes", Target: 50 * ms, Mapped: true, strike: func(t *trial) { t.leader.Kill() }}
@@ -9,7 +7,5 @@ func lostLeaders() []Outage {
 		Outage{Name: "The leader loses power", Target: 100 * ms, Mapped: true, strike: func(t *trial) { t.leader.Crash() }},
 		Outage{Name: "The leader hangs", Target: 100 * ms, Mapped: true, strike: func(t *trial) { t.leader.Host.Pause() }},
 		Outage{Name: "The leader shuts down", Target: 50 * ms, Mapped: true, strike: func(t *trial) { t.leader.Raft().Shutdown() }},
-		// The leader hands over after StallTimeout, which is 25 s with Consul's time-outs.
-		Outage{Name: "The leader's disk hangs", Target: 27 * time.Second, Mapped: true, strike: func(t *trial) { t.leader.Disk.Hang() }},
 	)
 }

@@ -3,6 +3,7 @@
 package outages
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -25,7 +26,7 @@ const ConsulScale = 5
 type node = simcluster.Node
 
 // An Outage is a group and the faults that stop it. Unless the name says otherwise,
-// the group has three voters, 1 ms apart, that agree on their keys.
+// the group has three voters, 1 ms apart, that agree on their keys, and use TrackFSM and StableStore.
 type Outage struct {
 	Name string
 	// Target bounds the plugin's mean, with Consul's time-outs.
@@ -45,13 +46,14 @@ type group struct {
 	rtt          time.Duration
 	givenKeys    bool
 	noUDP        bool
+	noStore      bool
 	trailingLogs uint64
 	snapshotSize int
 }
 
 // All returns the catalog, in the order of the outage map.
 func All() []Outage {
-	return slices.Concat(lostLeaders(), restarts(), lostQuorums(), secondFaults(), unfitServers())
+	return slices.Concat(lostLeaders(), stalledLeaders(), restarts(), lostQuorums(), secondFaults(), unfitServers())
 }
 
 // Mapped returns the rows of the outage map.
@@ -87,7 +89,7 @@ type Result struct {
 // Measure runs one trial on a new cluster. Call it inside a testing/synctest bubble.
 // It panics if the faults cannot be set up.
 func (o Outage) Measure(sys System, seed uint64) (r Result) {
-	t := &trial{Cluster: simcluster.New(o.options(sys, seed)), dice: rand.New(rand.NewPCG(seed, 0))}
+	t := &trial{Cluster: simcluster.New(o.options(sys, seed)), dice: rand.New(rand.NewPCG(seed, 0)), rtt: cmp.Or(o.group.rtt, ms)}
 	defer t.Close()
 	if o.group.noUDP {
 		t.Net.Tap(func(simnet.Datagram) bool { return false })
@@ -106,6 +108,7 @@ func (o Outage) options(sys System, seed uint64) simcluster.Options {
 	g := o.group
 	return simcluster.Options{
 		Voters: o.Voters(), RTT: g.rtt, SnapshotSize: g.snapshotSize, Seed: seed, Stock: sys.Stock,
+		Prepare: func(n *node) { n.Tracked, n.SharesStore = true, !g.noStore },
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(sys.Scale)(n, conf)
 			if g.trailingLogs > 0 {

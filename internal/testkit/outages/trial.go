@@ -17,12 +17,15 @@ const writeGap = 31 * ms
 type trial struct {
 	*simcluster.Cluster
 	dice *rand.Rand
+	rtt  time.Duration
 	// leader and followers have their roles from before the first fault. With
 	// equal links, followers[0] is the first in the line of succession.
 	leader    *node
 	followers []*node
 	// quiet stops the light writes.
 	quiet atomic.Bool
+	// blocked is until when some state machine may be.
+	blocked time.Time
 }
 
 // warmUp lets the plugin tune, starts the writes, and moves to a random phase of the heartbeats.
@@ -43,7 +46,7 @@ func (t *trial) drain() {
 	for _, n := range t.Nodes {
 		n.FSM().SetApplyTime(0)
 	}
-	time.Sleep(2 * slowApply)
+	time.Sleep(2*slowApply + max(time.Until(t.blocked), 0))
 }
 
 func (t *trial) upTo(most time.Duration) time.Duration {

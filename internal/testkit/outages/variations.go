@@ -41,6 +41,21 @@ func (o Outage) withoutUDP() Outage {
 	return o.vary("no UDP")
 }
 
+func (o Outage) withoutStore() Outage {
+	o.group.noStore = true
+	return o.vary("no StableStore")
+}
+
+// afterIdling leaves the client's write as the only one.
+func (o Outage) afterIdling() Outage {
+	strike := o.strike
+	return o.by("in an idle group", func(t *trial) {
+		t.quiet.Store(true)
+		t.sleepAbout(3 * time.Second)
+		strike(t)
+	})
+}
+
 // farApart lengthens every link, and adds so many round trips to the target.
 func (o Outage) farApart(roundTrips int) Outage {
 	o.group.rtt = farRTT

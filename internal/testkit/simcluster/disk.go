@@ -22,6 +22,7 @@ type Disk struct {
 	readLatency time.Duration
 	voteLatency time.Duration
 	hung        chan struct{} // non-nil while log writes hang
+	stalled     time.Time     // until when no write ends
 	failing     bool
 	full        bool
 	monotonic   bool
@@ -77,6 +78,13 @@ func (d *Disk) Hang() {
 	}
 }
 
+// Stall keeps every write from ending for the given time, those of the term and the vote too.
+func (d *Disk) Stall(length time.Duration) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.stalled = time.Now().Add(length)
+}
+
 // Fail makes log writes fail until Repair.
 func (d *Disk) Fail() {
 	d.mu.Lock()
@@ -106,7 +114,7 @@ func (d *Disk) remount() {
 	if d.hung != nil {
 		close(d.hung)
 	}
-	d.latency, d.readLatency, d.voteLatency, d.hung, d.failing = 0, 0, 0, nil, false
+	d.latency, d.readLatency, d.voteLatency, d.hung, d.failing, d.stalled = 0, 0, 0, nil, false, time.Time{}
 }
 
 func (d *Disk) open() *volume {
@@ -165,7 +173,7 @@ func (v *volume) entries() (entries []*raft.Log) {
 func (v *volume) write(log bool, store func() error) error {
 	d := v.disk
 	d.mu.Lock()
-	latency, hung, failing := d.latency, d.hung, d.failing || d.full
+	latency, hung, failing := max(d.latency, time.Until(d.stalled)), d.hung, d.failing || d.full
 	if !log {
 		latency += d.voteLatency
 	}

@@ -31,6 +31,8 @@ type Node struct {
 	Stock bool
 	// Tracked makes the next Start with the plugin use TrackFSM.
 	Tracked bool
+	// SharesStore makes the next Start give the plugin its stable store.
+	SharesStore bool
 	// Batching makes the state machine of the next Start a [raft.BatchingFSM].
 	Batching bool
 	// ApplyTime is how long each Apply takes after the next Start.
@@ -41,6 +43,7 @@ type Node struct {
 	process    atomic.Pointer[process]
 	log        logbuf.Buffer
 	notifyTime atomic.Int64
+	flag       atomic.Pointer[atomic.Bool] // of the latest start
 }
 
 type process struct {
@@ -160,6 +163,7 @@ func (n *Node) Start() {
 		p.stock.NetworkTransport = p.inner
 		trans = &p.stock
 	}
+	volume := n.Disk.open()
 	var fsm raft.FSM = p.fsm
 	if n.Batching {
 		fsm = batchingFSM{p.fsm}
@@ -170,6 +174,9 @@ func (n *Node) Start() {
 		cfg := dynatune.Config{Raft: &logged, Keys: [][]byte{Key}, Dial: n.Host.DialContext, Metrics: discard{}}
 		cfg.PacketConn, err = n.Host.ListenPacket(Port)
 		must(err)
+		if n.SharesStore {
+			cfg.StableStore = volume
+		}
 		if opts.Plugin != nil {
 			opts.Plugin(n, &cfg)
 		}
@@ -182,7 +189,6 @@ func (n *Node) Start() {
 			trans = opts.Outer(n, p.trans)
 		}
 	}
-	volume := n.Disk.open()
 	side := n.monitor(p, trans)
 	p.raft, err = raft.NewRaft(conf, fsm, volume, volume, n.snapshots, side.ForRaft())
 	must(err)

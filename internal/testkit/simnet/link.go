@@ -36,6 +36,9 @@ type Link struct {
 	// Burst, if above 1, is the mean length of a run of losses (the Gilbert
 	// model). The overall rate is still Loss.
 	Burst int
+	// MaxSegment, if set, is the most bytes that a TCP segment may hold. Larger ones are
+	// lost in silence, as on a path whose MTU is set wrong.
+	MaxSegment int
 }
 
 func (l Link) mustBeValid() {

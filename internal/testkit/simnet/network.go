@@ -161,6 +161,21 @@ func (n *Network) DropStreams(a, b *Host) {
 	b.dropStreamsTo(a)
 }
 
+// DropBusiestStream is DropStreams for the one live stream on which from has sent the most segments.
+func (n *Network) DropBusiestStream(from, to *Host) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var busiest *conn
+	for _, s := range from.sockets {
+		c, ok := s.(*conn)
+		live := ok && c.peer != nil && c.peer.host == to && !c.dropped && !c.closed
+		if live && (busiest == nil || c.lastSeq > busiest.lastSeq) {
+			busiest = c
+		}
+	}
+	busiest.dropped, busiest.peer.dropped = true, true
+}
+
 // SetSilentEnds keeps the FIN and the reset of every established stream from
 // arriving, as with raft over a message bus. A dial is still refused.
 func (n *Network) SetSilentEnds(silent bool) {

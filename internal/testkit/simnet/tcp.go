@@ -50,7 +50,8 @@ func (h *Host) sendSegment(to *Host, size int, arrive func()) {
 		return
 	}
 	p := h.pathTo(to)
-	if p.cut&TCP == 0 && !p.tcp.lose(p.link) {
+	fits := p.link.MaxSegment == 0 || size <= p.link.MaxSegment
+	if fits && p.cut&TCP == 0 && !p.tcp.lose(p.link) {
 		h.net.at(p.arrival(&p.tcp)+h.queue(size), func() { to.whenThawed(arrive) })
 	}
 }
