@@ -10,7 +10,8 @@
 package link
 
 import (
-	"errors"
+	"cmp"
+	"slices"
 	"sync"
 	"time"
 
@@ -69,17 +70,14 @@ func New(g *guard.Guard, cpu sched.CPU, agrees bool) (*Link, error) {
 // SetServers sets the membership, here and in the heartbeat layer.
 func (b *Link) SetServers(servers []raft.Server) {
 	b.mu.Lock()
-	now, former := time.Now(), b.lines
+	former := b.lines
 	b.servers, b.lines = servers, make(map[raft.ServerID]*line, len(servers))
 	for _, s := range servers {
-		l := former[s.ID]
-		if l == nil {
-			l = new(line)
-		} else if l.home.Address != s.Address {
-			l.readdressed = now
+		l := cmp.Or(former[s.ID], new(line))
+		if l.home != s || !slices.Contains(servers, l.seat) || !slices.Contains(servers, l.proven) {
+			l.seats = seats{home: s, seat: s, proven: s}
 		}
 		b.lines[s.ID] = l
-		l.configure(s, servers)
 	}
 	for id, l := range former {
 		l.gone = b.lines[id] == nil
@@ -147,33 +145,19 @@ func (b *Link) settle(l *line, k kind, at raft.Server, began time.Time, err erro
 				w.suspect()
 			}
 		}
-		moved = l.prove(at)
+		l.missed = nil
+		moved = at != l.proven && slices.Contains(b.servers, at)
+		if moved {
+			l.seat, l.proven = at, at
+		}
 	} else {
 		l.fail(k, began, now)
-		b.missed(l, at, occupantIn(err), now)
+		l.miss(at, b.lines[occupantIn(err)], now)
+		l.news.Broadcast()
 		b.knockIfDoubted(l)
 	}
 	b.mu.Unlock()
 	if moved {
 		b.seatPeers()
 	}
-}
-
-// occupantIn returns the server that has answered in another's place, if an error names one.
-func occupantIn(err error) raft.ServerID {
-	var stranger guard.Stranger
-	errors.As(err, &stranger)
-	return stranger.Answered
-}
-
-// missed notes that a call to a seat has failed, or was answered by another server. The lock is held.
-func (b *Link) missed(asked *line, seat raft.Server, answerer raft.ServerID, now time.Time) {
-	var occupant raft.Server
-	if other := b.lines[answerer]; other != nil {
-		occupant = other.home
-		other.sight(seat, other.missing(now))
-		other.news.Broadcast()
-	}
-	asked.miss(seat, occupant)
-	asked.news.Broadcast()
 }

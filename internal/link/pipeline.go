@@ -37,7 +37,7 @@ func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
 	}
 	w := &watch{link: b, line: l, lost: make(chan struct{})}
 	l.watches = append(l.watches, w)
-	return l.lastSeen(to), w, nil
+	return l.proven, w, nil
 }
 
 func (w *watch) Lost() <-chan struct{} { return w.lost }
