@@ -23,8 +23,6 @@ var (
 const (
 	// A restart leaves a dead connection in each slot of the pool, and hosts keep up to five.
 	poolAttempts = 6
-	// A stale call looks this often whether the peer has become quicker, which nobody announces.
-	recheck = 250 * time.Millisecond
 )
 
 // A kind says how hard a call tries.
@@ -212,7 +210,7 @@ func (c *call) replace(repeatable bool, now time.Time) (time.Time, error) {
 	}
 	switch {
 	case now.Before(lost):
-		return instant.Min(lost, now.Add(recheck)), nil
+		return lost, nil
 	case c.own || c.once && c.sent.Before(c.line.restarted):
 		return now, errLost
 	case repeatable:

@@ -1,20 +1,21 @@
 package link
 
 import (
+	"context"
 	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // A watch gives up a pipeline whose connection proves dead. The link's lock guards its fields.
 type watch struct {
 	link *Link
 	line *line
-	lost chan struct{}
+	lost context.Context
+	lose context.CancelFunc
 
 	owed      int   // answers
 	owedBytes int64 // in the requests that wait for them
@@ -35,12 +36,13 @@ func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
 		l.behind = false
 		return to, nil, raft.ErrPipelineReplicationNotSupported
 	}
-	w := &watch{link: b, line: l, lost: make(chan struct{})}
+	w := &watch{link: b, line: l}
+	w.lost, w.lose = context.WithCancel(context.Background())
 	l.watches = append(l.watches, w)
 	return l.proven, w, nil
 }
 
-func (w *watch) Lost() <-chan struct{} { return w.lost }
+func (w *watch) Lost() <-chan struct{} { return w.lost.Done() }
 
 func (w *watch) Sent(size int64) {
 	w.link.mu.Lock()
@@ -54,6 +56,9 @@ func (w *watch) Answered(size int64) {
 	defer w.link.mu.Unlock()
 	w.line.answered = time.Now() // it ends no doubt, since it says nothing of the pool
 	w.owed, w.owedBytes = w.owed-1, w.owedBytes-size
+	if w.verdict != nil {
+		w.verdict.Stop()
+	}
 	w.suspected, w.verdict = false, nil
 }
 
@@ -61,7 +66,6 @@ func (w *watch) Close() {
 	w.link.mu.Lock()
 	defer w.link.mu.Unlock()
 	w.line.watches = slices.DeleteFunc(w.line.watches, func(other *watch) bool { return other == w })
-	w.verdict = nil
 }
 
 // suspect notes that the peer has resumed. The lock is held, as for all below.
@@ -72,29 +76,8 @@ func (w *watch) suspect() {
 
 // awaitVerdict gives a suspected pipeline the time to answer what it owes.
 func (w *watch) awaitVerdict() {
-	if !w.suspected || w.owed == 0 || w.verdict != nil {
-		return
-	}
-	var verdict *time.Timer
-	began := time.Now()
-	left := func() time.Duration { return min(w.line.overdueAfter(w.owedBytes)-time.Since(began), recheck) }
-	verdict = time.AfterFunc(left(), func() {
-		w.link.mu.Lock()
-		defer w.link.mu.Unlock()
-		switch {
-		case w.verdict != verdict || !w.link.g.On():
-		case left() > 0:
-			verdict.Reset(left())
-		default:
-			w.lose()
-		}
-	})
-	w.verdict = verdict
-}
-
-func (w *watch) lose() {
-	if !wake.Closed(w.lost) {
-		close(w.lost)
+	if w.suspected && w.owed > 0 && w.verdict == nil {
+		w.verdict = time.AfterFunc(w.line.overdueAfter(w.owedBytes), w.lose)
 	}
 }
 
