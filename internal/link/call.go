@@ -185,8 +185,6 @@ func (c *call) step(now time.Time) (next time.Time, err error) {
 	switch {
 	case stopped:
 		return c.windDown(now)
-	case c.own && c.lane == queued && c.sent.Before(l.excused): // this server may have been cut off itself
-		return now, errLost
 	case l.stale(c.sent):
 		return c.replace(repeatable, now)
 	}

@@ -125,10 +125,7 @@ func (b *Link) Returned(r heartbeat.Return) {
 	if r.Restarted && b.g.On() {
 		l.losePipelines()
 	}
-	for _, other := range b.lines {
-		other.excuse(now)
-		other.news.Broadcast()
-	}
+	l.news.Broadcast()
 	b.knockIfDoubted(l)
 }
 

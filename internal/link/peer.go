@@ -73,8 +73,6 @@ type peer struct {
 	resumed   time.Time
 	back      time.Time // when it last returned
 	restarted time.Time
-	// excused is when this node last found that it may have been cut off itself.
-	excused time.Time
 
 	// running counts the attempts that the inner transport has yet to end. Its peak bounds the pool.
 	running, peak int
@@ -116,13 +114,6 @@ func (p *peer) returned(rtt time.Duration, restarted bool, now time.Time) {
 	}
 	if restarted {
 		p.restarted = now
-	}
-}
-
-// excuse gives an absent peer one attempt at once, since another peer has just returned.
-func (p *peer) excuse(now time.Time) {
-	if !p.present {
-		p.excused, p.retries.next, p.clog.next = now, time.Time{}, time.Time{}
 	}
 }
 
