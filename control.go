@@ -231,7 +231,7 @@ func (t *Transport) doChores(line heartbeat.Suspicion, now time.Time) time.Time 
 	t.link.Release(v.Raft.Transferring(), v.Timeouts.Election)
 	t.office.Assess(t.link.Reaches(status.Peers, line.Leader, line.Quorum), now)
 	t.tendBackstop(s, v, now)
-	t.journal.Count(now, status.Peers)
+	t.journal.Count(now, t.link.Silent(), raftfacts.Voters(v.Servers))
 	if len(v.Servers) == 0 {
 		return now.Add(bootstrapInterval)
 	}

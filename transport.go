@@ -196,14 +196,14 @@ func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 
 // RequestVote implements [raft.Transport].
 func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.journal.Canvass(id, func() error { return t.guard.RequestVote(id, target, args, resp) })
+	return t.guard.RequestVote(id, target, args, resp)
 }
 
 // RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
 // pre-vote, it is granted unasked, so raft goes straight to the election as it
 // would without the wrapper.
 func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	return t.journal.Canvass(id, func() error { return t.guard.RequestPreVote(id, target, args, resp) })
+	return t.guard.RequestPreVote(id, target, args, resp)
 }
 
 // TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.

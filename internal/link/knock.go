@@ -76,6 +76,19 @@ func (b *Link) Reaches(peers []heartbeat.PeerStatus, leader string, quorum int) 
 	return !blocked || reached >= quorum
 }
 
+// Silent returns the voters that the layer does not hear, and whose calls fail or have long had no answer.
+// It knows of none unless the plugin is on, since raft's calls then pass the link by.
+func (b *Link) Silent() (ids []raft.ServerID) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, s := range b.servers {
+		if l := b.lines[s.ID]; b.g.On() && s.Suffrage == raft.Voter && !l.present && l.missing(time.Now()) {
+			ids = append(ids, s.ID)
+		}
+	}
+	return ids
+}
+
 // StreamsClosed notes that the inner transport has closed its connections.
 func (b *Link) StreamsClosed() {
 	b.mu.Lock()

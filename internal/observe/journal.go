@@ -2,8 +2,8 @@
 // It only reads, and nothing that the plugin does depends on it.
 //
 // journal.go keeps the events, and feed.go hands them to the host. outages.go follows the leader,
-// cause.go says why one was lost, and voters.go whether a quorum is. conditions.go watches all
-// that changes slowly, and metrics.go sends the figures.
+// and cause.go says why one was lost. conditions.go watches all that changes slowly,
+// and metrics.go sends the figures.
 package observe
 
 import (
@@ -44,13 +44,12 @@ type Journal struct {
 
 // NewJournal returns the journal of a server that starts now. It gives each event to onEvent, which may be nil, until done is closed.
 func NewJournal(conf *raft.Config, onEvent func(event.Event), log hclog.Logger, done <-chan struct{}) *Journal {
-	j := &Journal{conf: conf}
+	now := time.Now()
+	j := &Journal{conf: conf, outage: &outage{verdict: verdict{cause: event.Start, since: now}, noticed: now}}
 	if onEvent != nil {
 		j.feed.waiting = make(chan event.Event, backlog)
 		go j.feed.run(onEvent, log, done)
 	}
-	j.begin(time.Now(), span{})
-	j.outage.verdict = verdict{cause: event.Start, since: time.Now()}
 	return j
 }
 

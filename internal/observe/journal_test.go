@@ -1,8 +1,6 @@
 package observe
 
 import (
-	"errors"
-	"io"
 	"slices"
 	"testing"
 	"time"
@@ -19,7 +17,7 @@ const ms = time.Millisecond
 func at(millis int64) time.Time { return time.UnixMilli(millis) }
 
 func newJournal() *Journal {
-	return NewJournal(&raft.Config{LocalID: "me", LeaderLeaseTimeout: 500 * ms, ElectionTimeout: time.Second}, nil, hclog.NewNullLogger(), nil)
+	return NewJournal(&raft.Config{LocalID: "me", LeaderLeaseTimeout: 500 * ms, HeartbeatTimeout: time.Second, ElectionTimeout: time.Second}, nil, hclog.NewNullLogger(), nil)
 }
 
 // A witness returns the events that each call adds to its journal.
@@ -31,9 +29,9 @@ func (w witness) look(now time.Time, h heartbeat.Hindsight) []event.Event {
 	return w.Events()[before:]
 }
 
-func (w witness) count(now time.Time, peers []heartbeat.PeerStatus) []event.Event {
+func (w witness) count(now time.Time, silent ...raft.ServerID) []event.Event {
 	before := w.seq
-	w.Count(now, peers)
+	w.Count(now, silent, 3)
 	return w.Events()[before:]
 }
 
@@ -106,43 +104,22 @@ func TestASuspicionIsToldOnceItHasProvedHarmless(t *testing.T) {
 	}
 }
 
-func TestAQuorumIsLostOnlyByVotersThatAreKnownToBeSilent(t *testing.T) {
-	peers := []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}, {Peer: heartbeat.Peer{ID: "b"}}, {Peer: heartbeat.Peer{ID: "x", NonVoter: true}}}
-	o, later := following(), time.Now().Add(time.Hour)
-	ask := func(voter raft.ServerID, outcome error) {
-		if err := o.Canvass(voter, func() error { return outcome }); !errors.Is(err, outcome) {
-			t.Errorf("got %v, want %v", err, outcome)
-		}
-	}
-	wantNone := func(when string, now time.Time) {
-		if got := o.count(now, peers); len(got) > 0 {
-			t.Errorf("%s: %q", when, got)
-		}
-	}
+func TestAQuorumIsLostOnceAnOutageLastsAndTooManyAreSilent(t *testing.T) {
+	o := following()
+	early := o.count(at(900), "a", "b")
 	o.look(at(1000), heartbeat.Hindsight{Term: 1, Contact: at(900)})
-	wantNone("before anyone was asked", later)
-	ask("a", io.EOF)
-	ask("b", io.EOF)
-	wantNone("at once", time.Now())
-	ask("b", nil)
-	wantNone("after one has answered", later)
-	ask("b", io.EOF)
-	peers[1].Reachable = true
-	wantNone("while one answers datagrams", later)
-	peers[1].Reachable = false
-	o.look(at(9000), heartbeat.Hindsight{Term: 1, Contact: at(900)})
-	wantNone("after a stall of its own", later)
-	ask("a", io.EOF)
-	ask("b", io.EOF)
-	got := append(o.count(later, peers), o.count(later, peers)...)
+	if got := slices.Concat(early, o.count(at(1900), "a", "b"), o.count(at(5000), "a")); len(got) > 0 {
+		t.Errorf("under a leader, too soon, or with a quorum: %q", got)
+	}
+	got := append(o.count(at(5000), "a", "b"), o.count(at(6000), "a", "b")...)
 	if len(got) != 1 || got[0].Kind != event.QuorumLost || !slices.Equal(got[0].Missing, []raft.ServerID{"a", "b"}) {
 		t.Errorf("got %q", got)
 	}
 }
 
 func TestALookAtASteadyLeaderAllocatesNothing(t *testing.T) {
-	o, h, peers := following(), heartbeat.Hindsight{Term: 1, Leader: "a"}, []heartbeat.PeerStatus{{Peer: heartbeat.Peer{ID: "a"}}}
-	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), peers) }); allocs > 0 {
+	o, h := following(), heartbeat.Hindsight{Term: 1, Leader: "a"}
+	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), nil, 3) }); allocs > 0 {
 		t.Errorf("%v allocations", allocs)
 	}
 }

@@ -47,9 +47,8 @@ type outage struct {
 	stall     span // the server's own latest, when it noticed
 	announced bool
 	removed   bool // the server was no member at some time in it
-	// unanswered holds each voter's oldest open request for a vote, and missing is set once a quorum is known to be lost.
-	unanswered map[raft.ServerID]time.Time
-	missing    []raft.ServerID
+	// missing is set once a quorum is known to be lost.
+	missing []raft.ServerID
 }
 
 // Look is called after each change of leader or suspicion, and several times a second.
@@ -72,7 +71,7 @@ func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
 	stall := span{h.Slept, h.Woke}
 	led := j.tenure.leader == j.conf.LocalID
 	if j.outage == nil {
-		j.begin(now, stall)
+		j.outage = &outage{noticed: now, stall: stall}
 		if led {
 			j.outage.verdict = j.whyDeposed(h, held)
 		}
@@ -86,9 +85,6 @@ func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
 	}
 	if stall.began.After(o.noticed) {
 		o.stalled = max(o.stalled, stall.length())
-	}
-	if now.Sub(j.looked) > gapOfAStall {
-		clear(o.unanswered) // the answers may wait in its own sockets
 	}
 
 	due := now.Sub(o.noticed) >= lasting || o.missing != nil
@@ -107,7 +103,7 @@ func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) {
 	fresh := lapse.Suspected && lapse.Began.After(j.lapse)
 	if fresh {
 		if j.outage == nil { // the suspicion began and ended between two looks
-			j.begin(now, span{h.Slept, h.Woke})
+			j.outage = &outage{noticed: now, stall: span{h.Slept, h.Woke}}
 		}
 		j.outage.verdict = j.discount(verdict{cause: causeOf(lapse), since: lapse.Began}, event.Unknown)
 		j.lapse = lapse.Began
@@ -125,8 +121,15 @@ func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) {
 	j.outage = nil
 }
 
-func (j *Journal) begin(now time.Time, stall span) {
-	j.outage = &outage{noticed: now, stall: stall, unanswered: map[raft.ServerID]time.Time{}}
+// Count is called several times a second with the voters that answer nothing, and announces the loss of a quorum.
+func (j *Journal) Count(now time.Time, silent []raft.ServerID, voters int) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	o, lost := j.outage, len(silent) > 0 && voters-len(silent) <= voters/2
+	if lost && o != nil && o.missing == nil && now.Sub(o.noticed) >= j.conf.HeartbeatTimeout {
+		o.missing = silent
+		j.announce(now)
+	}
 }
 
 func (j *Journal) announce(now time.Time) {

@@ -168,6 +168,9 @@ func TestALoneFollowerReportsTheLossOfItsLeaderAndThenOfTheQuorum(t *testing.T) 
 			}
 			time.Sleep(6 * time.Second)
 			wantEvent(s, lone, began, event.LeaderLost, cause, 500*ms, 2*time.Second)
+			if mode == dynatune.ModeOff { // only the link knows who answers
+				return
+			}
 			wantEvent(s, lone, began, event.QuorumLost, event.Quorum, 500*ms, 5*time.Second)
 			s.Incumbent.Restart()
 			won, _ := s.Successor()
