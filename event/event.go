@@ -52,7 +52,7 @@ type Kind string
 const (
 	// LeaderElected says that the server knows the leader of a new term. It ends an outage.
 	LeaderElected Kind = "leader-elected"
-	// LeaderBack says that a suspected leader was heard again, and has kept its term. It ends an outage.
+	// LeaderBack says that a suspected leader was heard again in its term. It ends an outage.
 	LeaderBack Kind = "leader-back"
 	// LeaderLost says that the server has lost its leader, and has found none within half a second.
 	LeaderLost Kind = "leader-lost"

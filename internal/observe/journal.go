@@ -36,9 +36,7 @@ type Journal struct {
 	term   uint64 // at that look
 	tenure tenure
 	outage *outage // nil while the server has a leader
-	// back is a suspicion that has ended, and may yet prove to have cost the term.
 	// A silence that began no later than lapse is accounted for.
-	back  *event.Event
 	lapse time.Time
 }
 

@@ -87,20 +87,12 @@ func TestALeaderIsNotBlamedForTheTroubleOfTheOneBefore(t *testing.T) {
 	}
 }
 
-func TestASuspicionIsToldOnceItHasProvedHarmless(t *testing.T) {
-	// The suspicion has begun and ended between two looks.
+func TestASuspicionBetweenTwoLooksIsToldOnce(t *testing.T) {
 	h := heartbeat.Hindsight{Term: 1, Leader: "a", Lapse: heartbeat.Lapse{Began: at(1000), Ended: at(1100), Cause: heartbeat.CausePaused, Suspected: true}}
-	harmless, harmful := following(), following()
-	if got := append(harmless.look(at(1100), h), harmful.look(at(1100), h)...); len(got) > 0 {
-		t.Errorf("at once: %q", got)
-	}
-	got := append(harmless.look(at(2100), h), harmless.look(at(5000), h)...)
+	o := following()
+	got := append(o.look(at(1150), h), o.look(at(5000), h)...)
 	if len(got) != 1 || got[0].Kind != event.LeaderBack || got[0].Outage != 100*ms || !got[0].Time.Equal(at(1100)) {
-		t.Errorf("without an election: %q", got)
-	}
-	h.Term, h.Leader, h.Contact, h.Since = 2, "b", at(1150), at(1200)
-	if got := append(harmful.look(at(1200), h), harmful.look(at(5000), h)...); len(got) != 1 || got[0].Kind != event.LeaderElected {
-		t.Errorf("with an election: %q", got)
+		t.Errorf("got %q", got)
 	}
 }
 

@@ -91,7 +91,7 @@ func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
 	switch leader := raft.ServerID(h.Leader); {
 	case leader != "":
 		j.add(j.describe(event.LeaderElected, h.Since, leader))
-		j.tenure, j.lapse, j.outage, j.back = tenure{leader, h.Term, h.Since}, h.Since, nil, nil
+		j.tenure, j.lapse, j.outage = tenure{leader, h.Term, h.Since}, h.Since, nil
 	case due && !o.announced && o.cause != event.Start:
 		j.announce(now)
 	}
@@ -111,12 +111,8 @@ func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) {
 	switch {
 	case j.outage != nil && j.outage.announced:
 		j.add(j.describe(event.LeaderBack, now, j.tenure.leader))
-	case fresh && j.back == nil:
-		back := j.describe(event.LeaderBack, lapse.Ended, j.tenure.leader)
-		j.back = &back
-	case j.back != nil && now.Sub(j.back.Time) >= aftermath:
-		j.add(*j.back)
-		j.back = nil
+	case fresh:
+		j.add(j.describe(event.LeaderBack, lapse.Ended, j.tenure.leader))
 	}
 	j.outage = nil
 }
@@ -137,7 +133,7 @@ func (j *Journal) announce(now time.Time) {
 	if j.outage.missing != nil {
 		kind = event.QuorumLost
 	}
-	j.outage.announced, j.back = true, nil
+	j.outage.announced = true
 	j.add(j.describe(kind, now, ""))
 }
 
