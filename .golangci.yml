@@ -193,6 +193,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/event$
             - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/handover
+            - github.com/raftdynatune/raft-dynatune/internal/instant$
         events:
           list-mode: strict
           files: ["**/event/*.go", "!$test"]

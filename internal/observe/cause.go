@@ -6,6 +6,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/handover"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 )
 
 // What a server hears within this time of waking may have waited in its sockets, and is no sign of a live leader.
@@ -43,47 +44,31 @@ func (j *Journal) transferred(began, at time.Time) bool {
 // whyLost explains the loss of another server as leader. The first case that applies counts.
 func (j *Journal) whyLost(h heartbeat.Hindsight) verdict {
 	lapse := h.Lapse
-	lapsed := !lapse.Began.Before(j.tenure.since)
-	neverBack := lapsed && lapse.Began.Equal(h.Contact)
-	backTooLate := lapsed && h.Contact.Sub(lapse.Ended) < aftermath
+	// The leader was never heard after the lapse, or too late to keep its term.
+	lapsed := !lapse.Began.Before(j.tenure.since) && (lapse.Began.Equal(h.Contact) || h.Contact.Sub(lapse.Ended) < aftermath)
 	transfer := j.transferred(h.Transfer, h.Contact)
 	v := verdict{cause: event.Unknown, since: h.Contact}
 	switch {
-	case neverBack && (lapse.Suspected || !transfer):
-		v.cause = causeOf(lapse)
+	case lapsed && (lapse.Suspected || !transfer && !h.HandedOver):
+		v.cause, v.since = causeOf(lapse), lapse.Began
 	case transfer:
 		v.cause = event.Transfer
-	case backTooLate && (lapse.Suspected || !h.HandedOver):
-		v.cause, v.since = causeOf(lapse), lapse.Began
 	case h.CutOff:
 		v.cause = event.Quorum
 	case h.HandedOver:
 		v.cause = event.Resignation
 	}
-
-	// A group that could have done without this server would have had a leader by the time that it woke.
-	won := h.Leader == string(j.conf.LocalID)
-	sawElection := h.Leader != "" && h.Elected && lapsed && lapse.Suspected
-	switch {
-	case v.cause == event.Transfer:
-		return j.discount(v, event.Transfer)
-	case h.CutOff || won || sawElection:
-		return j.discount(v, event.Quorum)
-	}
-	return j.discount(v, event.Unknown)
+	return j.discount(v)
 }
 
 // discount replaces a follower's verdict if it has itself just stalled, and so seen nothing,
 // for long enough to cost the leader its quorum.
-func (j *Journal) discount(v verdict, instead event.Cause) verdict {
+func (j *Journal) discount(v verdict) verdict {
 	stall := j.outage.stall
 	if v.since.Sub(stall.ended) > staleAfterWaking || stall.length() < j.conf.LeaderLeaseTimeout {
 		return v
 	}
-	if stall.began.Before(v.since) {
-		v.since = stall.began
-	}
-	return verdict{cause: instead, since: v.since, stalled: stall.length()}
+	return verdict{cause: event.Unknown, since: instant.Min(v.since, stall.began), stalled: stall.length()}
 }
 
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.

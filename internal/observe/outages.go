@@ -105,7 +105,7 @@ func (j *Journal) resume(now time.Time, h heartbeat.Hindsight) {
 		if j.outage == nil { // the suspicion began and ended between two looks
 			j.outage = &outage{noticed: now, stall: span{h.Slept, h.Woke}}
 		}
-		j.outage.verdict = j.discount(verdict{cause: causeOf(lapse), since: lapse.Began}, event.Unknown)
+		j.outage.verdict = j.discount(verdict{cause: causeOf(lapse), since: lapse.Began})
 		j.lapse = lapse.Began
 	}
 	switch {

@@ -146,8 +146,6 @@ func TestTheLossOfBothFollowersIsAnOutageForWantOfAQuorum(t *testing.T) {
 						switch got := eventsOf(n, began, event.LeaderElected); {
 						case !tc.witnessed:
 							wantEvent(s, n, began, event.LeaderElected, event.Start, 0, took-gone+200*ms)
-						case mode == dynatune.ModeOn:
-							wantEvent(s, n, began, event.LeaderElected, event.Quorum, took-100*ms, took+200*ms)
 						case len(got) != 1 || got[0].Stalled < gone-500*ms || got[0].Cause != event.Quorum && got[0].Cause != event.Unknown:
 							s.Errorf("%s slept for %v, but got %q", n.ID, gone, got)
 						}
