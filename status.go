@@ -284,11 +284,10 @@ func (t *Transport) report() {
 		s := t.status(cur, layer)
 		var links []observe.Link
 		for i, peer := range s.Peers {
-			stream := s.stream(cur, peer.ID)
-			link := observe.Link{PeerStatus: layer.Peers[i], Led: s.reigns(cur) && s.Mode != ModeOff, Blocked: stream.Blocked}
+			link := observe.Link{PeerStatus: layer.Peers[i], Led: s.reigns(cur) && s.Mode != ModeOff}
 			related := s.reigns(cur) || peer.ID == s.Leader
 			// A peer that has stopped shows as PathInner for HeartbeatTimeout, so that path counts only with a fresh answer.
-			stale := peer.Path == PathInner && time.Since(stream.Heard) >= observe.Every
+			stale := peer.Path == PathInner && time.Since(s.stream(cur, peer.ID).Heard) >= observe.Every
 			if related && !stale {
 				link.Path = string(peer.Path)
 			}

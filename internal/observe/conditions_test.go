@@ -4,7 +4,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -14,21 +13,18 @@ import (
 )
 
 func TestAFaultThatLastsIsLoggedOnceAndCountedOnce(t *testing.T) {
-	fresh := heartbeat.PeerStatus{Reachable: true, Heard: time.Now().Add(time.Hour)}
 	links := map[rune]Link{
-		'b': {Led: true, Path: "udp", PeerStatus: fresh},                                                // on both
-		'u': {Led: true, Path: "udp", PeerStatus: fresh, Blocked: true},                                 // only on UDP
-		'l': {Led: true, Path: "udp", PeerStatus: heartbeat.PeerStatus{Reachable: true}, Blocked: true}, // stopped, and still counts as reachable
-		'i': {Led: true, Path: "inner"},                                                                 // only on the inner transport
-		's': {Led: true},                                                                                // stopped, after a last answer on that
-		'n': {Led: true, Path: "none", Blocked: true},
+		'u': {Led: true, Path: "udp"},
+		'i': {Led: true, Path: "inner"},
+		's': {Led: true}, // stopped, after a last answer on the inner transport
+		'n': {Led: true, Path: "none"},
+		'f': {Path: "inner"}, // as a follower sees a stock leader
 	}
 	for samples, want := range map[string][]string{
-		"iibiinibbb":   nil,
-		"isssssiibbb":  nil,
-		"ullllnnnbbb":  nil,
-		"iiiiiniiibbb": {offUDP, mended},
-		"uuuunuuubbb":  {offInner, mended},
+		"iiuiiniuuu":   nil,
+		"isssssiiuuu":  nil,
+		"unnnuuuffff":  nil,
+		"iiiiiniiiuuu": {offUDP},
 	} {
 		var log logbuf.Buffer
 		c := Conditions{Journal: newJournal(), Log: hclog.New(&hclog.LoggerOptions{Output: &log})}
@@ -46,19 +42,19 @@ func TestAFaultThatLastsIsLoggedOnceAndCountedOnce(t *testing.T) {
 
 func TestAConditionThatPassesIsNoEvent(t *testing.T) {
 	c := Conditions{Journal: newJournal()}
-	for _, sample := range "ggbggbbb" {
+	for _, sample := range "ggbggbbbb" {
 		unarmed, path := "", "udp"
 		if sample == 'b' {
 			unarmed, path = "why", "none"
 		}
 		c.Look(1, heartbeat.Allowances{}, unarmed, []Link{{Path: path}})
 	}
-	got, want := c.Journal.Events(), []event.Kind{event.Armed, event.PathChanged, event.Disarmed}
+	got, want := c.Journal.Events(), []event.Kind{event.Armed, event.Disarmed, event.PathChanged}
 	if !slices.EqualFunc(got, want, func(e event.Event, k event.Kind) bool { return e.Kind == k }) {
 		t.Errorf("got %q, want %v", got, want)
 	}
 	c.Look(1, heartbeat.Allowances{}, "", nil)
-	if len(c.peers) > 0 {
-		t.Errorf("a member that has left is remembered: %v", c.peers)
+	if len(c.paths) > 0 {
+		t.Errorf("a member that has left is remembered: %v", c.paths)
 	}
 }

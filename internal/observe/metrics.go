@@ -74,7 +74,7 @@ func (m *Metrics) Layer(s heartbeat.Status) {
 	m.duration("allowance", s.Allowances.Freeze, Label{"kind", "freeze"})
 	for _, peer := range s.Peers {
 		p, id := peer.Params, Label{"peer_id", peer.ID}
-		m.Flag("peer.udp", onUDP(peer), id)
+		m.Flag("peer.udp", peer.Reachable && !peer.Carried, id)
 		m.Flag("peer.carrier", peer.Carried, id)
 		m.duration("peer.rtt", p.RTT, id)
 		m.duration("peer.deviation", p.Deviation, id)

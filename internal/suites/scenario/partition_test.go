@@ -213,7 +213,7 @@ func TestFlappingLinkCausesNoElection(t *testing.T) {
 	}
 }
 
-func TestFollowerWhoseTCPIsBlockedIsWarnedOfAndCausesNoElection(t *testing.T) {
+func TestFollowerWhoseTCPIsBlockedCausesNoElection(t *testing.T) {
 	harness.NeedsFullRun(t)
 	t.Parallel()
 	for _, opts := range []options{{}, {Voters: 5, RTT: 100 * ms}} {
@@ -225,9 +225,6 @@ func TestFollowerWhoseTCPIsBlockedIsWarnedOfAndCausesNoElection(t *testing.T) {
 			age := time.Since(f.Raft().LastContact())
 			if s.WantNoElection(); !s.Plugin() {
 				return age
-			}
-			if lines := harness.Warnings(s.Incumbent); len(lines) != 1 || !strings.Contains(lines[0], "peer="+string(f.ID)) {
-				s.Errorf("warnings: %q", lines)
 			}
 			s.Net.HealAll()
 			s.Eventually(30*time.Second, "it is armed again", func() bool { return f.Transport().Status().Armed })
