@@ -1,7 +1,9 @@
 package link
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,7 +25,7 @@ const (
 	declinedFor = time.Minute
 	// A peer that has not been called for this long may have become stock raft.
 	trustFor = 3 * time.Second
-	// maxGuests bounds the peers that are no members, such as a joiner's leader.
+	// maxGuests bounds the peers that are no members, such as a joiner's leader. Further ones are declined.
 	maxGuests = 16
 	// closeWait is how long the last datagrams may hold up a shutdown.
 	closeWait = 100 * time.Millisecond
@@ -64,6 +66,7 @@ type Courier struct {
 	learning sync.Mutex
 	mu       sync.Mutex
 	peers    map[string]*partner
+	members  int // how many of those are
 }
 
 type partner struct {
@@ -98,32 +101,23 @@ func (c *Courier) setMembers(members []heartbeat.Peer) {
 	c.learning.Lock()
 	defer c.learning.Unlock()
 	c.mu.Lock()
-	former := c.peers
-	c.peers = make(map[string]*partner)
-	for _, m := range members {
-		p := former[m.ID]
-		if p == nil {
-			p = new(partner)
+	var gone []string
+	for id, p := range c.peers {
+		if p.member && !slices.ContainsFunc(members, func(m heartbeat.Peer) bool { return m.ID == id }) {
+			delete(c.peers, id)
+			gone = append(gone, id)
 		}
+	}
+	for _, m := range members {
+		p := cmp.Or(c.peers[m.ID], new(partner))
 		if p.member && p.addr != m.Addr {
 			p.known, p.nextGreeting = false, time.Time{}
 		}
 		p.member, p.addr, c.peers[m.ID] = true, m.Addr, p
 	}
-	var gone []string
-	for id, p := range former {
-		if c.peers[id] == nil && p.member {
-			gone = append(gone, id)
-		} else if c.peers[id] == nil {
-			c.peers[id] = p
-		}
-	}
+	c.members = len(members)
 	c.mu.Unlock()
-	c.forget(gone...)
-}
-
-func (c *Courier) forget(ids ...string) {
-	for _, id := range ids {
+	for _, id := range gone {
 		if c.agrees {
 			_ = c.layer.SetPeerKey(id, nil) // forgetting cannot fail
 		}
@@ -221,46 +215,23 @@ func (c *Courier) learn(id string, greeting parcel) bool {
 		return false
 	}
 	c.mu.Lock()
-	p := c.peers[id]
-	news := p == nil || p.run != greeting.run
+	p := cmp.Or(c.peers[id], new(partner))
+	news, crowded := p.run != greeting.run, c.peers[id] == nil && len(c.peers) >= c.members+maxGuests
 	c.mu.Unlock()
-	var key []byte
+	if crowded {
+		return false
+	}
 	if news && c.agrees {
-		agreed, err := c.self.Agree(id, greeting.body)
-		if err != nil {
+		key, err := c.self.Agree(id, greeting.body)
+		if err != nil || c.layer.SetPeerKey(id, key) != nil {
 			return false
 		}
-		key = agreed
 	}
-
 	c.mu.Lock()
-	var evicted []string
-	if p == nil {
-		p, evicted = new(partner), c.evictGuest()
-		c.peers[id] = p
-	}
+	defer c.mu.Unlock()
+	c.peers[id] = p
 	p.run, p.known, p.met, p.nextGreeting = greeting.run, true, time.Now(), time.Time{}
-	c.mu.Unlock()
-	c.forget(evicted...)
-	return key == nil || c.layer.SetPeerKey(id, key) == nil
-}
-
-// evictGuest makes room for one more, and returns whom that cost. The lock is held.
-func (c *Courier) evictGuest() []string {
-	guests, oldest := 0, ""
-	for id, p := range c.peers {
-		if !p.member {
-			guests++
-			if oldest == "" || p.met.Before(c.peers[oldest].met) {
-				oldest = id
-			}
-		}
-	}
-	if guests < maxGuests {
-		return nil
-	}
-	delete(c.peers, oldest)
-	return []string{oldest}
+	return true
 }
 
 // Serve is the [guard.Handler] of [Greeting] and [Datagram].

@@ -124,8 +124,9 @@ func TestGuestsAreBoundedAndAServerWithKeysTakesNone(t *testing.T) {
 		for i := range 3 * maxGuests {
 			guest := newEnd(t, fmt.Sprint("guest", i), "a", true)
 			hello := parcel{Greeting, guest.run, "a", guest.self.Public}.encode()
-			if a.receipt(guest.id, hello) == nil || strict.receipt(guest.id, hello) == nil {
-				t.Fatal("a guest was declined")
+			taken := a.receipt(guest.id, hello) != nil && strict.receipt(guest.id, hello) != nil
+			if taken != (i < maxGuests) {
+				t.Fatalf("guest %d was taken: %v", i, taken)
 			}
 		}
 		if len(a.keys) != maxGuests+1 || len(a.peers) != maxGuests+1 || a.keys["b"] == nil || len(strict.keys) > 0 {
