@@ -130,10 +130,8 @@ func (t *Transport) syncServers() {
 	}
 }
 
-// removed reports whether the group has members, and this server is not among them. It asks
-// raft, since a follower's view learns of a change only at the next chores.
-func (t *Transport) removed() bool {
-	servers := t.guard.View().Raft.Servers()
+// removed reports whether the group has members, and this server is not among them.
+func (t *Transport) removed(servers []raft.Server) bool {
 	_, member := raftfacts.Find(servers, t.guard.ID())
 	return !member && len(servers) > 0
 }

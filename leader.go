@@ -19,14 +19,9 @@ var (
 	ErrLeaderChanged = forward.ErrLeaderChanged
 )
 
-// A Leader is the server that leads a term, as far as this server knows.
-type Leader struct {
-	ID      raft.ServerID
-	Address raft.ServerAddress
-	Term    uint64
-	// Local says that the leader is this server. That is no guard for a read; use [Watcher.ReadBarrier].
-	Local bool
-}
+// A Leader is the server that leads a term, as far as this server knows. It has an ID, an Address and a Term.
+// Its field Local says that it is this server. That is no guard for a read; use [Watcher.ReadBarrier].
+type Leader = forward.Leader
 
 // WithLeader waits until this server knows a leader that it does not suspect, and calls f. The context that
 // f gets ends as soon as this server knows that the leader has lost office, also if the leader is this
@@ -43,8 +38,7 @@ func (w *Watcher) WithLeader(ctx context.Context, f func(ctx context.Context, l 
 	if f == nil {
 		return errors.New("dynatune: WithLeader was given a nil function")
 	}
-	return w.leaders.Do(ctx, w.guard.Work.Context(), w.guard.View().Timeouts.Heartbeat,
-		func(ctx context.Context, l forward.Leader) error { return f(ctx, Leader(l)) })
+	return w.leaders.Do(ctx, w.guard.Work.Context(), w.guard.View().Timeouts.Heartbeat, f)
 }
 
 // leaderNews joins what raft and the layer know. The layer knows sooner, and also while raft is blocked.
@@ -53,7 +47,7 @@ func (t *Transport) leaderNews() forward.News {
 	var l forward.Leader
 	l.Address, l.ID = v.Raft.LeaderWithID()
 	l.Term = v.Raft.CurrentTerm()
-	news := forward.News{Removed: t.removed()}
+	news := forward.News{Removed: t.removed(v.Servers)}
 	gone := t.work.Stopped()
 	if s := t.layer.Suspicion(); v.On && s.Term >= l.Term {
 		if s.Term > l.Term {

@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
-	"time"
 
 	"github.com/hashicorp/raft"
 
@@ -163,12 +162,8 @@ func dialer(dial dialFunc, inner raft.Transport, servers func() []raft.Server) d
 }
 
 // noSocket stands in where UDP is impossible, so that no other code needs to ask.
-type noSocket struct{}
+// It embeds a socket that was never opened, whose methods all fail.
+type noSocket struct{ net.PacketConn }
 
 func (noSocket) ReadFrom([]byte) (int, net.Addr, error) { return 0, nil, net.ErrClosed }
-func (noSocket) WriteTo([]byte, net.Addr) (int, error)  { return 0, net.ErrClosed }
 func (noSocket) Close() error                           { return nil }
-func (noSocket) LocalAddr() net.Addr                    { return nil }
-func (noSocket) SetDeadline(time.Time) error            { return nil }
-func (noSocket) SetReadDeadline(time.Time) error        { return nil }
-func (noSocket) SetWriteDeadline(time.Time) error       { return nil }

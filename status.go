@@ -116,8 +116,7 @@ type Counters struct {
 
 // Status returns the plugin's present view. It does not block.
 func (t *Transport) Status() Status {
-	layer := t.layer.Status()
-	s := t.status(t.snapshot(), layer)
+	s := t.look().Status
 	s.Ineffective, s.Events = t.cfg.ineffective(t.socketless, t.unsent), t.journal.Events()
 	s.Limitations = slices.Clone(t.limitations)
 	return s
@@ -128,12 +127,11 @@ func (t *Transport) Status() Status {
 // [Config.Metrics] is not affected. A float32 rounds a count above 2^24, so a sink that has
 // the method SetCounter(key []string, total uint64, labels []Label) gets its counters through that.
 func (t *Transport) CollectMetrics(sink MetricSink) {
-	layer := t.layer.Status()
-	t.status(t.snapshot(), layer).send(observe.NewMetrics(sink, t.cfg.Labels), layer)
+	t.look().send(observe.NewMetrics(sink, t.cfg.Labels))
 }
 
-func (s Status) send(m *observe.Metrics, layer heartbeat.Status) {
-	m.Layer(layer)
+func (s sight) send(m *observe.Metrics) {
+	m.Layer(s.layer)
 	m.Flag("armed", s.Armed)
 	m.Flag("backstop", s.Backstop)
 	m.Count("successions", s.Counters.Successions)
@@ -143,20 +141,18 @@ func (s Status) send(m *observe.Metrics, layer heartbeat.Status) {
 	m.Count("missed_events", s.Counters.MissedEvents)
 }
 
-// A snapshot is what a status is made from.
-type snapshot struct {
-	state
-	*guard.View
-	reign *office.Reign
+// A sight is a status, and what that was made from.
+type sight struct {
+	Status
+	view  *guard.View
+	layer heartbeat.Status
+	reign *office.Reign // nil unless this server leads
 }
 
-func (t *Transport) snapshot() snapshot {
-	return snapshot{t.current(), t.guard.View(), t.office.Reign()}
-}
-
-// status must be given a snapshot that was taken after the layer's status, so that there is a raft if there are peers.
-func (t *Transport) status(cur snapshot, layer heartbeat.Status) Status {
-	s := Status{
+func (t *Transport) look() sight {
+	layer, cur := t.layer.Status(), t.current() // in this order, so that there is a raft if there are peers
+	s := sight{layer: layer, view: t.guard.View()}
+	s.Status = Status{
 		Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: []PeerStatus{},
 		Counters: Counters{
 			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.office.Successions(),
@@ -165,12 +161,15 @@ func (t *Transport) status(cur snapshot, layer heartbeat.Status) Status {
 		},
 	}
 	if cur.watcher != nil {
-		s.State, s.Term = cur.Raft.State(), cur.Raft.CurrentTerm()
-		_, s.Leader = cur.Raft.LeaderWithID()
+		s.State, s.Term = s.view.Raft.State(), s.view.Raft.CurrentTerm()
+		_, s.Leader = s.view.Raft.LeaderWithID()
 		s.Counters.Reloads = cur.watcher.reloads.Load()
 	}
-	if s.reigns(cur) {
-		s.FailureTolerance, s.FailureToleranceKnown = cur.reign.FailureTolerance()
+	if s.State == raft.Leader {
+		s.reign = t.office.Reign()
+	}
+	if s.reign != nil {
+		s.FailureTolerance, s.FailureToleranceKnown = s.reign.FailureTolerance()
 	}
 	for _, peer := range layer.Peers {
 		p := PeerStatus{
@@ -178,17 +177,17 @@ func (t *Transport) status(cur snapshot, layer heartbeat.Status) Status {
 			Tuned: peer.Params.Tuned && peer.Reachable, RTT: peer.Params.RTT, Deviation: peer.Params.Deviation,
 			Loss: peer.Params.Loss, K: peer.Params.K, Interval: peer.Params.Interval, Timeout: peer.Params.Timeout,
 		}
-		stream := s.stream(cur, p.ID)
+		stream := s.stream(p.ID)
 		switch {
 		case peer.Carried:
 			p.Path = PathCarrier
 		case peer.Reachable:
 			p.Path = PathUDP
-		case time.Since(stream.Heard) < cur.Timeouts.Heartbeat:
+		case time.Since(stream.Heard) < s.view.Timeouts.Heartbeat:
 			p.Path = PathInner
 		}
-		if s.reigns(cur) {
-			committed := cur.Raft.CommitIndex()
+		if s.reign != nil {
+			committed := s.view.Raft.CommitIndex()
 			if p.LagKnown = stream.Known; p.LagKnown {
 				p.Lag = committed - min(committed, stream.Stored.Index)
 			}
@@ -200,27 +199,25 @@ func (t *Transport) status(cur snapshot, layer heartbeat.Status) Status {
 		}
 		s.Peers = append(s.Peers, p)
 	}
-	s.Reason = t.whyUnarmed(cur, s, layer)
+	s.Reason = t.whyUnarmed(cur, s)
 	s.Armed = s.Reason == ""
 	return s
 }
 
-func (s Status) reigns(cur snapshot) bool { return s.State == raft.Leader && cur.reign != nil }
-
 // stream describes the inner transport to a peer. It is zero unless one of the two leads the other.
-func (s Status) stream(cur snapshot, peer raft.ServerID) (stream office.Stream) {
-	if s.reigns(cur) {
-		return cur.reign.Stream(peer)
+func (s sight) stream(peer raft.ServerID) (stream office.Stream) {
+	if s.reign != nil {
+		return s.reign.Stream(peer)
 	}
 	if peer == s.Leader {
-		stream.Heard = cur.Raft.LastContact()
+		stream.Heard = s.view.Raft.LastContact()
 	}
 	return stream
 }
 
-func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) string {
+func (t *Transport) whyUnarmed(cur state, s sight) string {
 	follows := s.State != raft.Leader
-	switch impossible := t.impossible(cur.state); {
+	switch impossible := t.impossible(cur); {
 	case t.work.Stopped():
 		return "the node has shut down"
 	case cur.watcher == nil:
@@ -233,7 +230,7 @@ func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) s
 		return "Config.DisableSuccession is set"
 	case s.Leader == "":
 		return "there is no leader"
-	case follows && !raftfacts.HasVote(cur.Servers, t.cfg.Raft.LocalID):
+	case follows && !raftfacts.HasVote(s.view.Servers, t.cfg.Raft.LocalID):
 		return "this node is not a voter"
 	}
 
@@ -241,22 +238,22 @@ func (t *Transport) whyUnarmed(cur snapshot, s Status, layer heartbeat.Status) s
 	if follows {
 		ready++ // this node
 	}
-	for _, peer := range layer.Peers {
+	for _, peer := range s.layer.Peers {
 		id := raft.ServerID(peer.ID)
 		if id == s.Leader && !peer.Reachable {
 			return "the leader's heartbeats do not arrive on UDP or the carrier"
 		}
-		stream := s.stream(cur, id)
+		stream := s.stream(id)
 		stores := !stream.Blocked && !stream.Behind
 		alert := peer.Armed || follows && peer.Reachable // only the leader knows who is tuned
 		if id != s.Leader && !peer.NonVoter && stores && alert {
 			ready++
 		}
 	}
-	switch quorum := raftfacts.Voters(cur.Servers)/2 + 1; {
-	case follows && layer.Passive:
+	switch quorum := raftfacts.Voters(s.view.Servers)/2 + 1; {
+	case follows && s.layer.Passive:
 		return "the leader only observes"
-	case follows && !layer.Armed:
+	case follows && !s.layer.Armed:
 		return "the path from the leader is still being measured"
 	case ready < quorum:
 		return fmt.Sprintf("a successor needs %d voters besides the leader that are tuned, reachable and storing its entries, and there are %d", quorum, ready)
@@ -280,39 +277,39 @@ func (t *Transport) report() {
 			return
 		case <-ticks:
 		}
-		layer, cur := t.layer.Status(), t.snapshot()
-		s := t.status(cur, layer)
+		s := t.look()
 		var links []observe.Link
 		for i, peer := range s.Peers {
-			link := observe.Link{PeerStatus: layer.Peers[i], Led: s.reigns(cur) && s.Mode != ModeOff}
-			related := s.reigns(cur) || peer.ID == s.Leader
+			link := observe.Link{PeerStatus: s.layer.Peers[i], Led: s.reign != nil && s.Mode != ModeOff}
+			related := s.reign != nil || peer.ID == s.Leader
 			// A peer that has stopped shows as PathInner for HeartbeatTimeout, so that path counts only with a fresh answer.
-			stale := peer.Path == PathInner && time.Since(s.stream(cur, peer.ID).Heard) >= observe.Every
+			stale := peer.Path == PathInner && time.Since(s.stream(peer.ID).Heard) >= observe.Every
 			if related && !stale {
 				link.Path = string(peer.Path)
 			}
 			links = append(links, link)
 		}
 		t.conditions.Look(s.Term, s.Allowances, s.Reason, links)
-		s.send(metrics, layer)
+		s.send(metrics)
 	}
 }
 
 // noteLeader runs on the control loop, which each change of leader or suspicion wakes. The layer
 // follows the leader in every mode, and also while a hung disk keeps raft from doing so.
 func (t *Transport) noteLeader() {
-	hindsight, s, now := t.layer.Hindsight(), t.snapshot(), time.Now()
+	hindsight, now := t.layer.Hindsight(), time.Now()
 	if t.work.Stopped() { // a leader's farewell at its shutdown is no outage of its own
 		return
 	}
+	servers := t.guard.View().Servers
 	var held observe.Office
-	if s.reign != nil {
-		support := s.reign.Support(now)
+	if reign := t.office.Reign(); reign != nil {
+		support := reign.Support(now)
 		held = observe.Office{
 			Quorum: support.Quorum, Silent: support.Silent, Verdict: support.Verdict, Decided: support.Decided,
-			Resigned: support.Resigned || !raftfacts.HasVote(s.Servers, t.cfg.Raft.LocalID),
+			Resigned: support.Resigned || !raftfacts.HasVote(servers, t.cfg.Raft.LocalID),
 		}
 	}
-	held.Removed = t.removed()
+	held.Removed = t.removed(servers)
 	t.journal.Look(now, hindsight, held)
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"runtime/debug"
 	"slices"
 	"sync"
@@ -88,7 +89,7 @@ func NewTransport(inner raft.Transport, cfg Config) (*Transport, error) {
 	}
 	conn, err := listen(&cfg, inner.LocalAddr())
 	if errors.Is(err, errNoAddress) {
-		conn, t.socketless, t.unsent = noSocket{}, true, whyNoCarrier(&cfg, inner, err)
+		conn, t.socketless, t.unsent = noSocket{new(net.UDPConn)}, true, whyNoCarrier(&cfg, inner, err)
 		t.cfg.DisableDial = cfg.Dial == nil // no kernel answers for a name
 	} else if err != nil {
 		return nil, err

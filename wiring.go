@@ -32,7 +32,8 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 		carry = func(to heartbeat.Peer, datagram []byte) { t.link.Send(to, datagram) }
 	}
 	agrees, book := len(cfg.Keys) == 0 && !cfg.InsecureNoKeys, lease.NewBook(string(conf.LocalID), conf.HeartbeatTimeout)
-	dial := probeDial(cfg, t.removed)
+	// This asks raft, since a follower's view learns of a removal only at the next chores.
+	dial := probeDial(cfg, func() bool { return t.removed(t.guard.View().Raft.Servers()) })
 	t.layer, err = heartbeat.New(heartbeat.Config{
 		ID: string(conf.LocalID), Conn: conn, Keys: cfg.Keys, InsecureNoKeys: cfg.InsecureNoKeys, PeerKeys: agrees,
 		Priority: cfg.Priority, Rebalance: cfg.Rebalance, Carry: carry, Lease: book,

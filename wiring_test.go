@@ -16,7 +16,7 @@ func TestOnlyAnUntestedRaftIsWarnedOf(t *testing.T) {
 		info := &debug.BuildInfo{Deps: []*debug.Module{{Path: "github.com/hashicorp/raft", Version: version}}}
 		warnOfUntestedRaft(hclog.New(&hclog.LoggerOptions{Output: &log}), info)
 	}
-	if lines := log.Lines(); len(lines) != 1 || !strings.Contains(lines[0], "version=v1.9.0") {
+	if lines := log.Lines(); len(lines) != 1 || !strings.Contains(lines[0], "raft v1.9.0") {
 		t.Errorf("logged %q", lines)
 	}
 }

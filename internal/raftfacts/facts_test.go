@@ -198,7 +198,7 @@ func TestUntestedVersionsAndForksAreRecognized(t *testing.T) {
 		"v1.9.0":                  {Path: module, Version: "v1.9.0"},
 		"example.com/fork v1.7.3": {Path: module, Version: "v1.7.3", Replace: &debug.Module{Path: "example.com/fork", Version: "v1.7.3"}},
 	} {
-		if got, untested := Untested(&debug.BuildInfo{Deps: []*debug.Module{&m}}); untested != (want != "") || untested && got != want {
+		if got, untested := Untested(&debug.BuildInfo{Deps: []*debug.Module{&m}}); untested != (want != "") || untested && !strings.HasSuffix(got, want) {
 			t.Errorf("%+v: got %q, %v", m, got, untested)
 		}
 	}

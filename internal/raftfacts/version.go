@@ -7,6 +7,7 @@
 package raftfacts
 
 import (
+	"cmp"
 	"runtime/debug"
 	"slices"
 )
@@ -16,22 +17,17 @@ const module = "github.com/hashicorp/raft"
 // Tested lists the versions of raft that this package's tests have passed with.
 var Tested = []string{"v1.7.2", "v1.7.3"}
 
-// Untested returns the version of raft in a build, and whether it is known not to
+// Untested returns the module and version of raft in a build, and whether it is known not to
 // be among Tested. A replacement, such as a fork, never is among them.
 func Untested(info *debug.BuildInfo) (version string, untested bool) {
 	if info == nil {
 		return "", false
 	}
-	i := slices.IndexFunc(info.Deps, func(m *debug.Module) bool { return m.Path == module })
-	if i < 0 {
-		return "", false
+	for _, m := range info.Deps {
+		if m.Path == module {
+			m = cmp.Or(m.Replace, m)
+			return m.Path + " " + m.Version, m.Path != module || !slices.Contains(Tested, m.Version)
+		}
 	}
-	m := info.Deps[i]
-	if m.Replace != nil {
-		m = m.Replace
-	}
-	if m.Path != module {
-		return m.Path + " " + m.Version, true
-	}
-	return m.Version, !slices.Contains(Tested, m.Version)
+	return "", false
 }
