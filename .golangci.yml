@@ -169,9 +169,7 @@ linters:
           allow:
             - $gostd
             - github.com/hashicorp/raft$
-            - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/guard
-            - github.com/raftdynatune/raft-dynatune/internal/lease
             - github.com/raftdynatune/raft-dynatune/internal/office
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
         forward:
