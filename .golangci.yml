@@ -121,6 +121,7 @@ linters:
             - $gostd
             - github.com/hashicorp/raft$
             - github.com/raftdynatune/raft-dynatune/internal/guard
+            - github.com/raftdynatune/raft-dynatune/internal/pace
             - github.com/raftdynatune/raft-dynatune/internal/raftfacts
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/work

@@ -117,6 +117,6 @@ func (v *View) inForce() bool {
 	if !slices.Equal(v.Servers, v.Raft.Servers()) {
 		return false
 	}
-	t.compared.Store(committed + 1)
+	t.compared.Store(committed + 1) // so it exceeds the index of each change that was committed by then, and of no other
 	return true
 }

@@ -72,7 +72,7 @@ func (t *Term) announce() {
 	t.news.Broadcast()
 }
 
-// End gives up the term while raft may still believe in it. Raft's calls then fail, with refusal if that is not nil.
+// End gives up the term while raft may still believe in it. The gate stays shut, and raft's calls fail: with refusal, if that is not nil.
 func (t *Term) End(refusal error, handover bool) { t.end(cmp.Or(refusal, ErrNoQuorum), handover) }
 
 // end with no refusal opens the gate, so that is only for a raft that has stepped down itself.

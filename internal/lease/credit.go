@@ -65,7 +65,7 @@ func (b *Book) Lead(term uint64) {
 	}
 	b.enter(term)
 	b.led, b.waived = term, false
-	// It gives no word until the term has ended.
+	// A leader gives no word, so whenever a word names this term, the term has ended.
 	b.witness.leader, b.witness.ended = Reign{Leader: b.self, Term: term}, true
 	for i := range b.others {
 		b.others[i].promised = promised{}

@@ -102,6 +102,7 @@ func (b *Book) stampBeat(agreed retraction, m *wire.Message, now time.Time) {
 }
 
 // stampAck accepts a heartbeat only if this node has voted in no later term, and books the promise before it leaves.
+// r has the ack's own term, which the layer sets to the heartbeat's whenever it accepts one. The leader counts no ack of another term.
 func (b *Book) stampAck(r Reign, m *wire.Message, now time.Time) {
 	m.Set(wire.AckOK, m.Has(wire.AckOK) && r.Term >= b.stored)
 	m.Promise = b.promise(r, true, min(m.Promise, b.limit()), now)

@@ -3,7 +3,6 @@ package reads
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -45,7 +44,7 @@ func (r *Reader) follow(ctx context.Context, t *tenure) error {
 func (r *Reader) board(t *tenure) (*flight, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if t.pace.declined(time.Now()) {
+	if t.pace.Declined(time.Now()) {
 		return nil, errDeclined
 	}
 	if t.boarding == nil {
@@ -65,7 +64,7 @@ func (r *Reader) fly(t *tenure, f *flight) {
 	a, err := r.ask(t, 0)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	t.pace.land(left, time.Now(), err)
+	t.pace.Land(left, time.Now(), err, errors.Is(err, errDeclined))
 	t.landed.Broadcast()
 	f.index, f.err = a.index, err
 	close(f.done)
@@ -76,9 +75,9 @@ func (r *Reader) depart(t *tenure) (left time.Time, ok bool) {
 	for t.ctx.Err() == nil {
 		r.mu.Lock()
 		now := time.Now()
-		at, room := t.pace.next()
+		at, room := t.pace.Next()
 		if room && !now.Before(at) {
-			t.pace.leave(now)
+			t.pace.Leave(now)
 			t.boarding = nil
 			r.mu.Unlock()
 			return now, true
@@ -96,9 +95,9 @@ func (r *Reader) depart(t *tenure) (left time.Time, ok bool) {
 
 // ask makes one call to the leader. Any server refuses the parcel without effect, if it does not know it.
 func (r *Reader) ask(t *tenure, barrierAfter uint64) (answer, error) {
-	to, servers := raft.Server{ID: t.leader, Address: t.addr}, r.raft().Servers()
-	if i := slices.IndexFunc(servers, func(s raft.Server) bool { return s.ID == t.leader }); i >= 0 {
-		to = servers[i]
+	to, member := raftfacts.Find(r.raft().Servers(), t.leader)
+	if !member {
+		to = raft.Server{ID: t.leader, Address: t.addr}
 	}
 	content, err := r.g.Ask(guard.Question, to, question{term: t.term, barrierAfter: barrierAfter, to: t.leader}.encode())
 	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {

@@ -81,6 +81,7 @@ func (p *progress) settle(epoch, index, term uint64) {
 		return
 	}
 	// If the host has given raft its own state machine by mistake, unseen entries may have been commands.
+	// The sign is that no call was ever seen, and that more than this barrier has been committed since the last.
 	if p.changed == 0 || p.begun.Load() == 0 && index > p.through.Load()+1 {
 		p.changed = index
 	}

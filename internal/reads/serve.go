@@ -2,13 +2,15 @@ package reads
 
 import (
 	"context"
-	"slices"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/pace"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // maxServing bounds the questions that wait. It allows each of 256 servers its flights and a flush.
-const maxServing = 256 * (maxFlights + 1)
+const maxServing = 256 * (pace.MaxFlights + 1)
 
 // Serve is the [guard.Handler] for a follower's question.
 func (r *Reader) Serve(from raft.ServerID, content []byte, reply func([]byte)) {
@@ -32,7 +34,7 @@ func (r *Reader) answer(from raft.ServerID, q question) answer {
 	if rf == nil || q.to != r.g.ID() || q.term == 0 || q.term != r.g.Leading() {
 		return answer{verdict: notNow}
 	}
-	if !slices.ContainsFunc(rf.Servers(), func(s raft.Server) bool { return s.ID == from }) {
+	if _, member := raftfacts.Find(rf.Servers(), from); !member {
 		return answer{verdict: noMember}
 	}
 	t := r.current()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/pace"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -22,7 +23,7 @@ type tenure struct {
 	flushing atomic.Bool
 
 	// The Reader's lock guards the rest.
-	pace       pace
+	pace       pace.Pace
 	boarding   *flight     // has yet to leave, so callers may still share it
 	landed     wake.Signal // of any flight
 	notice     answer      // the latest commit that the leader has named
