@@ -193,6 +193,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/handover
             - github.com/raftdynatune/raft-dynatune/internal/instant$
+            - github.com/raftdynatune/raft-dynatune/internal/office
         events:
           list-mode: strict
           files: ["**/event/*.go", "!$test"]

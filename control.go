@@ -259,10 +259,10 @@ func (t *Transport) tendBackstop(s state, v *guard.View, now time.Time) {
 		blamed = errBlamed
 		t.log.Warn("backstop: running as stock raft, since a quorum has answered for several election time-outs and nothing has committed; "+
 			"this may be a fault in the plugin, so please report it", "term", term)
-		t.journal.Record(term, Event{Kind: event.BackstopEngaged})
+		t.journal.Record(Event{Kind: event.BackstopEngaged})
 	} else {
 		t.log.Info("a leader has been steady, so the plugin is no longer kept off", "leader", leader, "term", term)
-		t.journal.Record(term, Event{Kind: event.BackstopReleased})
+		t.journal.Record(Event{Kind: event.BackstopReleased})
 	}
 	t.change(func(s *state) { s.blamed = blamed })
 }

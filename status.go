@@ -288,7 +288,7 @@ func (t *Transport) report() {
 			}
 			links = append(links, link)
 		}
-		t.conditions.Look(s.Term, s.Allowances, s.Reason, links)
+		t.conditions.Look(s.Allowances, s.Reason, links)
 		s.send(metrics)
 	}
 }
@@ -301,14 +301,10 @@ func (t *Transport) noteLeader() {
 		return
 	}
 	servers := t.guard.View().Servers
-	var held observe.Office
+	var held office.Support
 	if reign := t.office.Reign(); reign != nil {
-		support := reign.Support(now)
-		held = observe.Office{
-			Quorum: support.Quorum, Silent: support.Silent, Verdict: support.Verdict, Decided: support.Decided,
-			Resigned: support.Resigned || !raftfacts.HasVote(servers, t.cfg.Raft.LocalID),
-		}
+		held = reign.Support(now)
+		held.Resigned = held.Resigned || !raftfacts.HasVote(servers, t.cfg.Raft.LocalID)
 	}
-	held.Removed = t.removed(servers)
-	t.journal.Look(now, hindsight, held)
+	t.journal.Look(now, hindsight, held, t.removed(servers))
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/handover"
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 )
 
 // What a server hears within this time of waking may have waited in its sockets, and is no sign of a live leader.
@@ -72,7 +73,7 @@ func (j *Journal) discount(v verdict) verdict {
 }
 
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.
-func (j *Journal) whyDeposed(h heartbeat.Hindsight, held Office) verdict {
+func (j *Journal) whyDeposed(h heartbeat.Hindsight, held office.Support) verdict {
 	now, stall := j.outage.noticed, j.outage.stall
 	// With the plugin off, a leader's layer has no timer by which to notice a stall.
 	if now.Sub(j.looked) > gapOfAStall && stall.ended.Before(j.looked) {

@@ -70,10 +70,10 @@ func (s *steady) sample(value string, enough int) (news bool) {
 }
 
 // Look takes a sample. unarmed says why fast failover is not armed, and is empty if it is. Each other member has a link.
-func (c *Conditions) Look(term uint64, allowances heartbeat.Allowances, unarmed string, links []Link) {
+func (c *Conditions) Look(allowances heartbeat.Allowances, unarmed string, links []Link) {
 	if allowances != c.allowances {
 		c.allowances = allowances
-		c.Journal.Record(term, event.Event{Kind: event.AllowanceChanged, PauseAllowance: allowances.Pause, FreezeAllowance: allowances.Freeze})
+		c.Journal.Record(event.Event{Kind: event.AllowanceChanged, PauseAllowance: allowances.Pause, FreezeAllowance: allowances.Freeze})
 	}
 
 	paths := map[string]*steady{}
@@ -81,7 +81,7 @@ func (c *Conditions) Look(term uint64, allowances heartbeat.Allowances, unarmed 
 		paths[link.ID] = cmp.Or(c.paths[link.ID], &steady{told: "udp"}) // a healthy start or join is no news
 		moved := paths[link.ID].sample(link.Path, pathAfter)
 		if moved {
-			c.Journal.Record(term, event.Event{Kind: event.PathChanged, Peer: raft.ServerID(link.ID), Path: link.Path})
+			c.Journal.Record(event.Event{Kind: event.PathChanged, Peer: raft.ServerID(link.ID), Path: link.Path})
 			c.warn(link)
 		}
 	}
@@ -93,7 +93,7 @@ func (c *Conditions) Look(term uint64, allowances heartbeat.Allowances, unarmed 
 	}
 	news := c.reason.sample(string(kind)+unarmed, reasonAfter)
 	if news {
-		c.Journal.Record(term, event.Event{Kind: kind, Reason: unarmed})
+		c.Journal.Record(event.Event{Kind: kind, Reason: unarmed})
 	}
 }
 

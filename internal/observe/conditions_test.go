@@ -29,7 +29,7 @@ func TestAFaultThatLastsIsLoggedOnceAndCountedOnce(t *testing.T) {
 		var log logbuf.Buffer
 		c := Conditions{Journal: newJournal(), Log: hclog.New(&hclog.LoggerOptions{Output: &log})}
 		for _, sample := range samples {
-			c.Look(1, heartbeat.Allowances{}, "", []Link{links[sample]})
+			c.Look(heartbeat.Allowances{}, "", []Link{links[sample]})
 		}
 		if !slices.EqualFunc(log.Lines(), want, strings.Contains) {
 			t.Errorf("%s: logged %q", samples, log.Lines())
@@ -47,13 +47,13 @@ func TestAConditionThatPassesIsNoEvent(t *testing.T) {
 		if sample == 'b' {
 			unarmed, path = "why", "none"
 		}
-		c.Look(1, heartbeat.Allowances{}, unarmed, []Link{{Path: path}})
+		c.Look(heartbeat.Allowances{}, unarmed, []Link{{Path: path}})
 	}
 	got, want := c.Journal.Events(), []event.Kind{event.Armed, event.Disarmed, event.PathChanged}
 	if !slices.EqualFunc(got, want, func(e event.Event, k event.Kind) bool { return e.Kind == k }) {
 		t.Errorf("got %q, want %v", got, want)
 	}
-	c.Look(1, heartbeat.Allowances{}, "", nil)
+	c.Look(heartbeat.Allowances{}, "", nil)
 	if len(c.paths) > 0 {
 		t.Errorf("a member that has left is remembered: %v", c.paths)
 	}

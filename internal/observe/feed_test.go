@@ -15,7 +15,7 @@ import (
 
 func record(j *Journal, count int) {
 	for range count {
-		j.Record(1, event.Event{})
+		j.Record(event.Event{})
 	}
 	synctest.Wait()
 }

@@ -55,10 +55,10 @@ func NewJournal(conf *raft.Config, onEvent func(event.Event), log hclog.Logger, 
 func (j *Journal) Missed() uint64 { return j.feed.missed.Load() }
 
 // Record adds an event that happens now.
-func (j *Journal) Record(term uint64, e event.Event) {
+func (j *Journal) Record(e event.Event) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	e.Time, e.Term = time.Now(), term
+	e.Time, e.Term = time.Now(), j.term
 	j.add(e)
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 )
 
 const ms = time.Millisecond
@@ -25,7 +26,7 @@ type witness struct{ *Journal }
 
 func (w witness) look(now time.Time, h heartbeat.Hindsight) []event.Event {
 	before := w.seq
-	w.Look(now, h, Office{})
+	w.Look(now, h, office.Support{}, false)
 	return w.Events()[before:]
 }
 
@@ -109,7 +110,7 @@ func TestAQuorumIsLostOnceAnOutageLastsAndTooManyAreSilent(t *testing.T) {
 
 func TestALookAtASteadyLeaderAllocatesNothing(t *testing.T) {
 	o, h := following(), heartbeat.Hindsight{Term: 1, Leader: "a"}
-	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, Office{}); o.Count(at(1000), nil, 3) }); allocs > 0 {
+	if allocs := testing.AllocsPerRun(100, func() { o.Look(at(1000), h, office.Support{}, false); o.Count(at(1000), nil, 3) }); allocs > 0 {
 		t.Errorf("%v allocations", allocs)
 	}
 }
@@ -118,7 +119,7 @@ func TestAFloodOfSmallEventsLeavesTheElectionsInTheLog(t *testing.T) {
 	l := newJournal()
 	for _, kind := range []event.Kind{event.LeaderElected, event.PathChanged} {
 		for range 1000 {
-			l.Record(1, event.Event{Kind: kind})
+			l.Record(event.Event{Kind: kind})
 		}
 	}
 	if got := l.Events(); len(got) != 2*kept || got[0].Seq != 1001-kept || got[kept].Seq != 2001-kept {
@@ -128,7 +129,7 @@ func TestAFloodOfSmallEventsLeavesTheElectionsInTheLog(t *testing.T) {
 
 func TestAReaderCannotChangeTheLog(t *testing.T) {
 	l := newJournal()
-	l.Record(1, event.Event{Missing: []raft.ServerID{"a"}})
+	l.Record(event.Event{Missing: []raft.ServerID{"a"}})
 	l.Events()[0].Missing[0] = "c"
 	if got := l.Events()[0].Missing[0]; got != "a" {
 		t.Errorf("got %s", got)

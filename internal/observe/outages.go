@@ -7,7 +7,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/event"
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/handover"
+	"github.com/raftdynatune/raft-dynatune/internal/office"
 )
 
 const (
@@ -18,20 +18,6 @@ const (
 	// Look is called at least five times a second, so a gap of this length is a stall.
 	gapOfAStall = 400 * time.Millisecond
 )
-
-// An Office is how this server stands in the group, and in the last term that it has led.
-type Office struct {
-	// Removed says that it is no member.
-	Removed bool
-	// Quorum is when a quorum had last answered, and Silent are the voters that have not since.
-	Quorum time.Time
-	Silent []raft.ServerID
-	// Resigned says that it gave up the term of its own accord.
-	Resigned bool
-	// Verdict is the latest that told it to leave office, and Decided is when.
-	Verdict handover.Verdict
-	Decided time.Time
-}
 
 // A tenure is the last leader that the server has had. It is zero until there has been one.
 type tenure struct {
@@ -51,8 +37,9 @@ type outage struct {
 	missing []raft.ServerID
 }
 
-// Look is called after each change of leader or suspicion, and several times a second.
-func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held Office) {
+// Look is called after each change of leader or suspicion, and several times a second. held is of
+// the last term that this server has led, and removed says that it is no member.
+func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held office.Support, removed bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	j.term = h.Term
@@ -61,13 +48,13 @@ func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held Office) {
 	if leader != "" && sameTenure {
 		j.resume(now, h)
 	} else {
-		j.explain(now, h, held)
+		j.explain(now, h, held, removed)
 	}
 	j.looked = now
 }
 
 // explain handles a look at which the server has no leader, or a new one.
-func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
+func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held office.Support, removed bool) {
 	stall := span{h.Slept, h.Woke}
 	led := j.tenure.leader == j.conf.LocalID
 	if j.outage == nil {
@@ -81,7 +68,7 @@ func (j *Journal) explain(now time.Time, h heartbeat.Hindsight, held Office) {
 	}
 	o := j.outage
 	if !led && j.tenure.leader != "" { // anew at each look, since some evidence comes late
-		o.verdict, o.removed = j.whyLost(h), o.removed || held.Removed
+		o.verdict, o.removed = j.whyLost(h), o.removed || removed
 	}
 	if stall.began.After(o.noticed) {
 		o.stalled = max(o.stalled, stall.length())
