@@ -32,8 +32,7 @@ type Journal struct {
 	seq          uint64
 	major, minor []event.Event
 
-	looked time.Time
-	term   uint64 // at that look
+	term   uint64 // at the latest look
 	tenure tenure
 	outage *outage // nil while the server has a leader
 	// A silence that began no later than lapse is accounted for.
