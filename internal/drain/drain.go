@@ -38,8 +38,10 @@ func New(g *guard.Guard, o *office.Office) *Drainer { return &Drainer{g: g, offi
 // is caught up and free to vote. Its error says what is missing.
 func (d *Drainer) Drain(ctx context.Context) error {
 	for {
-		err := d.callRoll(ctx)
-		if !errors.Is(err, errNewMembers) {
+		switch err := d.callRoll(ctx); {
+		case d.g.Work.Stopped():
+			return raft.ErrRaftShutdown
+		case !errors.Is(err, errNewMembers):
 			return err
 		}
 	}

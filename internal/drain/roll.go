@@ -80,8 +80,6 @@ func (d *Drainer) callRoll(ctx context.Context) error {
 			failure = missing
 		}
 		switch {
-		case d.g.Work.Stopped():
-			return raft.ErrRaftShutdown
 		case !slices.Equal(servers, engine.Servers()):
 			return errNewMembers
 		case missing != "" && ctx.Err() != nil:
