@@ -13,7 +13,7 @@ const (
 	mostSent = 1 << 20
 )
 
-// learn blames one party for the longest Silence before b, and feeds the one memory that goes with it.
+// learn blames one party for the longest silence before b, and feeds the one memory that goes with it.
 func (d *Detector) learn(b Beat, now time.Time) {
 	s, sent := d.longest, time.Duration(min(b.ID-d.Last.ID, mostSent))
 	// A leader slows down for a follower that does not answer.

@@ -47,7 +47,7 @@ type path struct {
 	beatAt time.Time
 	leased bool // the leader has held the lease
 
-	// Since the last heartbeat: the longest Silence, how long this node slept, and the
+	// Since the last heartbeat: the longest silence, how long this node slept, and the
 	// messages that have come while heartbeats were overdue.
 	longest    Silence
 	slept      time.Duration
