@@ -14,7 +14,7 @@ func lives() *result.Set {
 	s := &result.Set{
 		Runs: []result.Run{{Key: ours, Size: "full"}},
 		Lives: []result.Life{
-			{Key: ours, Seconds: 43200, Needless: 2, UnavailableS: 20}, {Key: ours, Run: 1, Seconds: 43200, Needless: 5, UnavailableS: 30},
+			{Key: ours, Seconds: 43200, Needless: 2, Handovers: 3, UnavailableS: 20}, {Key: ours, Run: 1, Seconds: 43200, Needless: 5, UnavailableS: 30},
 			{Key: key(result.ExpLife, result.LAN, 3, system.Stock), Seconds: 1800, Needless: 1},
 		},
 		Outages: []result.Outage{{Key: ours, Failure: result.PowerLoss, Ms: 50}, {Key: ours, Failure: result.PowerLoss, Ms: 800}},
@@ -34,7 +34,7 @@ func lives() *result.Set {
 
 func TestLifeTablesShowTheRecordedDays(t *testing.T) {
 	text := New(lives()).Markdown()
-	wantLine(t, text, "Default", "24 h", "7", "50.0", "4.0")
+	wantLine(t, text, "Default", "24 h", "7", "3", "50.0", "4.0")
 	wantLine(t, text, "Stock raft", "30 min", "1")
 	wantLine(t, text, "crash", "Default", "300", "150", "p99 297")
 	wantLine(t, text, "power loss", "Default", "2", "425", "worst 800")

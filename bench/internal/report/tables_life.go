@@ -23,6 +23,7 @@ func (f figures) lived(experiment, sys string, of func(result.Life) float64) flo
 
 func lifeSeconds(r result.Life) float64 { return r.Seconds }
 func needless(r result.Life) float64    { return float64(r.Needless) }
+func handovers(r result.Life) float64   { return float64(r.Handovers) }
 func unavailable(r result.Life) float64 { return r.UnavailableS }
 func outageMs(r result.Outage) float64  { return r.Ms }
 
@@ -38,12 +39,12 @@ func span(seconds float64) string {
 }
 
 func (f figures) lifeTable() *table {
-	t := newTable(1, "System", "Length", "Needless elections", "Seconds unavailable", "Of these, with no failure")
+	t := newTable(1, "System", "Length", "Needless elections", "Handovers for a disk", "Seconds unavailable", "Of these, with no failure")
 	for _, sys := range system.All {
 		if length := f.lived(result.ExpLife, sys.Name, lifeSeconds); length > 0 {
 			total := f.lived(result.ExpLife, sys.Name, unavailable)
 			failed := stats.Sum(result.Column(result.Select(f.Outages, result.Key{Experiment: result.ExpLife, System: sys.Name}), outageMs)) / 1000
-			t.add(sys.Label, span(length), figure(f.lived(result.ExpLife, sys.Name, needless)), fixed(total, 1), fixed(max(total-failed, 0), 1))
+			t.add(sys.Label, span(length), figure(f.lived(result.ExpLife, sys.Name, needless)), figure(f.lived(result.ExpLife, sys.Name, handovers)), fixed(total, 1), fixed(max(total-failed, 0), 1))
 		}
 	}
 	return t

@@ -131,8 +131,10 @@ type Life struct {
 	Key
 	Run     int
 	Seconds float64
-	// Needless counts the elections won, but for the first after each failure or restart of a leader.
+	// Needless counts the elections won, but for the first after each failure or restart of a leader,
+	// and for the Handovers of a leader whose disk has stalled.
 	Needless     int
+	Handovers    int
 	UnavailableS float64
 }
 

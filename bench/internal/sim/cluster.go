@@ -35,6 +35,7 @@ func boot(sys system.System, key result.Key, seed uint64) (*cluster, error) {
 func bootRaft(sys system.System, key result.Key, seed uint64) *cluster {
 	inner := simcluster.New(simcluster.Options{
 		Voters: key.Nodes, Seed: seed, Stock: !sys.Layer,
+		Prepare: func(n *simcluster.Node) { n.SharesStore = true },
 		Raft: func(_ *simcluster.Node, conf *raft.Config) {
 			sys.ConfigureRaft(conf)
 			if key.Scenario == result.Radical {

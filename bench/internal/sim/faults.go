@@ -32,7 +32,20 @@ var stallModel = []stallSource{
 	{fault.Lossy, 30 * time.Minute, 200 * ms, 30 * time.Second},
 }
 
+// diskModel is an assumption too. A disk stalls whatever else befalls its node.
+var diskModel = stallSource{fault.DiskStalled, 10 * time.Minute, 50 * ms, 30 * time.Second}
+
+func (m stallSource) draw(dice *rand.Rand, node int, length time.Duration) (stalls []incident) {
+	gap := func() time.Duration { return time.Duration(dice.ExpFloat64() * float64(m.every)) }
+	for at := gap(); at < length; at += gap() {
+		lasts := min(float64(m.least)/math.Pow(1-dice.Float64(), 1/paretoShape), float64(m.most))
+		stalls = append(stalls, incident{m.kind, node, at, time.Duration(lasts)})
+	}
+	return stalls
+}
+
 const (
+	diskStreams  = 1 << 32 // beyond those of stallModel
 	paretoShape  = 1.5
 	burstLoss    = 0.3
 	burstRun     = 4
@@ -47,12 +60,7 @@ func drawFaults(seed uint64, nodes int, length time.Duration) (faults []incident
 	for node := range nodes {
 		var stalls []incident
 		for i, m := range stallModel {
-			dice := rand.New(rand.NewPCG(seed, uint64(1+node*len(stallModel)+i)))
-			gap := func() time.Duration { return time.Duration(dice.ExpFloat64() * float64(m.every)) }
-			for at := gap(); at < length; at += gap() {
-				lasts := min(float64(m.least)/math.Pow(1-dice.Float64(), 1/paretoShape), float64(m.most))
-				stalls = append(stalls, incident{m.kind, node, at, time.Duration(lasts)})
-			}
+			stalls = append(stalls, m.draw(rand.New(rand.NewPCG(seed, uint64(1+node*len(stallModel)+i))), node, length)...)
 		}
 		// A node has one stall at a time, so that the end of one cuts no other short.
 		var free time.Duration
@@ -61,6 +69,7 @@ func drawFaults(seed uint64, nodes int, length time.Duration) (faults []incident
 				faults, free = append(faults, f), f.at+f.length
 			}
 		}
+		faults = append(faults, diskModel.draw(rand.New(rand.NewPCG(seed, diskStreams+uint64(node))), node, length)...)
 	}
 
 	dice := rand.New(rand.NewPCG(seed, 0))

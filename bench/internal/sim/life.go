@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -24,12 +26,13 @@ type life struct {
 	end    time.Time
 	client *client
 
-	mu       sync.Mutex
-	down     map[*simcluster.Node]bool
-	lossy    map[*simcluster.Node]bool
-	needed   int // elections that replaced a failed or restarted leader
-	outages  []result.Outage
-	restarts []result.Restart
+	mu        sync.Mutex
+	down      map[*simcluster.Node]bool
+	lossy     map[*simcluster.Node]bool
+	needed    int // elections that replaced a failed or restarted leader
+	handovers int // those that replaced a leader whose disk had stalled
+	outages   []result.Outage
+	restarts  []result.Restart
 }
 
 // live returns what the faults cost. The rows have no key yet.
@@ -51,7 +54,8 @@ func (c *cluster) live(rtt time.Duration, faults []incident, length time.Duratio
 	time.Sleep(time.Until(l.end))
 	running.Wait()
 	unavailable := l.client.stop()
-	return result.Life{Seconds: length.Seconds(), Needless: len(l.Elections()) - before - l.needed, UnavailableS: unavailable.Seconds()}, l.outages, l.restarts
+	needless := len(l.Elections()) - before - l.needed - l.handovers
+	return result.Life{Seconds: length.Seconds(), Needless: needless, Handovers: l.handovers, UnavailableS: unavailable.Seconds()}, l.outages, l.restarts
 }
 
 func (l *life) suffer(f incident) {
@@ -64,6 +68,8 @@ func (l *life) suffer(f incident) {
 		l.restartInTurn(f)
 	case fault.BouncedTogether:
 		l.restartAll()
+	case fault.DiskStalled:
+		l.stallDisk(f)
 	default:
 		l.stall(f)
 	}
@@ -109,6 +115,19 @@ func (l *life) stall(f incident) {
 		defer n.Host.Resume()
 	}
 	l.client.during(func() { time.Sleep(f.length) })
+}
+
+func (l *life) stallDisk(f incident) {
+	n, elections := l.Nodes[f.node], len(l.Elections())
+	led, logged := l.Leader() == n, len(n.Log())
+	n.Disk.Stall(f.length)
+	l.client.during(func() { time.Sleep(f.length) })
+	handedOver := slices.ContainsFunc(n.Log()[logged:], func(line string) bool { return strings.Contains(line, "the leader's disk") })
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if led && handedOver && len(l.Elections()) > elections {
+		l.handovers++
+	}
 }
 
 func (l *life) setLossy(n *simcluster.Node, lossy bool) {

@@ -31,7 +31,7 @@ func TestFaultsFollowTheModel(t *testing.T) {
 		long   float64
 	)
 	for _, f := range drawFaults(0, 3, 10*day) {
-		if counts[f.kind]++; f.kind == fault.Killed || f.kind == fault.PowerLost {
+		if counts[f.kind]++; f.kind == fault.Killed || f.kind == fault.PowerLost || f.kind == fault.DiskStalled {
 			continue
 		}
 		m := stallModel[slices.IndexFunc(stallModel, func(m stallSource) bool { return m.kind == f.kind })]
@@ -42,7 +42,7 @@ func TestFaultsFollowTheModel(t *testing.T) {
 			long++
 		}
 	}
-	for kind, want := range map[fault.Kind]float64{fault.Paused: 43200, fault.Frozen: 720, fault.Lossy: 1440, fault.Killed: 480, fault.PowerLost: 480} {
+	for kind, want := range map[fault.Kind]float64{fault.Paused: 43200, fault.Frozen: 720, fault.Lossy: 1440, fault.DiskStalled: 4320, fault.Killed: 480, fault.PowerLost: 480} {
 		if math.Abs(counts[kind]/want-1) > 0.1 {
 			t.Errorf("%v of %v in ten days, want about %v", counts[kind], kind, want)
 		}
@@ -131,5 +131,15 @@ func TestLifePlanGivesEachSystemTheSameSeeds(t *testing.T) {
 		if job.Life != want || job.First != i%2 {
 			t.Errorf("%v lives for %v, want %v with seed %d", job, job.Life, want, i%2)
 		}
+	}
+}
+
+func TestStalledDiskCostsThePluginAHandoverAndStockTheWholeStall(t *testing.T) {
+	stall := incident{kind: fault.DiskStalled, length: 4 * time.Second}
+	if life, _, _ := lifeOf(t, system.Default, stall); life.Handovers != 1 || life.Needless != 0 || life.UnavailableS > 1 {
+		t.Errorf("with the plugin: %+v", life)
+	}
+	if life, _, _ := lifeOf(t, system.Stock, stall); life.Handovers != 0 || life.Needless != 0 || life.UnavailableS < 3.9 {
+		t.Errorf("with stock raft: %+v", life)
 	}
 }

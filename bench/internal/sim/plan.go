@@ -97,7 +97,7 @@ const lifePaperShare = 48
 
 // Life takes each system through the same stalls and failures.
 func (p Plan) Life() []Job {
-	return p.lives(result.ExpLife, system.Stock, system.Consul, system.Low, system.Paper, system.Default, system.Jitter)
+	return p.lives(result.ExpLife, system.Stock, system.Consul, system.Low, system.Paper, system.Default, system.OnConsul, system.Jitter)
 }
 
 // LifeWithRestarts adds restarts to the stalls and failures of Life.
@@ -177,7 +177,7 @@ func (p Plan) Loss() (jobs []Job) {
 	}{
 		{65, size(p, 0, 10*time.Second), tuned},
 		{17, size(p, 0, time.Minute), tuned},
-		{5, size(p, 10*time.Second, 3*time.Minute), p.Systems},
+		{5, size(p, 10*time.Second, 3*time.Minute), append(system.SideBySide(p.Systems), system.Among(p.Systems, system.FixedK)...)},
 	} {
 		if run.hold == 0 {
 			continue

@@ -22,6 +22,7 @@ const (
 	Watcher    = "watcher"
 	Paper      = "paper"
 	Default    = "default"
+	OnConsul   = "default-consul"
 	Jitter     = "jitter"
 	FixedK     = "fixed-k"
 	PaxosFixed = "paxos-fixed"
@@ -50,6 +51,7 @@ var All = []System{
 	{Name: Watcher, Label: "Watcher alone", Scale: 1, Layer: true, NoSuccession: true},
 	{Name: Paper, Label: "Paper rule", Scale: 1, Layer: true, Tuning: tuning.Paper()},
 	{Name: Default, Label: "Default", Scale: 1, Layer: true},
+	{Name: OnConsul, Label: "Default × 5 (Consul)", Scale: 5, Layer: true},
 	{Name: Jitter, Label: "JitterOnly", Scale: 1, Layer: true, Tuning: tuning.JitterOnly()},
 	{Name: FixedK, Label: "K fixed at 10", Scale: 1, Layer: true, Tuning: tuning.Config{FixedK: 10}},
 	{Name: PaxosFixed, Label: "Multi-Paxos, fixed", Scale: 1, Layer: true, Tuning: tuning.Fixed(), Paxos: true},
@@ -84,10 +86,10 @@ func Among(systems []System, names ...string) []System {
 	return slices.DeleteFunc(slices.Clone(systems), func(s System) bool { return !slices.Contains(names, s.Name) })
 }
 
-// SideBySide returns the systems without fixed K, which is only a baseline for
-// the cost of heartbeats.
+// SideBySide returns the systems without fixed K, which is only a baseline for the cost of
+// heartbeats, and without the plugin on Consul's time-outs, which differs only in a long life.
 func SideBySide(systems []System) []System {
-	return slices.DeleteFunc(slices.Clone(systems), func(s System) bool { return s.Name == FixedK })
+	return slices.DeleteFunc(slices.Clone(systems), func(s System) bool { return s.Name == FixedK || s.Name == OnConsul })
 }
 
 // ConfigureRaft applies the system's time-outs to raft's default configuration.
