@@ -126,6 +126,10 @@ test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredSe
 	internal/guard/guard.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
+test_mutant "a voter that replays its time alone stands" internal/suites/scenario TestFounderThatReplaysItsTimeAloneDoesNotElectItself \
+	internal/guard/votes.go 'r.LastLog().Term < g.term()' 'false'
+test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
+	internal/link/call.go 'c.line.atSnapshot = !entries' ''
 test_mutant "a follower's read outlasts its term" internal/reads TestFollowerAsksAgainIfTheTermHasChangedDuringARead \
 	internal/reads/follower.go 'r.raft().CurrentTerm() != t.term' 'false'
 test_mutant "a deposed leader names a commit index" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \
@@ -140,7 +144,7 @@ test_mutant "the first of three leaders ends the second's promise" internal/leas
 guard_mutant "an append commits beyond its end" TestAppendCommitsNothingBeyondItsEnd \
 	route.go 'rpc.Command = withCommitWithin(req)' ''
 guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyTheEntryThatItNames \
-	route.go 'g.View().Raft.Follows(leader, entry.Term)' 'true'
+	route.go 'r.Follows(leader, entry.Term)' 'true'
 guard_mutant "an inquiry may be of any term" TestInquiryIsOfNoTermThatRaftWouldHeed \
 	calls.go 'min(term, 1)' 'term'
 guard_mutant "a vote names no candidate" TestRaftTellsCandidatesApartByTheirAddressAlone \
