@@ -65,7 +65,7 @@ type Config struct {
 	// It does not cap PauseTolerance. See also [Transport.ForgetStalls].
 	MaxAllowance time.Duration
 	// UnguardedReads is for a host that serves reads, or checks authority, on a flag or on raft's State.
-	// A leader that is silent or paused then gets HeartbeatTimeout, as with stock raft, and one whose raft is
+	// A leader that is silent or paused is then left to raft's own timers, as with stock raft, and one whose raft is
 	// blocked is replaced only if it is also cut off, or if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
 	// Set it on every voter. A host that guards each read with [Watcher.ReadBarrier] does not need it.
 	UnguardedReads bool
@@ -230,7 +230,7 @@ func (c *Config) ineffective(socketless bool, unsent error) (found []Ineffective
 		note("StableStore", c.StableStore != nil, reason)
 		return found
 	case c.UnguardedReads:
-		const reason = "UnguardedReads already waits HeartbeatTimeout for every silence"
+		const reason = "UnguardedReads leaves every silence to raft's own timers"
 		note("PauseTolerance", tolerates, reason)
 		note("MaxAllowance", c.MaxAllowance > 0, reason)
 	case c.DisableSuccession:

@@ -117,7 +117,7 @@ type Config struct {
 	// AllowanceCeiling, if set, cuts those waits off sooner on this node. Unlike a lower
 	// MaxAllowance, it does not change which stalls are remembered and passed on.
 	AllowanceCeiling time.Duration
-	// Patient gives Timeout to every leader that may still be running and believe that it leads.
+	// Patient gives three times Timeout to every leader that may still be running and believe that it leads, so that the host's own timers go first.
 	// Only one that has resigned, restarted or refused a probe is suspected sooner.
 	Patient bool
 	// Retractions lets this node, as leader, free a follower from a long promise, such

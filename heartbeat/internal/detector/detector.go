@@ -29,7 +29,7 @@ type Settings struct {
 	Tolerance, Limit time.Duration
 	// Ceiling, if set, cuts off the allowances in force below Limit.
 	Ceiling time.Duration
-	// Patient makes both allowances the configured time-out.
+	// Patient makes both allowances outlast the host's own timer.
 	Patient bool
 }
 

@@ -12,6 +12,8 @@ const (
 	untunedPromise = time.Second
 	// After a gap the path may have grown by the gap in each direction.
 	gapTrips = 2
+	// Raft's own timer fires after one to three time-outs. Any fixed wait below that would replace some stalled leaders sooner than raft does.
+	patientTimeouts = 3
 )
 
 // waits are what a deadline chooses from. Each is at least as long as the one before.
@@ -57,7 +59,7 @@ func (d *Detector) Timeout() time.Duration {
 // the tolerance, and from the carrier, on which one lost segment looks like a stall.
 func (d *Detector) Allowances(now time.Time) (pause, freeze time.Duration) {
 	if d.Patient {
-		return d.configured, d.configured
+		return patientTimeouts * d.configured, patientTimeouts * d.configured
 	}
 	var carrier time.Duration
 	if d.Last.Streamed {

@@ -57,7 +57,8 @@ func compareSchedule(t *testing.T, seed uint64, totals *campaign.Tally) {
 	for _, r := range c.plugin {
 		faults := slices.Concat(r.violations, r.backstops)
 		// Stock is no excuse for a group that has the plugin throughout, except where the guarantees say so.
-		if span, is := r.stuckIn(); is && len(sch.shape.stock) == 0 && !r.deadSnapshot && !*control {
+		asStock := len(sch.shape.stock) > 0 || r.deadSnapshot || sch.shape.unguarded && r.hungDisk
+		if span, is := r.stuckIn(); is && !asStock && !*control {
 			faults = append(faults, "stuck though a quorum could work, in "+c.describe(topic{span, stuck}))
 		}
 		if len(faults) > 0 {

@@ -26,6 +26,7 @@ const (
 // A run is what became of a schedule on one side.
 type run struct {
 	deadSnapshot      bool
+	hungDisk          bool // of a leader, which then stays under UnguardedReads
 	readings          []reading
 	done              []fault.Kind
 	violations        []string
@@ -60,7 +61,7 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 				break
 			}
 		}
-		r.deadSnapshot = s.deadSnapshot
+		r.deadSnapshot, r.hungDisk = s.deadSnapshot, s.hungDisk
 		if !s.miscounted {
 			r.violations = s.Violations()
 		}

@@ -51,6 +51,7 @@ type stage struct {
 	// deadSnapshot is set once streams have died under a snapshot, which began at bulkBegan. Raft waits that out.
 	deadSnapshot bool
 	bulkBegan    time.Time
+	hungDisk     bool // on a leader
 	// miscounted is set once a stock node may have taken one member's answer for another's.
 	miscounted bool
 	// unplanned is set if a change of membership did not go through, so that the

@@ -38,6 +38,7 @@ func (p *planner) hangDisk() { p.hang(p.anyone()) }
 func (p *planner) hang(who role) {
 	p.harm(fault.DiskHung, who, fmt.Sprintf("the disk of %v hangs", who), func(s *stage, n *node) func() {
 		if who == theLeader {
+			s.hungDisk = true
 			s.allowHiddenHang()
 		}
 		n.Disk.Hang()
