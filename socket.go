@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // errNoAddress says that the inner transport is not one of hosts and ports.
@@ -28,11 +29,10 @@ func hasPort(addr string, named bool) bool {
 // whyNoCarrier returns why a node that has no socket runs as stock raft, or nil if the carrier
 // takes its datagrams. Hosts' tests use the in-memory transport, and count on raft's own timers and messages.
 func whyNoCarrier(cfg *Config, inner raft.Transport, noSocket error) error {
-	_, inMemory := inner.(*raft.InmemTransport)
 	switch {
 	case cfg.DisableCarrier:
 		return fmt.Errorf("%w, and Config.DisableCarrier is set; clear it, or set Config.BindAddr and Config.Resolve", noSocket)
-	case inMemory:
+	case raftfacts.InMemory(inner):
 		return fmt.Errorf("%w, and raft.InmemTransport is left alone; set Config.BindAddr and Config.Resolve to have one", noSocket)
 	}
 	return nil
