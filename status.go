@@ -124,7 +124,8 @@ func (t *Transport) Status() Status {
 
 // CollectMetrics gives sink every metric once, before it returns, for hosts whose metrics are
 // scraped. Each counter is raised by its whole count, so the sink should be a new one.
-// [Config.Metrics] is not affected. A float32 rounds a count above 2^24.
+// [Config.Metrics] is not affected. A float32 rounds a count above 2^24, so a sink that has
+// the method SetCounter(key []string, total uint64, labels []Label) gets its counters through that.
 func (t *Transport) CollectMetrics(sink MetricSink) {
 	t.look().send(observe.NewMetrics(sink, t.cfg.Labels))
 }

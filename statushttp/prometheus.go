@@ -18,8 +18,13 @@ func (e exposition) SetGauge(key []string, value float32, labels []dynatune.Labe
 	e.add("gauge", key, strconv.FormatFloat(float64(value), 'f', -1, 32), labels)
 }
 
+// SetCounter is called in place of IncrCounter, whose float32 would round a total.
+func (e exposition) SetCounter(key []string, total uint64, labels []dynatune.Label) {
+	e.add("counter", key, strconv.FormatUint(total, 10), labels)
+}
+
 func (e exposition) IncrCounter(key []string, total float32, labels []dynatune.Label) {
-	e.add("counter", key, strconv.FormatFloat(float64(total), 'f', 0, 64), labels)
+	e.SetCounter(key, uint64(total), labels)
 }
 
 func (e exposition) add(kind string, key []string, value string, labels []dynatune.Label) {

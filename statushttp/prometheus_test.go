@@ -2,14 +2,15 @@ package statushttp
 
 import (
 	"fmt"
+	"math"
 	"strings"
 	"testing"
 
 	"github.com/raftdynatune/raft-dynatune/internal/observe"
 )
 
-func TestATotalIsWrittenInFull(t *testing.T) {
-	for _, total := range []uint64{0, 1<<24 - 1, 1 << 40} {
+func TestATotalKeepsEveryStep(t *testing.T) {
+	for _, total := range []uint64{0, 1<<24 + 1, math.MaxUint64} {
 		page := make(exposition)
 		observe.NewMetrics(page, nil).Count("reloads", total)
 		if want := fmt.Sprintf(" counter\nraft_dynatune_reloads %d\n", total); !strings.HasSuffix(string(page.text()), want) {

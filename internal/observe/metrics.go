@@ -18,6 +18,11 @@ type Sink interface {
 	IncrCounter(key []string, delta float32, labels []Label)
 }
 
+// A totalSink takes a counter's total in place of its increase, which a float32 rounds above 2^24.
+type totalSink interface {
+	SetCounter(key []string, total uint64, labels []Label)
+}
+
 // Metrics sends figures to one sink, and belongs to one goroutine. Names and labels are released: add only.
 type Metrics struct {
 	sink    Sink
@@ -54,6 +59,10 @@ func (m *Metrics) Flag(name string, set bool, labels ...Label) {
 
 // Count raises a counter to total. Zeros are sent too, so that a series exists before its first event.
 func (m *Metrics) Count(name string, total uint64, labels ...Label) {
+	if exact, ok := m.sink.(totalSink); ok {
+		exact.SetCounter(key(name), total, slices.Concat(m.labels, labels))
+		return
+	}
 	series := fmt.Sprint(name, labels)
 	m.sink.IncrCounter(key(name), float32(total-m.counted[series]), slices.Concat(m.labels, labels))
 	m.counted[series] = total
