@@ -51,16 +51,17 @@ type Node struct {
 	// tolerance is the leader's own, or that of its latest heartbeat.
 	tolerance tolerance
 
-	detector  *detector.Detector
-	probes    int // under way
-	standing  election.Voter
-	reporter  election.Reporter
-	testimony string      // of the last report
-	disloyal  wake.Signal // wakes the votes that wait for the leader to go
-	untuned   time.Time   // the end of the promises that were made before tuning
-	early     bool        // as given to Start
-	counts    counts
-	past      Hindsight // the parts that the detector does not keep
+	detector        *detector.Detector
+	probes          int // under way
+	standing        election.Voter
+	reporter        election.Reporter
+	testimony       string      // of the last report
+	disloyal        wake.Signal // wakes the votes that wait for the leader to go
+	untuned         time.Time   // the end of the promises that were made before tuning
+	early           bool        // as given to Start
+	earlyOnceLifted bool
+	counts          counts
+	past            Hindsight // the parts that the detector does not keep
 }
 
 // life is a node's goroutines, and their end.

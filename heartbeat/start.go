@@ -12,7 +12,8 @@ import (
 //
 // Voters then give each other their word that they do not lead, which ends an assumed promise as
 // soon as no lease can rest on it. With early, a voter that owes no promise and still
-// knows no leader reports that, as it would a leader's failure.
+// knows no leader reports that, as it would a leader's failure. With [Config.Patient] it does so only if the words
+// have ended its promise, since an absent leader may believe that it leads for longer than that promise lasts.
 func (n *Node) Start(term uint64, early bool) {
 	now := n.lock()
 	defer n.mu.Unlock()
@@ -20,7 +21,7 @@ func (n *Node) Start(term uint64, early bool) {
 		n.book.Start(term)
 	}
 	n.hostEntered(term, now)
-	n.early = early
+	n.early, n.earlyOnceLifted = early && !n.cfg.Patient, early
 	n.kick()
 }
 
@@ -39,6 +40,7 @@ func (n *Node) awaitsVacancy() bool { return n.starting() && n.early && n.voter 
 func (n *Node) tendStart(now time.Time) {
 	lifted := n.book.Lift(now)
 	if lifted {
+		n.early = n.earlyOnceLifted
 		n.notify()
 	}
 	if n.awaitsVacancy() && !now.Before(n.owesUntil()) {

@@ -16,7 +16,8 @@ import (
 const Every = time.Second
 
 // Each election or restart shakes all conditions for a moment. So a change must show in this many samples in a row.
-const reasonAfter, pathAfter = 2, 3
+// The change to the carrier passes through stock heartbeats, for 2.5 s at a round trip of 300 ms.
+const reasonAfter, pathAfter, innerAfter = 2, 2, 4
 
 // What a leader logs of a follower.
 const (
@@ -79,7 +80,11 @@ func (c *Conditions) Look(allowances heartbeat.Allowances, unarmed string, links
 	paths := map[string]*steady{}
 	for _, link := range links {
 		paths[link.ID] = cmp.Or(c.paths[link.ID], &steady{told: "udp"}) // a healthy start or join is no news
-		moved := paths[link.ID].sample(link.Path, pathAfter)
+		enough := pathAfter
+		if link.Path == "inner" {
+			enough = innerAfter
+		}
+		moved := paths[link.ID].sample(link.Path, enough)
 		if moved {
 			c.Journal.Record(event.Event{Kind: event.PathChanged, Peer: raft.ServerID(link.ID), Path: link.Path})
 			c.warn(link)

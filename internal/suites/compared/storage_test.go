@@ -64,7 +64,11 @@ func (p *planner) stallPart(k fault.Kind, part string, stall func(*node, time.Du
 		for _, n := range s.orEveryNode(target) {
 			stall(n, length)
 		}
+		began := time.Now()
 		time.Sleep(length)
+		if who >= nextFollower && s.Leader() == target { // it has succeeded a leader that an earlier move struck
+			s.grants = append(s.grants, grant{allowance: defeatedSuccessor, figure: outage, amount: length.Seconds(), until: began})
+		}
 	})
 }
 

@@ -75,7 +75,7 @@ func TestUDPIsTheFirstChoiceAndReturns(t *testing.T) {
 			for _, f := range s.Followers() {
 				wantPath(s, 1200*ms, dynatune.PathUDP, f)
 			}
-			time.Sleep(3 * time.Second) // a path is told after three samples
+			time.Sleep(2 * time.Second)
 			blockUDP(s)
 		}
 		if lines := harness.Warnings(s.Incumbent); len(lines) != 6 || !strings.Contains(lines[0], "take raft's transport") {

@@ -87,6 +87,13 @@ func TestUnguardedReadsAreStaleNoMoreOftenThanWithStock(t *testing.T) {
 		"a freeze of 2 s":   stall(2*time.Second, (*simnet.Host).Freeze),
 		"a partition":       cut(simnet.Both),
 		"blocked TCP":       cut(simnet.TCP),
+		"a partition, and a restart of the others": func(s *Sim) time.Duration {
+			s.Net.Isolate(s.Incumbent.Host, simnet.Both)
+			for _, n := range s.Followers() {
+				n.Restart()
+			}
+			return 0
+		},
 		"a hung disk": func(s *Sim) time.Duration {
 			s.Incumbent.Disk.Hang()
 			return 0
