@@ -75,6 +75,10 @@ func (j *Journal) discount(v verdict) verdict {
 // whyDeposed explains why this server has ceased to lead. The first case that applies counts.
 func (j *Journal) whyDeposed(h heartbeat.Hindsight, held office.Support) verdict {
 	now, stall := j.outage.noticed, j.outage.stall
+	// With the plugin off, a leader's layer has no timer by which to notice a stall.
+	if now.Sub(j.looked) > gapOfAStall && stall.ended.Before(j.looked) {
+		stall = span{j.looked, now}
+	}
 	paused := verdict{cause: event.Pause, since: stall.began, stalled: stall.length()}
 	stalled := stall.ended.After(j.tenure.since) && now.Sub(stall.ended) < aftermath
 	unheard := now.Sub(held.Quorum)

@@ -32,7 +32,8 @@ type Journal struct {
 	seq          uint64
 	major, minor []event.Event
 
-	term   uint64 // at the latest look
+	looked time.Time
+	term   uint64 // at that look
 	tenure tenure
 	outage *outage // nil while the server has a leader
 	// A silence that began no later than lapse is accounted for.

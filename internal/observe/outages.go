@@ -15,6 +15,8 @@ const (
 	lasting = 500 * time.Millisecond
 	// Trouble that has ended can still cost the leader its term for this long, since an election may be under way.
 	aftermath = time.Second
+	// Look is called at least five times a second, so a gap of this length is a stall.
+	gapOfAStall = 400 * time.Millisecond
 )
 
 // A tenure is the last leader that the server has had. It is zero until there has been one.
@@ -48,6 +50,7 @@ func (j *Journal) Look(now time.Time, h heartbeat.Hindsight, held office.Support
 	} else {
 		j.explain(now, h, held, removed)
 	}
+	j.looked = now
 }
 
 // explain handles a look at which the server has no leader, or a new one.

@@ -60,7 +60,7 @@ func TestAnElectionsEventNamesItsCauseAndTimesItsOutage(t *testing.T) {
 		"a transfer":                {options{NonVoters: 1}, transfer, event.Transfer, event.Transfer},
 		"a kill, only observed":     {options{Plugin: allInMode(dynatune.ModeObserve)}, kill, event.Timer, ""},
 		"a kill, switched off":      {options{Plugin: allInMode(dynatune.ModeOff)}, kill, event.Timer, ""},
-		"a pause, switched off":     {options{Plugin: allInMode(dynatune.ModeOff)}, pause(6 * time.Second), event.Timer, event.Quorum},
+		"a pause, switched off":     {options{Plugin: allInMode(dynatune.ModeOff)}, pause(6 * time.Second), event.Timer, event.Pause},
 		"a transfer, switched off":  {options{Plugin: allInMode(dynatune.ModeOff)}, transfer, event.Transfer, event.Transfer},
 		"a transfer, only observed": {options{Plugin: allInMode(dynatune.ModeObserve)}, transfer, event.Transfer, event.Transfer},
 	} {
