@@ -49,7 +49,7 @@ func TestAConditionThatPassesIsNoEvent(t *testing.T) {
 		}
 		c.Look(heartbeat.Allowances{}, unarmed, []Link{{Path: path}})
 	}
-	got, want := c.Journal.Events(), []event.Kind{event.Armed, event.Disarmed, event.PathChanged}
+	got, want := c.Journal.Events(), []event.Kind{event.Armed, event.PathChanged, event.Disarmed}
 	if !slices.EqualFunc(got, want, func(e event.Event, k event.Kind) bool { return e.Kind == k }) {
 		t.Errorf("got %q, want %v", got, want)
 	}
