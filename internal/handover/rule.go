@@ -109,7 +109,7 @@ func (r *Rule) Step(l *Look) Verdict {
 		r.rest = r.retry
 	}
 	if !r.reconnected && r.quorum >= 2*r.Span(l.RTT) {
-		v.Reconnect = l.who(func(v Voter) bool { return v.Answered && !v.Busy && max(v.Owes, v.Unfed) >= l.Took })
+		v.Reconnect = l.who(func(v Voter) bool { return v.Alive && !v.Busy && max(v.Owes, v.Unfed) >= l.Took })
 		r.reconnected = len(v.Reconnect) > 0
 	}
 	v.Write = r.disk > 0 && r.waitsForDisk(l)
