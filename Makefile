@@ -86,7 +86,7 @@ TRIALS := 5
 forwards:
 	go -C e2e test ./vaultlike -count=1 -run '^TestClientsWaitCompared$$' -trials $(TRIALS) -parallel 4 -timeout 1h -v
 
-# Needs Linux, iproute2 and nftables. docs/kernel.md lists the flags for KERNEL.
+# Needs Linux, iproute2 and nftables. e2e/kernel/README.md lists the flags for KERNEL.
 KERNEL :=
 kernel:
 	go -C e2e test ./kernel -count=1 -timeout 2h -v -kernel $(KERNEL)

@@ -19,5 +19,5 @@
 // Where UDP does not pass, the datagrams take raft's own transport; a peer that
 // runs without the plugin gets stock heartbeats.
 //
-// docs/guarantees.md states what is stronger and what is weaker than in stock raft.
+// docs/guarantees.md states what holds, and docs/limits.md what is weaker than in stock raft.
 package dynatune

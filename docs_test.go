@@ -9,6 +9,7 @@ import (
 	"go/token"
 	"go/types"
 	"io"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -51,21 +52,26 @@ const (
 var (
 	goBlock     = regexp.MustCompile("(?s)```go\n(.*?)```")
 	declaration = regexp.MustCompile(`(?m)^(func|type) `)
-	link        = regexp.MustCompile(`\]\(([^)#:]+)[)#]`)
+	anyBlock    = regexp.MustCompile("(?s)```.*?```")
+	link        = regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`)
+	heading     = regexp.MustCompile(`(?m)^#+ (.*)`)
+	punctuation = regexp.MustCompile(`[^\pL\pN _-]`)
+	makeCommand = regexp.MustCompile("(?m)(?:^|`)make ([a-z-]+)")
 )
 
+// pages returns all Markdown in the project, by its path.
 func pages(t *testing.T) map[string]string {
 	t.Helper()
 	texts := map[string]string{}
-	for _, pattern := range []string{"*.md", "docs/*.md", "example/*/README.md"} {
-		paths, err := filepath.Glob(pattern)
-		check(t, err)
-		for _, path := range paths {
-			text, err := os.ReadFile(path)
-			check(t, err)
-			texts[path] = string(text)
+	files := os.DirFS(".")
+	check(t, fs.WalkDir(files, ".", func(path string, _ fs.DirEntry, err error) error {
+		if err != nil || filepath.Ext(path) != ".md" {
+			return err
 		}
-	}
+		text, err := fs.ReadFile(files, path)
+		texts[path] = string(text)
+		return err
+	}))
 	return texts
 }
 
@@ -138,12 +144,63 @@ func TestReadmesPatchIsWhatTheAdoptersStoryRuns(t *testing.T) {
 	}
 }
 
-func TestDocsLinkToFilesThatExist(t *testing.T) {
-	for path, text := range pages(t) {
-		for _, target := range link.FindAllStringSubmatch(goBlock.ReplaceAllString(text, ""), -1) {
-			if _, err := os.Stat(filepath.Join(filepath.Dir(path), target[1])); err != nil {
-				t.Errorf("%s: %v", path, err)
+// anchors returns the names that GitHub gives to a page's headings.
+func anchors(text string) (names []string) {
+	for _, title := range heading.FindAllStringSubmatch(anyBlock.ReplaceAllString(text, ""), -1) {
+		names = append(names, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(title[1]), ""), " ", "-"))
+	}
+	return names
+}
+
+func TestDocsLinkToFilesAndHeadingsThatExist(t *testing.T) {
+	texts := pages(t)
+	for path, text := range texts {
+		for _, found := range link.FindAllStringSubmatch(anyBlock.ReplaceAllString(text, ""), -1) {
+			target, anchor := path, found[2]
+			if found[1] != "" {
+				target = filepath.ToSlash(filepath.Join(filepath.Dir(path), found[1]))
 			}
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", path, err)
+			} else if anchor != "" && !slices.Contains(anchors(texts[target]), anchor) {
+				t.Errorf("%s: %s has no heading #%s", path, target, anchor)
+			}
+		}
+	}
+}
+
+func TestDocsNameMakeTargetsThatExist(t *testing.T) {
+	makefile, err := os.ReadFile("Makefile")
+	check(t, err)
+	for path, text := range pages(t) {
+		for _, command := range makeCommand.FindAllStringSubmatch(text, -1) {
+			if !strings.Contains(string(makefile), "\n"+command[1]+":") {
+				t.Errorf("%s: the Makefile has no target %s", path, command[1])
+			}
+		}
+	}
+}
+
+// Words are counted as by wc -w. To make room, move what few readers need to a page for look-up.
+func TestTheManualKeepsToItsLength(t *testing.T) {
+	texts := pages(t)
+	for _, budget := range []struct {
+		pages []string
+		most  int
+	}{
+		{[]string{"README.md", "docs/adopting.md", "docs/guarantees.md"}, 5000},
+		{[]string{"docs/design.md"}, 4000},
+		{[]string{"docs/results.md"}, 1000},
+	} {
+		words := 0
+		for _, path := range budget.pages {
+			if texts[path] == "" {
+				t.Errorf("%s is missing", path)
+			}
+			words += len(strings.Fields(texts[path]))
+		}
+		if words > budget.most {
+			t.Errorf("%v: %d words, and the limit is %d", budget.pages, words, budget.most)
 		}
 	}
 }

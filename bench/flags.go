@@ -55,7 +55,7 @@ func parseFlags(args []string, stderr io.Writer) (o options, err error) {
 	flags.DurationVar(&o.idle, "idle", 0, "`time` for which real-groups watches each process, instead of 5s, or 1m to 10m with -full")
 	flags.StringVar(&o.out, "out", "results", "`directory` for the results; those of other experiments and systems in it are kept")
 	flags.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each simulation and each measured leader")
-	flags.BoolVar(&o.publish, "publish", false, "rewrite the tables in docs/benchmarks.md, docs/paper.md and README.md, and the plots in docs/img")
+	flags.BoolVar(&o.publish, "publish", false, "rewrite the tables in bench/README.md, bench/paper.md and docs/results.md, and the plots in bench/img")
 	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
 		flags.SetOutput(stderr)
 		flags.Usage()

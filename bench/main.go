@@ -1,10 +1,10 @@
 // Command bench repeats the evaluation of the Dynatune paper on this plugin,
-// beside stock raft, and checks the project's targets.
+// beside stock raft.
 //
 //	go run -C bench .          the quick set
 //	go run -C bench . -full    everything
 //
-// docs/benchmarks.md and docs/paper.md describe the experiments.
+// README.md and paper.md describe the experiments.
 package main
 
 import (

@@ -3,5 +3,5 @@
 // without a commit, and checks that what the clients saw is linearizable.
 //
 // The tests that need namespaces run only with -kernel, which `make kernel` passes.
-// docs/kernel.md has the method and the figures.
+// README.md has the method and the figures.
 package kernel

@@ -8,7 +8,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 )
 
-// figures derives from the results what tables, targets and plots share. A
+// figures derives from the results what tables and plots share. A
 // figure that was not measured is NaN.
 type figures struct{ *result.Set }
 
@@ -36,12 +36,6 @@ func (f failures) times(of func(result.Failover) float64) []float64 {
 func detected(r result.Failover) float64  { return r.DetectMs }
 func elected(r result.Failover) float64   { return r.LeaderMs }
 func committed(r result.Failover) float64 { return r.CommitMs }
-
-// judged returns the times to a new leader for a target to judge. A leader that
-// was never replaced counts as infinite, so that it cannot help to meet one.
-func (f failures) judged() []float64 {
-	return append(f.times(elected), slices.Repeat([]float64{math.Inf(1)}, len(f.with(result.NoSuccessor)))...)
-}
 
 func (f failures) splitShare() float64 {
 	return stats.Mean(f.times(func(r result.Failover) float64 { return float64(min(r.Terms-1, 1)) }))

@@ -30,7 +30,7 @@ func TestFloorTableSetsIdleTimeAgainstFailoverTime(t *testing.T) {
 	wantLine(t, text, "cluster of 3", "Default", "2", "2.50", "1.25 (1.25 to 1.25)")
 }
 
-func TestLargeWritesHaveARowAndATarget(t *testing.T) {
+func TestLargeWritesHaveARow(t *testing.T) {
 	s := overheads()
 	for i := range s.Bursts {
 		if s.Bursts[i].Op == result.Write {
@@ -39,5 +39,4 @@ func TestLargeWritesHaveARowAndATarget(t *testing.T) {
 	}
 	text := New(s).Markdown()
 	wantLine(t, text, "writes of 512 KiB", "Default", "2", "1800", "0.900 (0.900 to 0.900)")
-	wantLine(t, text, "Throughput of writes of 512 KiB, loopback: share of stock's", "real", "**missed**", "≥ 0.98")
 }

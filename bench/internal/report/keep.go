@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// Three tables draw on several experiments. The functions here keep what is
+// Two tables draw on several experiments. The functions here keep what is
 // published in them of experiments that have no results at hand.
 
 // published returns the header and rows of the named table in doc, if it has any.
@@ -54,17 +54,6 @@ func keepColumns(t *table, doc string) *table {
 			if old := rowOf(rows, row[0]); old != nil {
 				row[col] = old[col]
 			}
-		}
-	}
-	return t
-}
-
-// keepVerdicts takes each target that was not measured from the published table.
-func keepVerdicts(t *table, doc string) *table {
-	_, rows := published(doc, "targets")
-	for i, row := range t.rows {
-		if old := rowOf(rows, row[0]); len(old) == len(row) && slices.Contains(row, notMeasured) {
-			t.rows[i] = old
 		}
 	}
 	return t

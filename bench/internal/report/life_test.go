@@ -51,7 +51,7 @@ func TestPublishingKeepsOtherExperiments(t *testing.T) {
 		return after
 	}
 	var empty string
-	for _, name := range []string{"headline", "targets", "runs"} {
+	for _, name := range []string{"headline", "runs"} {
 		empty += openMarker + name + " -->\n" + closeMarker + "\n"
 	}
 	others := invented()
@@ -65,13 +65,11 @@ func TestPublishingKeepsOtherExperiments(t *testing.T) {
 	wantLine(t, both, "5 regions", "Needless elections in 24 h of stalls, 3 nodes")
 	wantLine(t, both, "Default", "300 ms", "300 ms", "300 ms", "7")
 	wantLine(t, both, "Stock raft", "1500 ms", "1500 ms", "1500 ms", "1 in 30 min")
-	wantLine(t, both, "Default, 5 nodes at 100 ms: p99", "simulated", "**missed**")
 
 	others.Failovers = replaced(key(result.ExpFailover, result.WAN, 5, system.Default), 100)
 	last := publish(both, others)
 	wantLine(t, last, "5 regions", "Needless elections in 24 h of stalls, 3 nodes")
 	wantLine(t, last, "Default", "100 ms", "300 ms", "300 ms", "7")
-	wantLine(t, last, "Default, 5 nodes at 100 ms: p99", "simulated", "met")
 	_, runs := published(last, "runs")
 	if !slices.EqualFunc(runs, []string{"`life`", "`failover`"}, func(row []string, name string) bool { return row[0] == name }) {
 		t.Errorf("the runs are %q", runs)

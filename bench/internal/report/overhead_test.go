@@ -5,7 +5,6 @@ import (
 	"testing"
 
 	"github.com/raftdynatune/raft-dynatune/bench/internal/result"
-	"github.com/raftdynatune/raft-dynatune/bench/internal/stats"
 	"github.com/raftdynatune/raft-dynatune/bench/internal/system"
 )
 
@@ -54,29 +53,7 @@ func TestOverheadTablesCompareEachSystemWithStock(t *testing.T) {
 		{"5 nodes, 100 ms", "Default", "`HasLease`", "0.25", "8000000", "3"},
 		{"5 nodes, 100 ms", "Default", "`ReadBarrier` on a follower", "100000.00", "600", missing},
 		{"10", "Default", "2.00", "3.0", missing, "40", "5", "2", "90%"},
-		{"Throughput of writes, loopback: share of stock's", "real", "**missed**", "≥ 0.98"},
-		{"Idle cluster of 3: processor time over stock's", "real", "met", "≤ 1.5"},
-		{"Idle leader of 5: processor time over stock's", "real", "not measured"},
 	} {
 		wantLine(t, text, row...)
-	}
-}
-
-func TestVerdictNeedsTheWholeInterval(t *testing.T) {
-	for _, tc := range []struct {
-		low, high       float64
-		atLeast, atMost string
-	}{
-		{1.1, 1.2, met, missed},
-		{0.8, 0.9, missed, met},
-		{0.9, 1.2, undecided, undecided},
-		{1, 1.2, met, undecided},
-		{math.NaN(), math.NaN(), undecided, undecided},
-	} {
-		for relation, want := range map[relation]string{atLeast: tc.atLeast, atMost: tc.atMost} {
-			if got := ratioTarget("", stats.Interval{Value: 1.1, Low: tc.low, High: tc.high}, relation, 1).verdict(); got != want {
-				t.Errorf("%v to %v %s 1 is %s, want %s", tc.low, tc.high, relation, got, want)
-			}
-		}
 	}
 }

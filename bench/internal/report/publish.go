@@ -3,7 +3,6 @@ package report
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,8 +16,10 @@ const (
 	closeMarker = "<!-- /bench -->"
 )
 
-// manualPages are the pages under docs that hold the tables and show the plots.
-var manualPages = []string{"benchmarks.md", "paper.md"}
+// manualPages hold the tables, and plotDir holds the plots that they show. The paths are from the project's root.
+var manualPages = []string{"bench/README.md", "bench/paper.md", "docs/results.md"}
+
+const plotDir = "bench/img"
 
 // Publish rewrites the marked tables in the project's documents, and its plots.
 // Whatever has no results stays as it is.
@@ -28,18 +29,15 @@ func (r Report) Publish(root string) error {
 		return errors.New("there are no results to publish; run the experiments first")
 	}
 	for _, page := range manualPages {
-		if err := r.rewrite(filepath.Join(root, "docs", page)); err != nil {
+		if err := r.rewrite(filepath.Join(root, page)); err != nil {
 			return err
 		}
-	}
-	if err := r.rewrite(filepath.Join(root, "README.md")); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
 	}
 	var skip []string
 	if len(f.failures(result.ExpFailover, "", "")) == 0 || len(f.failures(result.ExpRegions, "", "")) == 0 {
 		skip = append(skip, phasesPlot) // it shows both, and would lose the other's panels
 	}
-	return r.savePlots(filepath.Join(root, "docs", "img"), skip...)
+	return r.savePlots(filepath.Join(root, plotDir), skip...)
 }
 
 // tables returns what is to stand in doc under each name.
@@ -49,7 +47,6 @@ func (r Report) tables(doc string) map[string]string {
 		tables[s.name] = s.table.String()
 	}
 	tables["headline"] = keepColumns(r.figures.headline(), doc).String()
-	tables["targets"] = keepVerdicts(r.figures.targetTable(false), doc).String()
 	tables["runs"] = keepRuns(r.figures.runTable(), doc).String()
 	return tables
 }

@@ -1,4 +1,4 @@
-// Package report turns results into tables, plots and a verdict on each target.
+// Package report turns results into tables and plots.
 package report
 
 import (
@@ -50,10 +50,10 @@ func (r Report) sections() []section {
 	}
 }
 
-// Markdown returns all tables. The targets come last.
+// Markdown returns all tables.
 func (r Report) Markdown() string {
 	var b strings.Builder
-	for _, s := range append(r.sections(), section{title: "Targets", table: r.figures.targetTable(true)}) {
+	for _, s := range r.sections() {
 		if text := s.table.String(); text != "" {
 			fmt.Fprintf(&b, "\n## %s\n\n%s", s.title, text)
 		}

@@ -70,32 +70,6 @@ func wantLine(t *testing.T, text string, cells ...string) {
 	}
 }
 
-func TestTargetsAreJudgedFromTheResults(t *testing.T) {
-	text := figures{invented()}.targetTable(true).String()
-	for _, row := range [][]string{
-		{"Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "met", "≤ 300 ms", "300.0 ms"},
-		{"Default, 5 nodes at 100 ms: p99", "simulated", "**missed**", "≤ 320 ms", "330.0 ms"},
-		{"Default, regions: share of stock's time", "simulated", "met", "≤ 0.25", "0.200"},
-		{"JitterOnly, regions: share of stock's time", "simulated", "not measured", "≤ 0.2", missing},
-		{"Default: elections as RTT changes (radical)", "simulated", "**missed**", "≤ 0", "1"},
-		{"Default: elections as RTT changes (gradual)", "simulated", "not measured"},
-		{"Default: Et settles after an RTT change", "simulated", "met", "≤ 10 s", "8.00 s"},
-		{"Throughput of writes, RTT 100 ms: share of stock's", "real", "**missed**", "≥ 0.98", "0.692"},
-		{"Allocations for a heartbeat and its acknowledgement", "real", "**missed**", "≤ 0", "1"},
-		{"Leader's heartbeat traffic without loss: share of fixed K's", "simulated", "**missed**", "< 0.5", "0.500"},
-	} {
-		wantLine(t, text, row...)
-	}
-}
-
-func TestNothingMeasuredMeetsNothing(t *testing.T) {
-	for _, target := range (figures{new(result.Set)}).targets() {
-		if target.verdict() != "not measured" {
-			t.Errorf("%s is %s", target.what, target.verdict())
-		}
-	}
-}
-
 func TestFailoverTableHidesNoBadTrial(t *testing.T) {
 	ours := key(result.ExpFailover, result.WAN, 5, system.Default)
 	s := &result.Set{
@@ -107,7 +81,6 @@ func TestFailoverTableHidesNoBadTrial(t *testing.T) {
 	text := New(s).Markdown()
 	wantLine(t, text, "Default", "2, and 1 never replaced", "105", "210", "220", "310", "50%")
 	wantLine(t, text, "Stock ÷ 10 (Raft-Low)", "no steady leader", missing, missing)
-	wantLine(t, text, "Default, 5 nodes at 100 ms: mean time to a new leader", "simulated", "**missed**")
 }
 
 func TestTableColumnsAreAligned(t *testing.T) {
@@ -140,10 +113,10 @@ func TestFillReplacesOnlyTheMarkedTables(t *testing.T) {
 	}
 }
 
-func readManual(t *testing.T, docs string) (text string) {
+func readManual(t *testing.T, root string) (text string) {
 	t.Helper()
 	for _, page := range manualPages {
-		content, err := os.ReadFile(filepath.Join(docs, page))
+		content, err := os.ReadFile(filepath.Join(root, page))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -155,11 +128,14 @@ func readManual(t *testing.T, docs string) (text string) {
 // The manual must have one place for each table, and must show each plot.
 func TestPublishIntoTheManual(t *testing.T) {
 	root := t.TempDir()
-	docs := filepath.Join(root, "docs")
-	if err := errors.Join(os.CopyFS(docs, os.DirFS("../../../docs")), os.RemoveAll(filepath.Join(docs, "img"))); err != nil {
-		t.Fatal(err)
+	for _, page := range manualPages {
+		content, err := os.ReadFile(filepath.Join("../../..", page))
+		copied := filepath.Join(root, page)
+		if err := errors.Join(err, os.MkdirAll(filepath.Dir(copied), 0o755), os.WriteFile(copied, content, 0o644)); err != nil {
+			t.Fatal(err)
+		}
 	}
-	manual := readManual(t, docs)
+	manual := readManual(t, root)
 	if New(new(result.Set)).Publish(root) == nil {
 		t.Error("no results were published without an error")
 	}
@@ -167,13 +143,13 @@ func TestPublishIntoTheManual(t *testing.T) {
 	if err := r.Publish(root); err != nil {
 		t.Fatal(err)
 	}
-	published := readManual(t, docs)
-	for _, s := range r.sections() {
+	published := readManual(t, root)
+	for _, s := range append(r.sections(), section{name: "headline"}) {
 		if table := r.tables(manual)[s.name]; table == "" || strings.Count(published, openMarker+s.name+" -->\n\n"+table) != 1 {
 			t.Errorf("table %s is empty, or not in the manual exactly once", s.name)
 		}
 	}
-	plots, _ := filepath.Glob(filepath.Join(docs, "img", "*"))
+	plots, _ := filepath.Glob(filepath.Join(root, plotDir, "*"))
 	if len(plots) != 7 {
 		t.Errorf("the plots are %v, want 7", plots)
 	}

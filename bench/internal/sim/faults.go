@@ -24,7 +24,7 @@ type stallSource struct {
 	every, least, most time.Duration
 }
 
-// stallModel is an assumption, which docs/benchmarks.md states. Each node has each
+// stallModel is an assumption, which bench/README.md states. Each node has each
 // kind at random times, once in every on average, with a length from a Pareto distribution.
 var stallModel = []stallSource{
 	{fault.Paused, time.Minute, 10 * ms, 10 * time.Second},

@@ -35,7 +35,7 @@ func (n *nemesis) noteRestart(restarted *node, lastOn time.Time) {
 	}
 }
 
-// excuse returns why docs/guarantees.md lets a read be stale, or "".
+// excuse returns why docs/limits.md lets a read be stale, or "".
 func (n *nemesis) excuse(o client.Op, elections []simcluster.Election) string {
 	astray := func(s stray) bool { return s.node == o.Node && !o.Ended.Before(s.from) && o.At.Before(s.to) }
 	switch {

@@ -48,7 +48,7 @@ func (ts *transfers) forget() {
 	ts.list = nil
 }
 
-// bypassed reports whether a read lies in the window that docs/guarantees.md leaves to a transfer:
+// bypassed reports whether a read lies in the window that docs/limits.md leaves to a transfer:
 // its target has won, promises to the reader may still stand, and the gate need not be shut.
 func (ts *transfers) bypassed(o client.Op, elections []simcluster.Election, s shape) bool {
 	ts.mu.Lock()

@@ -49,12 +49,12 @@ func (n *nemesis) recovers(h *client.History) error {
 	}
 	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, (*node).DroppedSnapshot) {
 		n.totals.Add("stock raft's own: schedules with a snapshot that its receiver drops", 1)
-		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
+		_ = leader.Raft().Snapshot().Error() // the cure in docs/limits.md
 		err = n.converges(h)
 	}
 	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, func(f *node) bool { return f.Stranded(leader) }) {
 		n.totals.Add("stock raft's own: schedules with a follower that has deleted what the leader keeps", 1)
-		_ = leader.Raft().Snapshot().Error() // the cure in docs/guarantees.md
+		_ = leader.Raft().Snapshot().Error() // the cure in docs/limits.md
 		err = n.converges(h)
 	}
 	return err

@@ -10,7 +10,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
-// An allowance is a cost that docs/guarantees.md lists under "Weaker or slower than
+// An allowance is a cost that docs/limits.md lists under "Weaker or slower than
 // stock". Each is granted by the fault that it is documented for, up to its bound there.
 type allowance string
 

@@ -93,7 +93,7 @@ func (ts *transfers) noteWinner(e simcluster.Election) {
 	}
 }
 
-// bypassed reports whether a read lies in the window that docs/guarantees.md leaves to raft's own
+// bypassed reports whether a read lies in the window that docs/limits.md leaves to raft's own
 // VerifyLeader: a transfer has made a later leader, and promises to the reader may still stand.
 func (ts *transfers) bypassed(o client.Op) bool {
 	ts.mu.Lock()
