@@ -126,8 +126,10 @@ test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredSe
 	internal/guard/guard.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
-test_mutant "a voter that replays its time alone stands" internal/suites/scenario TestFounderThatReplaysItsTimeAloneDoesNotElectItself \
-	internal/guard/votes.go 'r.LastLog().Term < g.term()' 'false'
+test_mutant "a sole voter stands before it has heard a leader" internal/suites/scenario TestFounderThatReplaysItsTimeAloneDoesNotElectItself \
+	internal/guard/votes.go 'committed == 0' 'false'
+test_mutant "a voter that lacks a committed entry stands" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
+	internal/guard/votes.go 'behind := ' 'behind := false && '
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
 	internal/link/call.go 'c.line.atSnapshot = !entries' ''
 test_mutant "a follower's read outlasts its term" internal/reads TestFollowerAsksAgainIfTheTermHasChangedDuringARead \

@@ -33,6 +33,7 @@ func TestDangerousClaimReachesNoRaft(t *testing.T) {
 			onRig(t, func(r *rig) {
 				r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group(tc.members)})
 				r.g.SetOn(true)
+				r.g.committed.Store(1)
 				time.Sleep(time.Minute) // beyond the promise that is assumed
 				r.g.book.Promise("b", 2, time.Second, time.Now())
 				go r.g.Stand(func() (uint64, bool) { return tc.claim, true }, Patience{})

@@ -110,6 +110,9 @@ func (g *Guard) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
 
 func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	rpc.Command = withCommitWithin(req)
+	if req.LeaderCommitIndex > 0 {
+		g.committed.Store(req.LeaderCommitIndex)
+	}
 	switch {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)

@@ -158,11 +158,14 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	term, ok := claim()
 	r := g.View().Raft
 	loyal := !g.On() && !r.IsLoser() // while the plugin is off, raft's own loyalty is the promise
-	// A sole voter asks for no vote, so nothing else would hold it back. With no entry
-	// of its term, it may only be replaying a time in which it was alone.
-	sole, replays := raftfacts.Voters(r.Servers()) == 1, r.LastLog().Term < g.term()
+	// A server that lacks a committed entry may know only a past membership, in which it has a quorum that the group has not.
+	committed := g.committed.Load()
+	behind := r.LastIndex() < committed && !r.IsLoser()
+	// A sole voter asks for no vote, so nothing else would hold it back. Until a leader
+	// has shown it to be up to date, it may be a founder on an old or wiped disk.
+	sole := raftfacts.Voters(r.Servers()) == 1
 	bound := g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
-	if !ok || term > maxClaim || loyal || sole && (bound || replays) {
+	if !ok || term > maxClaim || loyal || behind || sole && (bound || committed == 0) {
 		return false
 	}
 	g.ballots.transfer.Store(false)

@@ -20,7 +20,8 @@ const (
 	// The patience is leastPatience and patienceTrips round trips. It doubles with each handover of the
 	// group's in the last Memory, so that a stall which every server has in turn costs few elections.
 	leastPatience, patienceTrips = 500 * time.Millisecond, 4
-	Memory                       = 24 * time.Hour
+	// Memory is for how long a handover counts.
+	Memory = 24 * time.Hour
 	// MostDoublings is beyond any limit, and short of an overflow.
 	MostDoublings = 16
 	// Where no voter can give evidence, the main loop may hang for this many HeartbeatTimeouts. The patience grows no further.

@@ -62,7 +62,7 @@ func (o *Office) Serve(_ raft.ServerID, question []byte, reply func([]byte)) {
 	})
 }
 
-// tryDisk reports whether the store has taken a write. A store that hangs is given no second one, and nothing waits for it.
+// tryDisk reports whether the store has taken a write. A store that hangs is given no second one, and Close waits no longer than longestProbe for it.
 func (o *Office) tryDisk(term uint64) bool {
 	if !o.probing.CompareAndSwap(false, true) {
 		return false
@@ -76,9 +76,8 @@ func (o *Office) tryDisk(term uint64) bool {
 	case ok := <-wrote:
 		return ok
 	case <-time.After(longestProbe):
-	case <-o.g.Work.Done():
+		return false
 	}
-	return false
 }
 
 // applied returns how far the state machine has come, if that is known. Raft shows it only

@@ -73,7 +73,7 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 // refuseOrWait reports whether a held answer must become a refusal now, or else when to ask again.
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
 	// Raft follows a refusal with a request that starts an entry earlier. A follower whose
-	// log begins at a snapshot lacks that entry, and raft would walk back through its whole log.
+	// log may begin at a snapshot may lack that entry, and raft would walk back through its whole log.
 	atSnapshot := r.Append != nil && f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1
 	if r.Snapshot != nil || atSnapshot {
 		return false, time.Time{}

@@ -21,7 +21,7 @@ type progress struct {
 	// stored is where its log agreed with the leader's in its last answer to an append. After a
 	// refusal its Term is 0, and its Index is the last that may agree.
 	stored   raftfacts.Position
-	snapshot uint64    // the last index of the latest that it was sent
+	snapshot uint64    // where its log may begin: at the latest that it was sent, or else where it first agreed with this leader's
 	answered time.Time // the latest append
 	// level is when it last had all that was committed as the request left. Under load a sound follower always lacks something.
 	level time.Time
@@ -59,6 +59,9 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	}
 	end := raftfacts.End(r.Append)
 	p.stored = end
+	if resp.Success && p.snapshot == 0 {
+		p.snapshot = max(r.Append.PrevLogEntry, 1)
+	}
 	if resp.Success && end.Index < p.last { // a later append is on its way
 		p.owedSince = now
 	}

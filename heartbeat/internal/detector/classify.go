@@ -15,15 +15,15 @@ const (
 
 // learn blames one party for the longest silence before b, and feeds the one memory that goes with it.
 func (d *Detector) learn(b Beat, now time.Time) {
-	s, sent := d.longest, time.Duration(min(b.ID-d.Last.ID, mostSent))
+	s, sent := d.longest, int(min(b.ID-d.Last.ID, mostSent))
 	// A leader slows down for a follower that does not answer.
-	stalled := b.Sent - d.Last.Sent - sent*max(d.Last.Interval, min(b.Interval, d.configured))
+	stalled := b.Sent - d.Last.Sent - time.Duration(sent)*max(d.Last.Interval, min(b.Interval, d.configured))
 	// Up to K in a row are expected to go missing. A longer run is a burst, which K does not cover.
-	burst := int(sent) > d.Params.K
+	burst := sent > d.Params.K
 	if burst {
 		sent = 1
 	}
-	late := s.length() - sent*d.Last.Interval
+	late := s.length() - time.Duration(sent)*d.Last.Interval
 	switch kind, paused := d.stall(s, now); {
 	case late <= 0:
 	case d.slept > late/sleptShare: // this node, which has learned from its oversleep

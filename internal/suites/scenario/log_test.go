@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -13,6 +14,7 @@ import (
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
 
 // Raft falls back on its snapshot, and the follower then empties its log. An append that
@@ -220,4 +222,101 @@ func TestFirstEntriesAfterASnapshotAreNotRepeated(t *testing.T) {
 			})
 		})
 	}
+}
+
+// grow adds voters, and moves the lead to the first of them. It also returns the image of an empty disk.
+func grow(s *Sim, voters int) simcluster.Image {
+	var blank simcluster.Image
+	for range voters {
+		n := s.Add()
+		blank = n.Image()
+		n.Start()
+		s.Must(s.Incumbent.Raft().AddVoter(n.ID, n.Addr, 0, 0).Error())
+	}
+	heir := s.Nodes[len(s.Nodes)-voters]
+	s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
+	time.Sleep(time.Second)
+	s.Resettle()
+	return blank
+}
+
+// Nothing on its disk tells such a server from a true sole voter. The leader reaches it before raft's timer fires.
+func TestFounderThatReturnsOnADiskFromItsTimeAloneDoesNotElectItself(t *testing.T) {
+	for _, wiped := range []bool{false, true} {
+		t.Run(fmt.Sprint("wiped and bootstrapped ", wiped), func(t *testing.T) {
+			t.Parallel()
+			harness.Simulate(t, options{Voters: 1, RTT: 10 * ms}, func(s *Sim) {
+				founder := s.Incumbent
+				backup := founder.Image()
+				grow(s, 2)
+				founder.Kill()
+				time.Sleep(3 * time.Second)
+				if wiped {
+					founder.Rebuild()
+				} else {
+					founder.Revert(backup)
+				}
+				for range 3000 {
+					if time.Sleep(ms); founder.Raft().State() == raft.Leader {
+						s.Fatalf("the founder leads term %d, beside %s", founder.Raft().CurrentTerm(), s.Incumbent.ID)
+					}
+				}
+			})
+		})
+	}
+}
+
+// Two of three founders are wiped and added again. They are a quorum of the first membership for as long as they replay it.
+func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{RTT: 10 * ms, Raft: func(_ *node, conf *raft.Config) { conf.MaxAppendEntries = 4 }}, func(s *Sim) {
+		for i := range 400 {
+			s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
+		}
+		blank, founders := grow(s, 3), s.Nodes[:2]
+		for _, n := range founders {
+			s.Must(s.Incumbent.Raft().RemoveServer(n.ID, 0, 0).Error())
+		}
+		time.Sleep(time.Second)
+		for _, n := range founders {
+			n.Revert(blank)
+			n.Disk.SetLatency(80 * ms)
+		}
+		for _, n := range founders {
+			s.Must(s.Incumbent.Raft().AddNonvoter(n.ID, n.Addr, 0, 0).Error())
+		}
+		s.Eventually(20*time.Second, "they replay", func() bool { return founders[0].Raft().LastIndex() > 250 })
+		s.Split(founders...)
+		time.Sleep(600 * ms)
+		s.Net.HealAll()
+		time.Sleep(5 * time.Second)
+		s.WantNoElection()
+	})
+}
+
+// After RecoverCluster each log begins at a snapshot that no leader has sent. A refusal at the gate would step raft back to before it.
+func TestRiseOfTheRoundTripStepsNoFollowerBackToItsSnapshot(t *testing.T) {
+	t.Parallel()
+	opts := options{RTT: 20 * ms, Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxRPCsInFlight = 1 }}
+	harness.Trials(t, 2, opts, func(s *Sim) {
+		for _, n := range s.Nodes {
+			n.Stop()
+		}
+		for _, n := range s.Nodes {
+			n.Recover(s.Nodes...)
+		}
+		time.Sleep(5 * time.Second)
+		s.Resettle()
+		for range 4 {
+			s.Dither()
+			s.SetRTT(390 * ms)
+			time.Sleep(2 * time.Second)
+			s.SetRTT(20 * ms)
+			time.Sleep(5 * time.Second)
+		}
+		s.Outage()
+		if slices.ContainsFunc(s.Nodes, (*node).SnapshotLoops) {
+			s.Error("a follower is sent the snapshot again and again")
+		}
+	})
 }

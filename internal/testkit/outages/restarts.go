@@ -26,7 +26,8 @@ func restarts() []Outage {
 		butOne, butOne.withGivenKeys(), butOne.withVoters(5),
 		butOne.by("the leader", func(t *trial) { restartWithout(t, t.leader) }),
 		first, first.withGivenKeys(), first.withVoters(5),
-		{Name: "A sole voter restarts", Target: 150 * ms, Mapped: true, group: group{voters: 1}, strike: all.strike},
+		// It could be a founder on an old disk, so it waits for raft's own timer, which takes up to two HeartbeatTimeouts.
+		{Name: "A sole voter restarts", Target: 10 * time.Second, Mapped: true, group: group{voters: 1}, strike: all.strike},
 		leader, leader.withGivenKeys(), leader.withVoters(5),
 		leader.by("at once", restartLeaderOfBareQuorum(0)),
 	})

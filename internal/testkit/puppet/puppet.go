@@ -27,6 +27,9 @@ func (r *Raft) State() raft.RaftState { return r.Role }
 // CurrentTerm returns Term.
 func (r *Raft) CurrentTerm() uint64 { return r.Term }
 
+// LastIndex returns that of a bootstrap's configuration.
+func (r *Raft) LastIndex() uint64 { return 1 }
+
 // LastContact returns the zero time.
 func (r *Raft) LastContact() time.Time { return time.Time{} }
 
