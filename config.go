@@ -65,8 +65,8 @@ type Config struct {
 	// It does not cap PauseTolerance. See also [Transport.ForgetStalls].
 	MaxAllowance time.Duration
 	// UnguardedReads is for a host that serves reads, or checks authority, on a flag or on raft's State.
-	// A leader that is silent or paused is then left to raft's own timers, as with stock raft, and one whose raft is
-	// blocked is replaced only if it is also cut off, or if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
+	// A leader that is silent or paused is then left to raft's own timers, as with stock raft, and one that
+	// stalls is replaced only if it is also cut off, or if StallTimeout is set. Crashes, shutdowns and restarts stay fast.
 	// Set it on every voter. A host that guards each read with [Watcher.ReadBarrier] does not need it.
 	UnguardedReads bool
 

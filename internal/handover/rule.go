@@ -113,7 +113,7 @@ func (r *Rule) Step(l *Look) Verdict {
 		v.Reconnect = l.who(func(v Voter) bool { return v.Alive && !v.Busy && max(v.Owes, v.Unfed) >= l.Took })
 		r.reconnected = len(v.Reconnect) > 0
 	}
-	v.Write = r.disk > 0 && r.waitsForDisk(l)
+	v.Write = r.disk > 0 && waitsForDisk(l) && !r.endures()
 	v.Ask = v.Write || r.quorum > 0 || r.machine > 0
 	return v
 }
@@ -142,15 +142,14 @@ func (r *Rule) count(l *Look) {
 
 // allows reports whether a verdict is to leave, and the settings and the leader's state let it.
 func (r *Rule) allows(v Verdict, l *Look) bool {
-	stall := v.Waited > 0
-	switch {
-	case v.Act == Stay, stall && r.StallTimeout < 0:
+	if v.Act == Stay || v.Waited > 0 && r.endures() {
 		return false
-	case v.Act == Resign:
-		return !stall || !r.Unguarded || r.StallTimeout > 0
 	}
-	return !l.Transferring && r.rest == 0
+	return v.Act == Resign || !l.Transferring && r.rest == 0
 }
+
+// endures reports whether the host wants every stall waited out.
+func (r *Rule) endures() bool { return r.StallTimeout < 0 || r.StallTimeout == 0 && r.Unguarded }
 
 func (r *Rule) limit(l *Look) time.Duration { return cmp.Or(r.StallTimeout, limitTimeouts*l.Timeout) }
 
@@ -183,7 +182,7 @@ func (r *Rule) judgeOffice(l *Look) Verdict {
 }
 
 // waitsForDisk reports whether a loop that hangs is writing. Another's write says nothing about reading the log.
-func (r *Rule) waitsForDisk(l *Look) bool { return l.After.Replaying() == 0 && r.StallTimeout >= 0 }
+func waitsForDisk(l *Look) bool { return l.After.Replaying() == 0 }
 
 func (r *Rule) judgeDisk(l *Look) Verdict {
 	wrote := l.who(func(v Voter) bool { return v.Alive && v.Wrote })
@@ -191,7 +190,7 @@ func (r *Rule) judgeDisk(l *Look) Verdict {
 		return stalled(Resign, "the leader's disk", r.disk, "could write", wrote)
 	}
 	// Where evidence is to be had, its absence means that the voter's disk has stalled too.
-	expected := r.HasStore && r.waitsForDisk(l)
+	expected := r.HasStore && waitsForDisk(l)
 	mayWrite := l.who(func(v Voter) bool { return v.Alive && (!expected || v.Wrote || v.Answered && !v.HasStore) })
 	limits := 1 + float64(l.After.Replaying())/replayEntriesPerLimit
 	if r.disk > 0 && r.disk.Seconds() >= limits*r.limit(l).Seconds() && l.couldElect(mayWrite) {
