@@ -11,6 +11,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -44,15 +45,23 @@ func TestMain(m *testing.M) {
 
 // compile builds a sample in its own module, so that it has the dependencies
 // that users get.
-func compile(module, sample, program string) error {
+func compile(module, sample, program string, tags ...string) error {
 	info, _ := debug.ReadBuildInfo()
 	race := slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
-	build := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", program, "./example/"+sample)
+	build := exec.Command("go", "build", fmt.Sprint("-race=", race), "-tags", strings.Join(tags, ","), "-o", program, "./example/"+sample)
 	build.Dir = module
 	if out, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build %s: %w\n%s", sample, err, out)
 	}
 	return nil
+}
+
+var compileHooked = sync.OnceValue(func() error { return compile(root, "consul-like", binary+"-hooked", "e2ehooks") })
+
+// hookedBinary returns consul-like with the hooks that stall its disk and replace its members' answers.
+func hookedBinary(t *testing.T) string {
+	check(t, compileHooked())
+	return binary + "-hooked"
 }
 
 // A process is one run of a sample, named by the path of its program. What goes wrong with it fails the test.

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net/http"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -23,7 +22,7 @@ func etcdSystem(t *testing.T, program string) system {
 		t.Fatalf("%s --version: %v\n%s", program, err, out)
 	}
 	version := regexp.MustCompile(`\d+\.\d+\.\d+`).Find(out)
-	return system{fmt.Sprintf("etcd %s", version), func(t *testing.T) group { return startEtcd(t, program) }}
+	return system{fmt.Sprintf("etcd %s", version), func(t *testing.T, dirs dataDirs) group { return startEtcd(t, dirs, program) }}
 }
 
 // An etcdGroup is etcd at its defaults. It is reached through its JSON gateway, so that the
@@ -40,13 +39,13 @@ type etcdMember struct {
 	process                       *process
 }
 
-func startEtcd(t *testing.T, program string) group {
+func startEtcd(t *testing.T, dirs dataDirs, program string) group {
 	// A member that is starting accepts connections long before it answers.
 	client := &http.Client{Timeout: 2 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
 	g := &etcdGroup{t: t, program: program, client: client}
 	for i := range g.members {
 		g.members[i] = etcdMember{
-			name: fmt.Sprint("n", i+1), dir: filepath.Join(t.TempDir(), "data"),
+			name: fmt.Sprint("n", i+1), dir: dirs[i],
 			peerURL: "http://" + freeAddr(t), clientURL: "http://" + freeAddr(t),
 		}
 	}

@@ -15,8 +15,11 @@ type sampleGroup struct{ agents }
 
 // startSample starts agents with raft's default time-outs. They agree on their own keys,
 // as they do by default.
-func startSample(t *testing.T, plugin bool) group {
+func startSample(t *testing.T, dirs dataDirs, plugin bool) group {
 	c := newCluster(t, groupSize, "", "-raft-multiplier", "1", fmt.Sprint("-dynatune=", plugin))
+	for server, a := range c {
+		a.dir = dirs[server]
+	}
 	return sampleGroup{agents{t, c.start()}}
 }
 

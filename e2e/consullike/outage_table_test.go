@@ -10,12 +10,14 @@ import (
 	"time"
 )
 
-// An outageTable holds the rounds of each system, by its name. A round has one length for
-// each outage.
-type outageTable map[string][][]time.Duration
+// An outageTable holds a length for each round.
+type outageTable map[outageCell][]time.Duration
 
-func (table outageTable) add(s system, round []time.Duration) {
-	table[s.name] = append(table[s.name], round)
+type outageCell struct{ system, outage string }
+
+func (table outageTable) add(s system, outage string, lengths ...time.Duration) {
+	cell := outageCell{s.name, outage}
+	table[cell] = append(table[cell], lengths...)
 }
 
 func (table outageTable) markdown(systems []system) string {
@@ -29,18 +31,18 @@ func (table outageTable) markdown(systems []system) string {
 	}
 	row("Time without a committed write: median (max)", func(s system) string { return s.name })
 	row("---", func(system) string { return "---:" })
-	for i, o := range outages {
-		row(o.name, func(s system) string { return table.cell(s, i) })
+	for _, o := range outages {
+		row(o.name, func(s system) string { return table.cell(s, o.name) })
 	}
-	row("Rounds", func(s system) string { return fmt.Sprint(len(table[s.name])) })
+	row(diskOutage, func(s system) string { return table.cell(s, diskOutage) })
+	row("Rounds", func(s system) string {
+		return fmt.Sprint(max(len(table[outageCell{s.name, outages[0].name}]), len(table[outageCell{s.name, diskOutage}])))
+	})
 	return text.String()
 }
 
-func (table outageTable) cell(s system, outage int) string {
-	var lengths []time.Duration
-	for _, round := range table[s.name] {
-		lengths = append(lengths, round[outage])
-	}
+func (table outageTable) cell(s system, outage string) string {
+	lengths := table[outageCell{s.name, outage}]
 	if len(lengths) == 0 {
 		return "-" // Every round failed, or was filtered out by -run.
 	}
@@ -50,8 +52,10 @@ func (table outageTable) cell(s system, outage int) string {
 func TestOutageTableShowsMedianAndMax(t *testing.T) {
 	const ms = time.Millisecond
 	table := outageTable{}
-	table.add(withPlugin, []time.Duration{6 * ms, 10 * ms, 300 * ms, 7 * ms, 60 * ms})
-	table.add(withPlugin, []time.Duration{8 * ms, 20 * ms, 100 * ms, 9 * ms, 60 * ms})
+	for i, lengths := range [][]time.Duration{{6 * ms, 8 * ms}, {10 * ms, 20 * ms}, {300 * ms, 100 * ms}, {7 * ms, 9 * ms}, {60 * ms, 60 * ms}} {
+		table.add(withPlugin, outages[i].name, lengths...)
+	}
+	table.add(withPlugin, diskOutage, 600*ms, 700*ms)
 	const want = `| Time without a committed write: median (max) | Plugin | Stock raft |
 | --- | ---: | ---: |
 | No fault, for one second | 7 ms (8) | - |
@@ -59,6 +63,7 @@ func TestOutageTableShowsMedianAndMax(t *testing.T) {
 | All restart at once | 200 ms (300) | - |
 | Rolling restart | 8 ms (9) | - |
 | The leader hangs | 60 ms (60) | - |
+| The leader's disk stalls for 10 s | 650 ms (700) | - |
 | Rounds | 2 | 0 |
 `
 	if got := table.markdown([]system{withPlugin, stockRaft}); got != want {

@@ -7,13 +7,14 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"syscall"
 	"testing"
 	"time"
 )
 
-var outageRounds = flag.Int("outage-rounds", 0, "measure four outages with the plugin, stock raft and etcd, this many `times`")
+var outageRounds = flag.Int("outage-rounds", 0, "measure five outages with the plugin, stock raft and etcd, this many `times`")
 
 // groupSize is the number of servers in a measured group.
 const groupSize = 3
@@ -34,12 +35,22 @@ type group interface {
 // A system is a column of the table.
 type system struct {
 	name  string
-	start func(*testing.T) group
+	start func(*testing.T, dataDirs) group
+}
+
+// dataDirs are where the servers of a group keep their data.
+type dataDirs [groupSize]string
+
+func tempDirs(t *testing.T) (dirs dataDirs) {
+	for server := range dirs {
+		dirs[server] = filepath.Join(t.TempDir(), "data")
+	}
+	return dirs
 }
 
 var (
-	withPlugin = system{"Plugin", func(t *testing.T) group { return startSample(t, true) }}
-	stockRaft  = system{"Stock raft", func(t *testing.T) group { return startSample(t, false) }}
+	withPlugin = system{"Plugin", func(t *testing.T, dirs dataDirs) group { return startSample(t, dirs, true) }}
+	stockRaft  = system{"Stock raft", func(t *testing.T, dirs dataDirs) group { return startSample(t, dirs, false) }}
 )
 
 // An outage is a row of the table. Its cause harms a group, brings every server back,
@@ -116,19 +127,23 @@ func awaitRejoin(g group, server int, w *writer) {
 	})
 }
 
+// suffer lets writes flow for at least calm, causes the outage, and returns its length.
+func (o outage) suffer(g group, w *writer, calm time.Duration) time.Duration {
+	time.Sleep(calm)
+	g.ready()
+	w.awaitWrite()
+	time.Sleep(rand.N(100 * time.Millisecond)) // Any point between two heartbeats.
+	length := o.cause(g, g.ready(), w)
+	w.t.Logf("%s: %v", o.name, length.Round(100*time.Microsecond))
+	return length
+}
+
 // sufferOutages puts one group through every outage, and returns their lengths in order.
-// Writes flow for at least calm before each.
 func sufferOutages(t *testing.T, g group, p pace, calm time.Duration) (lengths []time.Duration) {
 	g.ready()
 	w := startWriter(t, g, p)
 	for _, o := range outages {
-		time.Sleep(calm)
-		g.ready()
-		w.awaitWrite()
-		time.Sleep(rand.N(100 * time.Millisecond)) // Any point between two heartbeats.
-		length := o.cause(g, g.ready(), w)
-		t.Logf("%s: %v", o.name, length.Round(100*time.Microsecond))
-		lengths = append(lengths, length)
+		lengths = append(lengths, o.suffer(g, w, calm))
 	}
 	wantNoLoss(t, g, w)
 	return lengths
@@ -151,7 +166,7 @@ func wantNoLoss(t *testing.T, g group, w *writer) {
 
 func TestNoOutageLosesAWrite(t *testing.T) {
 	t.Parallel()
-	sufferOutages(t, withPlugin.start(t), gentlePace, 0)
+	sufferOutages(t, withPlugin.start(t, tempDirs(t)), gentlePace, 0)
 }
 
 // TestOutagesCompared measures how long each outage stops writes, for each system. Its
@@ -167,13 +182,23 @@ func TestOutagesCompared(t *testing.T) {
 	if program, err := exec.LookPath("etcd"); err == nil {
 		systems, note = append(systems, etcdSystem(t, program)), ""
 	}
+	_, noVolumes := mountVolume(t)
+	if noVolumes != nil {
+		note += fmt.Sprintf("The stalled disk is left out, since no file system can be mounted: %v\n", noVolumes)
+	}
 	table := outageTable{}
 	for round := range *outageRounds {
 		for turn := range systems {
 			s := systems[(round+turn)%len(systems)]
-			t.Run(fmt.Sprintf("round %d, %s", round+1, s.name), func(t *testing.T) {
-				table.add(s, sufferOutages(t, s.start(t), measuringPace, calm))
+			name := fmt.Sprintf("round %d, %s", round+1, s.name)
+			t.Run(name, func(t *testing.T) {
+				for i, length := range sufferOutages(t, s.start(t, tempDirs(t)), measuringPace, calm) {
+					table.add(s, outages[i].name, length)
+				}
 			})
+			if noVolumes == nil {
+				t.Run(name+", disk", func(t *testing.T) { table.add(s, diskOutage, sufferDiskStall(t, s, calm)) })
+			}
 		}
 	}
 	// The log would indent the table.

@@ -27,7 +27,7 @@ const (
 	stock patch = iota
 	// wrapped only wraps the transport, and sets UnguardedReads.
 	wrapped
-	// finished forwards through WithLeader, reads through ReadBarrier and stops through Drain.
+	// finished forwards through WithLeader, reads through ReadBarrier, stops through Drain and shares its store.
 	finished
 )
 
@@ -121,7 +121,11 @@ func (h *host) startRaft() error {
 
 	var fsm raft.FSM = &h.secrets
 	if h.Variant.Patch != stock {
-		h.plugin, err = dynatune.NewTransport(trans, dynatune.Config{Raft: conf, UnguardedReads: h.Variant.Patch == wrapped})
+		cfg := dynatune.Config{Raft: conf, UnguardedReads: true}
+		if h.Variant.Patch == finished {
+			cfg = dynatune.Config{Raft: conf, StableStore: logs}
+		}
+		h.plugin, err = dynatune.NewTransport(trans, cfg)
 		if err != nil {
 			return err
 		}

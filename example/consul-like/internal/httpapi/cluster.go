@@ -19,8 +19,11 @@ type clusterStatus struct {
 	overview.Overview
 }
 
+// hookMembers is replaced in the build that the end-to-end tests make.
+var hookMembers = func(members []memberStatus) []memberStatus { return members }
+
 func (s *Server) clusterStatus(*request) (operation, error) {
-	members := s.roster.poll(s.node.Members(), s.statusOf)
+	members := hookMembers(s.roster.poll(s.node.Members(), s.statusOf))
 	slices.SortFunc(members, func(a, b memberStatus) int { return strings.Compare(a.Name, b.Name) })
 	reports := make([]overview.Report, len(members))
 	for i, m := range members {

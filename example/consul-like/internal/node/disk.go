@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"time"
@@ -19,9 +20,19 @@ var ownerKey = []byte("NodeName")
 // idKey holds a random text, by which the page tells a new cluster from an old one with the same names.
 var idKey = []byte("DirectoryID")
 
+// A store holds the log, and raft's term and vote.
+type store interface {
+	raft.LogStore
+	raft.StableStore
+	io.Closer
+}
+
+// hookStore is replaced in the build that the end-to-end tests make.
+var hookStore = func(s store, _ string) store { return s }
+
 type disk struct {
 	id        string
-	bolt      *raftboltdb.BoltStore
+	bolt      store
 	logs      raft.LogStore
 	snapshots raft.SnapshotStore
 	// fresh is true if there was no raft state when the directory was opened.
@@ -37,8 +48,7 @@ func openDisk(conf Config) (_ *disk, err error) {
 	if err := os.MkdirAll(conf.DataDir, 0o700); err != nil {
 		return nil, err
 	}
-	d := &disk{}
-	d.bolt, err = raftboltdb.New(raftboltdb.Options{
+	bolt, err := raftboltdb.New(raftboltdb.Options{
 		Path: filepath.Join(conf.DataDir, "raft.db"),
 		// Without a time-out, bbolt waits for its file lock for ever.
 		BoltOptions: &bbolt.Options{Timeout: time.Second},
@@ -48,6 +58,7 @@ func openDisk(conf Config) (_ *disk, err error) {
 	} else if err != nil {
 		return nil, err
 	}
+	d := &disk{bolt: hookStore(bolt, conf.DataDir)}
 	if err = d.load(conf); err == nil {
 		d.id, err = d.identify()
 	}

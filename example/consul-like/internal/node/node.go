@@ -127,6 +127,7 @@ func (n *Node) startRaft() (err error) {
 		cfg := dynatune.Config{
 			Raft:           rc,
 			BindAddr:       n.conf.RaftAddr,
+			StableStore:    n.disk.bolt,
 			PauseTolerance: n.conf.PauseTolerance,
 			Priority:       n.conf.Priority,
 			MaxAllowance:   n.conf.MaxAllowance,
