@@ -1,5 +1,17 @@
 package statushttp
 
+import "strings"
+
+// Help returns one sentence on a metric, for a host that writes its own Prometheus page. The name is as
+// [Handler] gives it, such as "raft_dynatune_armed". The sentence is empty if the metric is not the plugin's.
+func Help(name string) string {
+	own, found := strings.CutPrefix(name, "raft_dynatune_")
+	if !found {
+		return ""
+	}
+	return help[own]
+}
+
 // help describes each metric, by its name without the prefix "raft_dynatune_".
 var help = map[string]string{
 	"armed":          "1 if fast failover would replace the leader now.",

@@ -30,7 +30,7 @@ func (e exposition) IncrCounter(key []string, total float32, labels []dynatune.L
 func (e exposition) add(kind string, key []string, value string, labels []dynatune.Label) {
 	name := identifier(strings.Join(key, "_"))
 	if e[name] == nil {
-		e[name] = fmt.Appendf(nil, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n", name, help[strings.TrimPrefix(name, "raft_dynatune_")], kind)
+		e[name] = fmt.Appendf(nil, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n", name, Help(name), kind)
 	}
 	e[name] = fmt.Appendf(e[name], "%s%s %s\n", name, render(labels), value)
 }

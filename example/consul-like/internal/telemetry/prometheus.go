@@ -10,6 +10,8 @@ import (
 	"time"
 
 	metrics "github.com/armon/go-metrics"
+
+	"github.com/raftdynatune/raft-dynatune/statushttp"
 )
 
 // A gauge that is not set for this long is dropped: it describes a peer that
@@ -93,7 +95,7 @@ func (t *totals) text() []byte {
 	}) {
 		if s.name != family {
 			family = s.name
-			out = fmt.Appendf(out, "# TYPE %s %s\n", s.name, kinds[s.name])
+			out = fmt.Appendf(out, "# HELP %[1]s %[2]s\n# TYPE %[1]s %[3]s\n", s.name, help(s.name, kinds[s.name]), kinds[s.name])
 		}
 		if v := values[s]; kinds[s.name] == summary {
 			out = fmt.Appendf(out, "%[1]s_sum%[2]s %[3]g\n%[1]s_count%[2]s %[4]d\n", s.name, s.labels, v.sum, v.count)
@@ -102,6 +104,15 @@ func (t *totals) text() []byte {
 		}
 	}
 	return out
+}
+
+// help describes a metric. Raft and its store do not describe theirs, so those get only their kind's meaning.
+func help(name string, k kind) string {
+	return cmp.Or(statushttp.Help(strings.TrimPrefix(name, prefix+"_")), map[kind]string{
+		gauge:   "The latest value that raft or its store has reported.",
+		counter: "The total that raft or its store has counted since the agent started.",
+		summary: "The samples of raft or its store since the agent started. Times are in milliseconds.",
+	}[k])
 }
 
 func identifier(s string) string {

@@ -20,13 +20,21 @@ func TestMetricsAreServedAsPrometheusText(t *testing.T) {
 			sink.AddSample([]string{"commit-time"}, v)
 			sink.SetGaugeWithLabels([]string{"rtt"}, v, []metrics.Label{{Name: "peer.id", Value: "a\"b\\c\né"}})
 		}
-		const want = `# TYPE commit_time summary
+		sink.SetGauge([]string{"consul", "raft", "dynatune", "armed"}, 1)
+		const want = `# HELP commit_time The samples of raft or its store since the agent started. Times are in milliseconds.
+# TYPE commit_time summary
 commit_time_sum 3.5
 commit_time_count 2
+# HELP consul_raft_dynatune_armed 1 if fast failover would replace the leader now.
+# TYPE consul_raft_dynatune_armed gauge
+consul_raft_dynatune_armed 1
+# HELP raft_apply The total that raft or its store has counted since the agent started.
 # TYPE raft_apply counter
 raft_apply 3
+# HELP raft_apply_gauge The latest value that raft or its store has reported.
 # TYPE raft_apply_gauge gauge
 raft_apply_gauge 9
+# HELP rtt The latest value that raft or its store has reported.
 # TYPE rtt gauge
 rtt{peer_id="a\"b\\c\né"} 2.5
 `

@@ -8,6 +8,9 @@ import (
 	metrics "github.com/armon/go-metrics"
 )
 
+// prefix begins the name of each metric.
+const prefix = "consul"
+
 // Telemetry holds the metrics of this process.
 type Telemetry struct {
 	recent *metrics.InmemSink
@@ -18,7 +21,7 @@ type Telemetry struct {
 // which both raft and the plugin use.
 func Install() (*Telemetry, error) {
 	t := &Telemetry{recent: metrics.NewInmemSink(10*time.Second, time.Minute), totals: newTotals()}
-	conf := metrics.DefaultConfig("consul")
+	conf := metrics.DefaultConfig(prefix)
 	conf.EnableHostname = false
 	// Collecting these stops the world, which a tuned leader should not do.
 	conf.EnableRuntimeMetrics = false
