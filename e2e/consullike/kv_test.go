@@ -81,6 +81,12 @@ func testValues(t *testing.T, a *agent) {
 		t.Errorf("raw read: %+v, want the value as plain text", r)
 	}
 
+	for query, plain := range map[string]string{"raw&recurse": "recurse", "raw&keys": "keys", "separator=k": "", "recurse&separator=k": "recurse"} {
+		if got, want := a.do("GET", "/v1/kv/k?"+query, ""), a.do("GET", "/v1/kv/k?"+plain, ""); got.code != 200 || got.body != want.body {
+			t.Errorf("?%s: %d %q, want the option that does not apply to be ignored, as in Consul", query, got.code, got.body)
+		}
+	}
+
 	for _, value := range []string{"", strings.Repeat("x", 512<<10)} {
 		if a.put("k", value); a.get("k", nil) != value {
 			t.Errorf("a value of %d bytes came back changed", len(value))
@@ -192,7 +198,6 @@ func testRefusals(t *testing.T, a *agent) {
 		"PUT /v1/kv/k?cas=1;x": 400, "PUT /v1/kv/k?cas=1&cas=2": 400, "DELETE /v1/kv/k?recurse=no": 400,
 
 		"GET /v1/kv/k?stale&consistent": 400, "DELETE /v1/kv/k?cas=1&recurse": 400,
-		"GET /v1/kv/k?raw&recurse": 400, "GET /v1/kv/k?separator=/": 400,
 
 		"PUT /v1/kv/k?acquire=": 400, "PUT /v1/kv/k?dc=elsewhere": 400, "DELETE /v1/kv/k?ns=team": 400,
 		"POST /v1/kv/k": 405, "GET /v1/operator/raft/transfer-leader": 405, "PUT /v1/txn": 404,

@@ -47,12 +47,7 @@ func (s *Server) kvGet(r *request) (operation, error) {
 	p := &r.params
 	read := kvRead{keys: p.on("keys"), raw: p.on("raw"), separator: p.text("separator")}
 	read.Prefix = p.on("recurse") || read.keys
-	if read.raw && read.Prefix {
-		p.fail("Conflicting flags: raw is for one key, not for recurse or keys")
-	}
-	if read.separator != "" && !read.keys {
-		p.fail("Conflicting flags: separator needs keys")
-	}
+	read.raw = read.raw && !read.Prefix // As in Consul, which also ignores separator without keys.
 	var err error
 	read.Key, err = r.key(read.Prefix)
 	stale, consistent := p.stale(), p.on("consistent")
