@@ -91,7 +91,7 @@ func (b tab) texts(selector string) []string {
 func (b tab) find(selector string, parts ...string) []string {
 	b.t.Helper()
 	return slices.DeleteFunc(b.texts(selector), func(text string) bool {
-		return slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, part) })
+		return slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(text, strings.ReplaceAll(part, longName, shortName)) })
 	})
 }
 
@@ -99,6 +99,23 @@ func (b tab) find(selector string, parts ...string) []string {
 func (b tab) await(selector string, parts ...string) {
 	b.t.Helper()
 	eventually(b.t, fmt.Sprintf("%s with %q", selector, parts), func() bool { return len(b.find(selector, parts...)) > 0 })
+}
+
+// want is await for a state that the page has already drawn.
+func (b tab) want(selector string, parts ...string) {
+	b.t.Helper()
+	if len(b.find(selector, parts...)) == 0 {
+		b.t.Errorf("no %s with %q among %q", selector, parts, b.texts(selector))
+	}
+}
+
+// wantOnly also wants no other element to match the selector.
+func (b tab) wantOnly(selector string, parts ...string) {
+	b.t.Helper()
+	b.want(selector, parts...)
+	if all := b.texts(selector); len(all) > 1 {
+		b.t.Errorf("more than one %s: %q", selector, all)
+	}
 }
 
 // open loads the page, and fails the test if its script throws or takes a user's text for markup.

@@ -29,13 +29,16 @@ func TestAStalledDiskIsSurvived(t *testing.T) {
 	c.start()
 
 	// On a busy machine a pause can depose the leader first.
-	var witness *agent
+	var former, witness *agent
 	eventually(t, "a handover for the disk", func() bool {
 		leader, followers := c.arm()
 		defer leader.stallDisk()()
-		witness = followers[0]
+		former, witness = leader, followers[0]
 		eventually(t, "a write during the stall", func() bool { return witness.do("PUT", "/v1/kv/k", "v").code == 200 })
 		return strings.Contains(leader.Output(), "for the leader's disk")
+	})
+	eventually(t, "the page to tell of it", func() bool {
+		return strings.Contains(witness.do("GET", "/v1/internal/cluster", "").body, "Leader "+former.name+" handed over: an entry had waited")
 	})
 	eventually(t, "every copy to have the write", func() bool {
 		leader, followers := c.settle()

@@ -50,7 +50,6 @@ func (table outageTable) cell(s system, outage string) string {
 }
 
 func TestOutageTableShowsMedianAndMax(t *testing.T) {
-	const ms = time.Millisecond
 	table := outageTable{}
 	for i, lengths := range [][]time.Duration{{6 * ms, 8 * ms}, {10 * ms, 20 * ms}, {300 * ms, 100 * ms}, {7 * ms, 9 * ms}, {60 * ms, 60 * ms}} {
 		table.add(withPlugin, outages[i].name, lengths...)

@@ -19,12 +19,15 @@ const (
 	markup    = `<img src=x onerror="alert(1)">`
 )
 
+// The page shows the longest name that a node can have as shortName.
+var longName, shortName = strings.Repeat("W", 64), "WWWWWWWWWW…WWWWWW"
+
 // TestPage runs its cases in turn on one cluster. Each leaves the cluster whole, but for the last.
 func TestPage(t *testing.T) {
 	b := useTab(t)                               // Before the agents, which would take the browser's start for a stall.
 	defer b.do(chromedp.Navigate("about:blank")) // A page that stays open goes on polling.
 	var c cluster
-	for _, name := range []string{strings.Repeat("W", 64), markup, "n3 & 'é'"} {
+	for _, name := range []string{longName, markup, "n3 & 'é'"} {
 		c = append(c, newAgent(t, name, pageToken, "-pause-tolerance", "100ms"))
 	}
 	c.start()
@@ -160,14 +163,14 @@ func testPageCountsFailures(t *testing.T, c cluster) {
 }
 
 func testPageTimesFrozenFollowers(t *testing.T, c cluster) {
-	testPageTimesALostQuorum(t, c, "frozen", func(a *agent) { a.freeze() }, func(a *agent) { a.thaw() })
+	testPageTimesALostQuorum(t, c, "frozen", "were paused", func(a *agent) { a.freeze() }, func(a *agent) { a.thaw() })
 }
 
 func testPageTimesKilledFollowers(t *testing.T, c cluster) {
-	testPageTimesALostQuorum(t, c, "killed", func(a *agent) { a.Kill() }, func(a *agent) { a.start() })
+	testPageTimesALostQuorum(t, c, "killed", "did not answer", func(a *agent) { a.Kill() }, func(a *agent) { a.start() })
 }
 
-func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume func(*agent)) {
+func testPageTimesALostQuorum(t *testing.T, c cluster, how, told string, stop, resume func(*agent)) {
 	const down = 2 * time.Second
 	b := c[0].page(t)
 	repeat(t, fmt.Sprint("an outage of ", down), func() func() bool {
@@ -185,7 +188,7 @@ func testPageTimesALostQuorum(t *testing.T, c cluster, how string, stop, resume 
 		c.settle()
 		most := time.Since(began) + time.Second
 		return func() bool {
-			return slices.ContainsFunc(b.outagesAfter(term, "for want of a quorum", followers[0].name, followers[1].name), func(row string) bool {
+			return slices.ContainsFunc(b.outagesAfter(term, "for want of a quorum", told, followers[0].name, followers[1].name), func(row string) bool {
 				return lastDuration(row) >= down*9/10 && lastDuration(row) <= most
 			})
 		}

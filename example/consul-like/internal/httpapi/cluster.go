@@ -30,7 +30,8 @@ func (s *Server) clusterStatus(*request) (operation, error) {
 		reports[i] = overview.Report{Member: m.Member, OtherToken: m.OtherToken, Skew: m.skew}
 		if m.Status != nil {
 			status := m.Status.Status
-			reports[i].Status, m.Status.Events = &status, nil // The page needs only the history that is made of them.
+			reports[i].Status = &status
+			m.Status.Events, m.Status.Stalls = nil, nil // The page needs only the history that is made of them.
 		}
 	}
 	keys := s.node.Store.FirstKeys(keysShown + 1)

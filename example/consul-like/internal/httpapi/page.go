@@ -28,7 +28,7 @@ func source(names ...string) string {
 
 // page is one document, whose policy lets only its own style and script run.
 var page = func() reply {
-	css, js := source("style.css"), source("dom.js", "login.js", "agents.js", "memory.js", "nodes.js", "plots.js", "app.js")
+	css, js := source("style.css"), source("dom.js", "login.js", "agents.js", "memory.js", "history.js", "nodes.js", "plots.js", "app.js")
 	hash := func(text string) string {
 		sum := sha256.Sum256([]byte(text))
 		return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"

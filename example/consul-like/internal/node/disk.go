@@ -33,6 +33,7 @@ var hookStore = func(s store, _ string) store { return s }
 type disk struct {
 	id        string
 	bolt      store
+	stalls    *stalls
 	logs      raft.LogStore
 	snapshots raft.SnapshotStore
 	// fresh is true if there was no raft state when the directory was opened.
@@ -58,7 +59,8 @@ func openDisk(conf Config) (_ *disk, err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	d := &disk{bolt: hookStore(bolt, conf.DataDir)}
+	d := &disk{stalls: newStalls()}
+	d.bolt = timedStore{hookStore(bolt, conf.DataDir), d.stalls}
 	if err = d.load(conf); err == nil {
 		d.id, err = d.identify()
 	}

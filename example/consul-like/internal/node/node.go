@@ -65,12 +65,14 @@ type Node struct {
 	plugin  *dynatune.Transport // nil with Config.Dynatune off.
 	watcher *dynatune.Watcher   // Likewise.
 	leaders *leaders            // nil with it on.
+	trend   trend
 	failed  chan error
+	closed  chan struct{}
 }
 
 // Open starts a node.
 func Open(conf Config) (*Node, error) {
-	n := &Node{conf: conf, started: time.Now(), failed: make(chan error, 1)}
+	n := &Node{conf: conf, started: time.Now(), failed: make(chan error, 1), closed: make(chan struct{})}
 	n.Store = kv.New(func(err error) { n.failed <- err })
 	var err error
 	if n.disk, err = openDisk(conf); err != nil {
@@ -83,6 +85,7 @@ func Open(conf Config) (*Node, error) {
 		n.port.close()
 		return nil, errors.Join(err, n.disk.close())
 	}
+	go n.watch()
 	return n, nil
 }
 
@@ -199,6 +202,7 @@ const lastCalls = 500 * time.Millisecond
 
 // Close stops the node, and the plugin with it.
 func (n *Node) Close() error {
+	close(n.closed)
 	// Raft waits for its calls to return, which one to a frozen peer would not. It also
 	// logs an error for each that is cut short, so those to live peers get their time.
 	cut := time.AfterFunc(lastCalls, n.port.close)

@@ -20,11 +20,12 @@ type Status struct {
 	Members          []string
 	DirectoryID      string
 	HeartbeatTimeout time.Duration
-	// Time is the node's clock, to which the times of Failovers and Events refer.
+	// Time is the node's clock, to which the other times refer.
 	Time      time.Time
 	Failovers []Failover
 	// Events are the latest about elections and outages, oldest first.
 	Events []event.Event `json:",omitempty"`
+	Stalls []Stall       `json:",omitempty"`
 	// Dynatune is false on a stock node, where all that follows is empty.
 	Dynatune bool
 	// Armed says whether fast failover is ready, and Reason why not.
@@ -34,11 +35,15 @@ type Status struct {
 	// FailureTolerance is how many more voters could fail, if that is known.
 	FailureTolerance      int
 	FailureToleranceKnown bool
+	// Lately is nil in an earlier release.
+	Lately *Lately `json:",omitempty"`
 	// LastCause says why this node last suspected a leader, and Causes counts the reasons.
 	LastCause heartbeat.Cause
 	Causes    heartbeat.Causes
 	// Allowances are how long a silent leader is waited for, if Et is shorter.
-	Allowances heartbeat.Allowances
+	Allowances     heartbeat.Allowances
+	Learned        Learned       `json:",omitzero"`
+	PauseTolerance time.Duration `json:",omitempty"`
 	// Needless counts the leaders that this node replaced, and that were soon back.
 	Needless uint64
 }
@@ -70,6 +75,7 @@ func (n *Node) Status() Status {
 		DirectoryID:      n.disk.id,
 		HeartbeatTimeout: n.conf.HeartbeatTimeout(),
 		Time:             time.Now(),
+		Stalls:           n.disk.stalls.list(),
 	}
 	for _, m := range n.Members() {
 		s.Members = append(s.Members, m.Name)
@@ -83,6 +89,8 @@ func (n *Node) Status() Status {
 	s.FailureTolerance, s.FailureToleranceKnown = tuned.FailureTolerance, tuned.FailureToleranceKnown
 	s.Dynatune, s.Armed, s.Reason = true, tuned.Armed, tuned.Reason
 	s.LastCause, s.Allowances = tuned.LastCause, tuned.Allowances
+	s.Lately, s.Learned = n.trend.with(tuned)
+	s.PauseTolerance = n.conf.PauseTolerance
 	s.Causes, s.Needless = tuned.Counters.Causes, tuned.Counters.Needless
 	for _, p := range tuned.Peers {
 		s.Peers = append(s.Peers, Peer{

@@ -59,14 +59,14 @@ func elections(events []event.Event) (all []election) {
 	return all
 }
 
-// outage returns false if the election was over before any of the members started.
-func (e election) outage() (Outage, bool) {
-	row := Outage{At: e.at, Term: e.term, Witnesses: len(e.others)}
+// incident returns false if the election was over before any of the members started.
+func (e election) incident(c cluster) (incident, bool) {
+	row := incident{span: span{e.at, e.at}, term: e.term, witnesses: len(e.others)}
 	if e.own != nil {
-		row.Witnesses++
+		row.witnesses++
 	}
-	if row.Witnesses == 0 {
-		row.Text = fmt.Sprintf("%s started, and was elected in term %d.", e.winner, e.term)
+	if row.witnesses == 0 {
+		row.outcome = fmt.Sprintf("%s started, and was elected in term %d.", e.winner, e.term)
 		return row, e.afterStart
 	}
 	down := e.down()
@@ -74,8 +74,9 @@ func (e election) outage() (Outage, bool) {
 	if cause.Previous == e.winner {
 		outcome = "was elected again"
 	}
-	row.At, row.Down = e.at.Add(-down), length(down)
-	row.Text = fmt.Sprintf("%s %s %s in term %d.", why(cause), e.winner, outcome, e.term)
+	row.from, row.outcome = e.at.Add(-down), fmt.Sprintf("%s %s in term %d.", e.winner, outcome, e.term)
+	row.leader, row.deposed, row.cause = string(cause.Previous), true, c.why(cause)
+	row.vague = slices.Contains([]event.Cause{event.Unknown, event.Timer, event.Resignation}, cause.Cause) && cause.Reason == ""
 	return row, true
 }
 
@@ -102,10 +103,10 @@ func (e election) cause(down time.Duration) event.Event {
 	others := slices.DeleteFunc(slices.Clone(e.others), func(o event.Event) bool {
 		return o.Cause == event.Unknown || o.Cause == event.Quorum && o.Outage > down+slack
 	})
-	lacked := slices.IndexFunc(others, func(o event.Event) bool { return len(o.Missing) > 0 && o.Stalled == 0 })
+	lacked := slices.IndexFunc(others, func(o event.Event) bool { return len(o.Missing) > 0 && ran(o) })
 	// A leader that is cut off blames the quorum, which all the while ran and missed it.
 	missed := slices.IndexFunc(others, func(o event.Event) bool {
-		return (o.Cause == event.Silence || o.Cause == event.Timer) && o.Stalled == 0 && o.Outage > down/2 && e.winner != o.Previous
+		return (o.Cause == event.Silence || o.Cause == event.Timer) && ran(o) && o.Outage > down/2 && e.winner != o.Previous
 	})
 	switch {
 	case e.own != nil && e.own.Cause == event.Quorum && missed >= 0:

@@ -21,20 +21,24 @@ type Report struct {
 
 // An Overview is one agent's view of the cluster.
 type Overview struct {
+	// Time is the agent's clock.
+	Time time.Time
 	// Leader is empty if there is none.
 	Leader string
 	// Outsider says that the agent is not a member, so another agent knows more.
 	Outsider bool
 	Health   Health
 	Costs    []Cost
+	// Nodes are by name.
+	Nodes map[string]Node
 	// History is newest first.
 	History []Outage
 }
 
 // Of returns the view of the agent that has gathered reports.
 func Of(agent string, reports []Report, now time.Time) Overview {
-	c := newCluster(agent, reports)
-	o := Overview{Leader: c.leader, Outsider: !c.has(agent), History: c.history(now)}
+	c := newCluster(agent, reports, now)
+	o := Overview{Time: now, Leader: c.leader, Outsider: !c.has(agent), Nodes: c.nodes(), History: c.history()}
 	o.Health = c.health()
 	if !o.Outsider {
 		o.Costs = c.costs()
@@ -44,15 +48,17 @@ func Of(agent string, reports []Report, now time.Time) Overview {
 
 type cluster struct {
 	agent   string
+	now     time.Time
 	reports []Report
+	stalls  []stall
 	leader  string
 	term    uint64
 	// lead is the leader's own status, if it has given one.
 	lead *node.Status
 }
 
-func newCluster(agent string, reports []Report) cluster {
-	c := cluster{agent: agent, reports: reports}
+func newCluster(agent string, reports []Report, now time.Time) cluster {
+	c := cluster{agent: agent, now: now, reports: reports, stalls: stallsOf(reports)}
 	for _, s := range c.statuses() {
 		c.term = max(c.term, s.Term)
 	}

@@ -50,12 +50,12 @@ func TestHealthAndCosts(t *testing.T) {
 		"the leader is deposed": {func(r []Report) { r[1].Status.Term = 3 }, "bad No leader", ""},
 		"the leader has another token": {
 			func(r []Report) { r[0].Status, r[0].OtherToken = nil, true },
-			"warn Leader a, term 2 The cluster would survive 1 more failure. a has another token", ""},
+			"warn Leader a, term 2 The cluster would survive 1 failure. a has another token", ""},
 		"the agent was removed": {func(r []Report) { r[0].Status.Members = []string{"a", "c"} }, "bad b is not a member", ""},
 		"stock raft": {
 			func(r []Report) {
 				*r[0].Status = node.Status{Name: "a", State: "Leader", Term: 2, HeartbeatTimeout: time.Second}
-			}, "good", "up to 3.0 s"},
+			}, "warn Leader a, term 2 The cluster would survive 1 failure. Fast failover is off: a runs stock raft.", "up to 3.0 s"},
 	} {
 		reports := healthy()
 		test.change(reports)
@@ -127,6 +127,59 @@ func TestHistory(t *testing.T) {
 				r := reports[e.Server[0]-'a']
 				e.Time = e.Time.Add(r.Skew)
 				r.Status.Events = append(r.Status.Events, e)
+			}
+			var got []string
+			for _, row := range Of("b", reports, time.Time{}).History {
+				got = append(got, row.Down+": "+row.Text)
+			}
+			if !slices.EqualFunc(got, test.want, strings.HasPrefix) {
+				t.Errorf("%s, with a's clock %v ahead: got %q, want %q", name, skew, got, test.want)
+			}
+		}
+	}
+}
+
+func TestStallsInTheHistory(t *testing.T) {
+	paused := func(from, to int64) node.Stall {
+		return node.Stall{Began: time.UnixMilli(from), Length: time.Duration(to-from) * ms, Standing: node.Standing{Term: 2, Voters: 3, Voter: true}}
+	}
+	disk := func(s node.Stall) node.Stall { s.Disk = true; return s }
+	ofFive := func(s node.Stall) node.Stall { s.Voters = 5; return s }
+	led := func(s node.Stall) node.Stall { s.Led = true; return s }
+	for name, test := range map[string]struct {
+		stalls [3][]node.Stall
+		events []event.Event
+		want   []string
+	}{
+		"one follower's stall stops no write": {[3][]node.Stall{1: {paused(0, 900)}, 2: {disk(paused(1000, 1900))}}, nil, nil},
+		"both followers' do, while they overlap": {
+			[3][]node.Stall{1: {paused(0, 400)}, 2: {disk(paused(100, 900))}}, nil,
+			[]string{"300 ms: Writes stopped for want of a quorum: b was paused, and the disk of c stalled. There was no election."}},
+		"all disks are not the leader's fault": {
+			[3][]node.Stall{{led(disk(paused(0, 8000)))}, {disk(paused(300, 8000))}, {disk(paused(300, 8020))}}, nil,
+			[]string{"8.0 s: Writes stopped for want of a quorum: the disks of a, b and c stalled."}},
+		"a stall is judged by the voters of its time": {
+			[3][]node.Stall{1: {ofFive(paused(0, 900))}, 2: {ofFive(paused(0, 900))}}, nil, nil},
+		"a pause is not the disk's fault": {
+			[3][]node.Stall{{led(disk(paused(0, 215))), led(paused(10, 210))}}, nil, []string{"200 ms: Leader a was paused."}},
+		"a suspicion of the same pause is no second row": {
+			[3][]node.Stall{{led(paused(10, 210))}}, []event.Event{as(event.LeaderBack, elected("b", "a", "a", 2, event.Pause, 0, 215))},
+			[]string{"200 ms: Leader a was paused."}},
+		"a stall explains a stock election, and ends with it": {
+			[3][]node.Stall{{led(paused(0, 9000))}}, []event.Event{elected("b", "a", "b", 3, event.Unknown, 0, 1500)},
+			[]string{"1.5 s: Leader a was paused. b took over"}},
+		"a leader that does not know of its successor holds up nobody": {
+			[3][]node.Stall{{led(paused(500, 900))}}, []event.Event{elected("b", "a", "b", 3, event.Silence, 0, 50)},
+			[]string{"50 ms: Leader a fell silent"}},
+	} {
+		for _, skew := range []time.Duration{0, time.Hour} {
+			reports := healthy()
+			reports[0].Skew, reports[1].Status.Events = skew, test.events
+			for i, r := range reports {
+				for _, s := range test.stalls[i] {
+					s.Began = s.Began.Add(r.Skew)
+					r.Status.Stalls = append(r.Status.Stalls, s)
+				}
 			}
 			var got []string
 			for _, row := range Of("b", reports, time.Time{}).History {

@@ -23,10 +23,14 @@ func list[S ~string](names []S) string {
 
 // subject returns the names, and the verb that agrees with them.
 func subject(names []string, singular, plural string) string {
+	return list(names) + " " + agree(names, singular, plural)
+}
+
+func agree(names []string, singular, plural string) string {
 	if len(names) == 1 {
-		return names[0] + " " + singular
+		return singular
 	}
-	return list(names) + " " + plural
+	return plural
 }
 
 func count(n int, noun string) string {
@@ -46,4 +50,15 @@ func length(d time.Duration) string {
 		return fmt.Sprintf("%d min %d s", d/time.Minute, d%time.Minute/time.Second)
 	}
 	return fmt.Sprintf("%d h %d min", d/time.Hour, d%time.Hour/time.Minute)
+}
+
+// ago is coarse, so that a sentence does not change while it is read.
+func ago(d time.Duration) string {
+	switch {
+	case d < time.Minute:
+		return "in the last minute"
+	case d < 2*time.Hour:
+		return fmt.Sprintf("%d min ago", d.Round(time.Minute)/time.Minute)
+	}
+	return fmt.Sprintf("%d h ago", d.Round(time.Hour)/time.Hour)
 }

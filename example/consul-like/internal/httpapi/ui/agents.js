@@ -41,7 +41,7 @@ async function ask(url) {
     if (!response.ok) return { fault: `answers with HTTP status ${response.status}` };
     const cluster = JSON.parse(await response.text());
     if (!Array.isArray(cluster?.Members)) throw new SyntaxError();
-    return cluster.Health ? { cluster } : { fault: "runs an earlier release, which only its own page can show" };
+    return cluster.Nodes ? { cluster } : { fault: "runs an earlier release, which only its own page can show" };
   } catch (error) {
     return { fault: error instanceof SyntaxError ? "gives an answer that is not an agent's" : "does not answer" };
   }
@@ -63,10 +63,18 @@ function poll(accept) {
   });
 }
 
+// doubters returns the agents that refuse a token which has worked, if the others may still take it.
+function doubters() {
+  const refusing = agents.filter((a) => a.refused);
+  return token === workingToken && refusing.length < agents.length ? refusing : [];
+}
+
+const hostOf = (agent) => agent.url.replace("http://", "");
+
 // agentNotices says what is wrong with the page's own agent, or with each one if none answers.
 function agentNotices(stale) {
   return (stale ? agents : [home]).flatMap((agent) => {
-    const where = agent === home ? `This page's address, ${location.host},` : agent.url.replace("http://", "");
+    const where = agent === home ? `This page's address, ${location.host},` : hostOf(agent);
     if (agent.fault) return `${where} ${agent.fault}.`;
     if (stale || !agent.cluster || agent.cluster.Health.Headline === current.cluster?.Health.Headline) return [];
     const { Outsider, Leader, Health } = agent.cluster;

@@ -2,7 +2,6 @@
 
 const POLL_MS = 250;
 const STALE_MS = 2000;
-const RECENT_OUTAGES = 5;
 
 let last; // {cluster, at}
 let showOlder = false;
@@ -21,18 +20,19 @@ function showHealth({ Level, Headline, Detail }) {
   $("health").className = `card ${Level}`;
   write("summary", Headline);
   write("detail", Detail);
-  document.title = `${Headline} · consul-like`;
+  document.title = `${brief(Headline)} · consul-like`;
 }
 
 function showHistory(cluster) {
   const all = outages(cluster);
-  fill($("failovers"), all.slice(0, showOlder ? undefined : RECENT_OUTAGES).map(({ At, Text, Down, Ongoing }) => row(
+  fill($("failovers"), (showOlder ? all : recent(all)).map(({ At, Text, Down, Ongoing }) => row(
     cell(when(new Date(At)), "when quiet"), cell(Text, "story"),
     Ongoing ? cell(`${Down} so far`, "number figure bad") : cell(Down, "number figure"))));
   $("failovers").parentElement.hidden = all.length === 0;
   $("no-failovers").hidden = all.length > 0;
-  $("older").hidden = all.length <= RECENT_OUTAGES;
-  write("older", showOlder ? "Show fewer" : `Show ${all.length - RECENT_OUTAGES} older`);
+  const older = all.length - recent(all).length;
+  $("older").hidden = older === 0;
+  write("older", showOlder ? "Show fewer" : `Show ${older} more`);
 }
 
 function showCosts({ Costs, Leader, Outsider }) {
@@ -46,13 +46,14 @@ function showCosts({ Costs, Leader, Outsider }) {
 // unreachable returns the header for when the page has no fresh answer.
 function unreachable(now, refused) {
   const Detail = last ? `What you see below is ${age(now - last.at)} old. The page keeps trying each agent that it knows.` : "";
-  if (refused) return { Level: "bad", Headline: "Locked", Detail };
+  if (refused) return { Level: "bad", Headline: doubters().length ? "No agent shows the cluster" : "Locked", Detail };
   return last || home.fault ? { Level: "bad", Headline: "No agent answers", Detail } : { Level: "", Headline: "Connecting…", Detail };
 }
 
 function render() {
   const now = performance.now();
   const stale = !last || now - last.at > STALE_MS;
+  if (last && agents.every((a) => a.fault)) noteSilence(last.cluster.Time, Date.now() - (now - last.at));
   const refused = stale && agents.some((a) => a.refused);
   showHealth(stale ? unreachable(now, refused) : last.cluster.Health);
   // A proxy may have its own way to refuse a token, so the form stays until one has worked.
@@ -71,12 +72,14 @@ function render() {
   showCosts(cluster);
   showNodes(cluster, stale);
   for (const field of Object.keys(PLOTS)) plot(field, now);
-  fill($("keys"), cluster.Keys.map((key) => element("li", key)));
+  fill($("keys"), cluster.Keys.map((key) => Object.assign(element("li", shorten(key, 40, 16)), { title: key })));
   write("keys-note", cluster.MoreKeys ? `the first ${cluster.Keys.length}` : `${cluster.Keys.length}`);
 }
 
 function accept(cluster) {
   last = { cluster, at: performance.now() };
+  workingToken = token;
+  shortenNames(cluster.Members.map((m) => m.Name));
   remember(cluster, last.at);
   learnAgents(cluster);
   render();

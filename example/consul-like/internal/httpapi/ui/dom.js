@@ -3,8 +3,31 @@
 
 const $ = (id) => document.getElementById(id);
 
+// shorten keeps the head and the tail of a text that is much longer than those.
+function shorten(text, head, tail) {
+  const letters = [...text];
+  return letters.length > head + tail + 16 ? `${letters.slice(0, head).join("")}…${letters.slice(-tail).join("")}` : text;
+}
+
+const shortNames = new Map();
+
+// A name stays whole if its short form could be taken for another's.
+function shortenNames(names) {
+  const short = (name) => shorten(name, 10, 6);
+  for (const name of names) {
+    const clash = names.some((other) => other !== name && (short(other) === short(name) || other.includes(name)));
+    shortNames.set(name, clash ? name : short(name));
+  }
+}
+
+// brief shortens the nodes' names in a sentence.
+function brief(text) {
+  for (const [name, short] of shortNames) text = text.replaceAll(name, () => short);
+  return text;
+}
+
 function element(tag, text, className = "", ...children) {
-  const node = Object.assign(document.createElement(tag), { textContent: text, className });
+  const node = Object.assign(document.createElement(tag), { textContent: brief(String(text)), className });
   node.append(...children);
   return node;
 }
@@ -23,5 +46,5 @@ function fill(parent, children) {
 }
 
 function write(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text;
+  if ($(id).textContent !== brief(text)) $(id).textContent = brief(text);
 }

@@ -11,12 +11,19 @@ function tokenFault(text) {
 
 let token = sessionStorage.getItem("token") ?? "";
 if (tokenFault(token)) token = "";
+let workingToken; // The last that an agent has taken.
 let typingFault = "";
+
+function refusal() {
+  const hosts = doubters().map(hostOf).join(" and ");
+  if (hosts) return `Your token has worked and is kept, but it is refused at ${hosts}.`;
+  return token === workingToken ? "The token has worked, but is now refused." : "That token was refused.";
+}
 
 function showLogin(wanted, refused) {
   const opens = wanted && $("login").hidden;
   $("login").hidden = !wanted;
-  write("denied", typingFault || (refused && token ? "That token was refused." : ""));
+  write("denied", typingFault || (refused && token ? refusal() : ""));
   if (opens) $("token").focus();
 }
 
@@ -24,8 +31,9 @@ $("login").addEventListener("submit", (event) => {
   event.preventDefault();
   const text = $("token").value.trim();
   $("login").reset();
-  typingFault = tokenFault(text);
-  if (!typingFault) {
+  // A second submit finds the field empty, and must not drop the token that is being tried.
+  typingFault = text || token ? tokenFault(text) : "Enter the token first.";
+  if (text && !typingFault) {
     token = text;
     sessionStorage.setItem("token", token);
     forgetRefusals();

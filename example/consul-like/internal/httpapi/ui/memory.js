@@ -1,6 +1,5 @@
 // What the page remembers of one cluster, beyond the last answer.
 
-const MAX_ELECTIONS = 50;
 const WINDOW_MS = 60_000;
 const COLORS = ["#2a78d6", "#e8710a", "#1a9e77", "#b04fc4", "#d6405f", "#8a8f1c", "#17a2b8", "#8c6239", "#6c757d"];
 
@@ -8,6 +7,9 @@ const newMemory = () => ({
   directories: new Set(), // The IDs of its nodes' data directories.
   colors: new Map(), // By the name of each node that has been a member.
   elections: new Map(), // By term.
+  stalls: [], // The outages that ended without an election.
+  open: undefined, // The outage that the page is watching: {At, from, Cause, unsure, ended}.
+  heard: undefined, // When the last answer came.
   samples: [], // {at, leader, peers}, oldest first.
   replacedAt: undefined, // When it was found in place of another cluster.
 });
@@ -25,22 +27,13 @@ function remember(cluster, now) {
   }
   for (const id of directories) memory.directories.add(id);
 
-  const { colors, elections } = memory;
+  const { colors } = memory;
   for (const { Name } of cluster.Members) {
     if (!colors.has(Name)) colors.set(Name, COLORS[colors.size % COLORS.length]);
   }
-  for (const outage of cluster.History ?? []) {
-    if (outage.Term && !(elections.get(outage.Term)?.Witnesses > outage.Witnesses)) elections.set(outage.Term, outage);
-  }
-  while (elections.size > MAX_ELECTIONS) elections.delete(Math.min(...elections.keys()));
+  rememberOutages(cluster);
 
   const answers = (peer) => cluster.Members.some((m) => m.Name === peer.Name && m.Status);
   const peers = (leaderOf(cluster)?.Peers ?? []).filter((p) => p.Tuned && answers(p));
   memory.samples = [...memory.samples.filter((s) => now - s.at < WINDOW_MS), { at: now, leader: cluster.Leader, peers }];
-}
-
-// outages returns the history, newest first.
-function outages(cluster) {
-  const all = [...memory.elections.values(), ...(cluster.History ?? []).filter((o) => !o.Term)];
-  return all.sort((a, b) => b.Ongoing - a.Ongoing || new Date(b.At) - new Date(a.At));
 }

@@ -16,19 +16,20 @@ function stateCell({ Name, Voter, Status, OtherToken, removed }, cluster, stale)
   if (removed) return cell("removed", "state quiet");
   if (OtherToken) return cell("other token", "state warn");
   if (!Status) return cell("no answer", "state bad");
+  if (cluster.Nodes[Name].DiskStalled) return cell("disk stalled", "state bad");
   if (Name === cluster.Leader) return cell(stale ? "was leader" : "leader", stale ? "state" : "state good");
   return cell(!Voter ? "non-voter" : Status.State === "Leader" ? "deposed" : Status.State.toLowerCase(), "state");
 }
 
 function nodeRow(member, cluster, stale) {
   const { Name, Address, Status } = member;
-  const name = cell(Name, "name");
+  const name = Object.assign(cell("", "name", element("span", Name)), { title: Name });
   name.style.setProperty("--series", memory.colors.get(Name) ?? "gray");
-  const armed = Status ? (!Status.Dynatune ? "off (stock raft)" : Status.Armed ? "armed" : `off: ${Status.Reason}`) : undefined;
+  const { Failover, Path } = cluster.Nodes[Name] ?? {};
   const peer = leaderOf(cluster)?.Peers?.find((p) => p.Name === Name);
   const tuned = Status && peer?.Tuned ? peer : undefined;
   return row(name, stateCell(member, cluster, stale), labelled("Raft address", Address, "text"),
-    labelled("Fast failover", armed, Status?.Armed ? "text" : "text reason quiet"), labelled("Path", peer?.Path),
+    labelled("Fast failover", Failover || undefined, ["armed", "off"].includes(Failover) ? "text" : "text reason quiet"), labelled("Path", Path || undefined),
     labelled("RTT", tuned && duration(tuned.RTT), "number"),
     labelled("Loss", tuned && `${(tuned.Loss * 100).toFixed(1)}%`, "number"), labelled("K", tuned?.K, "number"),
     labelled("Et", tuned && duration(tuned.Timeout), "number"), labelled("h", tuned && duration(tuned.Interval), "number"));
