@@ -86,8 +86,9 @@ func testSceneForgottenStalls(t *testing.T, st stage) {
 func testSceneManyStalls(t *testing.T, st stage) {
 	s, began := healthy("n2", 3, "n3"), time.Now().Add(-time.Hour)
 	s[1].Status.saw(event.LeaderElected, event.Crash, began, 40*ms)
-	for minute := range time.Duration(10) {
-		s[1].Status.Stalls = append(s[1].Status.Stalls, stall{Began: began.Add((minute + 1) * time.Minute), Length: 150 * ms, Term: 3, Voters: 3, Voter: true, Disk: true, Led: true})
+	for range 10 {
+		began = began.Add(time.Minute)
+		s[1].Status.Stalls = append(s[1].Status.Stalls, stall{Began: began, Length: 150 * ms, Term: 3, Voters: 3, Voter: true, Disk: true, Led: true})
 	}
 	b := st.open(t, s)
 	b.want("#failovers tr", "n1 crashed")
