@@ -4,7 +4,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -136,7 +135,7 @@ func (n *Node) Status() Status {
 		Drops: Drops{d.malformed.Load(), d.version.Load(), d.unauthentic.Load(), d.replayed.Load(), d.overflow.Load()},
 	}
 	s.Bound = n.bound(now)
-	s.FailureTolerance, s.FailureToleranceKnown = wire.ToleranceOf(n.tolerance.current(now))
+	s.FailureTolerance, s.FailureToleranceKnown = toleranceOf(n.tolerance.current(now))
 	for i, l := range n.members {
 		p := PeerStatus{Peer: l.Peer, Endpoint: l.socket().String(), Err: l.lookup.err, Session: l.Run(), Heard: l.Heard(), Carried: n.way(l, now).carried}
 		switch {

@@ -1,10 +1,6 @@
 package heartbeat
 
-import (
-	"time"
-
-	"github.com/raftdynatune/raft-dynatune/internal/wire"
-)
+import "time"
 
 // A leader passes on its host's count for this long.
 const toleranceLasts = time.Second
@@ -21,7 +17,7 @@ func (n *Node) SetFailureTolerance(voters int) {
 	now := n.lock()
 	defer n.mu.Unlock()
 	if n.leading {
-		n.tolerance = tolerance{wire.ToleranceFlags(max(voters, 0), true), now}
+		n.tolerance = tolerance{toleranceFlags(max(voters, 0), true), now}
 	}
 }
 
@@ -30,4 +26,21 @@ func (t tolerance) current(now time.Time) (flags uint64) {
 		return 0
 	}
 	return t.flags
+}
+
+// Bits 8 to 15 of a beat's flags hold the leader's failure tolerance plus one, or 0 if it names none.
+const toleranceShift, toleranceMask = 8, 0xff
+
+// toleranceFlags returns the flags that name a failure tolerance.
+func toleranceFlags(voters int, known bool) uint64 {
+	if !known {
+		return 0
+	}
+	return uint64(min(voters+1, toleranceMask)) << toleranceShift
+}
+
+// toleranceOf reads the failure tolerance in a beat's flags.
+func toleranceOf(flags uint64) (voters int, known bool) {
+	field := int(flags >> toleranceShift & toleranceMask)
+	return max(field-1, 0), field > 0
 }

@@ -110,8 +110,8 @@ func (g *Guard) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
 
 func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	rpc.Command = withCommitWithin(req)
-	if req.LeaderCommitIndex > 0 {
-		g.committed.Store(req.LeaderCommitIndex)
+	if req.LeaderCommitIndex > 0 || len(req.Entries) > 0 { // a leader that has just started knows of no commit
+		g.committed.Store(max(req.LeaderCommitIndex, 1))
 	}
 	switch {
 	case raftfacts.IsWarmUp(req):

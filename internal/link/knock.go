@@ -18,6 +18,8 @@ const (
 	warmConnections = 3
 	// A peer that answers such a knock sooner than this is only busy, and more would add to its load.
 	knockLateness = time.Second
+	// Where dials hang, each warming causes the doubt that calls for the next. So they are spaced.
+	rewarmAfter = 20 * time.Second
 )
 
 // Tend tells the link whom the heartbeat layer hears. Call it several times a second.
@@ -44,7 +46,7 @@ func (b *Link) Tend(peers []heartbeat.PeerStatus, term uint64) {
 		if term == 0 || status.NonVoter || l.cold.IsZero() || !alive {
 			continue
 		}
-		l.cold = time.Time{}
+		l.cold, l.warmed = time.Time{}, now
 		b.knock(l, warmConnections, now)
 	}
 }

@@ -19,6 +19,7 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
+	"github.com/raftdynatune/raft-dynatune/internal/instant"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
@@ -59,6 +60,7 @@ type line struct {
 	knocking bool
 	term     uint64    // for whose end connections are kept warm
 	cold     time.Time // since when the pool may be short of connections; zero if it is not
+	warmed   time.Time // last, since the peer has returned
 }
 
 // New returns a link with no members. If agrees is set, it gives the layer a key for each peer.
@@ -122,6 +124,7 @@ func (b *Link) Returned(r heartbeat.Return) {
 		return
 	}
 	l.returned(r.RTT, r.Restarted, now)
+	l.warmed = time.Time{}
 	if r.Restarted && b.g.On() {
 		l.losePipelines()
 	}
@@ -136,7 +139,7 @@ func (b *Link) settle(l *line, k kind, at raft.Server, began time.Time, err erro
 	l.running--
 	if err == nil || raftfacts.RefusedVersion(err) {
 		if resumed := l.answer(k.lane, began, now); resumed {
-			l.term = 0
+			l.cold = instant.Max(now, l.warmed.Add(rewarmAfter))
 			l.news.Broadcast()
 			for _, w := range l.watches {
 				w.suspect()

@@ -26,6 +26,8 @@ const (
 	// Refusals renew raft's lease for at most this many leases after the promises ran out.
 	// A leader that gets no usable promise must step down in the end.
 	maxRefusalLeases = 2
+	// In that time, raft steps back by fewer entries than this.
+	leastTrailingLogs = 4
 )
 
 // contact is when a voter's last answer reached the gate, and when raft last got one.
@@ -74,7 +76,9 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
 	// Raft follows a refusal with a request that starts an entry earlier. A follower whose
 	// log may begin at a snapshot may lack that entry, and raft would walk back through its whole log.
-	atSnapshot := r.Append != nil && f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1
+	// With few trailing entries, any log may begin at its server's own snapshot.
+	short := g.office.g.View().Raft.ReloadableConfig().TrailingLogs < leastTrailingLogs
+	atSnapshot := r.Append != nil && (short || f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1)
 	if r.Snapshot != nil || atSnapshot {
 		return false, time.Time{}
 	}

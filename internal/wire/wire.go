@@ -64,7 +64,7 @@ const (
 	BeatWaiver    = 1 << 1 // the leader claims no lease for the rest of this term
 	BeatLease     = 1 << 2 // it holds the lease as it sends this
 	BeatRetracted = 1 << 3 // it has agreed to the retraction that this echoes
-	// Bits 8 to 15 are taken: see ToleranceFlags.
+	// Bits 8 to 15 hold the failure tolerance, which package heartbeat encodes.
 
 	AckOK       = 1 << 0
 	AckTuned    = 1 << 1

@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 )
@@ -267,30 +268,97 @@ func TestFounderThatReturnsOnADiskFromItsTimeAloneDoesNotElectItself(t *testing.
 }
 
 // Two of three founders are wiped and added again. They are a quorum of the first membership for as long as they replay it.
+// Stock raft outlasts a cut that is shorter than its HeartbeatTimeout.
 func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
+	for name, tc := range map[string]struct {
+		noSuccession bool
+		then         func(s *Sim, founders []*node)
+	}{
+		"while entries arrive":      {false, func(*Sim, []*node) {}},
+		"with raft's timer lowered": {true, func(*Sim, []*node) {}},
+		"after a restart, while a snapshot is opened": {false, func(s *Sim, founders []*node) {
+			fault.Killed.Inflict(founders...)
+			s.Must(s.Incumbent.Write("k", "new", time.Second))
+			s.Must(s.Incumbent.Raft().Snapshot().Error())
+			s.Incumbent.SetSnapshotOpenTime(3 * time.Second)
+			for _, wait := range []time.Duration{500 * ms, 1500 * ms} {
+				for _, n := range founders {
+					n.Restart()
+				}
+				time.Sleep(wait)
+			}
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			opts := options{
+				RTT: 10 * ms, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableSuccession = tc.noSuccession },
+				Raft: func(_ *node, conf *raft.Config) {
+					conf.MaxAppendEntries, conf.TrailingLogs, conf.LeaderLeaseTimeout = 4, 10, 250*ms
+				},
+			}
+			harness.Simulate(t, opts, func(s *Sim) {
+				founders := replayFounders(s)
+				tc.then(s, founders)
+				s.Split(founders...)
+				time.Sleep(900 * ms)
+				s.Net.HealAll()
+				time.Sleep(5 * time.Second)
+				s.WantNoElection()
+			})
+		})
+	}
+}
+
+func replayFounders(s *Sim) []*node {
+	for i := range 400 {
+		s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
+	}
+	blank, founders := grow(s, 3), s.Nodes[:2]
+	for _, n := range founders {
+		s.Must(s.Incumbent.Raft().RemoveServer(n.ID, 0, 0).Error())
+	}
+	time.Sleep(time.Second)
+	for _, n := range founders {
+		n.Revert(blank)
+		n.Disk.SetLatency(80 * ms)
+		defer n.Disk.Repair()
+	}
+	for _, n := range founders {
+		s.Must(s.Incumbent.Raft().AddNonvoter(n.ID, n.Addr, 0, 0).Error())
+	}
+	s.Eventually(20*time.Second, "they replay", func() bool { return founders[0].Raft().LastIndex() > 250 })
+	return founders
+}
+
+// With no trailing entries, each log begins at its server's own snapshot, of which the leader knows nothing.
+func TestRiseOfTheRoundTripCostsNoEntryWhereLogsKeepNone(t *testing.T) {
 	t.Parallel()
-	harness.Simulate(t, options{RTT: 10 * ms, Raft: func(_ *node, conf *raft.Config) { conf.MaxAppendEntries = 4 }}, func(s *Sim) {
-		for i := range 400 {
+	opts := options{
+		RTT: 20 * ms, Raft: trailing(0), Prepare: func(n *node) { n.Disk.SetMonotonic(true) },
+		Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxRPCsInFlight = 1 },
+	}
+	harness.Trials(t, 2, opts, func(s *Sim) {
+		for i := range 10 {
 			s.Must(s.Incumbent.Write("k", fmt.Sprint(i), time.Second))
 		}
-		blank, founders := grow(s, 3), s.Nodes[:2]
-		for _, n := range founders {
-			s.Must(s.Incumbent.Raft().RemoveServer(n.ID, 0, 0).Error())
+		time.Sleep(300 * ms)
+		for _, n := range s.Nodes {
+			s.Must(n.Raft().Snapshot().Error())
 		}
-		time.Sleep(time.Second)
-		for _, n := range founders {
-			n.Revert(blank)
-			n.Disk.SetLatency(80 * ms)
+		s.Must(s.Incumbent.Write("k", "new", time.Second))
+		for range 8 {
+			s.Dither()
+			s.SetRTT(s.Between(380*ms, 420*ms))
+			time.Sleep(1500 * ms)
+			s.SetRTT(20 * ms)
+			time.Sleep(4 * time.Second)
+			for _, n := range s.Nodes {
+				if got, _ := n.FSM().Get("k"); got != "new" {
+					s.Fatalf("%s has gone back to %q", n.ID, got)
+				}
+			}
 		}
-		for _, n := range founders {
-			s.Must(s.Incumbent.Raft().AddNonvoter(n.ID, n.Addr, 0, 0).Error())
-		}
-		s.Eventually(20*time.Second, "they replay", func() bool { return founders[0].Raft().LastIndex() > 250 })
-		s.Split(founders...)
-		time.Sleep(600 * ms)
-		s.Net.HealAll()
-		time.Sleep(5 * time.Second)
-		s.WantNoElection()
 	})
 }
 
