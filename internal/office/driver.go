@@ -254,14 +254,18 @@ func (o *Office) Voted(voter raft.ServerID, term uint64, granted bool, err error
 		o.Backstop.Assented(string(voter))
 		return
 	}
+	turn := o.g.Layer.Suspicion().Turn
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if c := &o.canvass; term == c.term {
 		c.spare--
-		if c.spare < 0 {
-			c.end = time.Time{}
-		} else if err == nil {
+		switch {
+		case c.spare >= 0 && err == nil:
 			c.end = instant.Min(c.end, time.Now().Add(voteWrites*c.write))
+		case err == nil: // the voter may have just elected the rival, whose first heartbeat is on its way
+			c.end = instant.Min(c.end, time.Now().Add(turn))
+		case c.spare < 0:
+			c.end = time.Time{}
 		}
 	}
 }
