@@ -215,7 +215,7 @@ func (r *Rule) judgeMachine(l *Look) Verdict {
 func (r *Rule) judgeQuorum(l *Look) Verdict {
 	patience := r.patience(l)
 	missed := func(v Voter) bool { return v.Owes >= v.Transit+2*patience } // once on each connection
-	reached := l.who(func(v Voter) bool { return v.InTouch && !missed(v) })
+	reached := l.who(func(v Voter) bool { return v.Alive && !missed(v) })
 	able := l.who(func(v Voter) bool { return v.Fit && v.Understood && !v.Busy })
 	if r.reconnected && len(reached) < l.Needed && l.couldElect(able) {
 		return stalled(Resign, "a quorum", r.quorum, "were idle and could elect another leader", able)

@@ -176,7 +176,7 @@ func (s *story) look(w words) *Look {
 func (s *story) voter(id raft.ServerID, w words, l *Look, lasted time.Duration) Voter {
 	up, stock := !w.take("down"), w.take("stock")
 	v := Voter{
-		ID: id, Alive: up, InTouch: up, Fit: up && !stock && !w.take("unfit"), CaughtUp: up, Better: w.take("better"),
+		ID: id, Alive: up, InTouch: up && !w.take("out-of-touch"), Fit: up && !stock && !w.take("unfit"), CaughtUp: up, Better: w.take("better"),
 		Transit: s.duration(w, "transit"), Answered: !w.take("mute") && up && s.last.Ask,
 	}
 	if w.take("owing") {
