@@ -83,6 +83,9 @@ func (g *Guard) OnBeat(beat heartbeat.Beat) {
 		return
 	}
 	term := g.term()
+	if term == beat.Term {
+		g.beats.raise(term) // a leader is heard, also if raft is not shown that
+	}
 	if acts := g.On() && !beat.Passive; acts && (term != beat.Term || g.adviser.Shows(beat)) {
 		term = g.deliver(raftfacts.Heartbeat(header, beat.Term)).Term
 	}

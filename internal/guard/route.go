@@ -110,8 +110,10 @@ func (g *Guard) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
 
 func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	rpc.Command = withCommitWithin(req)
-	if req.LeaderCommitIndex > 0 || len(req.Entries) > 0 { // a leader that has just started knows of no commit
-		g.committed.Store(max(req.LeaderCommitIndex, 1))
+	if req.LeaderCommitIndex > 0 {
+		g.committed.Store(req.LeaderCommitIndex)
+	} else if len(req.Entries) > 0 { // a leader that has just started knows of no commit
+		g.committed.CompareAndSwap(0, 1)
 	}
 	switch {
 	case raftfacts.IsWarmUp(req):

@@ -165,8 +165,9 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	defer g.unlockState()
 	term, ok := claim()
 	r := g.View().Raft
-	loyal := !g.On() && !r.IsLoser()     // while the plugin is off, raft's own loyalty is the promise
-	behind := g.Behind() && !r.IsLoser() // a TimeoutNow only makes a loser forget the winner
+	loyal := !g.On() && !r.IsLoser()           // while the plugin is off, raft's own loyalty is the promise
+	forgets := r.IsLoser() && term <= g.term() // with no summons, a TimeoutNow only makes a loser forget the winner
+	behind := g.Behind() && !forgets
 	// A sole voter asks for no vote, so nothing else would hold it back. Until a leader
 	// has shown it to be up to date, it may be a founder on an old or wiped disk.
 	sole := raftfacts.Voters(r.Servers()) == 1

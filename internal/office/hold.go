@@ -27,7 +27,7 @@ const (
 	// A leader that gets no usable promise must step down in the end.
 	maxRefusalLeases = 2
 	// In that time, raft steps back by fewer entries than this.
-	leastTrailingLogs = 4
+	spareTrailingLogs = 4
 )
 
 // contact is when a voter's last answer reached the gate, and when raft last got one.
@@ -76,15 +76,15 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
 	// Raft follows a refusal with a request that starts an entry earlier. A follower whose
 	// log may begin at a snapshot may lack that entry, and raft would walk back through its whole log.
-	// With few trailing entries, any log may begin at its server's own snapshot.
-	short := g.office.g.View().Raft.ReloadableConfig().TrailingLogs < leastTrailingLogs
-	atSnapshot := r.Append != nil && (short || f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1)
-	if r.Snapshot != nil || atSnapshot {
+	// Any log may begin at its server's own snapshot, if that leaves little more than these entries.
+	short := r.Append != nil && g.trailing < uint64(len(r.Append.Entries))+spareTrailingLogs
+	atSnapshot := r.Append != nil && f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1
+	if r.Snapshot != nil || short || atSnapshot {
 		return false, time.Time{}
 	}
 	at := g.refuseAt(f, appendMarginDivisor, now)
 	if r.Append == nil && !now.Before(at) {
-		if !at.IsZero() {
+		if !at.IsZero() && g.trailing >= spareTrailingLogs {
 			select {
 			case f.refuse <- struct{}{}: // a refusal through the pipeline renews raft's lease too, and cannot cost the term
 				f.passed = now

@@ -19,7 +19,7 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	)
 	newFollower := func() *follower { return &follower{contact: contact{passed: after(0)}} }
 	a, b, nonVoter := newFollower(), newFollower(), newFollower()
-	g := &Reign{lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
+	g := &Reign{trailing: 10240, lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
 	want := func(what string, f *follower, r guard.Request, now, when time.Duration) { // when is 0 for never
 		t.Helper()
 		refuse, at := g.refuseOrWait(f, r, after(now))

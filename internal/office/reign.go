@@ -39,6 +39,7 @@ type Reign struct {
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
+	trailing  uint64    // raft's TrailingLogs, as the term began
 	needed    int       // of the voters make a quorum with the leader
 	begun     bool      // raft has called some follower
 	wakeAt    time.Time // when the cover loop means to run next
@@ -75,6 +76,7 @@ func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
 	g := &Reign{
 		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
 		kicked: make(chan struct{}, 1), transferBegun: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
+		trailing: o.g.View().Raft.ReloadableConfig().TrailingLogs,
 	}
 	g.setServers(servers)
 	g.layer.Hush(true)

@@ -16,6 +16,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // Raft falls back on its snapshot, and the follower then empties its log. An append that
@@ -276,6 +277,30 @@ func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
 	}{
 		"while entries arrive":      {false, func(*Sim, []*node) {}},
 		"with raft's timer lowered": {true, func(*Sim, []*node) {}},
+		"after a restart, with only datagrams from the leader": {false, func(s *Sim, founders []*node) {
+			fault.Killed.Inflict(founders...)
+			for _, n := range founders {
+				fault.Cut(s.Net, n.Host, s.Without(founders...), simnet.TCP, fault.BothWays)
+				n.Restart()
+			}
+			time.Sleep(90 * ms) // the cut then ends within HeartbeatTimeout of their start
+		}},
+		"under a new leader that knows of no commit": {false, func(s *Sim, founders []*node) {
+			voters := s.Without(founders...)
+			fault.Killed.Inflict(voters...)
+			for _, n := range voters {
+				n.Restart()
+			}
+			for _, n := range founders {
+				n.Disk.SetLatency(80 * ms)
+			}
+			e, _ := s.Successor()
+			s.Incumbent, s.IncumbentTerm = e.Node, e.Term
+			for _, n := range s.Without(e.Node, founders[0], founders[1]) {
+				n.Disk.SetLatency(700 * ms)
+			}
+			time.Sleep(300 * ms)
+		}},
 		"after a restart, while a snapshot is opened": {false, func(s *Sim, founders []*node) {
 			fault.Killed.Inflict(founders...)
 			s.Must(s.Incumbent.Write("k", "new", time.Second))
@@ -301,10 +326,11 @@ func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
 				founders := replayFounders(s)
 				tc.then(s, founders)
 				s.Split(founders...)
-				time.Sleep(900 * ms)
-				s.Net.HealAll()
-				time.Sleep(5 * time.Second)
-				s.WantNoElection()
+				for range 900 {
+					if time.Sleep(ms); slices.ContainsFunc(founders, func(n *node) bool { return n.Raft().State() == raft.Leader }) {
+						s.Fatal("a founder leads")
+					}
+				}
 			})
 		})
 	}
@@ -329,6 +355,41 @@ func replayFounders(s *Sim) []*node {
 	}
 	s.Eventually(20*time.Second, "they replay", func() bool { return founders[0].Raft().LastIndex() > 250 })
 	return founders
+}
+
+// Raft counts trailing entries from the end of the log, and a refusal steps back from the start of the batch.
+func TestRiseOfTheRoundTripCostsNoEntryOfABatchLongerThanTheTrailingOnes(t *testing.T) {
+	t.Parallel()
+	opts := options{
+		RTT: 20 * ms, Prepare: func(n *node) { n.Disk.SetMonotonic(true) },
+		Raft:    func(_ *node, conf *raft.Config) { conf.TrailingLogs, conf.BatchApplyCh = 32, true },
+		Network: func(_ *node, conf *raft.NetworkTransportConfig) { conf.MaxRPCsInFlight = 1 },
+	}
+	harness.Trials(t, 2, opts, func(s *Sim) {
+		burst := func() {
+			for range 40 {
+				s.Incumbent.Raft().Apply([]byte("k=v"), 0)
+			}
+		}
+		for i := 0; i < 4 && s.Undisturbed(); i++ {
+			burst()
+			time.Sleep(300 * ms)
+			s.Must(s.Incumbent.Raft().Snapshot().Error())
+			s.Must(s.Incumbent.Write("k", "v", time.Second))
+			s.Dither()
+			f, last := s.Follower(), s.Incumbent.Raft().LastIndex()
+			s.SetRTT(s.Between(380*ms, 420*ms))
+			burst()
+			s.Eventually(3*time.Second, "the follower has stored the batch", func() bool { return f.Raft().LastIndex() >= last+40 })
+			s.Must(f.Raft().Snapshot().Error())
+			time.Sleep(1500 * ms)
+			s.SetRTT(20 * ms)
+			time.Sleep(6 * time.Second)
+			if stored, _ := f.LastEntry(); stored < f.Raft().LastIndex() {
+				s.Fatalf("the follower believes in entry %d, and its disk ends at %d", f.Raft().LastIndex(), stored)
+			}
+		}
+	})
 }
 
 // With no trailing entries, each log begins at its server's own snapshot, of which the leader knows nothing.

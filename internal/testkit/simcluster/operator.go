@@ -62,6 +62,7 @@ func (n *Node) Revert(image Image) {
 	n.Host.Boot()
 	n.Disk.mu.Lock()
 	n.Disk.volume = image.volume.clone()
+	n.Disk.volume.disk = n.Disk // an empty image may be another node's
 	n.Disk.mu.Unlock()
 	n.snapshots.mu.Lock()
 	n.snapshots.whole, n.snapshots.last = slices.Clone(image.snapshots), image.last
