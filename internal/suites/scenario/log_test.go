@@ -273,19 +273,20 @@ func TestFounderThatReturnsOnADiskFromItsTimeAloneDoesNotElectItself(t *testing.
 func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
 	for name, tc := range map[string]struct {
 		noSuccession bool
+		cut          int // in ms; it ends within HeartbeatTimeout of when the founders' rafts last heard a leader, or started
 		then         func(s *Sim, founders []*node)
 	}{
-		"while entries arrive":      {false, func(*Sim, []*node) {}},
-		"with raft's timer lowered": {true, func(*Sim, []*node) {}},
-		"after a restart, with only datagrams from the leader": {false, func(s *Sim, founders []*node) {
+		"while entries arrive":      {false, 900, func(*Sim, []*node) {}},
+		"with raft's timer lowered": {true, 900, func(*Sim, []*node) {}},
+		"after a restart, with only datagrams from the leader": {false, 650, func(s *Sim, founders []*node) {
 			fault.Killed.Inflict(founders...)
 			for _, n := range founders {
 				fault.Cut(s.Net, n.Host, s.Without(founders...), simnet.TCP, fault.BothWays)
 				n.Restart()
 			}
-			time.Sleep(90 * ms) // the cut then ends within HeartbeatTimeout of their start
+			time.Sleep(300 * ms)
 		}},
-		"under a new leader that knows of no commit": {false, func(s *Sim, founders []*node) {
+		"under a new leader that knows of no commit": {false, 900, func(s *Sim, founders []*node) {
 			voters := s.Without(founders...)
 			fault.Killed.Inflict(voters...)
 			for _, n := range voters {
@@ -301,7 +302,7 @@ func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
 			}
 			time.Sleep(300 * ms)
 		}},
-		"after a restart, while a snapshot is opened": {false, func(s *Sim, founders []*node) {
+		"after a restart, while a snapshot is opened": {false, 900, func(s *Sim, founders []*node) {
 			fault.Killed.Inflict(founders...)
 			s.Must(s.Incumbent.Write("k", "new", time.Second))
 			s.Must(s.Incumbent.Raft().Snapshot().Error())
@@ -326,7 +327,7 @@ func TestFoundersThatReplayAnOldMembershipDoNotElectEachOther(t *testing.T) {
 				founders := replayFounders(s)
 				tc.then(s, founders)
 				s.Split(founders...)
-				for range 900 {
+				for range tc.cut {
 					if time.Sleep(ms); slices.ContainsFunc(founders, func(n *node) bool { return n.Raft().State() == raft.Leader }) {
 						s.Fatal("a founder leads")
 					}
