@@ -227,6 +227,7 @@ func (c *call) watch(now time.Time) time.Time {
 	default:
 		c.wasLate = true
 		c.line.doubt(now)
+		c.line.trySighted()
 		c.link.knockIfDoubted(c.line)
 		if c.Kind == guard.Question && !c.line.present { // on the carrier, dead connections also keep a peer from being heard
 			c.link.knock(c.line, c.line.knocks(), now)
@@ -258,9 +259,9 @@ func (c *call) retryAt(now time.Time) (at time.Time, ok bool) {
 
 func (c *call) where() raft.Server {
 	if c.once {
-		return c.line.proven
+		return c.line.lastSeen(c.To)
 	}
-	return c.line.seat
+	return c.line.where(c.To.Address, c.began)
 }
 
 // attempt sends the request once more. Earlier attempts go on, and may still be answered first.

@@ -127,7 +127,7 @@ func (r *rig) own(kind guard.Kind, to raft.Server) { _, _ = r.g.Ask(kind, to, []
 func (r *rig) seat(s raft.Server) raft.Server {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.lines[s.ID].proven
+	return r.lines[s.ID].lastSeen(s)
 }
 
 func (r *rig) change(f func()) {

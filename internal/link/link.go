@@ -10,8 +10,7 @@
 package link
 
 import (
-	"cmp"
-	"slices"
+	"errors"
 	"sync"
 	"time"
 
@@ -72,14 +71,17 @@ func New(g *guard.Guard, cpu sched.CPU, agrees bool) (*Link, error) {
 // SetServers sets the membership, here and in the heartbeat layer.
 func (b *Link) SetServers(servers []raft.Server) {
 	b.mu.Lock()
-	former := b.lines
+	now, former := time.Now(), b.lines
 	b.servers, b.lines = servers, make(map[raft.ServerID]*line, len(servers))
 	for _, s := range servers {
-		l := cmp.Or(former[s.ID], new(line))
-		if l.home != s || !slices.Contains(servers, l.seat) || !slices.Contains(servers, l.proven) {
-			l.seats = seats{home: s, seat: s, proven: s}
+		l := former[s.ID]
+		if l == nil {
+			l = new(line)
+		} else if l.home.Address != s.Address {
+			l.readdressed = now
 		}
 		b.lines[s.ID] = l
+		l.configure(s, servers)
 	}
 	for id, l := range former {
 		l.gone = b.lines[id] == nil
@@ -145,19 +147,33 @@ func (b *Link) settle(l *line, k kind, at raft.Server, began time.Time, err erro
 				w.suspect()
 			}
 		}
-		l.missed = nil
-		moved = at != l.proven && slices.Contains(b.servers, at)
-		if moved {
-			l.seat, l.proven = at, at
-		}
+		moved = l.prove(at)
 	} else {
 		l.fail(k, began, now)
-		l.miss(at, b.lines[occupantIn(err)], now)
-		l.news.Broadcast()
+		b.missed(l, at, occupantIn(err), now)
 		b.knockIfDoubted(l)
 	}
 	b.mu.Unlock()
 	if moved {
 		b.seatPeers()
 	}
+}
+
+// occupantIn returns the server that has answered in another's place, if an error names one.
+func occupantIn(err error) raft.ServerID {
+	var stranger guard.Stranger
+	errors.As(err, &stranger)
+	return stranger.Answered
+}
+
+// missed notes that a call to a seat has failed, or was answered by another server. The lock is held.
+func (b *Link) missed(asked *line, seat raft.Server, answerer raft.ServerID, now time.Time) {
+	var occupant raft.Server
+	if other := b.lines[answerer]; other != nil {
+		occupant = other.home
+		other.sight(seat, other.missing(now))
+		other.news.Broadcast()
+	}
+	asked.miss(seat, occupant)
+	asked.news.Broadcast()
 }

@@ -39,7 +39,7 @@ func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
 	w := &watch{link: b, line: l}
 	w.lost, w.lose = context.WithCancel(context.Background())
 	l.watches = append(l.watches, w)
-	return l.proven, w, nil
+	return l.lastSeen(to), w, nil
 }
 
 func (w *watch) Lost() <-chan struct{} { return w.lost.Done() }

@@ -91,8 +91,12 @@ func TestRecoveredServersWaitOutTheLeaseOfTheLeaderThatTheyLeaveOut(t *testing.T
 						s.Errorf("the old leader read %q, after an election that took %v", value, took)
 					}
 					wantDeposed(s, func() {})
-					if took > 1100*ms {
-						s.Errorf("the election took %v, which is longer than the assumed promise", took)
+					limit := 1100 * ms // the assumed promise
+					if survivors == 1 {
+						limit = 2100 * ms // raft's own timer
+					}
+					if took > limit {
+						s.Errorf("the election took %v, want at most %v", took, limit)
 					}
 				})
 			})

@@ -99,7 +99,8 @@ func TestDisableEarlyElectionLeavesOnlyTheFirstElectionToRaft(t *testing.T) {
 		for _, disabled := range []bool{false, true} {
 			opts := options{Voters: voters, Plugin: func(_ *node, cfg *dynatune.Config) { cfg.DisableEarlyElection = disabled }}
 			harness.Trials(t, 1, opts, func(s *Sim) {
-				if took := restartAll(s); disabled && took < time.Second || !disabled && took > 100*ms {
+				early := !disabled && voters > 1 // a sole voter may be a founder on an old disk
+				if took := restartAll(s); !early && took < time.Second || early && took > 100*ms {
 					s.Errorf("with DisableEarlyElection %v, %d voters elected a leader in %v", disabled, voters, took)
 				}
 				if s.Resettle(); voters > 1 {
