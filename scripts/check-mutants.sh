@@ -126,7 +126,7 @@ test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredSe
 	internal/guard/guard.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
-test_mutant "a sole voter stands before it has heard a leader" internal/suites/scenario TestFounderThatReplaysItsTimeAloneDoesNotElectItself \
+test_mutant "a sole voter stands before it has heard a leader" internal/guard TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader \
 	internal/guard/votes.go 'g.committed.Load() == 0' 'false'
 test_mutant "a voter that lacks a committed entry stands" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
 	internal/guard/votes.go 'behind := ' 'behind := false && '

@@ -46,3 +46,24 @@ func TestDangerousClaimReachesNoRaft(t *testing.T) {
 		})
 	}
 }
+
+func TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader(t *testing.T) {
+	for committed, want := range []bool{false, true} {
+		onRig(t, func(r *rig) {
+			r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group("a")})
+			r.g.SetOn(true)
+			r.g.committed.Store(uint64(committed))
+			time.Sleep(time.Minute) // beyond the promise that is assumed
+			go r.g.Stand(func() (uint64, bool) { return 2, true }, Patience{})
+			offered := false
+			select {
+			case <-r.g.Consumer():
+				offered = true
+			case <-time.After(time.Second):
+			}
+			if offered != want {
+				r.Errorf("with a commit index of %d, raft got a request: %v", committed, offered)
+			}
+		})
+	}
+}
