@@ -151,7 +151,9 @@ func (n *nemesis) restoreOn(leader *node) {
 		}
 		began := time.Now()
 		n.note("%s: restore a backup", leader.ID)
+		cure := time.AfterFunc(recoveryLimit/2, func() { n.mendOvertakenRestore(leader) })
 		err := n.history.Restore(leader, fmt.Sprint("backup-", began.Sub(n.began)), above)
+		cure.Stop()
 		if err == nil {
 			n.did(fault.Restored, "%s has restored it", leader.ID)
 			break
@@ -169,6 +171,15 @@ func (n *nemesis) restoreOn(leader *node) {
 	for _, s := range interrupted {
 		s.to = time.Now()
 		n.strays = append(n.strays, s)
+	}
+}
+
+// mendOvertakenRestore ends a fault of stock raft's. A snapshot that began before a restore and ends after it
+// makes the leader forget the restore's own, and no follower then gets past that.
+func (n *nemesis) mendOvertakenRestore(leader *node) {
+	if r := leader.Raft(); r.Stats()["last_snapshot_index"] != fmt.Sprint(r.AppliedIndex()) {
+		n.totals.Add("stock raft's own: restores that a snapshot has overtaken", 1)
+		leader.Kill()
 	}
 }
 
