@@ -29,7 +29,7 @@ const (
 )
 
 var (
-	errReplaced     = errors.New("dynatune: the snapshot has stopped arriving, and its sender is no longer the leader")
+	errReplaced     = errors.New("dynatune: the snapshot has stopped arriving, and its sender has sent another or is no longer the leader")
 	errStanding     = errors.New("dynatune: the pre-vote is refused, since this server stands in that term")
 	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
 )
@@ -65,6 +65,8 @@ type Office struct {
 	preVotes   atomic.Int64              // held
 	// sought is the term of the latest election that has come near, since the latest snapshot began to arrive.
 	sought atomic.Uint64
+	// inquiries counts the appends that name no leader. One comes before each snapshot, and waits for raft as well.
+	inquiries atomic.Uint64
 }
 
 // New returns the office behind a guard.
@@ -88,6 +90,9 @@ func (o *Office) SetServers(servers []raft.Server) {
 // Heard implements [guard.Adviser].
 func (o *Office) Heard(leader raft.ServerID, term uint64) {
 	o.g.Layer.Heard(string(leader), term)
+	if leader == "" {
+		o.inquiries.Add(1)
+	}
 	if r := o.g.View().Raft; r == nil || term >= r.CurrentTerm() {
 		now := time.Now()
 		o.innerHeard.Store(&now)
@@ -115,9 +120,10 @@ func (o *Office) Admit(r guard.Request) bool {
 func (o *Office) Taken() { o.intake.taken() }
 
 // Arriving implements [guard.Adviser]. It cuts off a snapshot that has stopped, and whose sender the group
-// has turned from. One that is still arriving is left alone, since the next leader would have to send it from the start.
+// has turned from, or is about to send another. One that is still arriving is left alone, since the next leader would have to send it from the start.
 func (o *Office) Arriving(a *guard.Arrival) error {
 	o.sought.Store(0)
+	inquiries := o.inquiries.Load()
 	for {
 		select {
 		case <-a.Copied:
@@ -129,7 +135,8 @@ func (o *Office) Arriving(a *guard.Arrival) error {
 		waiting := a.Waiting.Load()
 		stopped := waiting != nil && time.Since(*waiting) >= snapshotSilence
 		// Raft may have left the term by its own timer.
-		if stopped && max(o.sought.Load(), o.g.View().Raft.CurrentTerm()) > a.Term {
+		replaced := max(o.sought.Load(), o.g.View().Raft.CurrentTerm()) > a.Term
+		if stopped && (replaced || o.inquiries.Load() > inquiries) {
 			return errReplaced
 		}
 	}

@@ -303,3 +303,16 @@ func TestFollowerThatHasDeletedWhatTheLeaderKeepsNeedsTheLeadersSnapshot(t *test
 		}
 	}
 }
+
+// The follower's main loop would read the first snapshot for ever, and never get to the second.
+func TestSnapshotThatHasStoppedGivesWayToTheNext(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
+		f := beginSnapshot(s, slowLink)
+		time.Sleep(time.Second)
+		s.Incumbent.Host.SetBandwidth(0)
+		s.Net.DropStreams(s.Incumbent.Host, f.Host)
+		awaitCaughtUp(s, f, 10*time.Minute)
+		s.WantNoElection()
+	})
+}
