@@ -17,8 +17,8 @@ import (
 // names and line breaks are not counted, so packing code gains nothing.
 const (
 	linkedBudget   = 99_000 // tokens that importing the root links from this module
-	trustedBudget  = 24_000  // tokens of the trusted packages
-	rootFileBudget = 12      // source files in the root
+	trustedBudget  = 24_000 // tokens of the trusted packages
+	rootFileBudget = 12     // source files in the root
 )
 
 const module = "github.com/raftdynatune/raft-dynatune"

@@ -120,8 +120,8 @@ func TestIdleClientDoesNotWrite(t *testing.T) {
 
 func TestLifePlanGivesEachSystemTheSameSeeds(t *testing.T) {
 	jobs := Plan{Systems: system.All, Length: 48 * time.Hour, Trials: 2}.Life()
-	if len(jobs) != 12 {
-		t.Fatalf("%d jobs, want two for each of six systems", len(jobs))
+	if len(jobs) != 14 {
+		t.Fatalf("%d jobs, want two for each of seven systems", len(jobs))
 	}
 	for i, job := range jobs {
 		want := 48 * time.Hour
