@@ -127,7 +127,7 @@ test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredSe
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
 test_mutant "a sole voter stands before it has heard a leader" internal/guard TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader \
-	internal/guard/votes.go 'g.committed.Load() == 0' 'false'
+	internal/guard/behind.go ' || g.sole()' ''
 test_mutant "a voter that lacks a committed entry stands" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
 	internal/guard/votes.go 'behind := ' 'behind := false && '
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
@@ -147,6 +147,10 @@ guard_mutant "an append commits beyond its end" TestAppendCommitsNothingBeyondIt
 	route.go 'rpc.Command = withCommitWithin(req)' ''
 guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyTheEntryThatItNames \
 	route.go 'r.Follows(leader, entry.Term)' 'true'
+guard_mutant "a snapshot may overtake a notice" TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer \
+	route.go 'g.exclusively(func() { // so that' 'func(f func()) { f() }(func() { // so that'
+guard_mutant "a loser that is behind keeps its winner" TestLoserThatIsBehindMayForgetTheWinnerButNotStand \
+	votes.go 'forgets := ' 'forgets := false && '
 guard_mutant "an inquiry may be of any term" TestInquiryIsOfNoTermThatRaftWouldHeed \
 	calls.go 'min(term, 1)' 'term'
 guard_mutant "a vote names no candidate" TestRaftTellsCandidatesApartByTheirAddressAlone \

@@ -33,17 +33,44 @@ func TestDangerousClaimReachesNoRaft(t *testing.T) {
 			onRig(t, func(r *rig) {
 				r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group(tc.members)})
 				r.g.SetOn(true)
-				r.g.committed.Store(1)
+				r.g.horizon.note(entries(1))
 				time.Sleep(time.Minute) // beyond the promise that is assumed
 				r.g.book.Promise("b", 2, time.Second, time.Now())
-				go r.g.Stand(func() (uint64, bool) { return tc.claim, true }, Patience{})
-				select {
-				case rpc := <-r.g.Consumer():
-					r.Errorf("raft got a %T", rpc.Command)
-				case <-time.After(time.Second):
+				if r.offersToStand(tc.claim) {
+					r.Error("raft got a request")
 				}
 			})
 		})
+	}
+}
+
+// A loser is a candidate that has learned of the winner.
+type loser struct{ *puppet.Raft }
+
+func (loser) LeaderWithID() (raft.ServerAddress, raft.ServerID) { return "b", "b" }
+
+// It would else refuse every pre-vote for ever, once the winner has failed.
+func TestLoserThatIsBehindMayForgetTheWinnerButNotStand(t *testing.T) {
+	for claim, want := range map[uint64]bool{2: true, 3: false} {
+		onRig(t, func(r *rig) {
+			r.attach(loser{&puppet.Raft{Role: raft.Candidate, Term: 2, Members: group("abc")}})
+			r.g.SetOn(true)
+			r.g.horizon.note(&raft.AppendEntriesRequest{LeaderCommitIndex: 9})
+			if offered := r.offersToStand(claim); offered != want {
+				r.Errorf("with a claim of term %d, raft got a request: %v", claim, offered)
+			}
+		})
+	}
+}
+
+// offersToStand reports whether a claim leads to a request for raft.
+func (r *rig) offersToStand(claim uint64) bool {
+	go r.g.Stand(func() (uint64, bool) { return claim, true }, Patience{})
+	select {
+	case <-r.g.Consumer():
+		return true
+	case <-time.After(time.Second):
+		return false
 	}
 }
 
@@ -52,16 +79,9 @@ func TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader(t *testing.T) {
 		onRig(t, func(r *rig) {
 			r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group("a")})
 			r.g.SetOn(true)
-			r.g.committed.Store(uint64(committed))
+			r.g.horizon.note(&raft.AppendEntriesRequest{LeaderCommitIndex: uint64(committed)})
 			time.Sleep(time.Minute) // beyond the promise that is assumed
-			go r.g.Stand(func() (uint64, bool) { return 2, true }, Patience{})
-			offered := false
-			select {
-			case <-r.g.Consumer():
-				offered = true
-			case <-time.After(time.Second):
-			}
-			if offered != want {
+			if offered := r.offersToStand(2); offered != want {
 				r.Errorf("with a commit index of %d, raft got a request: %v", committed, offered)
 			}
 		})

@@ -60,11 +60,12 @@ type Guard struct {
 	writing sync.Mutex
 
 	mainLoop
-	arrivals  atomic.Int64  // snapshots on their way in
-	committed atomic.Uint64 // the commit index that a leader has last named to this run, or 0
+	arrivals atomic.Int64 // snapshots on their way in
+	horizon  horizon
 	// noticeFrom is the least commit index of raft's at which it may get a notice of a commit. After a snapshot, raft can
 	// believe in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
-	noticeFrom atomic.Uint64
+	// The state lock guards it.
+	noticeFrom uint64
 	beats      beats
 	ballots    ballots
 }

@@ -110,11 +110,7 @@ func (g *Guard) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
 
 func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	rpc.Command = withCommitWithin(req)
-	if req.LeaderCommitIndex > 0 {
-		g.committed.Store(req.LeaderCommitIndex)
-	} else if len(req.Entries) > 0 { // a leader that has just started knows of no commit
-		g.committed.CompareAndSwap(0, 1)
-	}
+	g.horizon.note(req)
 	switch {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)
@@ -125,9 +121,12 @@ func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 		g.offer(rpc, Patience{})
 	default:
 		g.heard(req.ID, req.Term)
-		if !g.extend(rpc, Request{Append: req}) {
+		if !g.adviser.Admit(Request{Append: req}) {
 			rpc.Respond(&raft.AppendEntriesResponse{}, errUnwanted)
+			return
 		}
+		g.offer(rpc, Patience{})
+		g.adviser.Taken()
 	}
 }
 
@@ -141,15 +140,6 @@ func withCommitWithin(req *raft.AppendEntriesRequest) *raft.AppendEntriesRequest
 	lowered := *req
 	lowered.LeaderCommitIndex = end
 	return &lowered
-}
-
-// extend passes on a request that adds to the log, unless the adviser refuses it.
-func (g *Guard) extend(rpc raft.RPC, r Request) bool {
-	if !g.adviser.Admit(r) {
-		return false
-	}
-	defer g.adviser.Taken()
-	return g.offer(rpc, Patience{})
 }
 
 // heard notes a leader's request before raft sees it.
@@ -166,10 +156,11 @@ func (g *Guard) heard(leader []byte, term uint64) {
 // reads may call it, with what the leader has said. The notice is the empty append that the leader
 // would send, and raft acts on it only if its log has that very entry. It is withdrawn when ctx ends.
 func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position) {
-	r := g.View().Raft
-	if r.Follows(leader, entry.Term) && r.CommitIndex() >= g.noticeFrom.Load() { // the notice is of no later term, so it needs no state lock
-		req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
-		req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
-		g.handle(req, Patience{Either: ctx.Done()})
-	}
+	req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
+	req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
+	g.exclusively(func() { // so that no snapshot comes between the check and the offer
+		if r := g.View().Raft; r.Follows(leader, entry.Term) && r.CommitIndex() >= g.noticeFrom {
+			g.handle(req, Patience{Either: ctx.Done()})
+		}
+	})
 }

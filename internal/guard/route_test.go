@@ -51,6 +51,42 @@ func TestCommitNoticeCommitsOnlyTheEntryThatItNames(t *testing.T) {
 	})
 }
 
+// A gap holds up each notice of a commit between its check and its offer, and lists what raft is offered.
+type gap struct {
+	Witness
+	offered chan string
+}
+
+func (g gap) Receive(rpc raft.RPC) raft.RPC {
+	if _, notice := rpc.Command.(*raft.AppendEntriesRequest); notice {
+		time.Sleep(10 * ms)
+		g.offered <- "notice"
+	} else {
+		g.offered <- "snapshot"
+	}
+	return rpc
+}
+
+// After the snapshot, raft may have deleted the entry that the notice names.
+func TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer(t *testing.T) {
+	follow(t, "ab", func(r *rig) {
+		r.must(r.receive(entries(4)).Error)
+		offered := make(chan string, 2)
+		r.g.witness.Store(new(Witness))
+		*r.g.witness.Load() = gap{offered: offered}
+		go r.g.Commit(r.Context(), "b", peer.Addr, raftfacts.Position{Term: 2, Index: 3})
+		time.Sleep(ms)
+		r.peers.requests <- raft.RPC{
+			Command: &raft.InstallSnapshotRequest{RPCHeader: peer, SnapshotVersion: raft.SnapshotVersionMax, Term: 1},
+			Reader:  strings.NewReader(""), RespChan: make(chan raft.RPCResponse, 1),
+		}
+		if first := <-offered; first != "notice" {
+			r.Errorf("raft was offered the %s first", first)
+		}
+		<-offered
+	})
+}
+
 func TestAppendCommitsNothingBeyondItsEnd(t *testing.T) {
 	follow(t, "ab", func(r *rig) {
 		r.must(r.receive(entries(4)).Error)

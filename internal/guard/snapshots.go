@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"io"
-	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,24 +35,21 @@ func (g *Guard) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	}
 	if req.SnapshotVersion >= raft.SnapshotVersionMin && req.SnapshotVersion <= raft.SnapshotVersionMax {
 		g.heard(req.ID, req.Term)
-		g.noticeFrom.Store(math.MaxUint64)
-		defer g.allowNoticesBeyond(req.LastLogIndex)
 		if on {
 			rpc = g.throughPipe(rpc, req.Term)
 		}
-		if g.extend(rpc, Request{Snapshot: req}) {
-			return
+		if g.adviser.Admit(Request{Snapshot: req}) { // one that is not goes to raft too, since only raft drains the stream
+			defer g.adviser.Taken()
 		}
 	}
-	g.offer(rpc, Patience{}) // only raft drains the stream
-}
-
-// allowNoticesBeyond is called once raft has taken a snapshot that ends at index.
-func (g *Guard) allowNoticesBeyond(index uint64) {
-	if r := g.View().Raft; r != nil {
-		index = max(index, r.LastIndex())
-	}
-	g.noticeFrom.Store(index + 1)
+	g.exclusively(func() {
+		g.offer(rpc, Patience{})
+		end := req.LastLogIndex
+		if r := g.View().Raft; r != nil {
+			end = max(end, r.LastIndex())
+		}
+		g.noticeFrom = end + 1
+	})
 }
 
 // throughPipe returns rpc with a stream that the adviser can cut off. Raft discards a snapshot that ends in an error.

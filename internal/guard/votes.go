@@ -11,7 +11,6 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/lease"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
@@ -147,14 +146,6 @@ func (g *Guard) summon(term uint64, p Patience) bool {
 	return resp.Error == nil && g.View().Raft.State() == raft.Follower && g.term() == term
 }
 
-// Behind reports whether this server lacks a committed entry, or has heard a leader and not yet how much is committed.
-// It may then know only a past membership, in which it has a quorum that the group has not.
-func (g *Guard) Behind() bool {
-	committed := g.committed.Load()
-	_, heard := g.beats.fastPath()
-	return g.View().Raft.LastIndex() < committed || committed == 0 && heard > 1
-}
-
 // Stand makes raft stand for the term after the one that claim returns, and reports whether it has.
 // Raft would act on a TimeoutNow in any term and state, so the request is offered only if the state
 // lock is free and claim agrees under that lock. A wrong claim costs an election, which is safe at any time.
@@ -168,11 +159,9 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	loyal := !g.On() && !r.IsLoser()           // while the plugin is off, raft's own loyalty is the promise
 	forgets := r.IsLoser() && term <= g.term() // with no summons, a TimeoutNow only makes a loser forget the winner
 	behind := g.Behind() && !forgets
-	// A sole voter asks for no vote, so nothing else would hold it back. Until a leader
-	// has shown it to be up to date, it may be a founder on an old or wiped disk.
-	sole := raftfacts.Voters(r.Servers()) == 1
-	bound := g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
-	if !ok || term > maxClaim || loyal || behind || sole && (bound || g.committed.Load() == 0) {
+	// A sole voter asks for no vote, so nothing else would hold it to its promise.
+	bound := g.sole() && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
+	if !ok || term > maxClaim || loyal || behind || bound {
 		return false
 	}
 	g.ballots.transfer.Store(false)

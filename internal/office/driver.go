@@ -170,9 +170,7 @@ func (o *Office) role(s heartbeat.Suspicion) Role {
 		return Canvassing
 	case state == raft.Leader && (!s.Resigned || !o.g.Idle()): // it may have handed over because it hangs
 		return Abstains
-	case s.Quorum == 1 && s.Leader == "": // the guard leaves a sole voter's start to raft's own timer
-		return Votes
-	case term == s.Term && !o.g.Electing() && !time.Now().Before(barred):
+	case term == s.Term && !o.g.Electing() && !o.g.Behind() && !time.Now().Before(barred):
 		return Ready
 	default:
 		return Votes

@@ -36,7 +36,24 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	want("a heartbeat that is due", a, beat, 398*ms, 398*ms)
 	want("a snapshot", a, snapshot, 10*ms, 0)
 	want("a non-voter's append", nonVoter, entries, 10*ms, 0)
+	a.snapshot = 1
+	want("the first append after a snapshot", a, entries, 10*ms, 0)
+	a.snapshot, g.trailing = 0, spareTrailingLogs
+	want("an append that is nearly as long as the trailing log", a, guard.Request{Append: &raft.AppendEntriesRequest{Entries: []*raft.Log{{}}}}, 10*ms, 0)
+	g.trailing = 10240
 	a.contact = contact{offered: after(600 * ms), passed: after(600 * ms)}
 	b.contact = a.contact
 	want("once the gate has been shut for too long", a, entries, 600*ms, 0)
+}
+
+// Raft answers that refusal by stepping back an entry, which a follower with a short log may have deleted.
+func TestPipelineIsAskedForARefusalOnlyIfLogsTrailFarEnough(t *testing.T) {
+	for trailing, want := range map[uint64]int{spareTrailingLogs - 1: 0, spareTrailingLogs: 1} {
+		f := &follower{contact: contact{offered: after(10 * ms), passed: after(0)}, refuse: make(chan struct{}, 1)}
+		g := &Reign{trailing: trailing, lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
+		g.refuseOrWait(f, guard.Request{}, after(300*ms))
+		if len(f.refuse) != want {
+			t.Errorf("with %d trailing entries, %d refusals were asked for; want %d", trailing, len(f.refuse), want)
+		}
+	}
 }
