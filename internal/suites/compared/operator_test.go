@@ -40,7 +40,6 @@ func (s *stage) transfer(leader, to *node) {
 	leader.Raft().LeadershipTransferToServer(to.ID, s.homes[to.Index])
 	if _, ok := s.AwaitElection(term, s.shape.timeout()); !ok {
 		s.allowWait(failedTransfer, s.shape.lease()/4)
-		s.failedTransfers++
 	}
 }
 

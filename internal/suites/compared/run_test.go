@@ -6,12 +6,12 @@ import (
 	"net"
 	"slices"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/hashicorp/raft"
 
 	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/campaign"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
@@ -46,15 +46,7 @@ func (r run) stuckIn() (span string, is bool) {
 
 // perform runs the schedule once. The trial varies the fate of the packets.
 func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
-	// Raft leaks the goroutines of a transfer that waits behind a failed one when its term ends.
-	// Synctest panics at any leak, after the run is complete.
-	raftMayLeak := false
-	defer func() {
-		if raftMayLeak {
-			_ = recover()
-		}
-	}()
-	synctest.Test(t, func(*testing.T) {
+	campaign.InBubble(t, func(*testing.T) {
 		s := sch.newStage(stock, trial)
 		for i, e := range sch.episodes {
 			if !s.play(fmt.Sprint("episode ", i+1), e, &r) {
@@ -70,7 +62,6 @@ func (sch schedule) perform(t *testing.T, stock bool, trial int) (r run) {
 		r.handovers, r.stalls = len(s.handovers), len(s.stalls)
 		s.mu.Unlock()
 		s.Close()
-		raftMayLeak = s.failedTransfers > 1
 	})
 	return r
 }

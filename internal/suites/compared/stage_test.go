@@ -32,11 +32,10 @@ type stage struct {
 	resumes  map[*node]time.Time          // of nodes that have stalled
 	spared   int                          // followers: see allowSpareConnections
 
-	stalledLong     bool      // a stall has outlasted learnedStall, so the next such one is learned
-	leaderBlocked   time.Time // when its TCP was last blocked
-	failedTransfers int
-	leaderDropped   time.Time // when its streams last died
-	leaderResumes   time.Time // from its latest stall
+	stalledLong   bool      // a stall has outlasted learnedStall, so the next such one is learned
+	leaderBlocked time.Time // when its TCP was last blocked
+	leaderDropped time.Time // when its streams last died
+	leaderResumes time.Time // from its latest stall
 
 	// looped is set once a follower of this episode has needed a new snapshot to catch up.
 	// Failed writes cause that in stock raft too.

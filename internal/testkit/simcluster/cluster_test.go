@@ -30,6 +30,17 @@ func TestReseatRotatesAddressesAndKeepsTheConfiguration(t *testing.T) {
 	})
 }
 
+// Synctest fails at any goroutine that is left. Raft shuts itself down when it is removed, and no later Shutdown waits.
+func TestStopEndsThePipelinesOfARaftThatHasShutItselfDown(t *testing.T) {
+	onStock(t, Options{}, func(t *testing.T, c *Cluster, leader *Node) {
+		f := c.Followers()[0]
+		if _, err := leader.latest().stock.AppendEntriesPipeline(f.ID, f.Addr); err != nil {
+			t.Fatal(err)
+		}
+		leader.Raft().Shutdown()
+	})
+}
+
 func TestFullDiskOutlastsARestart(t *testing.T) {
 	onStock(t, Options{}, func(t *testing.T, c *Cluster, _ *Node) {
 		full, failed := c.Followers()[0], c.Followers()[1]

@@ -220,6 +220,7 @@ func (n *Node) Stop() {
 	unwedge := time.AfterFunc(time.Minute, p.stock.closePipelines)
 	must(shutdown.Error())
 	unwedge.Stop()
+	p.stock.closePipelines() // nothing has waited for a raft that had shut itself down
 	p.end()
 	// Raft closes nothing if it had shut itself down.
 	if p.trans != nil {
