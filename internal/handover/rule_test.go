@@ -1,10 +1,7 @@
 package handover
 
 import (
-	"flag"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -13,43 +10,18 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/transcript"
 )
-
-var update = flag.Bool("update", false, "rewrite the verdicts in the transcripts")
 
 // Each file in testdata/ is a story: looks in, verdicts out. testdata/README.md has the language.
 func TestTranscripts(t *testing.T) {
-	files, err := filepath.Glob("testdata/*.txt")
-	if err != nil || len(files) == 0 {
-		t.Fatalf("no transcripts: %v", err)
-	}
-	for _, file := range files {
-		t.Run(filepath.Base(file), func(t *testing.T) {
-			want, err := os.ReadFile(file)
-			if err != nil {
-				t.Fatal(err)
-			}
-			var got strings.Builder
-			s := story{T: t, out: &got}
-			for line := range strings.Lines(string(want)) {
-				s.read(line)
-			}
-			if *update {
-				err = os.WriteFile(file, []byte(got.String()), 0o644)
-			} else if got.String() != string(want) {
-				t.Errorf("the rule now decides:\n%s", &got)
-			}
-			if err != nil {
-				t.Fatal(err)
-			}
-		})
-	}
+	transcript.Check(t, func(t *testing.T) transcript.Player { return (&story{T: t}).play })
 }
 
 // A story is a leader with Consul's time-outs, and the faults that stand.
 type story struct {
 	*testing.T
-	out *strings.Builder
+	verdicts []string // since the last line
 
 	rule    Rule
 	rtt     time.Duration
@@ -106,18 +78,13 @@ func (s *story) wantAllRead(w words) {
 	}
 }
 
-func (s *story) read(line string) {
-	if strings.HasPrefix(line, "  >") {
-		return
-	}
-	s.out.WriteString(line)
-	command, rest, _ := strings.Cut(strings.TrimSpace(line), " ")
+func (s *story) play(command, rest string) []string {
+	s.verdicts = nil
 	switch command {
-	case "", "#":
 	case "start":
 		w := wordsOf(rest)
 		settings := Settings{StallTimeout: s.duration(w, "stall-timeout"), HasStore: !w.take("no-store"), Unguarded: w.take("unguarded")}
-		*s = story{T: s.T, out: s.out, rule: Rule{Settings: settings}, rtt: s.duration(w, "rtt"), voters: max(int(s.number(w, "voters")), 3)}
+		*s = story{T: s.T, rule: Rule{Settings: settings}, rtt: s.duration(w, "rtt"), voters: max(int(s.number(w, "voters")), 3)}
 		s.wantAllRead(w)
 	case "for":
 		length, faults, _ := strings.Cut(rest, " ")
@@ -125,6 +92,7 @@ func (s *story) read(line string) {
 	default:
 		s.Fatalf("unknown command %q", command)
 	}
+	return s.verdicts
 }
 
 // pass takes looks until the time is over or the leader has resigned.
@@ -138,7 +106,7 @@ func (s *story) pass(length time.Duration, servers []string) {
 		v := s.rule.Step(l)
 		say := func(when bool, format string, args ...any) {
 			if when {
-				fmt.Fprintf(s.out, "  > %v: %s\n", s.elapsed, fmt.Sprintf(format, args...))
+				s.verdicts = append(s.verdicts, fmt.Sprintf("%v: %s", s.elapsed, fmt.Sprintf(format, args...)))
 			}
 		}
 		say(v.Ask && !v.Write && !s.last.Ask, "asks")
