@@ -132,6 +132,10 @@ test_mutant "a voter that lacks a committed entry stands" internal/suites/scenar
 	internal/guard/votes.go 'behind := ' 'behind := false && '
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
 	internal/link/call.go 'c.line.atSnapshot = !entries' ''
+test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \
+	internal/office/evidence.go 'o.g.Work.Go(func() {
+		a.Wrote' 'func(f func()) { go f() }(func() {
+		a.Wrote'
 test_mutant "a follower's read outlasts its term" internal/reads TestFollowerAsksAgainIfTheTermHasChangedDuringARead \
 	internal/reads/follower.go 'r.raft().CurrentTerm() != t.term' 'false'
 test_mutant "a deposed leader names a commit index" internal/reads TestLeaderNamesNoCommitIndexThatMayNotBeOfItsTerm \

@@ -225,11 +225,19 @@ func TestStallBesideServersThatGiveNoEvidenceEndsAtTheLimit(t *testing.T) {
 // A spoiltStore hangs or fails where the plugin writes. Raft has the sound one.
 type spoiltStore struct {
 	raft.StableStore
-	hang   <-chan struct{}
-	writes *atomic.Int64
+	hang   chan struct{}
+	writes atomic.Int64
 }
 
-func (s spoiltStore) SetUint64(key []byte, _ uint64) error {
+// install gives every server this one store. The channel must be made in virtual time.
+func (s *spoiltStore) install(_ *node, cfg *dynatune.Config) {
+	if s.hang == nil {
+		s.hang = make(chan struct{})
+	}
+	cfg.StableStore = s
+}
+
+func (s *spoiltStore) SetUint64(key []byte, _ uint64) error {
 	s.writes.Add(1)
 	<-s.hang
 	return fmt.Errorf("cannot write %s", key)
@@ -240,19 +248,11 @@ func TestStoreThatHangsOrFailsIsNoEvidenceAndBlocksNothing(t *testing.T) {
 		t.Run(fmt.Sprint("hangs ", hangs), func(t *testing.T) {
 			t.Parallel()
 			var store spoiltStore
-			var hang chan struct{}
-			opts := options{Plugin: func(_ *node, cfg *dynatune.Config) {
-				if hang == nil {
-					hang = make(chan struct{})
-					store = spoiltStore{hang: hang, writes: new(atomic.Int64)}
-				}
-				cfg.StableStore = store
-			}}
-			harness.Simulate(t, opts, func(s *Sim) {
+			harness.Simulate(t, options{Plugin: store.install}, func(s *Sim) {
 				if hangs {
-					defer close(hang)
+					defer close(store.hang)
 				} else {
-					close(hang)
+					close(store.hang)
 				}
 				s.Steady()
 				if writes := store.writes.Load(); writes > 0 {
@@ -273,6 +273,26 @@ func TestStoreThatHangsOrFailsIsNoEvidenceAndBlocksNothing(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The host closes its store next.
+func TestShutdownWaitsForTheWriteOfTheProbe(t *testing.T) {
+	t.Parallel()
+	var store spoiltStore
+	harness.Simulate(t, options{Plugin: store.install}, func(s *Sim) {
+		const write = 300 * ms
+		s.Steady()
+		f := s.Follower()
+		s.Incumbent.Disk.Stall(2 * time.Second)
+		s.Eventually(time.Second, "both followers write", func() bool { return store.writes.Load() == 2 })
+		began := time.Now()
+		time.AfterFunc(write, func() { close(store.hang) })
+		f.Stop()
+		if took := time.Since(began); took < write {
+			s.Errorf("the shutdown ended after %v, with the write under way", took)
+		}
+		time.Sleep(3 * time.Second)
+	})
 }
 
 func TestHandoverSaysWhatWaitedAndWhoWouldDoBetter(t *testing.T) {
