@@ -22,10 +22,11 @@ type server struct {
 
 // startPair starts a leader and a non-voter on loopback. Each gives raft the state machine that wrap returns.
 func startPair(wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follower server, stop func()) {
-	return startPairWith(dynatune.Config{}, wrap)
+	return startPairWith(func(raft.StableStore) dynatune.Config { return dynatune.Config{} }, wrap)
 }
 
-func startPairWith(cfg dynatune.Config, wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follower server, stop func()) {
+// startPairWith also gives each server the settings that configure returns for its store.
+func startPairWith(configure func(raft.StableStore) dynatune.Config, wrap func(*dynatune.Transport, raft.FSM) raft.FSM) (leader, follower server, stop func()) {
 	must := func(err error) {
 		if err != nil {
 			log.Fatal(err)
@@ -36,6 +37,7 @@ func startPairWith(cfg dynatune.Config, wrap func(*dynatune.Transport, raft.FSM)
 		conf.LocalID, conf.Logger = id, hclog.NewNullLogger()
 		tcp, err := raft.NewTCPTransportWithLogger(exampleAddr(), nil, 3, 10*time.Second, conf.Logger)
 		must(err)
+		cfg := configure(store)
 		cfg.Raft = conf
 		s.trans, err = dynatune.NewTransport(tcp, cfg)
 		must(err)

@@ -16,7 +16,8 @@ import (
 
 // The first step wraps the transport, and leaves the host's reads as they are.
 func Example_step1Wrap() {
-	leader, follower, stop := startPairWith(dynatune.Config{UnguardedReads: true}, untracked)
+	unguarded := func(raft.StableStore) dynatune.Config { return dynatune.Config{UnguardedReads: true} }
+	leader, follower, stop := startPairWith(unguarded, untracked)
 	defer stop()
 	if err := leader.raft.Apply([]byte("hello"), time.Second).Error(); err != nil {
 		log.Fatal(err)
@@ -36,7 +37,8 @@ func Example_step1Wrap() {
 
 // The second step forwards through WithLeader.
 func Example_step2Forward() {
-	leader, follower, stop := startPairWith(dynatune.Config{UnguardedReads: true}, untracked)
+	unguarded := func(raft.StableStore) dynatune.Config { return dynatune.Config{UnguardedReads: true} }
+	leader, follower, stop := startPairWith(unguarded, untracked)
 	defer stop()
 
 	// send stands for the host's own RPC, which must return when ctx ends. Its first connection breaks.
@@ -67,7 +69,8 @@ func Example_step2Forward() {
 
 // The third step guards each read and each check of authority, and so needs no UnguardedReads.
 func Example_step3Guard() {
-	leader, follower, stop := startPairWith(dynatune.Config{}, (*dynatune.Transport).TrackFSM)
+	finished := func(stable raft.StableStore) dynatune.Config { return dynatune.Config{StableStore: stable} }
+	leader, follower, stop := startPairWith(finished, (*dynatune.Transport).TrackFSM)
 	defer stop()
 
 	authorize := func(ctx context.Context, s server, token string) error {
