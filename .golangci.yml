@@ -31,6 +31,8 @@ linters:
           msg: only the guard and the heartbeat layer hold the book
         - pattern: '^lease\.Book\.(Lead|SetMembers|SetTimeout|Start|Credit)$'
           msg: only the guard tells the book what it takes on trust
+        - pattern: '^guard\.Guard\.(Start|Attach|SetOn|SetTimeouts|Recall|Sync|SyncServers|Stop|OnBeat|OnAck)$'
+          msg: only the root steers the guard
     depguard:
       # Imports run one way. docs/design.md has the picture.
       rules:
@@ -223,7 +225,10 @@ linters:
         path: '_test\.go$|(^|/)(example|bench|e2e|testkit)/'
       - linters: [forbidigo]
         path: '^internal/guard/'
-        text: only the guard
+        text: only the guard|steers the guard
+      - linters: [forbidigo]
+        path: '^(wiring|control|transport|config_watch)\.go$'
+        text: steers the guard
       # The root's Transport forwards raft's calls to the guard, each in one line.
       - linters: [forbidigo]
         path: '^transport\.go$'
