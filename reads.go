@@ -51,7 +51,10 @@ func (w *Watcher) ReadBarrier(ctx context.Context) error {
 	if err == nil {
 		return nil
 	}
-	addr, id := w.reader.Leader()
+	addr, id := w.raft.LeaderWithID()
+	if gaveUp := id == w.guard.ID() && w.guard.Leading() == 0; gaveUp {
+		addr, id = "", ""
+	}
 	return &ReadError{LeaderID: id, LeaderAddress: addr, Err: err}
 }
 

@@ -17,7 +17,7 @@ func (n *Node) SetFailureTolerance(voters int) {
 	now := n.lock()
 	defer n.mu.Unlock()
 	if n.leading {
-		n.tolerance = tolerance{toleranceFlags(max(voters, 0), true), now}
+		n.tolerance = tolerance{toleranceFlags(max(voters, 0)), now}
 	}
 }
 
@@ -32,10 +32,7 @@ func (t tolerance) current(now time.Time) (flags uint64) {
 const toleranceShift, toleranceMask = 8, 0xff
 
 // toleranceFlags returns the flags that name a failure tolerance.
-func toleranceFlags(voters int, known bool) uint64 {
-	if !known {
-		return 0
-	}
+func toleranceFlags(voters int) uint64 {
 	return uint64(min(voters+1, toleranceMask)) << toleranceShift
 }
 

@@ -45,7 +45,7 @@ type View struct {
 // A Backstop is one node's. The zero value is ready.
 type Backstop struct {
 	mu       sync.Mutex
-	assented map[string]bool // in this round
+	assented map[raft.ServerID]bool // in this round
 	roundEnd time.Time
 	// pending says that a quorum assented in the round before, and nothing has committed since.
 	pending   bool
@@ -59,11 +59,11 @@ type Backstop struct {
 }
 
 // Assented notes that a server has granted this node a vote, or stored an entry that is not committed.
-func (b *Backstop) Assented(id string) {
+func (b *Backstop) Assented(id raft.ServerID) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.assented == nil {
-		b.assented = make(map[string]bool)
+		b.assented = make(map[raft.ServerID]bool)
 	}
 	b.assented[id] = true
 }
@@ -103,7 +103,7 @@ func (b *Backstop) endRound(v View) {
 	}
 	yes := 0
 	for _, s := range v.Servers {
-		if s.Suffrage == raft.Voter && (s.ID == v.Self || b.assented[string(s.ID)]) {
+		if s.Suffrage == raft.Voter && (s.ID == v.Self || b.assented[s.ID]) {
 			yes++
 		}
 	}

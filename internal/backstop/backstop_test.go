@@ -35,7 +35,7 @@ func (n *node) until(engaged bool, limit time.Duration, each func()) (took time.
 func (n *node) hear(ids ...string) func() {
 	return func() {
 		for _, id := range ids {
-			n.Assented(id)
+			n.Assented(raft.ServerID(id))
 		}
 	}
 }

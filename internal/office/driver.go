@@ -249,7 +249,7 @@ func (o *Office) Asking(term uint64) {
 // the other voters then get only the time that their disks need.
 func (o *Office) Voted(voter raft.ServerID, term uint64, granted bool, err error) {
 	if granted {
-		o.Backstop.Assented(string(voter))
+		o.Backstop.Assented(voter)
 		return
 	}
 	turn := o.g.Layer.Suspicion().Turn

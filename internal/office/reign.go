@@ -222,7 +222,7 @@ func (g *Reign) Sending(r guard.Request) {
 // Answered implements [guard.Steward].
 func (g *Reign) Answered(r guard.Request, resp raft.AppendEntriesResponse) {
 	if r.Append != nil && raftfacts.Endorses(r.Append, &resp) {
-		g.office.Backstop.Assented(string(r.Peer))
+		g.office.Backstop.Assented(r.Peer)
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()

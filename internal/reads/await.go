@@ -12,9 +12,8 @@ const quiet, rarestLook = 5 * time.Millisecond, 80 * time.Millisecond
 // await waits until the state holds index, and returns the index at which the state last changed.
 // If no call of the state machine will show that, prove must start a barrier that does.
 func (r *Reader) await(ctx context.Context, t *tenure, index uint64, prove func()) (changed uint64, err error) {
-	rf := r.raft()
 	for pause := quiet; ; pause = min(2*pause, rarestLook) {
-		committed := max(rf.CommitIndex(), rf.AppliedIndex()) >= index
+		committed := r.committed(index)
 		before := r.progress.watch(index)
 		if before.reached {
 			return before.changed, nil

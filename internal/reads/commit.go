@@ -24,39 +24,17 @@ func poll(ctx context.Context, t *tenure, done func() bool) bool {
 // noteCommit passes the commit index in a leader's answer on to raft. An idle leader's raft
 // would tell it only after one or two CommitTimeouts, and the read would wait as long.
 func (r *Reader) noteCommit(t *tenure, a answer) {
-	if r.raft().CommitIndex() >= a.index {
-		return
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if a.commit > t.notice.commit {
-		t.notice = a
-		t.committing = t.committing || r.work.Go(func() { r.deliverCommits(t) })
-	}
-}
-
-func (r *Reader) deliverCommits(t *tenure) {
-	var delivered uint64
-	for {
-		r.mu.Lock()
-		a := t.notice
-		t.committing = a.commit > delivered
-		r.mu.Unlock()
-		if a.commit <= delivered {
-			return
-		}
-		r.deliverCommit(t, a)
-		delivered = a.commit
-	}
-}
-
-// deliverCommit waits for the entry first, since raft would refuse the notice without it.
-func (r *Reader) deliverCommit(t *tenure, a answer) {
 	ctx, cancel := context.WithTimeout(t.ctx, r.timeout())
 	defer cancel()
-	rf := r.raft()
-	stored := poll(ctx, t, func() bool { return rf.LastIndex() >= a.commit })
-	if stored && max(rf.CommitIndex(), rf.AppliedIndex()) < a.commit {
+	// Raft would refuse the notice without the entry.
+	settled := poll(ctx, t, func() bool { return r.committed(a.index) || r.raft().LastIndex() >= a.commit })
+	if settled && !r.committed(a.index) {
 		r.g.Commit(ctx, t.leader, a.addr, raftfacts.Position{Term: t.term, Index: a.commit})
 	}
+}
+
+// committed reports whether raft knows that of an index. A snapshot moves only its applied index.
+func (r *Reader) committed(index uint64) bool {
+	rf := r.raft()
+	return max(rf.CommitIndex(), rf.AppliedIndex()) >= index
 }

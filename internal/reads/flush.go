@@ -28,7 +28,7 @@ func (r *Reader) startFlush(t *tenure) {
 func (r *Reader) flush(t *tenure) bool {
 	ctx, cancel := context.WithTimeout(t.ctx, limitTimeouts*r.timeout())
 	defer cancel()
-	rf, epoch := r.raft(), r.progress.currentEpoch()
+	rf, epoch := r.raft(), r.progress.epoch.Load()
 	// The main loop corrects AppliedIndex only some time after a restore has ended.
 	if !r.g.AwaitIdle(guard.Patience{Either: ctx.Done()}) {
 		return false
@@ -42,6 +42,7 @@ func (r *Reader) flush(t *tenure) bool {
 	if err != nil || a.index <= queued {
 		return false
 	}
+	// Unapplied counts the batches in the queue, and not the one that is being applied.
 	done := poll(ctx, t, func() bool {
 		return r.progress.through.Load() >= queued || rf.AppliedIndex() >= a.index && rf.Unapplied() == 0
 	})

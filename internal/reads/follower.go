@@ -33,7 +33,7 @@ func (r *Reader) follow(ctx context.Context, t *tenure) error {
 	if _, err := r.await(ctx, t, f.index, func() { r.startFlush(t) }); err != nil {
 		return err
 	}
-	// The state may by now hold a write of a later leader's, which that leader has yet to apply.
+	// The state may by now hold a write of a later leader's, which that leader has yet to apply. Without TrackFSM, its own reads would miss that.
 	if r.raft().CurrentTerm() != t.term {
 		return errAgain
 	}

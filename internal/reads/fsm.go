@@ -41,7 +41,7 @@ func (r *Reader) Applied() (index uint64, idle, known bool) {
 	p := &r.progress
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.through.Load(), p.begun.Load() == p.ended, p.tracked.Load() && !p.torn
+	return p.through.Load(), p.begun.Load() == p.ended, p.tracked.Load() && !p.torn.Load()
 }
 
 type tracked struct {

@@ -3,6 +3,7 @@ package reads
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -13,7 +14,7 @@ import (
 // entry of its own, and its state is not ahead of the group's, as it is just after raft.Restore.
 func (r *Reader) established(term uint64) bool {
 	rf := r.raft()
-	return rf != nil && r.progress.term.Load() == term && rf.AppliedIndex() <= rf.CommitIndex()
+	return r.progress.term.Load() == term && rf.AppliedIndex() <= rf.CommitIndex()
 }
 
 // upToDate reports whether the leader of term may read at once. It allocates nothing.
@@ -53,19 +54,13 @@ func (r *Reader) lead(ctx context.Context, t *tenure) (changed uint64, err error
 type barriers struct {
 	mu      sync.Mutex
 	running bool
-	latest  uint64 // the index of the last that succeeded
 	ended   wake.Signal
-}
-
-func (b *barriers) latestIndex() uint64 {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.latest
+	latest  atomic.Uint64 // the index of the last that succeeded
 }
 
 // awaitBarrier waits for the end of one barrier, which may have begun earlier and may have failed.
 func (r *Reader) awaitBarrier(ctx context.Context, t *tenure) error {
-	if r.g.Leading() != t.term || r.progress.isTorn() { // no barrier proves anything of a torn state
+	if r.g.Leading() != t.term || r.progress.torn.Load() { // no barrier proves anything of a torn state
 		return errAgain
 	}
 	return wait(ctx, t, r.startBarrier(t), nil)
@@ -78,10 +73,10 @@ func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
 	defer b.mu.Unlock()
 	if !b.running {
 		b.running = r.work.Go(func() {
-			index := r.runBarrier(t)
+			b.latest.Store(max(b.latest.Load(), r.runBarrier(t)))
 			b.mu.Lock()
 			defer b.mu.Unlock()
-			b.running, b.latest = false, max(b.latest, index)
+			b.running = false
 			b.ended.Broadcast()
 		})
 	}
@@ -90,7 +85,7 @@ func (r *Reader) startBarrier(t *tenure) <-chan struct{} {
 
 // runBarrier returns the barrier's index, or 0 if it has failed.
 func (r *Reader) runBarrier(t *tenure) uint64 {
-	rf, epoch := r.raft(), r.progress.currentEpoch()
+	rf, epoch := r.raft(), r.progress.epoch.Load()
 	index, err := raftfacts.AwaitBarrier(r.work.Context(), rf.Barrier(r.timeout()))
 	if err != nil || rf.CurrentTerm() != t.term {
 		_ = wait(t.ctx, t, nil, time.After(retryPause))

@@ -15,6 +15,10 @@ type progress struct {
 	tracked atomic.Bool
 	// The state holds every entry up to through, and one of the given term. Both are written under the lock.
 	through, term atomic.Uint64
+	// epoch counts the starts and ends of restores. What was learned in one epoch says nothing of the next.
+	// torn says that a restore is under way, or has failed. These too are written under the lock.
+	epoch atomic.Uint64
+	torn  atomic.Bool
 	// begun counts raft's calls of the state machine. It needs no lock, which every write would pay for.
 	begun atomic.Uint64
 
@@ -22,9 +26,6 @@ type progress struct {
 	// changed is an index since which the state has not changed. A follower that has reached it needs no later entry.
 	changed uint64
 	ended   uint64 // of the calls that have begun
-	// epoch counts the starts and ends of restores. What was learned in one epoch says nothing of the next.
-	epoch uint64
-	torn  bool // a restore is under way, or has failed
 
 	wanted uint64 // the lowest index that is waited for, or 0
 	news   wake.Signal
@@ -37,7 +38,7 @@ func (p *progress) endApply(index, term uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.ended++
-	if !p.torn { // entries do not mend what a restore has left
+	if !p.torn.Load() { // entries do not mend what a restore has left
 		p.changed = index
 		p.advance(index, term)
 	}
@@ -48,8 +49,9 @@ func (p *progress) beginRestore() {
 	p.beginApply()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.epoch++
-	p.changed, p.torn = 0, true
+	p.epoch.Add(1)
+	p.changed = 0
+	p.torn.Store(true)
 	p.through.Store(0)
 }
 
@@ -57,27 +59,15 @@ func (p *progress) endRestore(ok bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.ended++
-	p.epoch++
-	p.torn = !ok
-}
-
-func (p *progress) isTorn() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.torn
-}
-
-func (p *progress) currentEpoch() uint64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.epoch
+	p.epoch.Add(1)
+	p.torn.Store(!ok)
 }
 
 // settle takes a barrier's proof, begun in the given epoch, that all entries up to index are done.
 func (p *progress) settle(epoch, index, term uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if epoch != p.epoch || p.torn {
+	if epoch != p.epoch.Load() || p.torn.Load() {
 		return
 	}
 	// If the host has given raft its own state machine by mistake, unseen entries may have been commands.
@@ -122,5 +112,5 @@ func (p *progress) watch(index uint64) sighting {
 		p.wanted = index
 	}
 	begun := p.begun.Load()
-	return sighting{news: p.news.Wait(), idle: begun == p.ended && !p.torn, calls: begun}
+	return sighting{news: p.news.Wait(), idle: begun == p.ended && !p.torn.Load(), calls: begun}
 }

@@ -23,15 +23,15 @@ func TestProgress(t *testing.T) {
 		"a barrier from before a restore is void":      {func(p *progress) { p.restore(true); p.settle(0, 8, 1) }, 0, 0},
 		"a barrier from within a restore is void": {func(p *progress) {
 			p.beginRestore()
-			epoch := p.currentEpoch()
+			epoch := p.epoch.Load()
 			p.endRestore(true)
 			p.settle(epoch, 8, 1)
 		}, 0, 0},
-		"a barrier after a failed restore is void": {func(p *progress) { p.restore(false); p.settle(p.currentEpoch(), 8, 1) }, 0, 0},
+		"a barrier after a failed restore is void": {func(p *progress) { p.restore(false); p.settle(p.epoch.Load(), 8, 1) }, 0, 0},
 		"the first barrier after a restore dates the state": {func(p *progress) {
 			p.restore(true)
-			p.settle(p.currentEpoch(), 8, 1)
-			p.settle(p.currentEpoch(), 12, 1)
+			p.settle(p.epoch.Load(), 8, 1)
+			p.settle(p.epoch.Load(), 12, 1)
 		}, 12, 8},
 		"unseen entries count as changes until raft uses the wrapper": {func(p *progress) {
 			p.settle(0, 3, 1)

@@ -77,7 +77,7 @@ func (r *Reader) timeout() time.Duration { return r.g.View().Timeouts.Heartbeat 
 // Barrier returns nil once a read of the state machine is linearizable.
 func (r *Reader) Barrier(ctx context.Context) error {
 	err := r.barrier(ctx)
-	if err != nil && r.progress.isTorn() {
+	if err != nil && r.progress.torn.Load() {
 		return fmt.Errorf("the state machine has yet to restore a snapshot with success: %w", err)
 	}
 	return err
@@ -120,13 +120,4 @@ func (r *Reader) barrier(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
-}
-
-// Leader returns the leader as far as this node knows. One that has given up its term does not name itself.
-func (r *Reader) Leader() (raft.ServerAddress, raft.ServerID) {
-	addr, id := r.raft().LeaderWithID()
-	if id == r.g.ID() && r.g.Leading() == 0 {
-		return "", ""
-	}
-	return addr, id
 }

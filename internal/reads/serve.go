@@ -63,7 +63,7 @@ func (r *Reader) barrierAfter(ctx context.Context, t *tenure, entry uint64) (uin
 		return 0, errAgain // no number of barriers should be spent on reaching it
 	}
 	for {
-		if index := r.barriers.latestIndex(); index > entry && r.established(t.term) {
+		if index := r.barriers.latest.Load(); index > entry && r.established(t.term) {
 			return index, nil
 		}
 		if err := r.awaitBarrier(ctx, t); err != nil {

@@ -23,11 +23,9 @@ type tenure struct {
 	flushing atomic.Bool
 
 	// The Reader's lock guards the rest.
-	pace       pace.Pace
-	boarding   *flight     // has yet to leave, so callers may still share it
-	landed     wake.Signal // of any flight
-	notice     answer      // the latest commit that the leader has named
-	committing bool        // a goroutine is bringing the notice to raft
+	pace     pace.Pace
+	boarding *flight     // has yet to leave, so callers may still share it
+	landed   wake.Signal // of any flight
 }
 
 func (r *Reader) current() *tenure {

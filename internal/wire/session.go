@@ -1,8 +1,7 @@
 package wire
 
 import (
-	"crypto/rand"
-	"encoding/binary"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 )
@@ -17,12 +16,8 @@ type Self struct {
 	Seq atomic.Uint64
 }
 
-// Unique returns a random number that is not 0, such as names a run.
-func Unique() uint64 {
-	var b [8]byte
-	_, _ = rand.Read(b[:]) // never fails
-	return binary.BigEndian.Uint64(b[:]) | 1
-}
+// Unique returns a random number that is not 0, such as names a run. It need not be secret, and the system seeds each process.
+func Unique() uint64 { return rand.Uint64() | 1 }
 
 // Head fills in the header of a message to a peer. Unless m echoes something
 // already, it echoes the last datagram accepted from that peer.
