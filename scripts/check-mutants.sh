@@ -130,6 +130,10 @@ test_mutant "a sole voter stands before it has heard a leader" internal/guard Te
 	internal/guard/behind.go ' || g.sole()' ''
 test_mutant "a voter that lacks a committed entry stands" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
 	internal/guard/votes.go 'behind := ' 'behind := false && '
+test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
+	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
+test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
+	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
 	internal/link/call.go 'c.line.atSnapshot = !entries' ''
 test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \
@@ -150,11 +154,13 @@ test_mutant "the first of three leaders ends the second's promise" internal/leas
 guard_mutant "an append commits beyond its end" TestAppendCommitsNothingBeyondItsEnd \
 	route.go 'rpc.Command = withCommitWithin(req)' ''
 guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyTheEntryThatItNames \
-	route.go 'r.Follows(leader, entry.Term)' 'true'
+	order.go 'r.Follows(leader, entry.Term)' 'true'
 guard_mutant "a snapshot may overtake a notice" TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer \
-	route.go 'g.exclusively(func() { // so that' 'func(f func()) { f() }(func() { // so that'
+	order.go 'g.order.turn, func() { // the notice' 'make(chan struct{}, 1), func() { // the notice'
 guard_mutant "a loser that is behind keeps its winner" TestLoserThatIsBehindMayForgetTheWinnerButNotStand \
 	votes.go 'forgets := ' 'forgets := false && '
+guard_mutant "the book learns raft's term late" TestBookPromisesNothingForATermThatRaftHadLeftBeforeAttach \
+	guard.go 'g.book.Entered(r.CurrentTerm())' ''
 guard_mutant "an inquiry may be of any term" TestInquiryIsOfNoTermThatRaftWouldHeed \
 	calls.go 'min(term, 1)' 'term'
 guard_mutant "a vote names no candidate" TestRaftTellsCandidatesApartByTheirAddressAlone \

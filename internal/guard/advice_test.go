@@ -21,6 +21,19 @@ func TestTermThatIsGivenUpWithoutAReasonShutsTheGate(t *testing.T) {
 	})
 }
 
+// The last run may have voted in that term.
+func TestBookPromisesNothingForATermThatRaftHadLeftBeforeAttach(t *testing.T) {
+	onRig(t, func(r *rig) {
+		r.attach(&puppet.Raft{Role: raft.Follower, Term: 3, Members: group("abc")})
+		for term, want := range map[uint64]time.Duration{2: 0, 3: time.Second} {
+			if got := r.g.book.Promise("b", term, time.Second, time.Now()); got != want {
+				r.Errorf("a promise of %v in term %d, want %v", got, term, want)
+			}
+			time.Sleep(time.Minute)
+		}
+	})
+}
+
 func TestDangerousClaimReachesNoRaft(t *testing.T) {
 	for name, tc := range map[string]struct {
 		members string

@@ -23,7 +23,7 @@ func nameCandidate(req raft.RequestVoteRequest) raft.RequestVoteRequest {
 	return req
 }
 
-// PlainAddress returns an encoded address without what nameCandidate has added.
+// PlainAddress returns an encoded address without what nameCandidate has added. The transport's DecodePeer must call it.
 func PlainAddress(encoded []byte) []byte {
 	if at := len(encoded) - len(nameMark) - sha256.Size; at > 0 && bytes.HasPrefix(encoded[at:], []byte(nameMark)) {
 		return encoded[:at]

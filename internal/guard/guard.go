@@ -3,14 +3,16 @@
 //
 //  1. Raft gets a peer's request as it was sent, but for a lowered commit index (route.go), and a
 //     flag and a name on a vote (votes.go). The guard adds only heartbeats that a leader has signed
-//     (heartbeats.go), notices of a commit (route.go), and the requests that make raft stand (votes.go).
+//     (heartbeats.go), notices of a commit (order.go), and the requests that make raft stand (votes.go).
 //  2. Raft gets a success only from the server that it asked, and for that request (calls.go,
-//     pipeline.go). The exceptions are the answer to a heartbeat (term.go), and those to a snapshot
-//     and a TimeoutNow, which name no sender.
+//     pipeline.go). The exceptions are the answer to a heartbeat (term.go), those to a snapshot and a
+//     TimeoutNow, which name no sender, a pre-vote that cannot be sent, and calls while the plugin is off.
 //  3. No vote is cast, and no election is won, while a promise stands in the way (votes.go).
 //  4. No success reaches a leader's raft unless a quorum is under promise to it, once the plugin
 //     has been on in that term (gate.go).
-//  5. Raft's fast path never runs beside anything that may change raft's term or state (heartbeats.go).
+//  5. Raft's fast path runs beside no request that may change raft's term or state, and keeps clear of raft's
+//     timer. Only before Attach, and on a sole voter that is behind, is it as in stock raft (heartbeats.go).
+//  6. No entries, and no notice of a commit, reach raft after a snapshot that has overtaken them (order.go).
 //
 // Everything else is advice, which comes through the interfaces in advice.go. An adviser may delay,
 // repeat, misdirect or drop anything. The guard checks its rules after the adviser has had its say.
@@ -62,12 +64,9 @@ type Guard struct {
 	mainLoop
 	arrivals atomic.Int64 // snapshots on their way in
 	horizon  horizon
-	// noticeFrom is the least commit index of raft's at which it may get a notice of a commit. After a snapshot, raft can
-	// believe in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
-	// The state lock guards it.
-	noticeFrom uint64
-	beats      beats
-	ballots    ballots
+	order    order
+	beats    beats
+	ballots  ballots
 }
 
 // A View is what the plugin knows of raft at one time. It is replaced, and never changed.
@@ -89,6 +88,7 @@ func New(conf *raft.Config, inner raft.Transport, layer *heartbeat.Node, book *l
 	g := &Guard{
 		Conf: conf, Layer: layer, Work: group, Changed: make(chan struct{}, 1), inner: inner, book: book,
 		mainLoop: mainLoop{requests: make(chan raft.RPC), closed: group.Done(), stateLock: make(chan struct{}, 1)},
+		order:    order{turn: make(chan struct{}, 1)},
 	}
 	g.view.Store(&View{Timeouts: timeouts.Pair{Heartbeat: conf.HeartbeatTimeout, Election: conf.ElectionTimeout}})
 	return g
@@ -124,7 +124,11 @@ func (g *Guard) change(edit func(*View)) {
 
 // Attach gives the guard the raft that consumes it. The caller must then call [Guard.Sync] in each
 // step that changes raft's state, before raft acts in the new one.
-func (g *Guard) Attach(r *raftfacts.Raft) { g.change(func(v *View) { v.Raft = r }) }
+// The layer must be silent until then, since the book does not know in which terms the last run has voted.
+func (g *Guard) Attach(r *raftfacts.Raft) {
+	g.book.Entered(r.CurrentTerm())
+	g.change(func(v *View) { v.Raft = r })
+}
 
 // SetTimeouts notes a change of the configured time-outs.
 func (g *Guard) SetTimeouts(pair timeouts.Pair) {

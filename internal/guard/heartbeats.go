@@ -104,6 +104,10 @@ func (g *Guard) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	case !watched:
 		g.Work.Go(func() { g.offer(rpc, Patience{}) })
 	default:
+		// Raft's timer would elect such a server unasked, so every heartbeat must hold that off, also while the main loop is busy.
+		if fast != nil && g.sole() && g.Behind() {
+			fast(raft.RPC{Command: req, RespChan: make(chan raft.RPCResponse, 1)})
+		}
 		answer := g.deliver(req)
 		if answer.Success {
 			promise, timeout := g.promise(req)

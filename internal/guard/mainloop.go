@@ -15,7 +15,7 @@ import (
 type mainLoop struct {
 	requests chan raft.RPC // unbuffered
 	closed   <-chan struct{}
-	// stateLock is held by whatever may change raft's term or state, and by the fast
+	// stateLock is held for votes, TimeoutNows and heartbeats of a later term, and by the fast
 	// path. It is a channel because its holder waits for raft.
 	stateLock chan struct{}
 	witness   atomic.Pointer[Witness] // set only in simulations
@@ -80,11 +80,7 @@ func (m *mainLoop) AwaitIdle(p Patience) bool {
 }
 
 // Idle reports whether the loop is idle just now.
-func (m *mainLoop) Idle() bool {
-	spent := make(chan struct{})
-	close(spent)
-	return m.AwaitIdle(Patience{Either: spent})
-}
+func (m *mainLoop) Idle() bool { return m.AwaitIdle(Patience{Limit: time.After(0)}) }
 
 func (m *mainLoop) respond(rpc raft.RPC, resp raft.RPCResponse) {
 	select {
@@ -104,18 +100,22 @@ func (m *mainLoop) tryLockState() bool {
 
 func (m *mainLoop) unlockState() { <-m.stateLock }
 
-// exclusively runs f under the state lock, unless the plugin stops first.
-func (g *Guard) exclusively(f func()) {
-	if !g.tryLockState() {
-		wake.Poke(g.Changed) // withdraws an offer to stand
-		select {
-		case g.stateLock <- struct{}{}:
-		case <-g.closed:
-			return
-		}
+// holding runs f under a lock that is a channel, unless the plugin stops first.
+func (m *mainLoop) holding(lock chan struct{}, f func()) {
+	select {
+	case lock <- struct{}{}:
+		f()
+		<-lock
+	case <-m.closed:
 	}
-	defer g.unlockState()
-	f()
+}
+
+// exclusively runs f under the state lock.
+func (g *Guard) exclusively(f func()) {
+	if len(g.stateLock) > 0 {
+		wake.Poke(g.Changed) // withdraws an offer to stand
+	}
+	g.holding(g.stateLock, f)
 }
 
 // AwaitStateUnlocked waits until the present holder of the state lock is done.

@@ -60,7 +60,8 @@ func (t *Term) confirm(id raft.ServerID, mark heartbeat.Mark) {
 }
 
 // Confirmed reports whether a quorum of voters has accepted heartbeats that left after the mark.
-// The channel is closed when that may have changed.
+// Marks rise with each heartbeat, and an answer has that of its own. This server counts itself, which holds only
+// if the term is not over afterwards: Sync ends it before raft answers a later term's vote. The channel is closed when that may have changed.
 func (t *Term) Confirmed(mark heartbeat.Mark) (bool, <-chan struct{}) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -108,6 +109,7 @@ func (g *Guard) HasLease() bool {
 // inForce reports whether the view's servers are raft's, as far as any other server can know.
 // Asking raft allocates, so that is done only while a change of membership is under way. A comparison
 // counts for good only if that change was committed, since raft sends one before its Servers show it.
+// In that moment the book is one change behind, and no more: appended syncs it before a change can commit. Quorums one change apart meet.
 func (v *View) inForce() bool {
 	t := v.Term
 	if t.compared.Load() > t.reconfigured.Load() {

@@ -1,7 +1,6 @@
 package guard
 
 import (
-	"context"
 	"errors"
 	"io"
 	"time"
@@ -125,7 +124,7 @@ func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 			rpc.Respond(&raft.AppendEntriesResponse{}, errUnwanted)
 			return
 		}
-		g.offer(rpc, Patience{})
+		g.offerEntries(rpc, req)
 		g.adviser.Taken()
 	}
 }
@@ -142,7 +141,8 @@ func withCommitWithin(req *raft.AppendEntriesRequest) *raft.AppendEntriesRequest
 	return &lowered
 }
 
-// heard notes a leader's request before raft sees it.
+// heard notes a leader's request before raft sees it. That request may raise raft's term without the state
+// lock, so heard first shuts the fast path to earlier terms, and then waits out a call that is under way.
 func (g *Guard) heard(leader []byte, term uint64) {
 	g.book.Heard(string(leader), term, time.Now())
 	g.adviser.Heard(raft.ServerID(leader), term)
@@ -150,17 +150,4 @@ func (g *Guard) heard(leader []byte, term uint64) {
 	if term > g.term() {
 		g.AwaitStateUnlocked() // a fast-path call or an offer may have begun in the old term
 	}
-}
-
-// Commit tells raft that its leader has committed one of that leader's own entries. Only package
-// reads may call it, with what the leader has said. The notice is the empty append that the leader
-// would send, and raft acts on it only if its log has that very entry. It is withdrawn when ctx ends.
-func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position) {
-	req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
-	req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
-	g.exclusively(func() { // so that no snapshot comes between the check and the offer
-		if r := g.View().Raft; r.Follows(leader, entry.Term) && r.CommitIndex() >= g.noticeFrom {
-			g.handle(req, Patience{Either: ctx.Done()})
-		}
-	})
 }

@@ -42,14 +42,7 @@ func (g *Guard) routeSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 			defer g.adviser.Taken()
 		}
 	}
-	g.exclusively(func() {
-		g.offer(rpc, Patience{})
-		end := req.LastLogIndex
-		if r := g.View().Raft; r != nil {
-			end = max(end, r.LastIndex())
-		}
-		g.noticeFrom = end + 1
-	})
+	g.offerSnapshot(rpc, req)
 }
 
 // throughPipe returns rpc with a stream that the adviser can cut off. Raft discards a snapshot that ends in an error.

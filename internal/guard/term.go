@@ -176,12 +176,12 @@ func (t *Term) heartbeat(to raft.Server, resp *raft.AppendEntriesResponse) (err 
 		var answer Answer
 		answer, err = t.Beat(Heartbeat, to)
 		*resp = answer.AppendEntriesResponse
+		if err == nil {
+			t.steward.Answered(r, *resp)
+		}
 	}
 	if err != nil {
 		return err
-	}
-	if !t.Guarded() {
-		t.steward.Answered(r, *resp)
 	}
 	return t.pass(r, resp, nil)
 }

@@ -65,10 +65,10 @@ func (g *Guard) vote(req *raft.RequestVoteRequest) raft.RPCResponse {
 	ctx, cancel := context.WithTimeout(g.Work.Context(), MaxHoldTimeouts*g.Conf.HeartbeatTimeout)
 	defer cancel()
 	lost, done, err := g.Layer.AwaitVote(ctx, heartbeat.Vote{Candidate: string(req.ID), Term: req.Term, Transfer: req.LeadershipTransfer})
-	if err != nil {
-		return g.refusal()
-	}
 	resp := g.refusal()
+	if err != nil {
+		return resp
+	}
 	defer func() { done(g.term()) }()
 
 	// The layer's wait was advice. From here the book makes no promise for an earlier term, until raft has left that.

@@ -31,7 +31,9 @@ type Book struct {
 	voters int    // with this node, if it is one
 	group  uint32 // their fingerprint
 
-	stored uint64 // the highest term that the host has entered
+	// stored is the highest term that the host is known to have entered. Only the start, votes and
+	// candidacies must raise it, since a later leader needs votes.
+	stored uint64
 	// This node leads while led is above over, the highest term that it can lead no more.
 	led, over uint64
 	waived    bool
@@ -61,6 +63,7 @@ func (b *Book) SetTimeout(timeout time.Duration) {
 }
 
 // limit is never above what the next run will assume, even if the time-out has been raised since the start.
+// That run must not start with a shorter one.
 func (b *Book) limit() time.Duration { return Limit(min(b.firstTimeout, b.timeout)) }
 
 // SetMembers sets the host's latest configuration, which includes this node unless it is no member.

@@ -81,7 +81,7 @@ func (b *Book) Lift(now time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	own, ok := b.word(now)
-	if !ok || !now.Before(b.voter.assumedEnd) {
+	if !ok || !now.Before(b.voter.assumedEnd) { // the second saves each tick an allocation
 		return false
 	}
 	var words []Word

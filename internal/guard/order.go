@@ -1,0 +1,59 @@
+package guard
+
+import (
+	"context"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+)
+
+// Raft does not bear every delay beside a snapshot. So whatever may change a follower's log, or commit
+// some of it, is checked against the latest snapshot and offered in one step.
+
+// order is what the guard knows of the latest snapshot that raft has taken.
+type order struct {
+	// turn is the lock for the rest. It is a channel because its holder waits for raft.
+	turn chan struct{}
+	// The leader of term has sent the snapshot, which ends at end.
+	term, end uint64
+	// noticeFrom is the least commit index of raft's at which it may get a notice of a commit. After a snapshot, raft can
+	// believe in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
+	noticeFrom uint64
+}
+
+func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
+	g.holding(g.order.turn, func() {
+		g.offer(rpc, Patience{})
+		o := &g.order
+		o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, req.LastLogIndex+1
+		if r := g.View().Raft; r != nil {
+			o.noticeFrom = max(o.end, r.LastIndex()) + 1
+		}
+	})
+}
+
+// offerEntries refuses entries from before the end of their leader's snapshot, as raft does if it lacks the one before them.
+// They may be late, from a connection that was given up. Raft would store them, and put their membership in the place of the snapshot's.
+func (g *Guard) offerEntries(rpc raft.RPC, req *raft.AppendEntriesRequest) {
+	g.holding(g.order.turn, func() {
+		if overtaken := req.Term == g.order.term && req.PrevLogEntry < g.order.end; overtaken {
+			rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), Term: max(req.Term, g.term()), LastLog: req.PrevLogEntry, NoRetryBackoff: true}, nil)
+			return
+		}
+		g.offer(rpc, Patience{})
+	})
+}
+
+// Commit tells raft that its leader has committed one of that leader's own entries. Only package
+// reads may call it, with what the leader has said. The notice is the empty append that the leader
+// would send, and raft acts on it only if its log has that very entry. It is withdrawn when ctx ends.
+func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, entry raftfacts.Position) {
+	req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
+	req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
+	g.holding(g.order.turn, func() { // the notice is of no later term, so it needs no state lock
+		if r := g.View().Raft; r.Follows(leader, entry.Term) && r.CommitIndex() >= g.order.noticeFrom {
+			g.handle(req, Patience{Either: ctx.Done()})
+		}
+	})
+}
