@@ -96,6 +96,7 @@ func (r *Rule) Span(rtt time.Duration) time.Duration {
 
 // Step takes the next look.
 func (r *Rule) Step(l *Look) Verdict {
+	reconnects := !r.reconnected && r.quorum+l.Took >= 2*r.Span(l.RTT)
 	r.count(l)
 	var v Verdict
 	for _, judge := range []func(*Look) Verdict{r.judgeOffice, r.judgeDisk, r.judgeMachine, r.judgeQuorum, r.judgeRivals} {
@@ -109,9 +110,11 @@ func (r *Rule) Step(l *Look) Verdict {
 		r.retry = min(max(2*r.retry, firstRetryTimeouts*l.Timeout), mostRetryTimeouts*l.Timeout)
 		r.rest = r.retry
 	}
-	if !r.reconnected && r.quorum >= 2*r.Span(l.RTT) {
-		v.Reconnect = l.who(func(v Voter) bool { return v.Alive && !v.Busy && max(v.Owes, v.Unfed) >= l.Took })
-		r.reconnected = len(v.Reconnect) > 0
+	if reconnects {
+		// If others have ended the wait meanwhile, only a voter that says it is idle is worth a new connection.
+		idle := func(v Voter) bool { return !v.Busy && (v.Understood || r.quorum > 0) }
+		v.Reconnect = l.who(func(v Voter) bool { return v.Alive && idle(v) && max(v.Owes, v.Unfed) >= l.Took })
+		r.reconnected = len(v.Reconnect) > 0 && r.quorum > 0
 	}
 	v.Write = r.disk > 0 && waitsForDisk(l) && !r.endures()
 	v.Ask = v.Write || r.quorum > 0 || r.machine > 0
