@@ -191,6 +191,7 @@ linters:
             - github.com/hashicorp/go-metrics$
             - github.com/hashicorp/go-hclog
             - github.com/hashicorp/raft$
+            - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/event$
             - github.com/raftdynatune/raft-dynatune/heartbeat$
             - github.com/raftdynatune/raft-dynatune/internal/handover

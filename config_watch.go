@@ -110,7 +110,7 @@ func (w *Watcher) retune(status heartbeat.Status, on bool) {
 	var want time.Duration // the configured values
 	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
 	v := w.guard.View()
-	sole := raftfacts.Voters(v.Servers) == 1 && raftfacts.HasVote(v.Servers, w.guard.ID())
+	sole := raftfacts.Voters(v.Servers) == 1
 	if w.tunes && status.Armed && !sole && !w.guard.Behind() && w.raft.State() == raft.Follower {
 		// Raft rejects a time-out below its lease.
 		want = max(status.Params.Timeout, status.Allowances.Pause, status.Allowances.Freeze, w.conf.LeaderLeaseTimeout)

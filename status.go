@@ -188,8 +188,8 @@ func (t *Transport) look() sight {
 		}
 		if s.reign != nil {
 			committed := s.view.Raft.CommitIndex()
-			if p.LagKnown = stream.Known; p.LagKnown {
-				p.Lag = committed - min(committed, stream.Stored.Index)
+			if stream.Known {
+				p.Lag, p.LagKnown = committed-min(committed, stream.Stored.Index), true
 			}
 		} else if s.State == raft.Follower && p.ID == s.Leader {
 			p.LagKnown = p.Path != PathNone

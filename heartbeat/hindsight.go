@@ -1,8 +1,6 @@
 package heartbeat
 
-import (
-	"time"
-)
+import "time"
 
 // Hindsight is what a node can tell of how it lost its last leader. It is for explaining an
 // outage to people, in any [Mode]. Decisions belong with [Node.Suspicion].

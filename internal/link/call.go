@@ -20,10 +20,8 @@ var (
 	errNotSent = errors.New("dynatune: the peer has left too many calls unanswered")
 )
 
-const (
-	// A restart leaves a dead connection in each slot of the pool, and hosts keep up to five.
-	poolAttempts = 6
-)
+// A restart leaves a dead connection in each slot of the pool, and hosts keep up to five.
+const poolAttempts = 6
 
 // A kind says how hard a call tries.
 type kind struct {

@@ -7,6 +7,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/raftdynatune/raft-dynatune/event"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // backlog is how many events wait for a slow callback. Beyond that the oldest are missed.
@@ -40,9 +41,7 @@ func (f *feed) run(take func(event.Event), log hclog.Logger, done <-chan struct{
 		case <-done:
 			return
 		case e := <-f.waiting:
-			select {
-			case <-done: // both were ready
-			default:
+			if !wake.Closed(done) { // both may have been ready
 				f.call(take, e, log)
 			}
 		}

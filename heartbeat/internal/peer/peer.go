@@ -9,9 +9,7 @@
 // The package has no clock or socket, and its caller serializes the calls.
 package peer
 
-import (
-	"time"
-)
+import "time"
 
 // A peer answers unless this many hellos in a row have had no answer, which allows for two lost ones.
 const missedHellos = 3
