@@ -122,14 +122,20 @@ test_mutant "a datagram's run is ignored" heartbeat TestOnlyTheRunThatWasPromise
 	internal/lease/datagram.go 'Run: m.Session, ' ''
 test_mutant "a recovered voter gives its word" heartbeat TestRecoveredVoterNeitherLiftsItsPromiseNorGivesItsWord \
 	internal/lease/witness.go 'w.recovered &&' 'false &&'
+test_mutant "more is counted than a voter assumes" internal/lease TestModel \
+	internal/lease/rules.go 'if rtt <= FarRTT {' 'if false {'
+test_mutant "a slow answer outlasts what a voter owes once it is switched on" internal/suites/scenario TestVoterSwitchedOnAfterASlowAnswerKeepsItsPromise \
+	internal/lease/rules.go 'if rtt <= FarRTT {' 'if false {' \
+	internal/guard/guard.go 'g.book.Assume(time.Now(), ' '_ = (' \
+	wiring.go 'Retractions: true' 'Retractions: false'
 test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredServersWaitOutTheLeaseOfTheLeaderThatTheyLeaveOut \
 	internal/guard/guard.go 'r.MayBeRecovered()' 'false'
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
 test_mutant "a sole voter stands before it has heard a leader" internal/guard TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader \
 	internal/guard/behind.go ' || g.sole()' ''
-test_mutant "a voter that lacks a committed entry stands" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
-	internal/guard/votes.go 'behind := ' 'behind := false && '
+test_mutant "a voter that lacks a committed entry is not behind" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
+	internal/guard/behind.go 'LastIndex() < committed' 'LastIndex() < 0'
 test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
 	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
@@ -157,6 +163,10 @@ guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyThe
 	order.go 'r.Follows(leader, entry.Term)' 'true'
 guard_mutant "a snapshot may overtake a notice" TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer \
 	order.go 'g.order.turn, func() { // the notice' 'make(chan struct{}, 1), func() { // the notice'
+guard_mutant "the office alone holds back a voter that is behind" TestLoserThatIsBehindMayForgetTheWinnerButNotStand \
+	votes.go 'behind := ' 'behind := false && '
+guard_mutant "a voter that is switched on forgets raft's loyalty" TestVoterThatIsSwitchedOnOwesWhatIsLeftOfRaftsLoyalty \
+	guard.go 'g.book.Assume(time.Now(), ' '_ = ('
 guard_mutant "a loser that is behind keeps its winner" TestLoserThatIsBehindMayForgetTheWinnerButNotStand \
 	votes.go 'forgets := ' 'forgets := false && '
 guard_mutant "the book learns raft's term late" TestBookPromisesNothingForATermThatRaftHadLeftBeforeAttach \
@@ -224,13 +234,8 @@ chaos_mutant "a lease that outlasts the promises" HasLease internal/lease/rules.
 	'return promise - promise/100' 'return promise + 400*time.Millisecond'
 chaos_mutant "any leader ends an assumed promise" HasLease internal/lease/voter.go \
 	'Release(r Reign) {' 'Release(r Reign) { v.assumedEnd = time.Time{}'
-# A voter that is switched on has three guards, and any one is nearly always enough.
-chaos_mutant "more is counted than a voter assumes" "raft's VerifyLeader" internal/lease/rules.go \
-	'if rtt <= FarRTT {' 'if false {' \
-	internal/guard/guard.go 'g.book.Assume(time.Now(), ' '_ = (' \
-	wiring.go 'Retractions: true' 'Retractions: false'
 chaos_mutant "a read does not wait for the state machine" ReadBarrier internal/reads/await.go \
-	'if before.reached {' 'if before.reached || rf.AppliedIndex() >= index && t.leader != r.g.ID() {'
+	'if before.reached {' 'if before.reached || r.raft().AppliedIndex() >= index && t.leader != r.g.ID() {'
 chaos_mutant "a read needs no proof of leadership" ReadBarrier internal/reads/leader.go \
 	'if !r.g.HasLease() && r.g.Verify(ctx) != nil {' 'if false {'
 

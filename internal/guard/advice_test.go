@@ -7,6 +7,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/raftdynatune/raft-dynatune/internal/lease"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/puppet"
 )
 
@@ -17,6 +18,26 @@ func TestTermThatIsGivenUpWithoutAReasonShutsTheGate(t *testing.T) {
 		var resp raft.AppendEntriesResponse
 		if err := r.g.AppendEntries("b", "b", term.Request, &resp); err == nil {
 			r.Errorf("raft got the answer %+v", resp)
+		}
+	})
+}
+
+// A loyal raft has just heard its leader, and has Consul's time-out.
+type loyal struct{ *puppet.Raft }
+
+func (loyal) LastContact() time.Time { return time.Now() }
+
+func (loyal) ReloadableConfig() raft.ReloadableConfig {
+	return raft.ReloadableConfig{HeartbeatTimeout: 5 * time.Second}
+}
+
+// Its leader may count on that, which is longer than any promise that a restart forgets.
+func TestVoterThatIsSwitchedOnOwesWhatIsLeftOfRaftsLoyalty(t *testing.T) {
+	onRig(t, func(r *rig) {
+		r.attach(loyal{&puppet.Raft{Role: raft.Follower, Term: 2, Members: group("abc")}})
+		r.g.SetOn(true)
+		if owed := r.g.owes(lease.Vote{Term: 3}); owed != 5*time.Second {
+			r.Errorf("it owes %v", owed)
 		}
 	})
 }
@@ -46,7 +67,7 @@ func TestDangerousClaimReachesNoRaft(t *testing.T) {
 			onRig(t, func(r *rig) {
 				r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group(tc.members)})
 				r.g.SetOn(true)
-				r.g.horizon.note(entries(1))
+				r.g.committed.Store(1)
 				time.Sleep(time.Minute) // beyond the promise that is assumed
 				r.g.book.Promise("b", 2, time.Second, time.Now())
 				if r.offersToStand(tc.claim) {
@@ -68,7 +89,7 @@ func TestLoserThatIsBehindMayForgetTheWinnerButNotStand(t *testing.T) {
 		onRig(t, func(r *rig) {
 			r.attach(loser{&puppet.Raft{Role: raft.Candidate, Term: 2, Members: group("abc")}})
 			r.g.SetOn(true)
-			r.g.horizon.note(&raft.AppendEntriesRequest{LeaderCommitIndex: 9})
+			r.g.committed.Store(9)
 			if offered := r.offersToStand(claim); offered != want {
 				r.Errorf("with a claim of term %d, raft got a request: %v", claim, offered)
 			}
@@ -92,7 +113,7 @@ func TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader(t *testing.T) {
 		onRig(t, func(r *rig) {
 			r.attach(&puppet.Raft{Role: raft.Follower, Term: 2, Members: group("a")})
 			r.g.SetOn(true)
-			r.g.horizon.note(&raft.AppendEntriesRequest{LeaderCommitIndex: uint64(committed)})
+			r.g.committed.Store(uint64(committed))
 			time.Sleep(time.Minute) // beyond the promise that is assumed
 			if offered := r.offersToStand(2); offered != want {
 				r.Errorf("with a commit index of %d, raft got a request: %v", committed, offered)

@@ -62,11 +62,11 @@ type Guard struct {
 	writing sync.Mutex
 
 	mainLoop
-	arrivals atomic.Int64 // snapshots on their way in
-	horizon  horizon
-	order    order
-	beats    beats
-	ballots  ballots
+	arrivals  atomic.Int64  // snapshots on their way in
+	committed atomic.Uint64 // the commit index that a leader has last named to this run, or 0
+	order     order
+	beats     beats
+	ballots   ballots
 }
 
 // A View is what the plugin knows of raft at one time. It is replaced, and never changed.

@@ -25,10 +25,8 @@ type order struct {
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
 		g.offer(rpc, Patience{})
-		o := &g.order
-		o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, req.LastLogIndex+1
-		if r := g.View().Raft; r != nil {
-			o.noticeFrom = max(o.end, r.LastIndex()) + 1
+		if o := &g.order; req.Term >= o.term { // else raft refuses it
+			o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, max(req.LastLogIndex, g.lastIndex())+1
 		}
 	})
 }
@@ -37,8 +35,10 @@ func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 // They may be late, from a connection that was given up. Raft would store them, and put their membership in the place of the snapshot's.
 func (g *Guard) offerEntries(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	g.holding(g.order.turn, func() {
-		if overtaken := req.Term == g.order.term && req.PrevLogEntry < g.order.end; overtaken {
-			rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), Term: max(req.Term, g.term()), LastLog: req.PrevLogEntry, NoRetryBackoff: true}, nil)
+		overtaken := req.Term == g.order.term && req.PrevLogEntry < g.order.end
+		// The snapshot may fail, which shows once the main loop is done with it.
+		if overtaken && g.AwaitIdle(Patience{}) && g.lastIndex() >= g.order.end {
+			rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), Term: g.term(), LastLog: req.PrevLogEntry, NoRetryBackoff: true}, nil)
 			return
 		}
 		g.offer(rpc, Patience{})
@@ -56,4 +56,12 @@ func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, e
 			g.handle(req, Patience{Either: ctx.Done()})
 		}
 	})
+}
+
+// lastIndex returns raft's, or 0 before Attach.
+func (g *Guard) lastIndex() uint64 {
+	if r := g.View().Raft; r != nil {
+		return r.LastIndex()
+	}
+	return 0
 }

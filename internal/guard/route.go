@@ -109,7 +109,9 @@ func (g *Guard) turnAway(rpc raft.RPC, resp raft.RPCResponse) {
 
 func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	rpc.Command = withCommitWithin(req)
-	g.horizon.note(req)
+	if req.LeaderCommitIndex > 0 { // a heartbeat names none, nor does a leader that has just started
+		g.committed.Store(req.LeaderCommitIndex)
+	}
 	switch {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)

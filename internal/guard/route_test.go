@@ -87,6 +87,18 @@ func TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer(t *testing.T) {
 	})
 }
 
+func TestSnapshotOfAPastTermDoesNotMakeTheGuardForgetTheLatest(t *testing.T) {
+	follow(t, "ab", func(r *rig) {
+		for _, term := range []uint64{2, 1} {
+			r.g.offerSnapshot(raft.RPC{RespChan: make(chan raft.RPCResponse, 1)}, &raft.InstallSnapshotRequest{Term: term, LastLogIndex: 2})
+		}
+		r.must(r.pass(entries(1)).Error) // raft has come as far as the snapshot
+		if resp := r.receive(entries(4)).Response.(*raft.AppendEntriesResponse); resp.Success {
+			r.Error("entries from before the snapshot's end were stored")
+		}
+	})
+}
+
 func TestAppendCommitsNothingBeyondItsEnd(t *testing.T) {
 	follow(t, "ab", func(r *rig) {
 		r.must(r.receive(entries(4)).Error)

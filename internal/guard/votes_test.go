@@ -102,7 +102,7 @@ func TestRaftIsNotMadeToStandAgainstAPromiseThatNoVoteWouldMeet(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			follow(t, tc.members, func(r *rig) {
 				r.g.SetOn(tc.on)
-				r.g.horizon.note(entries(1))
+				r.g.committed.Store(1)
 				stood := r.g.Stand(func() (uint64, bool) { return 2, true }, Patience{})
 				if time.Sleep(10 * ms); stood != tc.want || (r.raft.CurrentTerm() > 2) != tc.want {
 					r.Errorf("stood: %v, and raft is in term %d", stood, r.raft.CurrentTerm())

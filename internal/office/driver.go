@@ -170,7 +170,9 @@ func (o *Office) role(s heartbeat.Suspicion) Role {
 		return Canvassing
 	case state == raft.Leader && (!s.Resigned || !o.g.Idle()): // it may have handed over because it hangs
 		return Abstains
-	case term == s.Term && !o.g.Electing() && !o.g.Behind() && !time.Now().Before(barred):
+	case o.g.Behind() || s.Live > raftfacts.Voters(r.Servers()): // the leader's line shows that the group has grown
+		return Votes
+	case term == s.Term && !o.g.Electing() && !time.Now().Before(barred):
 		return Ready
 	default:
 		return Votes

@@ -8,6 +8,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
 )
 
@@ -50,18 +51,97 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 	}
 }
 
+// Restore leaves a gap in the leader's log, at which raft sends the snapshot. Raft gets that far only if the entries before the gap are taken.
+func TestFollowerWhoseSnapshotHasFailedTakesEarlierEntries(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{RTT: 10 * ms}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		backup := f.Image()
+		for i := range 100 {
+			s.Must(leader.Write("k", fmt.Sprint(i), time.Second))
+		}
+		time.Sleep(200 * ms)
+		f.Kill()
+		s.Must(leader.RestoreBackup("k", "backup", 0))
+		f.Revert(backup)
+		f.FSM().FailRestores(1 << 20)
+		s.Eventually(time.Minute, "a restore fails", func() bool { return !f.FSM().DamagedSince().IsZero() })
+		s.Must(leader.Raft().RemoveServer(f.ID, 0, 0).Error())
+		time.Sleep(300 * ms)
+		s.Must(leader.Raft().AddNonvoter(f.ID, f.Addr, 0, 0).Error())
+		f.FSM().FailRestores(0)
+		s.Must(leader.Write("k", "new", time.Second))
+		s.Eventually(time.Minute, "the follower has caught up", func() bool {
+			got, _ := f.FSM().Get("k")
+			return got == "new"
+		})
+	})
+}
+
+// restartQuorum restarts a quorum, whose new leader then waits for the servers that are down.
+func restartQuorum(s *Sim, quorum []*node) {
+	fault.Killed.Inflict(quorum...)
+	for _, n := range quorum {
+		n.Restart()
+	}
+	e, _ := s.Successor()
+	s.Incumbent, s.IncumbentTerm = e.Node, e.Term
+	time.Sleep(time.Second)
+	s.Must(s.Incumbent.Write("k", "newest", time.Second))
+	time.Sleep(5 * time.Second)
+}
+
+// The first founder gets the append that was held while it was down, whose commit index is as old as its log.
+// Stock raft's timer outlasts the cut.
+func TestFoundersDoNotElectEachOtherInAGroupThatHasGrown(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(2)}, func(s *Sim) {
+		leader, founders := s.Incumbent, s.Followers()
+		s.Must(leader.Write("k", "old", time.Second))
+		time.Sleep(300 * ms)
+		backup := founders[1].Image()
+		founders[0].Kill()
+		time.Sleep(time.Second)
+		for range 3 {
+			n := s.Add()
+			n.Start()
+			s.Must(leader.Raft().AddVoter(n.ID, n.Addr, 0, 0).Error())
+		}
+		founders[1].Kill()
+		for range 10 {
+			s.Must(leader.Write("k", "new", time.Second))
+		}
+		s.Must(leader.Raft().Snapshot().Error())
+		time.Sleep(5 * time.Second)
+		leader.SetSnapshotOpenTime(6 * time.Second)
+		founders[0].Restart()
+		founders[1].Revert(backup)
+		time.Sleep(2500 * ms)
+		s.Split(founders...)
+		time.Sleep(750 * ms)
+		s.WantNoElection()
+		s.Net.HealAll()
+	})
+}
+
 // Its raft would elect it unasked, if its timer had run out while the main loop was busy with the snapshot.
 func TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails(t *testing.T) {
-	for name, meanwhile := range map[string]func(s *Sim, founder *node){
-		"a short cut": func(s *Sim, founder *node) {
-			s.Split(founder)
-			time.Sleep(450 * ms)
-			s.Net.HealAll()
-		},
-		"a transfer": func(s *Sim, founder *node) {
-			heir := s.Without(founder, s.Incumbent)[0]
-			s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
-		},
+	cut := func(s *Sim, founder *node) {
+		s.Split(founder)
+		time.Sleep(450 * ms)
+		s.Net.HealAll()
+	}
+	transfer := func(s *Sim, founder *node) {
+		heir := s.Without(founder, s.Incumbent)[0]
+		s.Must(s.Incumbent.Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
+	}
+	for name, tc := range map[string]struct {
+		meanwhile func(*Sim, *node)
+		restart   bool // the leader's first append then names no commit
+	}{
+		"a short cut": {cut, false},
+		"a transfer":  {transfer, false},
+		"a short cut, after the others have restarted": {cut, true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -77,12 +157,15 @@ func TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails(t
 				for _, n := range s.Without(founder) {
 					s.Must(n.Raft().Snapshot().Error())
 				}
+				if tc.restart {
+					restartQuorum(s, s.Without(founder))
+				}
 				founder.Revert(backup)
 				founder.Disk.SetLatency(5 * ms)
 				founder.FSM().RestoreTime = 4 * time.Second
 				founder.FSM().FailRestores(1)
 				time.Sleep(1500 * ms)
-				meanwhile(s, founder)
+				tc.meanwhile(s, founder)
 				for range 4000 {
 					if time.Sleep(ms); founder.Raft().State() != raft.Follower {
 						s.Fatalf("the founder is a %v", founder.Raft().State())
