@@ -8,10 +8,10 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
-// Raft does not bear every delay beside a snapshot. So whatever may change a follower's log, or commit
-// some of it, is checked against the latest snapshot and offered in one step.
+// Raft does not bear every delay beside a snapshot. So entries, and the guard's own notices of a commit,
+// are checked against the latest snapshot and offered in one step.
 
-// order is what the guard knows of the latest snapshot that raft has taken.
+// order is what the guard knows of the latest snapshot that raft has taken since Attach.
 type order struct {
 	// turn is the lock for the rest. It is a channel because its holder waits for raft.
 	turn chan struct{}
@@ -25,8 +25,8 @@ type order struct {
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
 		g.offer(rpc, Patience{})
-		if o := &g.order; req.Term >= o.term { // else raft refuses it
-			o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, max(req.LastLogIndex, g.lastIndex())+1
+		if o, r := &g.order, g.View().Raft; r != nil && req.Term >= o.term { // raft refuses one of an earlier term
+			o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, max(req.LastLogIndex, r.LastIndex())+1
 		}
 	})
 }
@@ -36,8 +36,8 @@ func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 func (g *Guard) offerEntries(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	g.holding(g.order.turn, func() {
 		overtaken := req.Term == g.order.term && req.PrevLogEntry < g.order.end
-		// The snapshot may fail, which shows once the main loop is done with it.
-		if overtaken && g.AwaitIdle(Patience{}) && g.lastIndex() >= g.order.end {
+		// A snapshot may fail, so raft is asked which it has, once its main loop is done with the latest.
+		if overtaken && g.AwaitIdle(Patience{}) && req.PrevLogEntry < g.View().Raft.LastSnapshot() {
 			rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), Term: g.term(), LastLog: req.PrevLogEntry, NoRetryBackoff: true}, nil)
 			return
 		}
@@ -56,12 +56,4 @@ func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, e
 			g.handle(req, Patience{Either: ctx.Done()})
 		}
 	})
-}
-
-// lastIndex returns raft's, or 0 before Attach.
-func (g *Guard) lastIndex() uint64 {
-	if r := g.View().Raft; r != nil {
-		return r.LastIndex()
-	}
-	return 0
 }

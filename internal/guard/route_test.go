@@ -92,7 +92,11 @@ func TestSnapshotOfAPastTermDoesNotMakeTheGuardForgetTheLatest(t *testing.T) {
 		for _, term := range []uint64{2, 1} {
 			r.g.offerSnapshot(raft.RPC{RespChan: make(chan raft.RPCResponse, 1)}, &raft.InstallSnapshotRequest{Term: term, LastLogIndex: 2})
 		}
-		r.must(r.pass(entries(1)).Error) // raft has come as far as the snapshot
+		committed := entries(1)
+		committed.LeaderCommitIndex = 2
+		r.must(r.pass(committed).Error)
+		synctest.Wait()
+		r.must(r.raft.Snapshot().Error()) // in the place of the one that was offered
 		if resp := r.receive(entries(4)).Response.(*raft.AppendEntriesResponse); resp.Success {
 			r.Error("entries from before the snapshot's end were stored")
 		}

@@ -29,7 +29,8 @@ type kind struct {
 	// own marks a call of the plugin's, which is given up when it is lost. One that is
 	// budgeted is also refused while the peer has too many, or its back-off is not over.
 	own, budgeted bool
-	// once marks a call that cannot be repeated. Its answer names no sender, so it takes no part in a search.
+	// once marks a call that cannot be repeated. Nor is it given up, since it may yet arrive behind
+	// whatever raft sends next. Its answer names no sender, so it takes no part in a search.
 	once bool
 	// late is how far beyond its grace the call may run before it casts doubt on the peer.
 	// It is 0 for a call that may take any time.
@@ -207,7 +208,7 @@ func (c *call) replace(repeatable bool, now time.Time) (time.Time, error) {
 	switch {
 	case now.Before(lost):
 		return lost, nil
-	case c.own || c.once && c.sent.Before(c.line.restarted):
+	case c.own:
 		return now, errLost
 	case repeatable:
 		c.attempt(now)

@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -10,20 +11,30 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
 // A connection that is closed still delivers its last append, after the snapshot that has replaced it. That append holds
 // a past membership, in which the follower would have a quorum that the group has not.
 func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
-	// The plugin gives a pipeline up after the first of these, and raft's transport after the second.
-	for _, cut := range []time.Duration{2 * time.Second, 12 * time.Second} {
-		t.Run(fmt.Sprint("a cut of ", cut), func(t *testing.T) {
+	// The plugin gives a pipeline up after the short cut, and raft's transport after the long one.
+	for name, tc := range map[string]struct {
+		cut, restore time.Duration
+		secondFails  bool
+	}{
+		"a short cut":                  {2 * time.Second, 3 * time.Second, false},
+		"a long cut":                   {12 * time.Second, 3 * time.Second, false},
+		"a second snapshot that fails": {2 * time.Second, 0, true},
+	} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			harness.Simulate(t, options{RTT: 10 * ms, RestoreTime: 3 * time.Second}, func(s *Sim) {
+			harness.Trials(t, 2, options{RTT: 10 * ms}, func(s *Sim) {
 				leader, f, joiners := s.Incumbent, s.Follower(), []*node{s.Add(), s.Add()}
+				voters := func() int { return raftfacts.Voters(f.Raft().GetConfiguration().Configuration().Servers) }
+				f.FSM().RestoreTime = tc.restore
 				s.Must(leader.Write("k", "old", time.Second))
 				time.Sleep(20 * ms)
-				healed := time.After(cut)
+				healed := time.After(tc.cut)
 				s.Split(f)
 				s.Must(leader.Raft().AddNonvoter(joiners[0].ID, joiners[0].Addr, 0, 0).Error())
 				for range 4 { // these fill the pipeline, so it carries no later membership
@@ -33,22 +44,64 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 					n.Start()
 					s.Must(leader.Raft().AddVoter(n.ID, n.Addr, 0, 0).Error())
 				}
-				for _, n := range s.Without(f) {
-					n.FSM().RestoreTime = 0
-				}
 				s.Must(leader.RestoreBackup("k", "backup", 0))
 				<-healed
 				s.Net.HealAll()
-				time.Sleep(20 * time.Second)
-
-				s.Must(leader.Write("k", "new", time.Second))
-				s.Eventually(15*time.Second, "the follower has the whole log", func() bool { return f.Raft().LastIndex() == leader.Raft().LastIndex() })
-				if voters := raftfacts.Voters(f.Raft().GetConfiguration().Configuration().Servers); voters != 5 {
-					s.Errorf("the follower knows %d voters of 5", voters)
+				s.Eventually(time.Minute, "the follower has the snapshot's membership", func() bool { return voters() == 5 })
+				if tc.secondFails {
+					f.FSM().FailRestores(1 << 20)
+					s.Must(leader.RestoreBackup("k", "second", 0))
+				}
+				for range 1000 {
+					if time.Sleep(10 * ms); voters() != 5 {
+						s.Fatalf("the follower has gone back to %d voters of 5", voters())
+					}
 				}
 			})
 		})
 	}
+}
+
+// The leader writes the whole snapshot to a run of the follower's that it has yet to hear of, and a cut holds it up.
+// If raft sent it again, the first would arrive after later entries, and a store without gaps would delete those.
+func TestSnapshotOnItsWayIsNotGivenUpAtARestart(t *testing.T) {
+	t.Parallel()
+	var atSnapshot atomic.Pointer[func()]
+	opts := options{RTT: 20 * ms, Raft: trailing(2), Prepare: func(n *node) { n.Disk.SetMonotonic(true) }}
+	opts.Wrap = func(_ *node, inner *raft.NetworkTransport) raft.Transport {
+		return queueing{inner, func() {
+			if f := atSnapshot.Swap(nil); f != nil {
+				(*f)()
+			}
+		}}
+	}
+	harness.Trials(t, 3, opts, func(s *Sim) {
+		leader, f, began := s.Incumbent, leaveBehind(s, 10), make(chan struct{})
+		split := func() {
+			s.Split(f)
+			close(began)
+		}
+		atSnapshot.Store(&split)
+		leader.SetSnapshotOpenTime(800 * ms)
+		f.Start()
+		time.Sleep(300 * ms)
+		f.Kill()
+		time.Sleep(400 * ms)
+		fault.Cut(s.Net, f.Host, s.Without(f), simnet.UDP, fault.BothWays)
+		f.Restart()
+		<-began
+		leader.SetSnapshotOpenTime(0)
+		time.Sleep(2 * time.Second)
+		s.Net.HealAll()
+		s.Eventually(time.Minute, "the follower has the snapshot", func() bool { return f.Raft().AppliedIndex() >= leader.Raft().LastIndex() })
+		for range 3 {
+			s.Must(leader.Write("k", "new", time.Second))
+		}
+		time.Sleep(15 * time.Second)
+		if stored, _ := f.LastEntry(); stored != leader.Raft().LastIndex() {
+			s.Errorf("the follower believes in entry %d, and its disk ends at %d", f.Raft().LastIndex(), stored)
+		}
+	})
 }
 
 // Restore leaves a gap in the leader's log, at which raft sends the snapshot. Raft gets that far only if the entries before the gap are taken.

@@ -80,12 +80,11 @@ func TestSnapshotThatStillArrivesOutlivesItsLeader(t *testing.T) {
 	})
 }
 
-func TestSnapshotStartsAgainAsSoonAsItsFollowerHas(t *testing.T) {
+func TestSnapshotStartsAgainOnceItsFollowersHostHasResetTheConnection(t *testing.T) {
 	t.Parallel()
 	harness.NeedsFullRun(t)
 	for _, down := range []time.Duration{0, 30 * time.Second} {
 		harness.Simulate(t, options{Raft: trailing(5), SnapshotSize: 6 * slowLink}, func(s *Sim) {
-			s.Net.SetSilentEnds(true)
 			f := beginSnapshot(s, slowLink)
 			f.Crash()
 			time.Sleep(down)
