@@ -89,6 +89,7 @@ linters:
             - github.com/raftdynatune/raft-dynatune/internal/sched
             - github.com/raftdynatune/raft-dynatune/internal/wake
             - github.com/raftdynatune/raft-dynatune/internal/wire
+            - github.com/raftdynatune/raft-dynatune/internal/work
         raftfacts:
           list-mode: strict
           files: ["**/internal/raftfacts/*.go", "!$test"]

@@ -11,7 +11,7 @@ import (
 func watchInvariants(t *testing.T, n *Node) {
 	for !t.Failed() {
 		select {
-		case <-n.life.ctx.Done():
+		case <-n.life.Done():
 			return
 		case <-time.After(3 * ms):
 			checkInvariants(t, n)

@@ -15,6 +15,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/sched"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
+	"github.com/raftdynatune/raft-dynatune/internal/work"
 	"github.com/raftdynatune/raft-dynatune/tuning"
 )
 
@@ -66,11 +67,9 @@ type Node struct {
 
 // life is a node's goroutines, and their end.
 type life struct {
-	ctx       context.Context
-	cancel    context.CancelFunc
-	workers   sync.WaitGroup
-	outsiders sync.WaitGroup // workers that wait for the socket, or the host's resolver or dialer
-	closed    chan struct{}
+	*work.Group                // of those that wait for the socket, or the host's resolver or dialer
+	workers     sync.WaitGroup // the others, for which Close waits without a limit
+	closed      chan struct{}
 }
 
 // New starts a node. It follows nobody until it hears a heartbeat or is told
@@ -120,14 +119,13 @@ func New(cfg Config) (*Node, error) {
 	settings.Patient = cfg.Patient
 	n.detector = detector.New(tuner, cfg.Timeout, settings, cfg.Mode == Active, now)
 	n.counts.suspicions = make(map[Cause]uint64)
-	n.life.ctx, n.life.cancel = context.WithCancel(context.Background())
-	n.life.closed = make(chan struct{})
+	n.life.Group, n.life.closed = work.New(), make(chan struct{})
 	n.socket.outbox = make(chan packet, maxOutbox)
 	n.clock = clock{timer: time.NewTimer(0), kicked: make(chan struct{}, 1), cpu: sched.Of(cfg.Conn)}
 	if udp, ok := cfg.Conn.(*net.UDPConn); ok {
 		n.socket.direct, n.clock.alarm = direct.NewSocket(udp), direct.NewAlarm()
 	}
-	n.life.outsiders.Go(n.writeLoop)
+	n.life.Go(n.writeLoop)
 	n.life.workers.Go(n.readLoop)
 	n.life.workers.Go(n.timerLoop)
 	if n.clock.alarm != nil {
@@ -153,25 +151,20 @@ func (n *Node) Close() error {
 	}
 	defer close(n.life.closed)
 
-	close(n.socket.outbox)          // a silent node posts nothing
-	awaitBriefly(n.life.ctx.Done()) // the writer has sent the farewell
-	n.life.cancel()
+	close(n.socket.outbox) // a silent node posts nothing
+	select {
+	case <-n.life.Done(): // the writer has sent the farewell
+	case <-time.After(closeWait):
+	}
+	n.life.Stop()
 	err := n.cfg.Conn.Close()
 	n.life.workers.Wait()
-	done := make(chan struct{})
-	go func() { n.life.outsiders.Wait(); close(done) }()
-	awaitBriefly(done)
+	n.life.Wait(closeWait)
 	return err
 }
 
-// awaitBriefly gives a moment to what may be stuck outside the node.
-func awaitBriefly(done <-chan struct{}) {
-	const moment = 100 * time.Millisecond
-	select {
-	case <-done:
-	case <-time.After(moment):
-	}
-}
+// closeWait is the moment that Close gives to what may be stuck outside the node.
+const closeWait = 100 * time.Millisecond
 
 // SetKeys replaces the keys. To rotate without losing a datagram, take three
 // steps, each on all nodes before the next: add the new key last, move it

@@ -53,8 +53,8 @@ func (n *Node) probe(p detector.Probe, now time.Time) {
 	}
 	n.probes++
 	dial := n.prober(l, now)
-	n.life.outsiders.Go(func() {
-		ctx, cancel := context.WithTimeout(n.life.ctx, p.Timeout)
+	n.life.Go(func() {
+		ctx, cancel := context.WithTimeout(n.life.Context(), p.Timeout)
 		defer cancel()
 		conn, err := dial(ctx)
 		if conn != nil && err == nil {

@@ -141,7 +141,7 @@ func (n *Node) sleep(ctx context.Context, until time.Time, released <-chan struc
 	case <-disloyal:
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.life.ctx.Done():
+	case <-n.life.Done():
 		return ErrClosed
 	}
 	return nil

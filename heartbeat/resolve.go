@@ -104,8 +104,8 @@ func (n *Node) resolveIfLost(l *link, now time.Time) {
 		return
 	}
 	k.running = true
-	n.life.outsiders.Go(func() {
-		ctx, cancel := context.WithTimeout(n.life.ctx, resolveTimeout)
+	n.life.Go(func() {
+		ctx, cancel := context.WithTimeout(n.life.Context(), resolveTimeout)
 		defer cancel()
 		addr, err := n.resolve(ctx, sought)
 		var probe probeFunc

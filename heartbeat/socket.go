@@ -57,7 +57,7 @@ func (n *Node) post(l *link, to endpoint, m *wire.Message, now time.Time) {
 
 // writeLoop ends the node's life once the outbox is closed and empty, and so the farewell has left.
 func (n *Node) writeLoop() {
-	defer n.life.cancel()
+	defer n.life.Stop()
 	for p := range n.socket.outbox {
 		switch {
 		case p.to.carried:
@@ -84,7 +84,7 @@ func (n *Node) readLoop() {
 		switch {
 		case err == nil:
 			n.receive(buf[:size], from)
-		case errors.Is(err, net.ErrClosed) || n.life.ctx.Err() != nil:
+		case errors.Is(err, net.ErrClosed) || n.life.Stopped():
 			return
 		default:
 			time.Sleep(readPause)

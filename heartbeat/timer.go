@@ -80,7 +80,7 @@ func (n *Node) nextWatch(now time.Time) time.Time {
 
 // alarmLoop wakes the timer loop at a time that was put off. From there on its own timer takes over.
 func (n *Node) alarmLoop() {
-	defer context.AfterFunc(n.life.ctx, n.clock.alarm.Close)()
+	defer context.AfterFunc(n.life.Context(), n.clock.alarm.Close)()
 	for n.clock.alarm.Wait() {
 		n.kick()
 	}
@@ -91,7 +91,7 @@ func (n *Node) timerLoop() {
 	defer c.timer.Stop()
 	for {
 		select {
-		case <-n.life.ctx.Done():
+		case <-n.life.Done():
 			return
 		case <-c.timer.C:
 		case <-c.kicked:
