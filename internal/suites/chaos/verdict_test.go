@@ -1,11 +1,14 @@
 package chaos
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/client"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/register"
@@ -47,6 +50,11 @@ func (n *nemesis) recovers(h *client.History) error {
 		leader.Unwedge()
 		err = n.converges(h)
 	}
+	if leader := n.Leader(); err != nil && leader != nil && leader.Stock && transfersForEver(leader) {
+		n.totals.Add("stock raft's own: schedules with a transfer that never ends", 1)
+		leader.Restart() // the cure in docs/limits.md
+		err = n.converges(h)
+	}
 	if leader := n.Leader(); err != nil && leader != nil && slices.ContainsFunc(n.Nodes, (*node).DroppedSnapshot) {
 		n.totals.Add("stock raft's own: schedules with a snapshot that its receiver drops", 1)
 		_ = leader.Raft().Snapshot().Error() // the cure in docs/limits.md
@@ -58,6 +66,10 @@ func (n *nemesis) recovers(h *client.History) error {
 		err = n.converges(h)
 	}
 	return err
+}
+
+func transfersForEver(leader *node) bool {
+	return errors.Is(leader.Write("probe", "", time.Second), raft.ErrLeadershipTransferInProgress)
 }
 
 // endSnapshotLoops takes the next snapshot for a follower that stock raft leaves behind until then.
