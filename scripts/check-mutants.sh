@@ -140,6 +140,8 @@ test_mutant "late entries follow their leader's snapshot" internal/suites/scenar
 	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
 test_mutant "a snapshot is given up at a restart" internal/suites/scenario TestSnapshotOnItsWayIsNotGivenUpAtARestart \
 	internal/link/call.go 'case c.own:' 'case c.own || c.once && c.sent.Before(c.line.restarted):'
+test_mutant "a snapshot overtakes an append that still dials" internal/suites/scenario TestSnapshotWaitsForAnAppendThatMayStillArrive \
+	internal/link/call.go 'l.appending > 0' 'false'
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \

@@ -12,7 +12,7 @@
 //     has been on in that term (gate.go).
 //  5. Raft's fast path runs beside no request that may change raft's term or state, and keeps clear of raft's
 //     timer. Only before Attach, and on a sole voter that is behind, is it as in stock raft (heartbeats.go).
-//  6. No entries, and no notice of a commit, reach raft after a snapshot that has overtaken them (order.go).
+//  6. No entries, and no notice of a commit, reach raft after a snapshot of this run that has overtaken them (order.go).
 //
 // Everything else is advice, which comes through the interfaces in advice.go. An adviser may delay,
 // repeat, misdirect or drop anything. The guard checks its rules after the adviser has had its say.

@@ -123,7 +123,6 @@ func (c *call) run() error {
 	if c.persists && (c.line.present || !c.line.inDoubt()) {
 		c.retries = poolAttempts - 1
 	}
-	c.attempt(c.began)
 
 	var limit <-chan time.Time
 	if c.Kind == guard.Transfer { // raft refuses writes until the call returns, even past its own limit
@@ -169,7 +168,9 @@ func (c *call) step(now time.Time) (next time.Time, err error) {
 	switch {
 	case c.holds && c.began.Before(l.released):
 		return now, cmp.Or(c.failure, errLost)
-	case repeatable && !slices.Contains(c.tried, c.where().Address):
+	case c.Kind == guard.Snapshot && l.appending > 0:
+		// Raft would store those entries over the snapshot, and a follower that restarts no longer knows that they are late.
+	case c.attempts == 0 || repeatable && !slices.Contains(c.tried, c.where().Address):
 		c.attempt(now)
 	case c.failure != nil:
 		at, ok := c.retryAt(now)
@@ -272,6 +273,9 @@ func (c *call) attempt(now time.Time) {
 	}
 	if !c.once {
 		c.line.start(c.lane, now)
+	}
+	if c.holds {
+		c.line.appending++
 	}
 	// Nothing waits for this goroutine, since the inner transport may not end a call when it closes.
 	go func(attempt int) {

@@ -46,10 +46,11 @@ type Link struct {
 type line struct {
 	peer
 	seats
-	news     wake.Signal
-	watches  []*watch
-	holding  int       // appends of raft's that may wait for the peer
-	released time.Time // those that began earlier must wait no longer
+	news      wake.Signal
+	watches   []*watch
+	appending int       // attempts at appends that the inner transport has yet to end, given up or not
+	holding   int       // appends of raft's that may wait for the peer
+	released  time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
 	// atSnapshot says that the peer has answered no entries since its last snapshot. Raft would refuse
@@ -139,6 +140,10 @@ func (b *Link) settle(l *line, k kind, at raft.Server, began time.Time, err erro
 	b.mu.Lock()
 	now, moved := time.Now(), false
 	l.running--
+	if k.holds {
+		l.appending--
+		l.news.Broadcast()
+	}
 	if err == nil || raftfacts.RefusedVersion(err) {
 		if resumed := l.answer(k.lane, began, now); resumed {
 			l.cold = instant.Max(now, l.warmed.Add(rewarmAfter))

@@ -14,6 +14,10 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
+func votersOf(n *node) int {
+	return raftfacts.Voters(n.Raft().GetConfiguration().Configuration().Servers)
+}
+
 // A connection that is closed still delivers its last append, after the snapshot that has replaced it. That append holds
 // a past membership, in which the follower would have a quorum that the group has not.
 func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
@@ -30,7 +34,6 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 			t.Parallel()
 			harness.Trials(t, 2, options{RTT: 10 * ms}, func(s *Sim) {
 				leader, f, joiners := s.Incumbent, s.Follower(), []*node{s.Add(), s.Add()}
-				voters := func() int { return raftfacts.Voters(f.Raft().GetConfiguration().Configuration().Servers) }
 				f.FSM().RestoreTime = tc.restore
 				s.Must(leader.Write("k", "old", time.Second))
 				time.Sleep(20 * ms)
@@ -47,15 +50,58 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 				s.Must(leader.RestoreBackup("k", "backup", 0))
 				<-healed
 				s.Net.HealAll()
-				s.Eventually(time.Minute, "the follower has the snapshot's membership", func() bool { return voters() == 5 })
+				s.Eventually(time.Minute, "the follower has the snapshot's membership", func() bool { return votersOf(f) == 5 })
 				if tc.secondFails {
 					f.FSM().FailRestores(1 << 20)
 					s.Must(leader.RestoreBackup("k", "second", 0))
 				}
 				for range 1000 {
-					if time.Sleep(10 * ms); voters() != 5 {
-						s.Fatalf("the follower has gone back to %d voters of 5", voters())
+					if time.Sleep(10 * ms); votersOf(f) != 5 {
+						s.Fatalf("the follower has gone back to %d voters of 5", votersOf(f))
 					}
+				}
+			})
+		})
+	}
+}
+
+// The link ends a call whose attempt is still dialling. That would reach the follower's next run, which knows of no snapshot.
+func TestSnapshotWaitsForAnAppendThatMayStillArrive(t *testing.T) {
+	for name, endTheCall := range map[string]func(leader, f *node){
+		"a transfer that fails": func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
+		"writes that fail":      func(_, f *node) { f.Disk.Fail() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Simulate(t, options{RTT: 10 * ms, Raft: trailing(2)}, func(s *Sim) {
+				leader, f, joiners := s.Incumbent, s.Follower(), []*node{s.Add(), s.Add()}
+				s.Must(leader.Write("k", "old", time.Second))
+				time.Sleep(200 * ms)
+				f.Kill()
+				s.Must(leader.Raft().AddNonvoter(joiners[0].ID, joiners[0].Addr, 0, 0).Error())
+				time.Sleep(200 * ms)
+				s.Split(f)
+				f.Restart()
+				ended, healed := time.After(2500*ms), time.After(4*time.Second) // between two of the attempt's SYNs
+				time.Sleep(400 * ms)
+				for _, n := range joiners {
+					n.Start()
+					s.Must(leader.Raft().AddVoter(n.ID, n.Addr, 0, 0).Error())
+				}
+				for range 5 {
+					s.Must(leader.Write("k", "v", time.Second))
+				}
+				s.Must(leader.Raft().Snapshot().Error())
+				<-ended
+				endTheCall(leader, f)
+				<-healed
+				s.Net.HealAll()
+				s.Eventually(time.Minute, "the follower has the snapshot's membership", func() bool { return votersOf(f) == 5 })
+				time.Sleep(200 * ms)
+				f.Restart()
+				time.Sleep(12 * time.Second)
+				if votersOf(f) != 5 {
+					s.Errorf("the follower has gone back to %d voters of 5", votersOf(f))
 				}
 			})
 		})
