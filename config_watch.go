@@ -17,6 +17,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
+	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
 // A Watcher runs the plugin beside one raft. With [Config.DisableSuccession] it keeps
@@ -88,10 +89,11 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 
 // Restore is [raft.Raft.Restore], with [Config.StallTimeout] suspended. Raft's
 // main loop is busy for the whole of a restore, which from outside looks the
-// same as a hung disk.
+// same as a hung disk. The followers also wait out a pause of half a second meanwhile.
 func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout time.Duration) error {
 	w.office.Restores.Add(1)
 	defer w.office.Restores.Add(-1)
+	wake.Poke(w.guard.Changed)
 	return w.raft.Restore(meta, reader, timeout)
 }
 

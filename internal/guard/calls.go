@@ -52,8 +52,9 @@ func call[Req, Resp any, P response[Resp]](
 		}
 		return err
 	}
-	// Only a strict call may go elsewhere. Greetings need their back-off in every mode.
-	if strict && (g.On() || c.Kind == Greeting) {
+	// Only a strict call may go elsewhere. Greetings need their back-off in every mode, and
+	// a snapshot must wait for the appends that the link left behind before it was switched off.
+	if strict && (g.On() || c.Kind == Greeting || c.Kind == Snapshot) {
 		err = g.link.Carry(c)
 	} else {
 		err = c.Attempt(c.To)

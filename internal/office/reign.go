@@ -120,6 +120,9 @@ func (g *Reign) claim() {
 // Tend does a leader's chores. Call it several times a second.
 func (g *Reign) Tend() {
 	g.claim()
+	if g.office.Restores.Load() > 0 { // a leader that is deposed now keeps a state that the group has not
+		g.layer.BraceAll(fillingFor)
+	}
 	wake.Poke(g.kicked) // the plugin may have been switched on
 	if voters, known := g.FailureTolerance(); known {
 		g.layer.SetFailureTolerance(voters)

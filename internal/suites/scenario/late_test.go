@@ -8,6 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
@@ -68,8 +69,9 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 // The link ends a call whose attempt is still dialling. That would reach the follower's next run, which knows of no snapshot.
 func TestSnapshotWaitsForAnAppendThatMayStillArrive(t *testing.T) {
 	for name, endTheCall := range map[string]func(leader, f *node){
-		"a transfer that fails": func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
-		"writes that fail":      func(_, f *node) { f.Disk.Fail() },
+		"a transfer that fails":      func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
+		"the plugin is switched off": func(leader, _ *node) { _ = leader.Transport().SetMode(dynatune.ModeOff) },
+		"writes that fail":           func(_, f *node) { f.Disk.Fail() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -129,6 +129,21 @@ func TestNoReadPassesOnAStateThatAFailedRestoreHasDamaged(t *testing.T) {
 	})
 }
 
+// A leader that is deposed in a restore keeps a state that the group has not. Stock raft waits such a pause out.
+func TestShortPauseOfTheLeaderInterruptsNoRestore(t *testing.T) {
+	t.Parallel()
+	for _, into := range []time.Duration{50 * ms, 2500 * ms} {
+		harness.Simulate(t, options{RTT: 10 * ms, RestoreTime: 3 * time.Second}, func(s *Sim) {
+			done := make(chan error, 1)
+			go func() { done <- s.Incumbent.RestoreBackup("k", "backup", 0) }()
+			time.Sleep(into)
+			s.Pause(300*ms, s.Incumbent)
+			s.Must(<-done)
+			s.WantNoElection()
+		})
+	}
+}
+
 // The founder ran alone at first. It is removed, wiped and added again, and restarts while its log still names it as the only voter.
 func TestFounderThatReplaysItsTimeAloneDoesNotElectItself(t *testing.T) {
 	t.Parallel()
