@@ -159,7 +159,8 @@ func (n *Node) Start() {
 	var trans raft.Transport = p.inner
 	if opts.Wrap != nil {
 		trans = opts.Wrap(n, p.inner)
-	} else if n.Stock {
+	}
+	if bare := trans == raft.Transport(p.inner); bare && n.Stock {
 		p.stock.NetworkTransport = p.inner
 		trans = &p.stock
 	}
