@@ -89,14 +89,14 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	// An attempt that is left behind must no longer touch raft's reader. A second attempt would get
 	// only a part of the data, which its receiver refuses for its length.
 	var loan sync.Mutex
-	size, ended := req.Size, false
+	ended := false
 	defer func() {
 		loan.Lock()
 		defer loan.Unlock()
 		ended = true
 	}()
 	lent := readerFunc(func(p []byte) (int, error) {
-		t.steward.Load(size)
+		t.steward.Load(req.Size)
 		loan.Lock()
 		defer loan.Unlock()
 		if ended {
@@ -115,7 +115,7 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		}
 		return g.inner.InstallSnapshot(as, at, req, resp, lent)
 	}
-	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}, Size: size}, t.Guarded(), send, req, resp); err != nil {
+	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}}, t.Guarded(), send, req, resp); err != nil {
 		return err
 	}
 	answer := raft.AppendEntriesResponse{Term: resp.Term, Success: resp.Success}

@@ -166,7 +166,8 @@ func (c *call) step(now time.Time) (next time.Time, err error) {
 	l, stopped := c.line, c.link.g.Work.Stopped()
 	repeatable := !c.own && !c.once && !stopped && !l.gone && l.running < maxRunning
 	switch {
-	case c.holds && c.began.Before(l.released):
+	// A call that has waited for a member which is gone would disturb one that is added in its place.
+	case c.holds && c.began.Before(l.released), c.attempts == 0 && l.gone:
 		return now, cmp.Or(c.failure, errLost)
 	case c.Kind == guard.Snapshot && l.appending > 0:
 		// Raft would store those entries over the snapshot, and a follower that restarts no longer knows that they are late.

@@ -110,6 +110,36 @@ func TestSnapshotWaitsForAnAppendThatMayStillArrive(t *testing.T) {
 	}
 }
 
+// The follower that is added again gets a replication of its own, which the snapshot that waited would undo.
+func TestSnapshotThatWaitsIsDroppedWithItsMember(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{RTT: 10 * ms, Raft: trailing(2)}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		write := func(value string) { s.Must(leader.Write("k", value, time.Second)) }
+		f.Kill()
+		write("missed")
+		time.Sleep(200 * ms)
+		s.Split(f)
+		f.Restart()
+		healed := time.After(4 * time.Second) // between two of the append's SYNs
+		time.Sleep(time.Second)
+		for range 10 {
+			write("old")
+		}
+		s.Must(leader.Raft().Snapshot().Error())
+		<-healed
+		s.Net.HealAll()
+		time.Sleep(time.Second)
+		s.Must(leader.Raft().RemoveServer(f.ID, 0, 0).Error())
+		s.Must(leader.Raft().AddVoter(f.ID, f.Addr, 0, 0).Error())
+		write("new")
+		time.Sleep(25 * time.Second)
+		if got, _ := f.FSM().Get("k"); got != "new" {
+			s.Errorf("the follower has gone back to %q", got)
+		}
+	})
+}
+
 // The leader writes the whole snapshot to a run of the follower's that it has yet to hear of, and a cut holds it up.
 // If raft sent it again, the first would arrive after later entries, and a store without gaps would delete those.
 func TestSnapshotOnItsWayIsNotGivenUpAtARestart(t *testing.T) {
