@@ -162,9 +162,12 @@ func TestAgreedKeysOnRealSockets(t *testing.T) {
 				realhost.Bootstrap(t, hosts)
 				awaitPath(t, hosts, path)
 				// Raft logs its first election, but what follows must be as quiet as its transport.
-				wantQuietTerm(t, hosts, &raftLog)
-				if text := transportLog.String(); text != "" {
-					t.Errorf("the transport logged:\n%s", text)
+				wantQuietTerm(t, hosts, &raftLog, &transportLog)
+				for line := range strings.Lines(transportLog.String()) {
+					// A leader that a busy machine has deposed closes its pipelines on their answers, with stock raft too.
+					if !strings.Contains(line, "failed to flush response") {
+						t.Errorf("the transport logged: %s", line)
+					}
 				}
 				realhost.WantSuccession(t, hosts)
 			})
@@ -184,7 +187,7 @@ func awaitPath(t *testing.T, hosts []*realhost.Host, path dynatune.Path) {
 
 // wantQuietTerm sees that nothing is logged over many heartbeats. A busy machine can
 // depose a leader, so it waits for a stretch in which none is suspected.
-func wantQuietTerm(t *testing.T, hosts []*realhost.Host, log *logbuf.Buffer) {
+func wantQuietTerm(t *testing.T, hosts []*realhost.Host, logs ...*logbuf.Buffer) {
 	t.Helper()
 	events := func() (n uint64) {
 		for _, h := range hosts {
@@ -197,13 +200,19 @@ func wantQuietTerm(t *testing.T, hosts []*realhost.Host, log *logbuf.Buffer) {
 	realhost.Await(t, "a stretch without a suspicion", func() bool {
 		before := events()
 		realhost.AwaitArmed(t, hosts)
-		start := len(log.String())
+		starts := make([]int, len(logs))
+		for i, log := range logs {
+			starts[i] = len(log.String())
+		}
 		time.Sleep(500 * ms)
-		text = log.String()[start:]
+		text = ""
+		for i, log := range logs {
+			text += log.String()[starts[i]:]
+		}
 		return events() == before
 	})
 	if text != "" {
-		t.Errorf("raft logged:\n%s", text)
+		t.Errorf("a quiet term logged:\n%s", text)
 	}
 }
 
