@@ -6,16 +6,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
-	"github.com/raftdynatune/raft-dynatune/internal/drain"
-	"github.com/raftdynatune/raft-dynatune/internal/forward"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/office"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
-	"github.com/raftdynatune/raft-dynatune/internal/reads"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
@@ -24,16 +19,9 @@ import (
 // raft's HeartbeatTimeout and ElectionTimeout tuned. It stops when
 // raft shuts down or the [Transport] is closed.
 type Watcher struct {
-	raft *raft.Raft
-	conf *raft.Config // as at the start; only read
-	// tunes says that raft's timers start the elections. Behind succession they stay as configured.
-	tunes   bool
-	guard   *guard.Guard
-	office  *office.Office
-	drainer *drain.Drainer
-	log     hclog.Logger
-	leaders *forward.Tracker
-	reader  *reads.Reader
+	raft  *raft.Raft
+	trans *Transport
+	guard *guard.Guard
 
 	reloads atomic.Uint64
 
@@ -50,10 +38,7 @@ func Watch(r *raft.Raft, t *Transport) (*Watcher, error) {
 	case !t.guard.Consumed():
 		return nil, configError("raft does not use this Transport; pass it, not the inner one, to raft.NewRaft")
 	}
-	w := &Watcher{
-		raft: r, conf: t.cfg.Raft, tunes: t.cfg.DisableSuccession, applied: timeouts.Of(r.ReloadableConfig()),
-		guard: t.guard, office: t.office, drainer: t.drainer, log: t.log, reader: t.reader, leaders: &t.leaders,
-	}
+	w := &Watcher{raft: r, trans: t, guard: t.guard, applied: timeouts.Of(r.ReloadableConfig())}
 	if err := t.attach(w); err != nil {
 		return nil, err
 	}
@@ -91,8 +76,8 @@ func (w *Watcher) ReloadableConfig() raft.ReloadableConfig {
 // main loop is busy for the whole of a restore, which from outside looks the
 // same as a hung disk. The followers also wait out a pause of half a second meanwhile.
 func (w *Watcher) Restore(meta *raft.SnapshotMeta, reader io.Reader, timeout time.Duration) error {
-	w.office.Restores.Add(1)
-	defer w.office.Restores.Add(-1)
+	w.trans.office.Restores.Add(1)
+	defer w.trans.office.Restores.Add(-1)
 	wake.Poke(w.guard.Changed)
 	return w.raft.Restore(meta, reader, timeout)
 }
@@ -113,16 +98,17 @@ func (w *Watcher) retune(status heartbeat.Status, on bool) {
 	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
 	v := w.guard.View()
 	sole := raftfacts.Voters(v.Servers) == 1
-	if w.tunes && status.Armed && !sole && !w.guard.Behind() && w.raft.State() == raft.Follower {
+	// Behind succession, raft's timers stay as configured.
+	if !w.guard.Succession && status.Armed && !sole && !w.guard.Behind() && w.raft.State() == raft.Follower {
 		// Raft rejects a time-out below its lease.
-		want = max(status.Params.Timeout, status.Allowances.Pause, status.Allowances.Freeze, w.conf.LeaderLeaseTimeout)
+		want = max(status.Params.Timeout, status.Allowances.Pause, status.Allowances.Freeze, w.guard.Conf.LeaderLeaseTimeout)
 	}
 	leads := on && w.raft.State() == raft.Leader
 	if leads {
-		want = timeouts.ForLeader(v.Timeouts.Heartbeat, w.conf)
+		want = timeouts.ForLeader(v.Timeouts.Heartbeat, w.guard.Conf)
 	}
 	if err := w.reload(want, leads); err != nil {
-		w.log.Error("raft rejected the tuned time-outs", "error", err)
+		w.trans.log.Error("raft rejected the tuned time-outs", "error", err)
 	}
 }
 

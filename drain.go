@@ -32,7 +32,7 @@ func (w *Watcher) Drain(ctx context.Context) error {
 		ctx, cancel = context.WithTimeout(ctx, drainLimit)
 		defer cancel()
 	}
-	if err := w.drainer.Drain(ctx); err != nil {
+	if err := w.trans.drainer.Drain(ctx); err != nil {
 		return fmt.Errorf("%w: %w", ErrNotDrained, err)
 	}
 	return nil

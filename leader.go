@@ -38,7 +38,7 @@ func (w *Watcher) WithLeader(ctx context.Context, f func(ctx context.Context, l 
 	if f == nil {
 		return errors.New("dynatune: WithLeader was given a nil function")
 	}
-	return w.leaders.Do(ctx, w.guard.Work.Context(), w.guard.View().Timeouts.Heartbeat, f)
+	return w.trans.leaders.Do(ctx, w.guard.Work.Context(), w.guard.View().Timeouts.Heartbeat, f)
 }
 
 // leaderNews joins what raft and the layer know. The layer knows sooner, and also while raft is blocked.

@@ -47,7 +47,7 @@ func (t *Transport) TrackFSM(fsm raft.FSM) raft.FSM { return t.reader.Track(fsm)
 // A call waits through a change of leader, but no longer than HeartbeatTimeout for a leader to be known. If ctx
 // has no deadline, the call ends after five times that. Its error is a [*ReadError], and matches [ErrCannotRead].
 func (w *Watcher) ReadBarrier(ctx context.Context) error {
-	err := w.reader.Barrier(ctx)
+	err := w.trans.reader.Barrier(ctx)
 	if err == nil {
 		return nil
 	}

@@ -186,5 +186,5 @@ func (b *Book) EndVote(term uint64) {
 func (b *Book) Voting() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.voter.Voting()
+	return b.voter.votes > 0
 }

@@ -92,7 +92,7 @@ func (m *model) cast(w *world, i int) bool {
 	if n.casting, n.insists = 0, false; !n.off {
 		n.loyal = 0
 	}
-	if v := w.voter(i); v.Voting() {
+	if v := w.voter(i); v.votes > 0 {
 		v.EndVote()
 		w.setVoter(i, &v)
 	}

@@ -133,7 +133,7 @@ func (v *Voter) Waive(r Reign, now time.Time) {
 	if v.mayOwe(r, now) {
 		v.turnTo(r, now)
 	}
-	for _, d := range [...]*debt{&v.latest, &v.former} {
+	for _, d := range []*debt{&v.latest, &v.former} {
 		if d.to.is(r) {
 			d.firm, d.waived = time.Time{}, true
 		}
@@ -142,7 +142,7 @@ func (v *Voter) Waive(r Reign, now time.Time) {
 
 // Release records that r has resigned.
 func (v *Voter) Release(r Reign) {
-	for _, d := range [...]*debt{&v.latest, &v.former} {
+	for _, d := range []*debt{&v.latest, &v.former} {
 		if d.to.is(r) {
 			*d = debt{to: d.to, waived: true}
 		}
@@ -177,9 +177,6 @@ func (v *Voter) EndVote() {
 		v.voting = 0
 	}
 }
-
-// Voting reports whether a vote is being cast.
-func (v *Voter) Voting() bool { return v.votes > 0 }
 
 // Until returns when the voter will owe nothing.
 func (v *Voter) Until() time.Time {

@@ -31,7 +31,7 @@ func (v *Voter) Lift(own Word, others []Word, voters int) bool {
 	if !own.Since.Before(v.assumedEnd) || len(others) >= voters {
 		return false
 	}
-	words := append(make([]Word, 0, 8), own)
+	words := []Word{own}
 	for _, w := range others {
 		if !w.Since.Before(v.forgotAt) && w.Group == own.Group {
 			words = append(words, w)

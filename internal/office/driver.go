@@ -78,11 +78,7 @@ func (o *Office) Step() time.Time {
 		return time.Now().Add(time.Millisecond)
 	}
 	o.count.Add(1)
-	why := "a quorum has lost the leader"
-	if suspicion.Leader == "" {
-		why = "a quorum knows no leader"
-	}
-	o.Log.Info("standing for election, since "+why, "leader", suspicion.Leader, "term", o.seeking().term,
+	o.Log.Info("standing for election, since a quorum has no leader", "leader", suspicion.Leader, "term", o.seeking().term,
 		"cause", suspicion.Cause, "pause_allowance", suspicion.Allowances.Pause, "freeze_allowance", suspicion.Allowances.Freeze)
 	return time.Now()
 }
