@@ -144,6 +144,8 @@ test_mutant "a snapshot overtakes an append that still dials" internal/suites/sc
 	internal/link/call.go 'l.appending > 0' 'false'
 test_mutant "a snapshot that waits outlives its member" internal/suites/scenario TestSnapshotThatWaitsIsDroppedWithItsMember \
 	internal/link/call.go ', c.attempts == 0 && l.gone' ''
+test_mutant "a second copy's refusal may come first" internal/suites/scenario TestRefusalOfASecondCopyDoesNotOutrunTheSuccessOfTheFirst \
+	internal/guard/term.go 'time.Sleep(headStart)' ''
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \

@@ -19,6 +19,9 @@ import (
 // mainLoopExit is the time that raft's main loop gets to notice a shutdown.
 const mainLoopExit = time.Millisecond
 
+// headStart outlasts the scheduling of two answers that have left together.
+const headStart = 10 * time.Millisecond
+
 // A Term is one that this server leads, or has led.
 type Term struct {
 	// Request is raft's heartbeat, and Context ends with the term. Both are only read.
@@ -134,10 +137,20 @@ func (t *Term) append(to raft.Server, req *raft.AppendEntriesRequest, resp *raft
 		return err
 	}
 	c := Call{Kind: Append, To: to, Size: raftfacts.Size(req), Moot: t.Context.Done()}
-	if err := call(t.g, c, t.Guarded(), t.g.inner.AppendEntries, req, resp); err != nil {
+	if err := call(t.g, c, t.Guarded(), t.g.sendAppend, req, resp); err != nil {
 		return err
 	}
 	return t.appended(r, resp, nil)
+}
+
+// sendAppend is one attempt. Raft refuses a second copy of the first entries in its log, and would then be sent a
+// snapshot that deletes them. So a refusal by a log which ends with this very append lets the first copy's success go ahead.
+func (g *Guard) sendAppend(id raft.ServerID, at raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	err := g.inner.AppendEntries(id, at, req, resp)
+	if !resp.Success && resp.LastLog == raftfacts.End(req).Index {
+		time.Sleep(headStart)
+	}
+	return err
 }
 
 // sending notes an append, and returns an error if it must not be sent.

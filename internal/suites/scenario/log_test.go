@@ -241,6 +241,31 @@ func TestFirstEntriesAfterASnapshotAreNotRepeated(t *testing.T) {
 	}
 }
 
+// The link repeats an append to a follower that has restarted and is slow to store it. Raft refuses the second copy,
+// and a leader that took that answer would send its snapshot. No leader has sent the one at which this log begins.
+func TestRefusalOfASecondCopyDoesNotOutrunTheSuccessOfTheFirst(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 6, options{RTT: 2 * ms, Prepare: func(n *node) { n.Disk.SetMonotonic(true) }}, func(s *Sim) {
+		for _, n := range s.Nodes {
+			n.Stop()
+		}
+		for _, n := range s.Nodes {
+			n.Recover(s.Nodes...)
+		}
+		f := s.Nodes[2]
+		time.Sleep(200 * ms)
+		f.Kill()
+		time.Sleep(4 * time.Second)
+		s.Dither()
+		f.Restart()
+		f.Disk.SetLatency(40 * ms)
+		time.Sleep(3 * time.Second)
+		if stored, _ := f.LastEntry(); stored < f.Raft().LastIndex() {
+			s.Fatalf("the follower believes in entry %d, and its disk ends at %d", f.Raft().LastIndex(), stored)
+		}
+	})
+}
+
 // grow adds voters, and moves the lead to the first of them. It also returns the image of an empty disk.
 func grow(s *Sim, voters int) simcluster.Image {
 	var blank simcluster.Image
