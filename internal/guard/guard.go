@@ -127,6 +127,7 @@ func (g *Guard) change(edit func(*View)) {
 // The layer must be silent until then, since the book does not know in which terms the last run has voted.
 func (g *Guard) Attach(r *raftfacts.Raft) {
 	g.book.Entered(r.CurrentTerm())
+	g.order.doubted = r.LastIndex() // raft may have taken a snapshot already
 	g.change(func(v *View) { v.Raft = r })
 }
 

@@ -17,16 +17,16 @@ type order struct {
 	turn chan struct{}
 	// The leader of term has sent the snapshot, which ends at end.
 	term, end uint64
-	// noticeFrom is the least commit index of raft's at which it may get a notice of a commit. After a snapshot, raft can
-	// believe in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
-	noticeFrom uint64
+	// Raft gets no notice of a commit until its commit index is beyond doubted. After a snapshot, raft can believe
+	// in entries that it has deleted, and would panic. A leader's own append must first show that it does not.
+	doubted uint64
 }
 
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
 		g.offer(rpc, Patience{})
 		if o, r := &g.order, g.View().Raft; r != nil && req.Term >= o.term { // raft refuses one of an earlier term
-			o.term, o.end, o.noticeFrom = req.Term, req.LastLogIndex, max(req.LastLogIndex, r.LastIndex())+1
+			o.term, o.end, o.doubted = req.Term, req.LastLogIndex, max(req.LastLogIndex, r.LastIndex())
 		}
 	})
 }
@@ -52,7 +52,7 @@ func (g *Guard) Commit(ctx context.Context, leader raft.ServerID, addr []byte, e
 	req := raftfacts.Heartbeat(raft.RPCHeader{ProtocolVersion: g.Conf.ProtocolVersion, ID: []byte(leader), Addr: addr}, entry.Term)
 	req.PrevLogEntry, req.PrevLogTerm, req.LeaderCommitIndex = entry.Index, entry.Term, entry.Index
 	g.holding(g.order.turn, func() { // the notice is of no later term, so it needs no state lock
-		if r := g.View().Raft; r.Follows(leader, entry.Term) && r.CommitIndex() >= g.order.noticeFrom {
+		if r := g.View().Raft; r.Follows(leader, entry.Term) && r.CommitIndex() > g.order.doubted {
 			g.handle(req, Patience{Either: ctx.Done()})
 		}
 	})

@@ -29,6 +29,11 @@ func TestIdleCheckLeavesNoTrace(t *testing.T) {
 	})
 }
 
+func committing(index uint64, req *raft.AppendEntriesRequest) *raft.AppendEntriesRequest {
+	req.LeaderCommitIndex = index
+	return req
+}
+
 func TestCommitNoticeCommitsOnlyTheEntryThatItNames(t *testing.T) {
 	follow(t, "ab", func(r *rig) {
 		r.must(r.receive(entries(4)).Error)
@@ -39,7 +44,9 @@ func TestCommitNoticeCommitsOnlyTheEntryThatItNames(t *testing.T) {
 				r.Errorf("after a notice of entry %d of term %d, %d of %d entries are committed; want %d", index, term, r.raft.CommitIndex(), r.raft.LastIndex(), want)
 			}
 		}
-		notify(2, 6, 0)
+		notify(2, 3, 0) // raft may have taken a snapshot before Attach, and deleted what it believes in
+		r.must(r.receive(committing(2, entries(4))).Error)
+		notify(2, 6, 2)
 		notify(2, 3, 3)
 		notify(2, 2, 3)
 		if notify(3, 5, 3); r.raft.CurrentTerm() != 2 {
@@ -70,7 +77,7 @@ func (g gap) Receive(rpc raft.RPC) raft.RPC {
 // After the snapshot, raft may have deleted the entry that the notice names.
 func TestNoSnapshotComesBetweenTheCheckOfANoticeAndItsOffer(t *testing.T) {
 	follow(t, "ab", func(r *rig) {
-		r.must(r.receive(entries(4)).Error)
+		r.must(r.receive(committing(2, entries(4))).Error)
 		offered := make(chan string, 2)
 		r.g.witness.Store(new(Witness))
 		*r.g.witness.Load() = gap{offered: offered}
@@ -92,9 +99,7 @@ func TestSnapshotOfAPastTermDoesNotMakeTheGuardForgetTheLatest(t *testing.T) {
 		for _, term := range []uint64{2, 1} {
 			r.g.offerSnapshot(raft.RPC{RespChan: make(chan raft.RPCResponse, 1)}, &raft.InstallSnapshotRequest{Term: term, LastLogIndex: 2})
 		}
-		committed := entries(1)
-		committed.LeaderCommitIndex = 2
-		r.must(r.pass(committed).Error)
+		r.must(r.pass(committing(2, entries(1))).Error)
 		synctest.Wait()
 		r.must(r.raft.Snapshot().Error()) // in the place of the one that was offered
 		if resp := r.receive(entries(4)).Response.(*raft.AppendEntriesResponse); resp.Success {

@@ -2,6 +2,7 @@ package lease
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -179,6 +180,4 @@ func (v *Voter) EndVote() {
 }
 
 // Until returns when the voter will owe nothing.
-func (v *Voter) Until() time.Time {
-	return instant.Max(v.assumedEnd, instant.Max(v.latest.end, v.former.end))
-}
+func (v *Voter) Until() time.Time { return v.Bound(Vote{Term: math.MaxUint64}) }

@@ -38,7 +38,9 @@ func (b *Link) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
 	}
 	w := &watch{link: b, line: l}
 	w.lost, w.lose = context.WithCancel(context.Background())
-	l.watches = append(l.watches, w)
+	if b.g.On() { // else a snapshot may have passed the link by, and raft must not be made to repeat what follows it
+		l.watches = append(l.watches, w)
+	}
 	return l.lastSeen(to), w, nil
 }
 
