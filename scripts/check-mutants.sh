@@ -146,7 +146,7 @@ test_mutant "a snapshot that waits outlives its member" internal/suites/scenario
 	internal/link/call.go ', c.attempts == 0 && l.gone' ''
 test_mutant "a second copy's refusal may come first" internal/suites/scenario TestRefusalOfASecondCopyDoesNotOutrunTheSuccessOfTheFirst \
 	internal/guard/term.go 'time.Sleep(headStart)' ''
-test_mutant "a pipeline from before the switch is given up" internal/suites/scenario TestPipelineFromBeforeTheSwitchIsNotGivenUpAfterACut \
+test_mutant "a pipeline from before the switch is given up" internal/suites/scenario TestFirstEntriesAfterASnapshotFromBeforeTheSwitchAreNotRepeated \
 	internal/link/pipeline.go 'if b.g.On() {' 'if true {'
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'

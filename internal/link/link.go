@@ -53,7 +53,7 @@ type line struct {
 	released  time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
-	// atSnapshot says that the peer has answered no entries since its last snapshot. Raft would refuse
+	// atSnapshot says that the peer has answered no entries since its last snapshot, or since the plugin was off. Raft would refuse
 	// a second copy of the first ones, and be sent the snapshot again and again. So those go out once.
 	atSnapshot bool
 

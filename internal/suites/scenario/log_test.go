@@ -242,25 +242,34 @@ func TestFirstEntriesAfterASnapshotAreNotRepeated(t *testing.T) {
 }
 
 // The link knows nothing of a snapshot that went by while the plugin was off, so it must not make raft repeat the first entries after it.
-func TestPipelineFromBeforeTheSwitchIsNotGivenUpAfterACut(t *testing.T) {
-	t.Parallel()
-	harness.Trials(t, 2, options{RTT: 20 * ms, Raft: trailing(2), Plugin: inMode(dynatune.ModeObserve)}, func(s *Sim) {
-		f := atSnapshot(s)
-		for _, n := range s.Nodes {
-			s.Must(n.Transport().SetMode(dynatune.ModeOn))
-		}
-		time.Sleep(5 * time.Second)
-		f.Disk.SetLatency(100 * ms)
-		s.Incumbent.Raft().Apply([]byte("k=new"), 0)
-		time.Sleep(50 * ms)
-		s.Split(f)
-		time.Sleep(2 * time.Second)
-		s.Net.HealAll()
-		time.Sleep(15 * time.Second)
-		if got, _ := f.FSM().Get("k"); got != "new" || f.SnapshotLoops() {
-			s.Errorf("the follower has %q, and is sent the snapshot again and again: %v", got, f.SnapshotLoops())
-		}
-	})
+func TestFirstEntriesAfterASnapshotFromBeforeTheSwitchAreNotRepeated(t *testing.T) {
+	for name, then := range map[string]func(f *node){"in the pipeline from before": func(*node) {}, "after a restart": (*node).Restart} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 2, options{RTT: 20 * ms, Raft: trailing(2), Plugin: inMode(dynatune.ModeObserve)}, func(s *Sim) {
+				f := atSnapshot(s)
+				switchOn := func() {
+					for _, n := range s.Nodes {
+						s.Must(n.Transport().SetMode(dynatune.ModeOn))
+					}
+				}
+				switchOn()
+				then(f)
+				switchOn()
+				time.Sleep(5 * time.Second)
+				f.Disk.SetLatency(100 * ms)
+				s.Incumbent.Raft().Apply([]byte("k=new"), 0)
+				time.Sleep(50 * ms)
+				s.Split(f)
+				time.Sleep(2 * time.Second)
+				s.Net.HealAll()
+				time.Sleep(15 * time.Second)
+				if got, _ := f.FSM().Get("k"); got != "new" || f.SnapshotLoops() {
+					s.Errorf("the follower has %q, and is sent the snapshot again and again: %v", got, f.SnapshotLoops())
+				}
+			})
+		})
+	}
 }
 
 // The link repeats an append to a follower that has restarted and is slow to store it. Raft refuses the second copy,
