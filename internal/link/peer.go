@@ -46,9 +46,7 @@ type backoff struct{ since, next time.Time }
 
 // fail notes that an attempt which began at the given time has got nowhere.
 func (b *backoff) fail(began, now time.Time) {
-	if b.since.IsZero() {
-		b.since = began
-	}
+	b.since = cmp.Or(b.since, began)
 	b.next = now.Add(min(max(now.Sub(b.since), shortestWait), longestWait))
 }
 
@@ -91,11 +89,7 @@ func (p *peer) overdue() time.Duration { return p.grace() + lateness }
 
 func (p *peer) inDoubt() bool { return !p.doubted.IsZero() }
 
-func (p *peer) doubt(now time.Time) {
-	if !p.inDoubt() {
-		p.doubted = now
-	}
-}
+func (p *peer) doubt(now time.Time) { p.doubted = cmp.Or(p.doubted, now) }
 
 // missing reports whether the peer's calls fail, or have long had no answer.
 func (p *peer) missing(now time.Time) bool {

@@ -84,7 +84,8 @@ func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refus
 	}
 	at := g.refuseAt(f, appendMarginDivisor, now)
 	if r.Append == nil && !now.Before(at) {
-		if !at.IsZero() && g.trailing >= spareTrailingLogs {
+		// A refusal through the pipeline makes raft repeat what is in it, which must not be the first entries after a snapshot.
+		if !at.IsZero() && g.trailing >= spareTrailingLogs && f.stored.Index > f.snapshot {
 			select {
 			case f.refuse <- struct{}{}: // a refusal through the pipeline renews raft's lease too, and cannot cost the term
 				f.passed = now

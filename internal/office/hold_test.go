@@ -47,13 +47,21 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 }
 
 // Raft answers that refusal by stepping back an entry, which a follower with a short log may have deleted.
-func TestPipelineIsAskedForARefusalOnlyIfLogsTrailFarEnough(t *testing.T) {
-	for trailing, want := range map[uint64]int{spareTrailingLogs - 1: 0, spareTrailingLogs: 1} {
+func TestPipelineIsAskedForARefusalOnlyIfTheFollowersLogReachesBack(t *testing.T) {
+	for name, tc := range map[string]struct {
+		trailing, stored uint64
+		want             int
+	}{
+		"it does":                 {spareTrailingLogs, 8, 1},
+		"few entries trail":       {spareTrailingLogs - 1, 8, 0},
+		"it ends at its snapshot": {spareTrailingLogs, 7, 0},
+	} {
 		f := &follower{contact: contact{offered: after(10 * ms), passed: after(0)}, refuse: make(chan struct{}, 1)}
-		g := &Reign{trailing: trailing, lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
+		f.snapshot, f.stored.Index = 7, tc.stored
+		g := &Reign{trailing: tc.trailing, lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
 		g.refuseOrWait(f, guard.Request{}, after(300*ms))
-		if len(f.refuse) != want {
-			t.Errorf("with %d trailing entries, %d refusals were asked for; want %d", trailing, len(f.refuse), want)
+		if len(f.refuse) != tc.want {
+			t.Errorf("%s: %d refusals were asked for; want %d", name, len(f.refuse), tc.want)
 		}
 	}
 }

@@ -80,10 +80,11 @@ func (v *Voter) Priority(configured int, term uint64, now time.Time) int64 {
 
 // Ahead returns for how many turns this node waits, given its place and the number of other members.
 func (v *Voter) Ahead(place Place, others int, term uint64, now time.Time) int {
+	turns := min(place.Rank, others)
 	if v.Demotion(term, now) > 0 {
-		return min(place.Rank, others) + others
+		turns += others
 	}
-	return min(place.Rank, others)
+	return turns
 }
 
 // A Backoff keeps a fault that every leader or successor meets from becoming a storm of elections.
