@@ -138,20 +138,18 @@ test_mutant "a voter that lacks a committed entry is not behind" internal/suites
 	internal/guard/behind.go 'LastIndex() < committed' 'LastIndex() < 0'
 test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
 	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
-test_mutant "a snapshot is given up at a restart" internal/suites/scenario TestSnapshotOnItsWayIsNotGivenUpAtARestart \
-	internal/link/call.go 'case c.own:' 'case c.own || c.once && c.sent.Before(c.line.restarted):'
-test_mutant "a snapshot overtakes an append that still dials" internal/suites/scenario TestSnapshotWaitsForAnAppendThatMayStillArrive \
-	internal/link/call.go 'l.appending > 0' 'false'
-test_mutant "a snapshot that waits outlives its member" internal/suites/scenario TestSnapshotThatWaitsIsDroppedWithItsMember \
-	internal/link/call.go ', c.attempts == 0 && l.gone' ''
-test_mutant "a second copy's refusal may come first" internal/suites/scenario TestRefusalOfASecondCopyDoesNotOutrunTheSuccessOfTheFirst \
-	internal/guard/term.go 'time.Sleep(headStart)' ''
-test_mutant "a pipeline from before the switch is given up" internal/suites/scenario TestFirstEntriesAfterASnapshotFromBeforeTheSwitchAreNotRepeated \
-	internal/link/pipeline.go 'if b.g.On() {' 'if true {'
+test_mutant "an append with a membership is repeated" internal/suites/scenario TestAppendWithAMembershipIsNotLeftToArriveBehindASnapshot \
+	internal/office/progress.go 'p.floor, raftfacts.LastReconfiguration(r.Append),' 'p.floor,'
+test_mutant "entries beyond the trailing ones are repeated" internal/office TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm \
+	internal/office/progress.go ', p.last+1-min(trailing, p.last)' ''
+test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
+	internal/link/call.go 'pinned := ' 'pinned := false && '
+test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \
+	internal/office/reign.go 'return errNotStored' 'return nil'
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
-	internal/link/call.go 'c.line.atSnapshot = !entries' ''
+	internal/office/progress.go 'return p.agreed && index >= p.floor' 'return true'
 test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \
 	internal/office/evidence.go 'o.g.Work.Go(func() {
 		a.Wrote' 'func(f func()) { go f() }(func() {
@@ -196,7 +194,7 @@ guard_mutant "an attempt writes to raft's response" TestLateEndOfAnAttemptTouche
 guard_mutant "any server may answer in a pipeline" TestPipelineThatIsMisdirectedGivesNoSuccess \
 	term.go 'err != nil && t.Guarded()' 'false'
 guard_mutant "a pipeline is redirected with no gate" TestPipelineIsNotRedirectedWhileThePluginIsOff \
-	pipeline.go 'if !g.On() {' 'if false {'
+	pipeline.go 'if g.On() {' 'if true {'
 guard_mutant "the layer alone holds a vote" TestNoVoteIsCastWhileAPromiseStands \
 	votes.go 'if !g.book.BeginVote(' 'if false && !g.book.BeginVote('
 guard_mutant "the layer alone holds an election" TestNoElectionIsWonWhileAPromiseStands \

@@ -13,14 +13,14 @@ type Kind uint8
 
 // The first five are for what raft or the host waits for, and the rest are the plugin's own.
 const (
-	Append    Kind = iota
-	Question       // a vote, a pre-vote, or a parcel that a read or a drain waits for
-	Heartbeat      // one of raft's
-	Snapshot       // its data can be sent only once
-	Transfer       // a TimeoutNow
-	Greeting       // a parcel that waits for the peer's main loop
-	Express        // a heartbeat or a parcel that waits for nothing
-	Knock          // an express parcel of no effect
+	Append     Kind = iota // of which a second copy, or a late one, does no harm
+	AppendOnce             // any other
+	Question               // a vote, a pre-vote, or a parcel that a read or a drain waits for
+	Heartbeat              // one of raft's
+	Transfer               // a TimeoutNow
+	Greeting               // a parcel that waits for the peer's main loop
+	Express                // a heartbeat or a parcel that waits for nothing
+	Knock                  // an express parcel of no effect
 )
 
 // A Call is one request to a member.
@@ -39,17 +39,10 @@ type Call struct {
 type Link interface {
 	// Carry returns once an attempt has succeeded, or the call is given up.
 	Carry(Call) error
-	// Pipeline returns where a pipeline should go, and what watches it.
-	Pipeline(to raft.Server) (raft.Server, Watch, error)
-}
-
-// A Watch decides when a pipeline's connection is dead.
-type Watch interface {
-	Sent(size int64)
-	Answered(size int64)
-	// Lost is closed once the pipeline should be given up.
-	Lost() <-chan struct{}
-	Close()
+	// Seat returns where a pipeline or a snapshot should go, given where raft would send it.
+	Seat(raft.Server) raft.Server
+	// Pipeline returns an error if raft should go on with single calls for now.
+	Pipeline(to raft.ServerID) error
 }
 
 // A Handler answers a peer's parcel, by calling reply once, now or later. It does not block.
@@ -89,16 +82,18 @@ type Request struct {
 
 // A Steward is told what a leader sends and hears, and may hold it up.
 type Steward interface {
-	Sending(Request)
+	// Sending returns the kind of call that an append should take.
+	Sending(Request) Kind
 	// Load comes before each further piece of a snapshot of the given size.
 	Load(size int64)
-	Answered(Request, raft.AppendEntriesResponse)
+	// Answered returns an error if raft should get that in the place of an append's answer.
+	Answered(Request, raft.AppendEntriesResponse) error
 	Acked(heartbeat.Ack)
 	// Heartbeat stands in for one of raft's, and reports whether the follower has accepted it.
 	Heartbeat(to raft.Server) (accepted bool, err error)
 	// Hold returns once an answer should go to raft, and says whether a success should become a refusal.
 	Hold(r Request, success bool, abort <-chan struct{}) (refuse bool, err error)
-	// Refusals returns the channel on which a follower's pipeline is asked for a refusal, which raft takes as contact.
+	// Refusals returns the channel on which a follower's pipeline is asked to end with a refusal, which raft takes as contact.
 	Refusals(raft.ServerID) <-chan struct{}
 	// Canvass asks for heartbeats to the voters that are later than the mark.
 	Canvass(heartbeat.Mark)

@@ -52,9 +52,8 @@ func call[Req, Resp any, P response[Resp]](
 		}
 		return err
 	}
-	// Only a strict call may go elsewhere. Greetings need their back-off in every mode, and
-	// a snapshot must wait for the appends that the link left behind before it was switched off.
-	if strict && (g.On() || c.Kind == Greeting || c.Kind == Snapshot) {
+	// Only a strict call may go elsewhere. Greetings need their back-off in every mode.
+	if strict && (g.On() || c.Kind == Greeting) {
 		err = g.link.Carry(c)
 	} else {
 		err = c.Attempt(c.To)

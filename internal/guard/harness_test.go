@@ -210,11 +210,11 @@ func (a *advice) Carry(c Call) error {
 	return c.Attempt(c.To)
 }
 
-func (a *advice) Pipeline(to raft.Server) (raft.Server, Watch, error) {
+func (a *advice) Seat(to raft.Server) raft.Server {
 	if a.pipelinesTo != "" {
 		to.Address = a.pipelinesTo
 	}
-	return to, blind{}, nil
+	return to
 }
 
 func (a *advice) Transfer(_ raft.ServerID, send func() error) error {
@@ -225,30 +225,23 @@ func (a *advice) Transfer(_ raft.ServerID, send func() error) error {
 func (a *advice) Hold(Request, bool, <-chan struct{}) (bool, error) { return a.refuses, nil }
 func (a *advice) Lead(*Term, []raft.Server) Steward                 { return a }
 
-func (*advice) SetServers([]raft.Server)                     {}
-func (*advice) Heard(raft.ServerID, uint64)                  {}
-func (*advice) Shows(heartbeat.Beat) bool                    { return true }
-func (*advice) Admit(Request) bool                           { return true }
-func (*advice) Taken()                                       {}
-func (*advice) Arriving(*Arrival) error                      { return nil }
-func (*advice) PreVote(uint64) error                         { return nil }
-func (*advice) Transferred(raft.ServerID) error              { return nil }
-func (*advice) Voting(uint64)                                {}
-func (*advice) Asking(uint64)                                {}
-func (*advice) Voted(raft.ServerID, uint64, bool, error)     {}
-func (*advice) Sending(Request)                              {}
-func (*advice) Load(int64)                                   {}
-func (*advice) Answered(Request, raft.AppendEntriesResponse) {}
-func (*advice) Acked(heartbeat.Ack)                          {}
-func (*advice) Heartbeat(raft.Server) (bool, error)          { return true, nil }
-func (*advice) Refusals(raft.ServerID) <-chan struct{}       { return nil }
-func (*advice) Canvass(heartbeat.Mark)                       {}
-func (*advice) Ended(bool)                                   {}
-
-// blind is a [Watch] that never gives its pipeline up.
-type blind struct{}
-
-func (blind) Sent(int64)            {}
-func (blind) Answered(int64)        {}
-func (blind) Lost() <-chan struct{} { return nil }
-func (blind) Close()                {}
+func (*advice) SetServers([]raft.Server)                           {}
+func (*advice) Heard(raft.ServerID, uint64)                        {}
+func (*advice) Shows(heartbeat.Beat) bool                          { return true }
+func (*advice) Admit(Request) bool                                 { return true }
+func (*advice) Taken()                                             {}
+func (*advice) Arriving(*Arrival) error                            { return nil }
+func (*advice) PreVote(uint64) error                               { return nil }
+func (*advice) Transferred(raft.ServerID) error                    { return nil }
+func (*advice) Voting(uint64)                                      {}
+func (*advice) Asking(uint64)                                      {}
+func (*advice) Voted(raft.ServerID, uint64, bool, error)           {}
+func (*advice) Sending(Request) Kind                               { return Append }
+func (*advice) Pipeline(raft.ServerID) error                       { return nil }
+func (*advice) Load(int64)                                         {}
+func (*advice) Answered(Request, raft.AppendEntriesResponse) error { return nil }
+func (*advice) Acked(heartbeat.Ack)                                {}
+func (*advice) Heartbeat(raft.Server) (bool, error)                { return true, nil }
+func (*advice) Refusals(raft.ServerID) <-chan struct{}             { return nil }
+func (*advice) Canvass(heartbeat.Mark)                             {}
+func (*advice) Ended(bool)                                         {}

@@ -10,12 +10,11 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-// A pipeline passes the inner one's answers through the gate, and is given up when its connection proves dead.
+// A pipeline passes the inner one's answers through the gate, and ends when the steward asks for that.
 type pipeline struct {
 	g       *Guard
 	to      raft.ServerID
 	inner   raft.AppendPipeline
-	watch   Watch
 	answers chan raft.AppendFuture
 	// fragile says that the inner pipeline may not bear a Close beside a send.
 	fragile bool
@@ -28,21 +27,19 @@ type pipeline struct {
 
 // AppendEntriesPipeline is that of [raft.Transport].
 func (g *Guard) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
-	to := raft.Server{ID: id, Address: target}
-	at, watch, err := g.link.Pipeline(to)
-	if err != nil {
+	if err := g.link.Pipeline(id); err != nil {
 		return nil, err
 	}
-	if !g.On() { // only behind the gate is the sender of an answer checked
-		at = to
+	at := raft.Server{ID: id, Address: target}
+	if g.On() { // only behind the gate is the sender of an answer checked
+		at = g.link.Seat(at)
 	}
 	inner, err := g.inner.AppendEntriesPipeline(at.ID, at.Address)
 	if err != nil {
-		watch.Close()
 		return nil, err
 	}
 	p := &pipeline{
-		g: g, to: id, inner: inner, watch: watch, answers: make(chan raft.AppendFuture), fragile: !raftfacts.ClosesBesideSend(inner),
+		g: g, to: id, inner: inner, answers: make(chan raft.AppendFuture), fragile: !raftfacts.ClosesBesideSend(inner),
 		broken: make(chan struct{}), closed: make(chan struct{}),
 	}
 	p.close = sync.OnceFunc(func() { close(p.closed) })
@@ -55,7 +52,6 @@ func (p *pipeline) run() {
 	answers := p.inner.Consumer()
 	p.forward(answers)
 	close(p.broken)
-	p.watch.Close()
 
 	// Answers are dropped meanwhile, to make room for a send that is waiting.
 	done := make(chan struct{})
@@ -77,15 +73,16 @@ func (p *pipeline) run() {
 }
 
 func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
-	var t *Term // raft does not say for which term it opens a pipeline
 	var refuse <-chan struct{}
+	if t := p.g.View().Term; t != nil { // raft does not say for which term it opens a pipeline, and a refusal is safe in any
+		refuse = t.steward.Refusals(p.to)
+	}
 	for {
 		var future raft.AppendFuture
 		select {
 		case future = <-answers:
 		case <-refuse: // like the cases below, this leaves no future and ends the pipeline
-			p.hand(nil, Request{}, &refusal{raft.AppendEntriesRequest{Term: t.Number()}, raft.AppendEntriesResponse{Term: t.Number()}})
-		case <-p.watch.Lost():
+			p.hand(nil, Request{}, new(refusal))
 		case <-p.closed:
 		case <-p.g.closed:
 		}
@@ -93,13 +90,7 @@ func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
 			return
 		}
 		r, resp := Request{Peer: p.to, Append: future.Request()}, future.Response()
-		p.watch.Answered(raftfacts.Size(r.Append))
-		if latest := p.g.termOf(r.Append.Term); latest != t {
-			t, refuse = latest, nil
-			if t != nil {
-				refuse = t.steward.Refusals(p.to)
-			}
-		}
+		t := p.g.termOf(r.Append.Term)
 		if t != nil && t.appended(r, resp, p.closed) != nil {
 			return
 		}
@@ -179,11 +170,10 @@ func (p *pipeline) send(req *raft.AppendEntriesRequest, resp *raft.AppendEntries
 		return nil, raft.ErrPipelineShutdown
 	}
 	if t := p.g.termOf(req.Term); t != nil {
-		if err := t.sending(Request{Peer: p.to, Append: req}); err != nil {
+		if _, err := t.sending(Request{Peer: p.to, Append: req}); err != nil {
 			return nil, err
 		}
 	}
-	p.watch.Sent(raftfacts.Size(req))
 	if !p.fragile {
 		return p.inner.AppendEntries(req, resp)
 	}

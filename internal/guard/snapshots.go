@@ -2,9 +2,7 @@ package guard
 
 import (
 	"cmp"
-	"errors"
 	"io"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -75,52 +73,33 @@ func (g *Guard) throughPipe(rpc raft.RPC, term uint64) raft.RPC {
 	return raft.RPC{Command: rpc.Command, Reader: out, RespChan: answer}
 }
 
-var errLoanEnded = errors.New("dynatune: the snapshot was given up")
-
 // InstallSnapshot is that of [raft.Transport].
 func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
 	t := g.termOf(req.Term)
 	if t == nil {
 		return g.inner.InstallSnapshot(id, target, req, resp, data)
 	}
-	r := Request{Peer: id, Snapshot: req}
+	r, at := Request{Peer: id, Snapshot: req}, raft.Server{ID: id, Address: target}
 	t.steward.Sending(r)
-
-	// An attempt that is left behind must no longer touch raft's reader. A second attempt would get
-	// only a part of the data, which its receiver refuses for its length.
-	var loan sync.Mutex
-	ended := false
-	defer func() {
-		loan.Lock()
-		defer loan.Unlock()
-		ended = true
-	}()
-	lent := readerFunc(func(p []byte) (int, error) {
-		t.steward.Load(req.Size)
-		loan.Lock()
-		defer loan.Unlock()
-		if ended {
-			return 0, errLoanEnded
+	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there.
+	if t.Guarded() {
+		at = g.link.Seat(at)
+		var who raft.AppendEntriesResponse
+		err := g.inner.AppendEntries(at.ID, at.Address, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
+		if err = cmp.Or(err, checkSender(id, &who)); err != nil {
+			return err
 		}
-		return data.Read(p)
-	})
-	send := func(as raft.ServerID, at raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse) error {
-		// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there.
-		if t.Guarded() {
-			var who raft.AppendEntriesResponse
-			err := g.inner.AppendEntries(as, at, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
-			if err = cmp.Or(err, checkSender(id, &who)); err != nil {
-				return err
-			}
-		}
-		return g.inner.InstallSnapshot(as, at, req, resp, lent)
 	}
-	if err := call(g, Call{Kind: Snapshot, To: raft.Server{ID: id, Address: target}}, t.Guarded(), send, req, resp); err != nil {
+	// No adviser can repeat this call or give it up, since it might then arrive behind later entries.
+	err := g.inner.InstallSnapshot(at.ID, at.Address, req, resp, readerFunc(func(p []byte) (int, error) {
+		t.steward.Load(req.Size)
+		return data.Read(p)
+	}))
+	if err != nil {
 		return err
 	}
 	answer := raft.AppendEntriesResponse{Term: resp.Term, Success: resp.Success}
-	t.steward.Answered(r, answer)
-	err := t.pass(r, &answer, nil)
+	err = cmp.Or(t.steward.Answered(r, answer), t.pass(r, &answer, nil))
 	resp.Success = answer.Success
 	return err
 }

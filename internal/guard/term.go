@@ -19,9 +19,6 @@ import (
 // mainLoopExit is the time that raft's main loop gets to notice a shutdown.
 const mainLoopExit = time.Millisecond
 
-// headStart outlasts the scheduling of two answers that have left together.
-const headStart = 10 * time.Millisecond
-
 // A Term is one that this server leads, or has led.
 type Term struct {
 	// Request is raft's heartbeat, and Context ends with the term. Both are only read.
@@ -133,35 +130,25 @@ func (g *Guard) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 
 func (t *Term) append(to raft.Server, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	r := Request{Peer: to.ID, Append: req}
-	if err := t.sending(r); err != nil {
+	kind, err := t.sending(r)
+	if err != nil {
 		return err
 	}
-	c := Call{Kind: Append, To: to, Size: raftfacts.Size(req), Moot: t.Context.Done()}
-	if err := call(t.g, c, t.Guarded(), t.g.sendAppend, req, resp); err != nil {
+	c := Call{Kind: kind, To: to, Size: raftfacts.Size(req), Moot: t.Context.Done()}
+	if err := call(t.g, c, t.Guarded(), t.g.inner.AppendEntries, req, resp); err != nil {
 		return err
 	}
 	return t.appended(r, resp, nil)
 }
 
-// sendAppend is one attempt. Raft refuses a second copy of the first entries in its log, and would then be sent a
-// snapshot that deletes them. So a refusal by a log which ends with this very append lets the first copy's success go ahead.
-func (g *Guard) sendAppend(id raft.ServerID, at raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	err := g.inner.AppendEntries(id, at, req, resp)
-	if !resp.Success && resp.LastLog == raftfacts.End(req).Index {
-		time.Sleep(headStart)
-	}
-	return err
-}
-
 // sending notes an append, and returns an error if it must not be sent.
-func (t *Term) sending(r Request) error {
+func (t *Term) sending(r Request) (Kind, error) {
 	if index := raftfacts.LastReconfiguration(r.Append); index > 0 {
 		t.mu.Lock()
 		t.reconfigured.Store(max(t.reconfigured.Load(), index))
 		t.mu.Unlock()
 	}
-	t.steward.Sending(r)
-	return t.Refusal()
+	return t.steward.Sending(r), t.Refusal()
 }
 
 // appended returns once the answer to an append may reach raft.
@@ -169,7 +156,9 @@ func (t *Term) appended(r Request, resp *raft.AppendEntriesResponse, abort <-cha
 	if err := checkSender(r.Peer, resp); err != nil && t.Guarded() {
 		return err
 	}
-	t.steward.Answered(r, *resp)
+	if err := t.steward.Answered(r, *resp); err != nil {
+		return err
+	}
 	// Raft announces no promotion or demotion, but cannot commit one without coming through here.
 	if raftfacts.LastReconfiguration(r.Append) > 0 {
 		t.g.SyncServers()
@@ -190,7 +179,7 @@ func (t *Term) heartbeat(to raft.Server, resp *raft.AppendEntriesResponse) (err 
 		answer, err = t.Beat(Heartbeat, to)
 		*resp = answer.AppendEntriesResponse
 		if err == nil {
-			t.steward.Answered(r, *resp)
+			err = t.steward.Answered(r, *resp)
 		}
 	}
 	if err != nil {

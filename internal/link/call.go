@@ -29,8 +29,7 @@ type kind struct {
 	// own marks a call of the plugin's, which is given up when it is lost. One that is
 	// budgeted is also refused while the peer has too many, or its back-off is not over.
 	own, budgeted bool
-	// once marks a call that cannot be repeated. Nor is it given up, since it may yet arrive behind
-	// whatever raft sends next. Its answer names no sender, so it takes no part in a search.
+	// once marks a call that cannot be repeated. Its answer names no sender, so it takes no part in a search.
 	once bool
 	// late is how far beyond its grace the call may run before it casts doubt on the peer.
 	// It is 0 for a call that may take any time.
@@ -39,17 +38,20 @@ type kind struct {
 	persists bool
 	// holds marks a call that waits for an absent peer, so that raft never starts its long back-off.
 	holds bool
+	// alone marks a call of which no two attempts may be on their way, as in stock raft. An attempt that met
+	// a dead connection could not be replaced, so none is made until the peer has shown that its connections live.
+	alone bool
 }
 
 var kinds = [...]kind{
-	guard.Append:    {lane: queued, persists: true, holds: true},
-	guard.Question:  {lane: queued, late: lateness, persists: true},
-	guard.Heartbeat: {lane: express, late: lateness}, // it fails if the peer is absent, as hosts expect
-	guard.Snapshot:  {lane: queued, once: true},
-	guard.Transfer:  {lane: queued, once: true}, // a late copy would depose the next leader
-	guard.Greeting:  {lane: queued, own: true, budgeted: true},
-	guard.Express:   {lane: express, own: true, budgeted: true, late: lateness},
-	guard.Knock:     {lane: express, own: true, late: knockLateness},
+	guard.Append:     {lane: queued, persists: true, holds: true},
+	guard.AppendOnce: {lane: queued, persists: true, holds: true, alone: true},
+	guard.Question:   {lane: queued, late: lateness, persists: true},
+	guard.Heartbeat:  {lane: express, late: lateness}, // it fails if the peer is absent, as hosts expect
+	guard.Transfer:   {lane: queued, once: true},      // a late copy would depose the next leader
+	guard.Greeting:   {lane: queued, own: true, budgeted: true},
+	guard.Express:    {lane: express, own: true, budgeted: true, late: lateness},
+	guard.Knock:      {lane: express, own: true, late: knockLateness},
 }
 
 // An outcome is the end of one attempt.
@@ -74,14 +76,14 @@ type call struct {
 	sent     time.Time // the latest attempt
 	wasLate  bool      // the latest attempt has cast doubt on the peer
 	tried    []raft.ServerAddress
-	failure  error // of the latest attempt, if it has failed
+	failure  error // nil while the latest attempt is on its way
 	retries  int   // how many more failures are followed by an attempt at once
 }
 
 // Carry implements [guard.Link]. Its error is that of the last attempt.
 func (b *Link) Carry(request guard.Call) error {
 	b.mu.Lock()
-	c := &call{Call: request, kind: kinds[request.Kind], link: b, line: b.lines[request.To.ID], began: time.Now(), parting: b.g.Work.Stopped()}
+	c := &call{Call: request, kind: kinds[request.Kind], link: b, line: b.lines[request.To.ID], began: time.Now(), failure: errNotSent, parting: b.g.Work.Stopped()}
 	if c.line == nil {
 		b.mu.Unlock()
 		if c.own {
@@ -93,22 +95,17 @@ func (b *Link) Carry(request guard.Call) error {
 	if c.budgeted && !c.line.admits(c.lane, c.began) {
 		return errNotSent
 	}
-	entries := c.Kind == guard.Append && c.Size > 0
-	if entries && c.line.atSnapshot {
-		c.kind = kinds[guard.Snapshot]
-	}
 	c.count(1)
 	defer c.count(-1)
-	err := c.run()
-	if err == nil && (entries || c.Kind == guard.Snapshot) {
-		c.line.atSnapshot = !entries
-	}
-	return err
+	return c.run()
 }
 
 func (c *call) count(n int) {
 	if c.budgeted {
 		c.line.own[c.lane] += n
+	}
+	if c.alone {
+		c.line.alone += n
 	}
 	if c.holds {
 		c.line.holding += n
@@ -164,13 +161,11 @@ func (c *call) run() error {
 // step acts on what is known now. It returns when to look again, or the error that ends the call.
 func (c *call) step(now time.Time) (next time.Time, err error) {
 	l, stopped := c.line, c.link.g.Work.Stopped()
-	repeatable := !c.own && !c.once && !stopped && !l.gone && l.running < maxRunning
+	pinned := c.alone && c.failure == nil
+	repeatable := !c.own && !c.once && !pinned && !stopped && !l.gone && l.running < maxRunning
 	switch {
-	// A call that has waited for a member which is gone would disturb one that is added in its place.
-	case c.holds && c.began.Before(l.released), c.attempts == 0 && l.gone:
+	case c.holds && !pinned && c.began.Before(l.released):
 		return now, cmp.Or(c.failure, errLost)
-	case c.Kind == guard.Snapshot && l.appending > 0:
-		// Raft would store those entries over the snapshot, and a follower that restarts no longer knows that they are late.
 	case c.attempts == 0 || repeatable && !slices.Contains(c.tried, c.where().Address):
 		c.attempt(now)
 	case c.failure != nil:
@@ -241,14 +236,12 @@ func (c *call) watch(now time.Time) time.Time {
 // retryAt returns when the attempt that has failed is followed by another, if it is.
 func (c *call) retryAt(now time.Time) (at time.Time, ok bool) {
 	l := c.line
-	// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
-	pooled := occupantIn(c.failure) == "" && !refusal.In(c.failure) && now.Sub(c.sent) < l.grace()
 	switch {
 	case l.stale(c.sent):
 		return now, true
 	case !c.holds && raftfacts.RefusedVersion(c.failure): // the peer has answered
 		return now, false
-	case c.retries > 0 && pooled:
+	case c.retries > 0 && c.metClosedConnection(now):
 		c.retries--
 		return now, true
 	case !c.holds || l.answered.After(c.began): // a peer that answers other calls is not absent, so the fault is for raft to see
@@ -256,6 +249,12 @@ func (c *call) retryAt(now time.Time) (at time.Time, ok bool) {
 	}
 	c.retries = 0
 	return instant.Max(l.retries.next, c.sent.Add(shortestWait)), true
+}
+
+// metClosedConnection reports whether the attempt has failed at once, as on a pooled connection that the peer has closed.
+// A refusal, or another server's answer, has come over a new connection, so the pool is empty.
+func (c *call) metClosedConnection(now time.Time) bool {
+	return occupantIn(c.failure) == "" && !refusal.In(c.failure) && now.Sub(c.sent) < c.line.grace()
 }
 
 func (c *call) where() raft.Server {
@@ -267,6 +266,14 @@ func (c *call) where() raft.Server {
 
 // attempt sends the request once more. Earlier attempts go on, and may still be answered first.
 func (c *call) attempt(now time.Time) {
+	if mayHang := c.line.unproven() && !c.metClosedConnection(now); c.alone && mayHang && !c.line.gone {
+		c.line.behind = true
+		c.link.knockIfDoubted(c.line)
+		return
+	}
+	if c.Kind == guard.Question && c.attempts == 0 {
+		c.line.asked = now
+	}
 	at := c.where()
 	c.attempts, c.sent, c.wasLate, c.failure = c.attempts+1, now, false, nil
 	if !slices.Contains(c.tried, at.Address) {
@@ -274,9 +281,6 @@ func (c *call) attempt(now time.Time) {
 	}
 	if !c.once {
 		c.line.start(c.lane, now)
-	}
-	if c.holds {
-		c.line.appending++
 	}
 	// Nothing waits for this goroutine, since the inner transport may not end a call when it closes.
 	go func(attempt int) {

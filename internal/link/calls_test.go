@@ -52,6 +52,7 @@ func onRig(t *testing.T, f func(*testing.T, *rig)) {
 		if r.Link, err = New(g, sched.Of(nil), false); err != nil {
 			t.Fatal(err)
 		}
+		r.OnStale = func(raft.ServerID, time.Duration) {}
 		g.Start(r.Link, nil, nil, true)
 		g.Attach(raftfacts.NewRaft(&puppet.Raft{Term: 2}, func(err error) { t.Error(err) }))
 		g.SetOn(true)

@@ -9,7 +9,7 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
 )
 
-// A knock is an express call of no effect, to a peer that is present. Knocks end a doubt,
+// A knock is an express call of no effect, mostly to a peer that is present. Knocks end a doubt,
 // by using up dead connections until one is answered. They also keep live connections in
 // the pool, so that a successor's vote requests pay for no handshake.
 const (
@@ -110,9 +110,12 @@ func (b *Link) Doubt(id raft.ServerID) {
 	}
 }
 
-// knockIfDoubted makes sure that a peer which is present and in doubt is knocked at. The lock is held.
+// needsKnocks reports whether the peer is in doubt, and either is heard or has an append waiting for the doubt to end.
+func (l *line) needsKnocks() bool { return l.inDoubt() && (l.present || l.alone > 0) }
+
+// knockIfDoubted makes sure that a peer which needs knocks gets them. The lock is held.
 func (b *Link) knockIfDoubted(l *line) {
-	if l.present && l.inDoubt() && !l.knocking {
+	if l.needsKnocks() && !l.knocking {
 		l.knocking = b.g.Work.Go(func() { b.knockUntilAnswered(l) })
 	}
 }
@@ -125,7 +128,7 @@ func (b *Link) knockUntilAnswered(l *line) {
 		b.cpu.AwaitSimulatedResume()
 		b.mu.Lock()
 		now := time.Now()
-		l.knocking = b.g.On() && l.present && l.inDoubt() && !l.gone
+		l.knocking = b.g.On() && l.needsKnocks() && !l.gone
 		switch {
 		case !l.knocking:
 			b.mu.Unlock()

@@ -27,6 +27,10 @@ import (
 // A Link is one server's calls to all the others.
 type Link struct {
 	Courier
+	// OnStale is told that the calls to a member that are on their way should be given up, unless
+	// one is answered within the grace. It is set once, before the first call.
+	OnStale func(id raft.ServerID, grace time.Duration)
+
 	g   *guard.Guard
 	cpu sched.CPU
 
@@ -46,16 +50,12 @@ type Link struct {
 type line struct {
 	peer
 	seats
-	news      wake.Signal
-	watches   []*watch
-	appending int       // attempts at appends that the inner transport has yet to end, given up or not
-	holding   int       // appends of raft's that may wait for the peer
-	released  time.Time // those that began earlier must wait no longer
+	news     wake.Signal
+	holding  int       // appends of raft's that may wait for the peer
+	alone    int       // those of them that wait for knocks to end a doubt
+	released time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool
-	// atSnapshot says that the peer has answered no entries since its last snapshot, or since the plugin was off. Raft would refuse
-	// a second copy of the first ones, and be sent the snapshot again and again. So those go out once.
-	atSnapshot bool
 
 	knocking bool
 	term     uint64    // for whose end connections are kept warm
@@ -118,6 +118,28 @@ func (b *Link) Unfit() error {
 	return b.unfit
 }
 
+// Seat implements [guard.Link].
+func (b *Link) Seat(to raft.Server) raft.Server {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if l := b.lines[to.ID]; l != nil {
+		return l.lastSeen(to)
+	}
+	return to
+}
+
+// Pipeline implements [guard.Link]. It declines once after an append that was held: raft sends a
+// backlog at full speed in single calls, but through a pipeline only one batch for each new write.
+func (b *Link) Pipeline(to raft.ServerID) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if l := b.lines[to]; l != nil && l.behind {
+		l.behind = false
+		return raft.ErrPipelineReplicationNotSupported
+	}
+	return nil
+}
+
 // Returned is for [heartbeat.Config.OnReturn].
 func (b *Link) Returned(r heartbeat.Return) {
 	b.mu.Lock()
@@ -128,9 +150,6 @@ func (b *Link) Returned(r heartbeat.Return) {
 	}
 	l.returned(r.RTT, r.Restarted, now)
 	l.warmed = time.Time{}
-	if r.Restarted && b.g.On() {
-		l.losePipelines()
-	}
 	l.news.Broadcast()
 	b.knockIfDoubted(l)
 }
@@ -140,17 +159,13 @@ func (b *Link) settle(l *line, k kind, at raft.Server, began time.Time, err erro
 	b.mu.Lock()
 	now, moved := time.Now(), false
 	l.running--
-	if k.holds {
-		l.appending--
-		l.news.Broadcast()
-	}
 	if err == nil || raftfacts.RefusedVersion(err) {
+		if l.inDoubt() || l.unproven() {
+			l.news.Broadcast()
+		}
 		if resumed := l.answer(k.lane, began, now); resumed {
 			l.cold = instant.Max(now, l.warmed.Add(rewarmAfter))
-			l.news.Broadcast()
-			for _, w := range l.watches {
-				w.suspect()
-			}
+			go b.OnStale(l.home.ID, l.grace())
 		}
 		moved = l.prove(at)
 	} else {

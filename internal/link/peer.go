@@ -66,6 +66,7 @@ type peer struct {
 	// took is how long the latest express call did. It shows a full link sooner than the mean round trip.
 	took time.Duration
 
+	asked     time.Time // the latest question, which is answered or else casts doubt
 	answered  time.Time
 	doubted   time.Time // zero unless it is in doubt
 	resumed   time.Time
@@ -88,6 +89,11 @@ func (p *peer) grace() time.Duration { return max(callTrips*p.rtt, 2*p.took) + c
 func (p *peer) overdue() time.Duration { return p.grace() + lateness }
 
 func (p *peer) inDoubt() bool { return !p.doubted.IsZero() }
+
+// unproven reports whether the next call may meet a dead connection. A new leader learns that from its request for a vote.
+func (p *peer) unproven() bool {
+	return p.retries.failing() || p.answered.Before(instant.Max(p.doubted, p.asked))
+}
 
 func (p *peer) doubt(now time.Time) { p.doubted = cmp.Or(p.doubted, now) }
 

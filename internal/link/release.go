@@ -23,12 +23,14 @@ func (b *Link) Release(transferring bool, limit time.Duration) {
 	}
 	next := b.releases + 1
 	for _, l := range b.lines {
-		l.atSnapshot = l.atSnapshot || !on // a snapshot may pass the link by
-		if l.missing(now) && l.holding+len(l.watches) > 0 {
+		if !l.missing(now) {
+			continue
+		}
+		if on {
+			go b.OnStale(l.home.ID, 0)
+		}
+		if l.holding > 0 {
 			l.released, b.releases = now, next
-			if on {
-				l.losePipelines()
-			}
 			l.news.Broadcast()
 		}
 	}

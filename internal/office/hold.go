@@ -26,8 +26,6 @@ const (
 	// Refusals renew raft's lease for at most this many leases after the promises ran out.
 	// A leader that gets no usable promise must step down in the end.
 	maxRefusalLeases = 2
-	// In that time, raft steps back by fewer entries than this.
-	spareTrailingLogs = 4
 )
 
 // contact is when a voter's last answer reached the gate, and when raft last got one.
@@ -74,23 +72,14 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 
 // refuseOrWait reports whether a held answer must become a refusal now, or else when to ask again.
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
-	// Raft follows a refusal with a request that starts an entry earlier. A follower whose
-	// log may begin at a snapshot may lack that entry, and raft would walk back through its whole log.
-	// Any log may begin at its server's own snapshot, if that leaves little more than these entries.
-	short := r.Append != nil && g.trailing < uint64(len(r.Append.Entries))+spareTrailingLogs
-	atSnapshot := r.Append != nil && f.snapshot > 0 && r.Append.PrevLogEntry <= f.snapshot+1
-	if r.Snapshot != nil || short || atSnapshot {
+	// Raft follows a refusal with a request that starts an entry earlier.
+	if r.Snapshot != nil || r.Append != nil && !f.bears(max(r.Append.PrevLogEntry, 1)-1) {
 		return false, time.Time{}
 	}
 	at := g.refuseAt(f, appendMarginDivisor, now)
 	if r.Append == nil && !now.Before(at) {
-		// A refusal through the pipeline makes raft repeat what is in it, which must not be the first entries after a snapshot.
-		if !at.IsZero() && g.trailing >= spareTrailingLogs && f.stored.Index > f.snapshot {
-			select {
-			case f.refuse <- struct{}{}: // a refusal through the pipeline renews raft's lease too, and cannot cost the term
-				f.passed = now
-			default:
-			}
+		if !at.IsZero() && f.endPipeline() { // that renews raft's lease too, and cannot cost the term
+			f.passed = now
 		}
 		at = g.refuseAt(f, heartbeatMarginDivisor, now)
 	}
@@ -115,6 +104,19 @@ func (g *Reign) refuseAt(f *follower, divisor time.Duration, now time.Time) time
 		return time.Time{}
 	}
 	return at
+}
+
+// endPipeline has the follower's pipeline give raft a refusal, after which raft repeats what is in it. It reports whether that was done.
+func (f *follower) endPipeline() bool {
+	if !f.bears(f.stored.Index) {
+		return false
+	}
+	select {
+	case f.refuse <- struct{}{}:
+		return true
+	default:
+		return false
+	}
 }
 
 // Refusals implements [guard.Steward].

@@ -17,9 +17,11 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 		beat     = guard.Request{}
 		snapshot = guard.Request{Snapshot: new(raft.InstallSnapshotRequest)}
 	)
-	newFollower := func() *follower { return &follower{contact: contact{passed: after(0)}} }
+	newFollower := func() *follower {
+		return &follower{contact: contact{passed: after(0)}, progress: progress{agreed: true}}
+	}
 	a, b, nonVoter := newFollower(), newFollower(), newFollower()
-	g := &Reign{trailing: 10240, lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
+	g := &Reign{lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
 	want := func(what string, f *follower, r guard.Request, now, when time.Duration) { // when is 0 for never
 		t.Helper()
 		refuse, at := g.refuseOrWait(f, r, after(now))
@@ -36,32 +38,22 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	want("a heartbeat that is due", a, beat, 398*ms, 398*ms)
 	want("a snapshot", a, snapshot, 10*ms, 0)
 	want("a non-voter's append", nonVoter, entries, 10*ms, 0)
-	a.snapshot = 1
-	want("the first append after a snapshot", a, entries, 10*ms, 0)
-	a.snapshot, g.trailing = 0, spareTrailingLogs
-	want("an append that is nearly as long as the trailing log", a, guard.Request{Append: &raft.AppendEntriesRequest{Entries: []*raft.Log{{}}}}, 10*ms, 0)
-	g.trailing = 10240
+	a.floor = 1
+	want("an append that the follower would not bear again from an entry earlier", a, entries, 10*ms, 0)
+	a.floor = 0
 	a.contact = contact{offered: after(600 * ms), passed: after(600 * ms)}
 	b.contact = a.contact
 	want("once the gate has been shut for too long", a, entries, 600*ms, 0)
 }
 
-// Raft answers that refusal by stepping back an entry, which a follower with a short log may have deleted.
-func TestPipelineIsAskedForARefusalOnlyIfTheFollowersLogReachesBack(t *testing.T) {
-	for name, tc := range map[string]struct {
-		trailing, stored uint64
-		want             int
-	}{
-		"it does":                 {spareTrailingLogs, 8, 1},
-		"few entries trail":       {spareTrailingLogs - 1, 8, 0},
-		"it ends at its snapshot": {spareTrailingLogs, 7, 0},
-	} {
+func TestPipelineIsAskedForARefusalOnlyIfTheFollowerBearsItsRepeat(t *testing.T) {
+	for stored, want := range map[uint64]int{7: 0, 8: 1} {
 		f := &follower{contact: contact{offered: after(10 * ms), passed: after(0)}, refuse: make(chan struct{}, 1)}
-		f.snapshot, f.stored.Index = 7, tc.stored
-		g := &Reign{trailing: tc.trailing, lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
+		f.agreed, f.floor, f.stored.Index = true, 8, stored
+		g := &Reign{lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
 		g.refuseOrWait(f, guard.Request{}, after(300*ms))
-		if len(f.refuse) != tc.want {
-			t.Errorf("%s: %d refusals were asked for; want %d", name, len(f.refuse), tc.want)
+		if len(f.refuse) != want {
+			t.Errorf("at entry %d, %d refusals were asked for; want %d", stored, len(f.refuse), want)
 		}
 	}
 }

@@ -73,6 +73,11 @@ type Office struct {
 func New(g *guard.Guard, l *link.Link, settings Settings) *Office {
 	o := &Office{Settings: settings, g: g, link: l, intake: intake{idle: g.Idle}}
 	o.innerHeard.Store(new(time.Time))
+	l.OnStale = func(id raft.ServerID, grace time.Duration) {
+		if g := o.Reign(); g != nil {
+			g.stale(id, grace)
+		}
+	}
 	return o
 }
 

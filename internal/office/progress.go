@@ -21,7 +21,6 @@ type progress struct {
 	// stored is where its log agreed with the leader's in its last answer to an append. After a
 	// refusal its Term is 0, and its Index is the last that may agree.
 	stored   raftfacts.Position
-	snapshot uint64    // where its log may begin: at the latest that it was sent, or else where it first agreed with this leader's
 	answered time.Time // the latest append
 	// level is when it last had all that was committed as the request left. Under load a sound follower always lacks something.
 	level time.Time
@@ -32,18 +31,32 @@ type progress struct {
 	last  uint64    // the index at which the latest append ends
 	stuck bool      // that one is a snapshot, or has had no answer that invites the next
 	due   time.Time // since when raft could have sent the next
+	// agreed says that it has stored entries of this leader's since its last snapshot or mismatch. For floor, see bears.
+	agreed bool
+	floor  uint64
+
 	// timed is the index at which the append that is being timed ends, or 0. That append left at sent.
 	timed uint64
 	sent  time.Time
 }
 
-func (p *progress) send(r guard.Request, now time.Time) {
+// bears reports whether the follower takes no harm if raft sends the entries after an index again, and the first copies
+// arrive at any later time. Nothing else makes the plugin repeat an append, give one up or refuse its answer.
+//
+// Raft refuses a second copy unless it still has the entry before it, and is then sent a snapshot, at which a store without
+// gaps loses entries. A late copy that follows a snapshot puts its membership back. So the floor lies beyond the start
+// of the log, within the trailing entries, and no earlier than the last change of membership.
+func (p *progress) bears(index uint64) bool { return p.agreed && index >= p.floor }
+
+// send notes a request, given how many trailing entries a log keeps.
+func (p *progress) send(r guard.Request, trailing uint64, now time.Time) {
 	p.stuck, p.owedSince = true, cmp.Or(p.owedSince, now)
 	if r.Append == nil {
-		p.snapshot, p.largest = r.Snapshot.LastLogIndex, r.Snapshot.Size
+		p.agreed, p.largest = false, r.Snapshot.Size
 		return
 	}
 	p.last, p.largest = raftfacts.End(r.Append).Index, max(p.largest, raftfacts.Size(r.Append))
+	p.floor = max(p.floor, raftfacts.LastReconfiguration(r.Append), p.last+1-min(trailing, p.last))
 	if len(r.Append.Entries) > 0 && (p.timed == 0 || p.last <= p.timed) {
 		p.timed, p.sent = p.last, now
 	}
@@ -59,8 +72,8 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	}
 	end := raftfacts.End(r.Append)
 	p.stored = end
-	if resp.Success && p.snapshot == 0 {
-		p.snapshot = max(r.Append.PrevLogEntry, 1)
+	if resp.Success && !p.agreed && len(r.Append.Entries) > 0 {
+		p.agreed, p.floor = true, max(p.floor, r.Append.PrevLogEntry+1)
 	}
 	if resp.Success && end.Index < p.last { // a later append is on its way
 		p.owedSince = now
@@ -68,6 +81,7 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	switch {
 	case !resp.Success:
 		p.stored, p.level = raftfacts.Position{Index: min(resp.LastLog, r.Append.PrevLogEntry)}, time.Time{}
+		p.agreed = p.agreed && raftfacts.FailedToStore(r.Append, &resp)
 	case end.Index >= r.Append.LeaderCommitIndex:
 		p.level = now
 	}

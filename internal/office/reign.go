@@ -11,11 +11,15 @@ import (
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
 	"github.com/raftdynatune/raft-dynatune/internal/handover"
+	"github.com/raftdynatune/raft-dynatune/internal/link"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-var errResigned = errors.New("dynatune: this leader has handed over")
+var (
+	errResigned  = errors.New("dynatune: this leader has handed over")
+	errNotStored = errors.New("dynatune: the follower has failed to store the entries")
+)
 
 // beginWait is how long raft may take to call anyone. A leader does so at once, unless its NotifyCh or an observer blocks.
 const beginWait = 50 * time.Millisecond
@@ -200,7 +204,7 @@ func (g *Reign) count(is func(*follower) bool) (n int) {
 }
 
 // Sending implements [guard.Steward].
-func (g *Reign) Sending(r guard.Request) {
+func (g *Reign) Sending(r guard.Request) guard.Kind {
 	if r.Append != nil {
 		g.Load(raftfacts.Size(r.Append))
 	} else if r.Snapshot != nil {
@@ -211,19 +215,23 @@ func (g *Reign) Sending(r guard.Request) {
 	g.begin()
 	f, now := g.followers[r.Peer], time.Now()
 	if f == nil || r.Append == nil && r.Snapshot == nil {
-		return
+		return guard.AppendOnce
 	}
 	f.appendSent = now
-	f.send(r, now)
+	f.send(r, g.trailing, now)
 	if g.office.Weighs && r.Append != nil {
 		if took, timed := g.writes.send(r.Append, now); timed {
 			g.layer.NoteWrite(string(g.Request.ID), took)
 		}
 	}
+	if r.Append != nil && f.bears(r.Append.PrevLogEntry) {
+		return guard.Append
+	}
+	return guard.AppendOnce
 }
 
 // Answered implements [guard.Steward].
-func (g *Reign) Answered(r guard.Request, resp raft.AppendEntriesResponse) {
+func (g *Reign) Answered(r guard.Request, resp raft.AppendEntriesResponse) error {
 	if r.Append != nil && raftfacts.Endorses(r.Append, &resp) {
 		g.office.Backstop.Assented(r.Peer)
 	}
@@ -232,11 +240,33 @@ func (g *Reign) Answered(r guard.Request, resp raft.AppendEntriesResponse) {
 	g.overtaken = g.overtaken || resp.Term > g.Number()
 	f := g.followers[r.Peer]
 	if f == nil {
-		return
+		return nil
 	}
 	f.innerHeard = time.Now()
 	f.news.Broadcast()
 	if took, timed := f.answer(r, resp, f.distance.value(), f.innerHeard); timed && g.office.Weighs {
 		g.layer.NoteWrite(string(r.Peer), took)
 	}
+	// At each such refusal raft would go back an entry, and at last send a snapshot, behind which a repeated append could arrive.
+	if r.Append != nil && !resp.Success && f.agreed && g.Guarded() {
+		return errNotStored
+	}
+	return nil
+}
+
+// stale ends a follower's pipeline unless that answers within the grace, since its connection may be dead.
+func (g *Reign) stale(id raft.ServerID, grace time.Duration) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	f, since := g.followers[id], time.Now()
+	if f == nil || f.owedSince.IsZero() {
+		return
+	}
+	time.AfterFunc(grace+time.Duration(f.largest)*link.PerByte, func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		if f.answered.Before(since) {
+			f.endPipeline()
+		}
+	})
 }

@@ -24,6 +24,9 @@ func poll(ctx context.Context, t *tenure, done func() bool) bool {
 // noteCommit passes the commit index in a leader's answer on to raft. An idle leader's raft
 // would tell it only after one or two CommitTimeouts, and the read would wait as long.
 func (r *Reader) noteCommit(t *tenure, a answer) {
+	if r.committed(a.index) {
+		return
+	}
 	ctx, cancel := context.WithTimeout(t.ctx, r.timeout())
 	defer cancel()
 	// Raft would refuse the notice without the entry.

@@ -23,7 +23,6 @@ const (
 	hiddenHang        allowance = "a leader that reconnects keeps its followers while its disk hangs"
 	fullChannel       allowance = "the successor waits for its NotifyCh"
 	deadPool          allowance = "an election meets warm connections that have died"
-	heldSnapshot      allowance = "a snapshot waits for an append on a dead connection"
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
 	rttStepAndNoUDP   allowance = "UDP is lost during that step"
@@ -244,9 +243,6 @@ func (s *stage) allowed(f figure, from mark) map[allowance]float64 {
 	}
 	if wanted := s.wantedHandovers(from); f == elections && wanted > 0 {
 		amounts[rebalanced] = float64(wanted)
-	}
-	if held := s.withoutCommitsInHolds(from); f == outage && held > 0 {
-		amounts[heldSnapshot] = held.Seconds()
 	}
 	if s.mark().elections == from.elections { // nobody needed a vote
 		delete(amounts, heldVote)

@@ -38,7 +38,6 @@ type recorder struct {
 	peak      int // of any host's connections, since takePeak
 	timeline  []string
 	backstops []string
-	holds     []hold
 	handovers []handover
 	stalls    []handover // for an entry that waited
 }

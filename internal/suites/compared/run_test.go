@@ -108,12 +108,6 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 				conf.MaxRPCsInFlight = 1
 			}
 		},
-		Wrap: func(n *node, inner *raft.NetworkTransport) raft.Transport {
-			if n.Stock {
-				return inner
-			}
-			return holdTimer{inner, n, rec}
-		},
 		Plugin: func(n *node, cfg *dynatune.Config) {
 			if cfg.Raft.Logger = rec.logger(n); shape.agreedKeys {
 				cfg.Keys = nil

@@ -99,6 +99,15 @@ func (s wrongSteward) Hold(r guard.Request, success bool, abort <-chan struct{})
 	return s.Steward.Hold(r, success, abort)
 }
 
+func (s wrongSteward) Refusals(id raft.ServerID) <-chan struct{} {
+	if !s.errs(pipeLost) {
+		return s.Steward.Refusals(id)
+	}
+	lost := make(chan struct{})
+	time.AfterFunc(s.delay(), func() { close(lost) })
+	return lost
+}
+
 func (s wrongSteward) Transfer(to raft.ServerID, send func() error) error {
 	switch {
 	case s.errs(notSent):

@@ -21,7 +21,7 @@ func (l wrongLink) Carry(c guard.Call) error {
 		c.Attempt = l.transfers.record(c.Attempt)
 	}
 	switch {
-	case c.Kind == guard.Snapshot && l.errs(snapshotAstray), l.errs(misdirected):
+	case l.errs(misdirected):
 		_ = c.Attempt(l.other(c.To))
 		return nil
 	case l.errs(broadcast):
@@ -56,23 +56,9 @@ func (l wrongLink) other(to raft.Server) raft.Server {
 	return at
 }
 
-func (l wrongLink) Pipeline(to raft.Server) (raft.Server, guard.Watch, error) {
-	at, watch, err := l.Link.Pipeline(to)
-	switch {
-	case err != nil:
-	case l.errs(pipedAstray):
-		at = l.other(to)
-	case l.errs(pipeLost):
-		lost := make(chan struct{})
-		time.AfterFunc(l.delay(), func() { close(lost) })
-		watch = wrongWatch{watch, lost}
+func (l wrongLink) Seat(to raft.Server) raft.Server {
+	if l.errs(wrongSeat) {
+		return l.other(to)
 	}
-	return at, watch, err
+	return l.Link.Seat(to)
 }
-
-type wrongWatch struct {
-	guard.Watch
-	lost <-chan struct{}
-}
-
-func (w wrongWatch) Lost() <-chan struct{} { return w.lost }

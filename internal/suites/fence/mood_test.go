@@ -42,23 +42,22 @@ const (
 	preVoteSoon mistake = "a pre-vote is not held"
 
 	// Which address to call.
-	misdirected    mistake = "a call goes to another member"
-	broadcast      mistake = "a call goes to every member"
-	repeated       mistake = "a call is made twice"
-	late           mistake = "a call is made late"
-	leftBehind     mistake = "a call is made after it was given up"
-	neverMade      mistake = "a call is never made"
-	falseSuccess   mistake = "a call is said to have succeeded"
-	snapshotAstray mistake = "a snapshot goes to another member"
-	pipedAstray    mistake = "a pipeline goes to another member"
-	pipeLost       mistake = "a pipeline is given up"
+	misdirected  mistake = "a call goes to another member"
+	broadcast    mistake = "a call goes to every member"
+	repeated     mistake = "a call is made twice"
+	late         mistake = "a call is made late"
+	leftBehind   mistake = "a call is made after it was given up"
+	neverMade    mistake = "a call is never made"
+	falseSuccess mistake = "a call is said to have succeeded"
+	wrongSeat    mistake = "a pipeline or a snapshot goes to another server"
+	pipeLost     mistake = "a pipeline is given up"
 )
 
 var mistakes = []mistake{
 	falseYes, falseNo, notHeld, heldLong, refused, wronglyShown, answeredLate, notAdmitted, cutOff, falseHeard, falseFollow,
 	falseLead, falseTerm, falsePromise, falsePeers, falseServers, falseTimeout, layerHushed, layerReset, layerResigned, layerWaived,
 	stood, ended, notWaived, notSent, preVoteSoon,
-	misdirected, broadcast, repeated, late, leftBehind, neverMade, falseSuccess, snapshotAstray, pipedAstray, pipeLost,
+	misdirected, broadcast, repeated, late, leftBehind, neverMade, falseSuccess, wrongSeat, pipeLost,
 }
 
 func (m mistake) String() string { return "wrong advice: " + string(m) }
@@ -89,7 +88,7 @@ func (m *mood) swing(r *rand.Rand) map[mistake]float64 {
 		}
 	}
 	// These have few occasions.
-	for _, each := range []mistake{cutOff, snapshotAstray, notSent} {
+	for _, each := range []mistake{cutOff, wrongSeat, notSent} {
 		odds[each] = 0.3
 	}
 	m.set(odds)

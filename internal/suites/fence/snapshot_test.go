@@ -24,7 +24,7 @@ func TestMisdirectedSnapshotTakesNoOtherServerBack(t *testing.T) {
 			sim.Steady()
 			sim.Must(n.Raft().Snapshot().Error())
 		}
-		s.mood.set(map[mistake]float64{snapshotAstray: 1})
+		s.mood.set(map[mistake]float64{wrongSeat: 1})
 		laggard.Restart()
 		time.Sleep(20 * time.Second)
 		s.mood.set(nil)

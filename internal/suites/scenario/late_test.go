@@ -22,7 +22,7 @@ func votersOf(n *node) int {
 // A connection that is closed still delivers its last append, after the snapshot that has replaced it. That append holds
 // a past membership, in which the follower would have a quorum that the group has not.
 func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
-	// The plugin gives a pipeline up after the short cut, and raft's transport after the long one.
+	// The pipeline outlasts the short cut, and raft's transport gives it up in the long one.
 	for name, tc := range map[string]struct {
 		cut, restore time.Duration
 		secondFails  bool
@@ -66,8 +66,8 @@ func TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack(t *testing.T) {
 	}
 }
 
-// The link ends a call whose attempt is still dialling. That would reach the follower's next run, which knows of no snapshot.
-func TestSnapshotWaitsForAnAppendThatMayStillArrive(t *testing.T) {
+// An attempt that was left to dial would reach the follower's next run, which knows of no snapshot.
+func TestAppendWithAMembershipIsNotLeftToArriveBehindASnapshot(t *testing.T) {
 	for name, endTheCall := range map[string]func(leader, f *node){
 		"a transfer that fails":      func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
 		"the plugin is switched off": func(leader, _ *node) { _ = leader.Transport().SetMode(dynatune.ModeOff) },
@@ -110,8 +110,8 @@ func TestSnapshotWaitsForAnAppendThatMayStillArrive(t *testing.T) {
 	}
 }
 
-// The follower that is added again gets a replication of its own, which the snapshot that waited would undo.
-func TestSnapshotThatWaitsIsDroppedWithItsMember(t *testing.T) {
+// The follower that is added again gets a replication of its own, which a snapshot from the earlier one would undo.
+func TestFollowerThatIsAddedAgainGetsNoSnapshotFromBefore(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{RTT: 10 * ms, Raft: trailing(2)}, func(s *Sim) {
 		leader, f := s.Incumbent, s.Follower()

@@ -214,7 +214,7 @@ func TestSnapshotOfALostLeaderIsCutOffAfterAnEarlyPreVote(t *testing.T) {
 
 // Raft starts one entry earlier after each failure, and so comes to send a snapshot that ends before
 // the follower's log does. The follower then refuses what follows that snapshot, and gets it again until
-// the leader takes a new one. That is so with stock raft too.
+// the leader takes a new one. The plugin prevents that only once the follower has stored entries of this leader's.
 func TestFollowerWhoseDiskWasFullCatchesUpWithTheNextSnapshot(t *testing.T) {
 	t.Parallel()
 	harness.Simulate(t, options{Raft: trailing(2), RestoreTime: 50 * ms}, func(s *Sim) {
@@ -260,46 +260,53 @@ func TestSnapshotOfAPastTermDoesNotBlockTheLeader(t *testing.T) {
 	})
 }
 
-// Raft has the leader step back through a log that is still whole, to entries that the follower has deleted.
+// Stock raft has the leader step back through a log that is still whole, to entries that the follower has deleted.
 // The follower refuses each of them, and the leader sends a snapshot only for entries that it lacks itself.
 func TestFollowerThatHasDeletedWhatTheLeaderKeepsNeedsTheLeadersSnapshot(t *testing.T) {
-	for name, strand := range map[string]func(*Sim) *node{
-		"failed writes after its own snapshot": func(s *Sim) *node {
-			f := s.Follower()
-			s.Must(f.Raft().Snapshot().Error())
-			f.Disk.Fail()
-			time.Sleep(3 * time.Second)
-			f.Disk.Repair()
-			return f
-		},
-		"an interrupted restore on a store without gaps": func(s *Sim) *node {
-			f := s.Incumbent
-			f.Disk.SetMonotonic(true)
-			s.Split(f)
-			if f.RestoreBackup("k", "backup", f.Raft().LastIndex()) == nil {
-				s.Fatal("the restore has succeeded without a quorum")
-			}
-			time.Sleep(5 * time.Second)
-			fault.Heal(s.Net, f.Host, s.Without(f))
-			return f
-		},
-	} {
-		for _, stock := range []bool{true, false} {
-			t.Run(fmt.Sprint(name, ", stock ", stock), func(t *testing.T) {
-				t.Parallel()
-				harness.Simulate(t, options{Stock: stock, Raft: trailing(2)}, func(s *Sim) {
-					s.Steady()
-					f := strand(s)
-					time.Sleep(20 * time.Second)
-					s.Resettle()
-					if !f.Stranded(s.Incumbent) {
-						s.Fatalf("the follower has caught up by itself, to entry %d", f.Raft().LastIndex())
-					}
-					s.Must(s.Incumbent.Raft().Snapshot().Error())
-					awaitCaughtUp(s, f, 30*time.Second)
-				})
-			})
+	failWrites := func(s *Sim) *node {
+		f := s.Follower()
+		s.Must(f.Raft().Snapshot().Error())
+		f.Disk.Fail()
+		time.Sleep(3 * time.Second)
+		f.Disk.Repair()
+		return f
+	}
+	interruptRestore := func(s *Sim) *node {
+		f := s.Incumbent
+		f.Disk.SetMonotonic(true)
+		s.Split(f)
+		if f.RestoreBackup("k", "backup", f.Raft().LastIndex()) == nil {
+			s.Fatal("the restore has succeeded without a quorum")
 		}
+		time.Sleep(5 * time.Second)
+		fault.Heal(s.Net, f.Host, s.Without(f))
+		return f
+	}
+	for name, tc := range map[string]struct {
+		strand          func(*Sim) *node
+		stock, stranded bool
+	}{
+		"failed writes after its own snapshot, stock":           {failWrites, true, true},
+		"failed writes after its own snapshot":                  {failWrites, false, false}, // the plugin keeps raft from stepping back
+		"an interrupted restore on a store without gaps, stock": {interruptRestore, true, true},
+		"an interrupted restore on a store without gaps":        {interruptRestore, false, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Simulate(t, options{Stock: tc.stock, Raft: trailing(2)}, func(s *Sim) {
+				s.Steady()
+				f := tc.strand(s)
+				time.Sleep(20 * time.Second)
+				s.Resettle()
+				if f.Stranded(s.Incumbent) != tc.stranded {
+					s.Fatalf("the follower is stranded: %v, at entry %d", !tc.stranded, f.Raft().LastIndex())
+				}
+				if tc.stranded {
+					s.Must(s.Incumbent.Raft().Snapshot().Error())
+				}
+				awaitCaughtUp(s, f, 30*time.Second)
+			})
+		})
 	}
 }
 

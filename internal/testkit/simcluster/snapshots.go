@@ -22,7 +22,6 @@ type snapshotStore struct {
 	unreadable bool
 	dropped    bool // the last snapshot was too old to keep
 	openTime   time.Duration
-	opened     time.Time // last
 	last       arrival
 }
 
@@ -67,13 +66,6 @@ func (n *Node) SetSnapshotOpenTime(d time.Duration) {
 	n.snapshots.mu.Lock()
 	defer n.snapshots.mu.Unlock()
 	n.snapshots.openTime = d
-}
-
-// SnapshotOpened returns when the node last opened a snapshot, as a leader does just before it sends one.
-func (n *Node) SnapshotOpened() time.Time {
-	n.snapshots.mu.Lock()
-	defer n.snapshots.mu.Unlock()
-	return n.snapshots.opened
 }
 
 // SpoilSnapshots leaves the node's snapshots listed, but makes every attempt to open one fail.
@@ -122,7 +114,6 @@ func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, erro
 	time.Sleep(openTime)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.opened = time.Now()
 	if s.unreadable {
 		return nil, nil, fmt.Errorf("snapshot %s is unreadable", id)
 	}

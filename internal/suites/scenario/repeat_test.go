@@ -1,0 +1,200 @@
+package scenario
+
+import (
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	dynatune "github.com/raftdynatune/raft-dynatune"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+)
+
+func withoutGaps(n *node) { n.Disk.SetMonotonic(true) }
+
+func wantEntriesOnDisk(s *Sim, f *node) {
+	if stored, _ := f.LastEntry(); stored < f.Raft().LastIndex() {
+		s.Fatalf("the follower believes in entry %d, and its disk ends at %d", f.Raft().LastIndex(), stored)
+	}
+}
+
+// Raft refuses a second copy of the first entries after a snapshot, and is then sent that snapshot again and again.
+// No connection breaks here, so stock raft sends them once.
+func TestFirstEntriesAfterASnapshotAreNotRepeated(t *testing.T) {
+	for name, delay := range map[string]func(s *Sim, f *node, write func()){
+		"a rise of the round trip": func(s *Sim, _ *node, write func()) {
+			s.SetRTT(420 * ms)
+			write()
+			time.Sleep(3 * time.Second)
+			s.SetRTT(20 * ms)
+		},
+		"a cut": func(s *Sim, f *node, write func()) {
+			write()
+			time.Sleep(ms)
+			s.Split(f)
+			time.Sleep(2 * time.Second)
+			s.Net.HealAll()
+		},
+		"a pause and a slow disk": func(s *Sim, f *node, write func()) {
+			f.Disk.SetLatency(time.Second)
+			write()
+			s.Pause(time.Second, f)
+			time.Sleep(2 * time.Second)
+			f.Disk.Repair()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 4, options{RTT: 20 * ms, Raft: trailing(2)}, func(s *Sim) {
+				f := atSnapshot(s)
+				delay(s, f, func() { s.Incumbent.Raft().Apply([]byte("k=new"), 0) })
+				s.Eventually(15*time.Second, "the follower has applied the write", func() bool {
+					got, _ := f.FSM().Get("k")
+					return got == "new"
+				})
+			})
+		})
+	}
+}
+
+// A snapshot that went by while the plugin was off counts as any other.
+func TestFirstEntriesAfterASnapshotFromBeforeTheSwitchAreNotRepeated(t *testing.T) {
+	for name, then := range map[string]func(f *node){"in the pipeline from before": func(*node) {}, "after a restart": (*node).Restart} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Trials(t, 2, options{RTT: 20 * ms, Raft: trailing(2), Plugin: inMode(dynatune.ModeObserve)}, func(s *Sim) {
+				f := atSnapshot(s)
+				switchOn := func() {
+					for _, n := range s.Nodes {
+						s.Must(n.Transport().SetMode(dynatune.ModeOn))
+					}
+				}
+				switchOn()
+				then(f)
+				switchOn()
+				time.Sleep(5 * time.Second)
+				f.Disk.SetLatency(100 * ms)
+				s.Incumbent.Raft().Apply([]byte("k=new"), 0)
+				time.Sleep(50 * ms)
+				s.Split(f)
+				time.Sleep(2 * time.Second)
+				s.Net.HealAll()
+				time.Sleep(15 * time.Second)
+				if got, _ := f.FSM().Get("k"); got != "new" || f.SnapshotLoops() {
+					s.Errorf("the follower has %q, and is sent the snapshot again and again: %v", got, f.SnapshotLoops())
+				}
+			})
+		})
+	}
+}
+
+// The follower has restarted, and is slow to store an append. No leader has sent the snapshot at which its log begins.
+func TestFirstEntriesAfterARecoveryAreNotRepeated(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 6, options{RTT: 2 * ms, Prepare: withoutGaps}, func(s *Sim) {
+		for _, n := range s.Nodes {
+			n.Stop()
+		}
+		for _, n := range s.Nodes {
+			n.Recover(s.Nodes...)
+		}
+		f := s.Nodes[2]
+		time.Sleep(200 * ms)
+		f.Kill()
+		time.Sleep(4 * time.Second)
+		s.Dither()
+		f.Restart()
+		f.Disk.SetLatency(40 * ms)
+		time.Sleep(3 * time.Second)
+		wantEntriesOnDisk(s, f)
+	})
+}
+
+// A spy is an inner transport that shows each single append before it sends it.
+type spy struct {
+	*raft.NetworkTransport
+	see func(raft.ServerID, *raft.AppendEntriesRequest)
+}
+
+func (s spy) AppendEntries(id raft.ServerID, at raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	s.see(id, req)
+	return s.NetworkTransport.AppendEntries(id, at, req, resp)
+}
+
+// The leader no longer knows that it has sent the snapshot. A cut delays the answer to the first entries after it.
+func TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated(t *testing.T) {
+	for name, forget := range map[string]func(s *Sim, leader, f *node){
+		"in a later term": func(s *Sim, leader, f *node) {
+			other := s.Without(leader, f)[0]
+			s.Must(leader.Raft().LeadershipTransferToServer(other.ID, other.Addr).Error())
+			time.Sleep(2 * time.Second)
+			s.Must(other.Raft().LeadershipTransferToServer(leader.ID, leader.Addr).Error())
+		},
+		"after the follower was added again": func(s *Sim, leader, f *node) {
+			s.Must(leader.Raft().RemoveServer(f.ID, 0, 0).Error())
+			time.Sleep(30 * time.Second)
+			s.Must(leader.Raft().AddVoter(f.ID, f.Addr, 0, 0).Error())
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var follower atomic.Pointer[node]
+			var end atomic.Uint64 // of the snapshot, until the entries after it have left
+			opts := options{RTT: 20 * ms, Raft: trailing(80), Prepare: withoutGaps}
+			opts.Wrap = func(_ *node, inner *raft.NetworkTransport) raft.Transport {
+				return spy{inner, func(id raft.ServerID, req *raft.AppendEntriesRequest) {
+					if f := follower.Load(); f != nil && id == f.ID && len(req.Entries) > 0 {
+						end.CompareAndSwap(req.PrevLogEntry, 0)
+					}
+				}}
+			}
+			harness.Simulate(t, opts, func(s *Sim) {
+				leader, f := s.Incumbent, leaveBehind(s, 100)
+				f.Restart()
+				s.Eventually(time.Minute, "the follower has the snapshot", func() bool { return f.Raft().AppliedIndex() == leader.Raft().LastIndex() })
+				time.Sleep(5 * time.Second)
+				end.Store(f.Raft().LastIndex())
+				f.Kill()
+				forget(s, leader, f)
+				time.Sleep(3 * time.Second)
+				follower.Store(f)
+				f.Restart()
+				f.Disk.SetLatency(100 * ms)
+				s.Eventually(time.Minute, "the first entries have left", func() bool { return end.Load() == 0 })
+				time.Sleep(70 * ms)
+				s.Split(f)
+				time.Sleep(2 * time.Second)
+				s.Net.HealAll()
+				time.Sleep(15 * time.Second)
+				wantEntriesOnDisk(s, f)
+			})
+		})
+	}
+}
+
+// The plugin resumes before TCP does. If raft stepped back at each failed write, it would send a snapshot, and the old pipeline's append would follow it.
+func TestWritesThatFailAsACutEndsLoseNoEntries(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 4, options{RTT: 10 * ms, Raft: trailing(20), Prepare: withoutGaps}, func(s *Sim) {
+		f := leaveBehind(s, 30)
+		f.Restart()
+		s.Eventually(time.Minute, "the follower has the snapshot", func() bool { return f.Raft().AppliedIndex() == s.Incumbent.Raft().LastIndex() })
+		for range 2 {
+			s.Must(s.Incumbent.Write("k", "stored", time.Second))
+			time.Sleep(200 * ms)
+		}
+		s.Split(f)
+		s.Must(s.Incumbent.Write("k", "new", time.Second))
+		time.Sleep(3500 * ms) // TCP next repeats the append about 3 s later
+		f.Disk.Fail()
+		s.Net.HealAll()
+		time.Sleep(time.Second)
+		f.Disk.Repair()
+		time.Sleep(15 * time.Second)
+		wantEntriesOnDisk(s, f)
+		if got, _ := f.FSM().Get("k"); got != "new" || f.SnapshotLoops() {
+			s.Errorf("the follower has %q, and is sent the snapshot again and again: %v", got, f.SnapshotLoops())
+		}
+	})
+}
