@@ -139,9 +139,11 @@ test_mutant "a voter that lacks a committed entry is not behind" internal/suites
 test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
 	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
 test_mutant "an append with a membership is repeated" internal/suites/scenario TestAppendWithAMembershipIsNotLeftToArriveBehindASnapshot \
-	internal/office/progress.go 'p.floor, raftfacts.LastReconfiguration(r.Append),' 'p.floor,'
-test_mutant "entries beyond the trailing ones are repeated" internal/office TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm \
-	internal/office/progress.go ', p.last+1-min(trailing, p.last)' ''
+	internal/office/progress.go 'p.floor, raftfacts.LastReconfiguration(r.Append)' 'p.floor'
+test_mutant "entries beyond the trailing ones are repeated" internal/suites/scenario TestEntriesThatTheLeaderHasCompactedAreNotGivenUp \
+	internal/office/progress.go 'max(p.floor, kept)' 'p.floor'
+test_mutant "an append beyond the trailing entries is released" internal/suites/scenario TestEntriesThatTheLeaderHasCompactedAreNotGivenUp \
+	internal/link/call.go ' && c.After >= c.link.g.View().Raft.Kept()' ''
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \
@@ -149,7 +151,7 @@ test_mutant "raft steps back at a failed write" internal/suites/scenario TestWri
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
-	internal/office/progress.go 'return p.agreed && index >= p.floor' 'return true'
+	internal/office/progress.go 'p.agreed && index >= max(p.floor, kept)' 'true'
 test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \
 	internal/office/evidence.go 'o.g.Work.Go(func() {
 		a.Wrote' 'func(f func()) { go f() }(func() {
@@ -165,6 +167,8 @@ test_mutant "a third leader cancels the second's promise" internal/lease TestVot
 test_mutant "the first of three leaders ends the second's promise" internal/lease TestVoterIsBoundUntilItsPromiseIsEnded \
 	internal/lease/voter.go 'v.former.to = Reign{}' ''
 
+guard_mutant "a leader of two keeps its lease through a change" TestLeaderOfTwoVotersCountsNoPromiseWhileItSendsAChange \
+	proof.go 'mayLeaveOne := ' 'mayLeaveOne := false && '
 guard_mutant "an append commits beyond its end" TestAppendCommitsNothingBeyondItsEnd \
 	route.go 'rpc.Command = withCommitWithin(req)' ''
 guard_mutant "a commit notice may be of any term" TestCommitNoticeCommitsOnlyTheEntryThatItNames \

@@ -122,3 +122,20 @@ func TestOvertakenRetractionDoesNotReviveAPromise(t *testing.T) {
 		}
 	})
 }
+
+// Raft sends a change before it shows it. The other of two voters may then be alone already, and asks nobody for a vote.
+func TestLeaderOfTwoVotersCountsNoPromiseWhileItSendsAChange(t *testing.T) {
+	for members, want := range map[string]bool{"ab": false, "abn": false, "abc": true} {
+		lead(t, members, func(r *rig, term *Term) {
+			if !r.g.View().inForce() {
+				r.Fatalf("%s: the promises do not count before the change", members)
+			}
+			change := entries(1)
+			change.Entries[0].Type = raft.LogConfiguration
+			_, err := term.sending(Request{Peer: "b", Append: change})
+			if r.must(err); r.g.View().inForce() != want {
+				r.Errorf("%s: the promises count: %v", members, !want)
+			}
+		})
+	}
+}

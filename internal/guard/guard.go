@@ -12,10 +12,11 @@
 //     has been on in that term (gate.go).
 //  5. Raft's fast path runs beside no request that may change raft's term or state, and keeps clear of raft's
 //     timer. Only before Attach, and on a sole voter that is behind, is it as in stock raft (heartbeats.go).
-//  6. No entries, and no notice of a commit, reach raft after a snapshot of this run that has overtaken them (order.go).
+//  6. No entries, and no notice of a commit, reach raft after a snapshot since Attach that has overtaken them (order.go).
 //
 // Everything else is advice, which comes through the interfaces in advice.go. An adviser may delay,
 // repeat, misdirect or drop anything. The guard checks its rules after the adviser has had its say.
+// It does not check which appends are repeated or refused. Raft bears only some, and package office is trusted to know which.
 //
 // Any goroutine may call anything, unless a comment says otherwise.
 package guard
@@ -124,7 +125,7 @@ func (g *Guard) change(edit func(*View)) {
 
 // Attach gives the guard the raft that consumes it. The caller must then call [Guard.Sync] in each
 // step that changes raft's state, before raft acts in the new one.
-// The layer must be silent until then, since the book does not know in which terms the last run has voted.
+// The layer must be silent until [Guard.Recall], since the book does not know in which terms the last run has voted.
 func (g *Guard) Attach(r *raftfacts.Raft) {
 	g.book.Entered(r.CurrentTerm())
 	g.order.doubted = r.LastIndex() // raft may have taken a snapshot already

@@ -137,7 +137,7 @@ func (g *Guard) promise(req *raft.AppendEntriesRequest) (promise, timeout time.D
 //
 // Raft's fast path runs beside its main loop and writes term and state unless it
 // finds a follower in the same term (hashicorp/raft#695). So the fast path is used only when
-// nothing can change either. Otherwise the main loop gets the heartbeat when it
+// no request can change either, and raft's timer is far off. Otherwise the main loop gets the heartbeat when it
 // is free, and the leader the answer that raft would give, which says no more
 // than whether this server has reached a later term.
 func (g *Guard) deliver(req *raft.AppendEntriesRequest) *raft.AppendEntriesResponse {

@@ -60,8 +60,9 @@ func (t *Term) confirm(id raft.ServerID, mark heartbeat.Mark) {
 }
 
 // Confirmed reports whether a quorum of voters has accepted heartbeats that left after the mark.
-// Marks rise with each heartbeat, and an answer has that of its own. This server counts itself, which holds only
-// if the term is not over afterwards: Sync ends it before raft answers a later term's vote. The channel is closed when that may have changed.
+// Each heartbeat and each call of Mark takes the next number of one counter, and an answer has its heartbeat's.
+// This server counts itself, which holds only if the term is not over afterwards: Sync ends it before raft
+// answers a later term's vote. The channel is closed when that may have changed.
 func (t *Term) Confirmed(mark heartbeat.Mark) (bool, <-chan struct{}) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -109,14 +110,16 @@ func (g *Guard) HasLease() bool {
 // inForce reports whether the view's servers are raft's, as far as any other server can know.
 // Asking raft allocates, so that is done only while a change of membership is under way. A comparison
 // counts for good only if that change was committed, since raft sends one before its Servers show it.
-// In that moment the book is one change behind, and no more: appended syncs it before a change can commit. Quorums one change apart meet.
+// In that moment the book is one change behind, and quorums one change apart meet. But if they meet
+// only in a voter that the change leaves alone, that voter elects itself unasked, whatever it has promised.
 func (v *View) inForce() bool {
 	t := v.Term
 	if t.compared.Load() > t.reconfigured.Load() {
 		return true
 	}
 	committed := v.Raft.CommitIndex()
-	if !slices.Equal(v.Servers, v.Raft.Servers()) {
+	mayLeaveOne := committed < t.reconfigured.Load() && raftfacts.Voters(v.Servers) == 2
+	if mayLeaveOne || !slices.Equal(v.Servers, v.Raft.Servers()) {
 		return false
 	}
 	t.compared.Store(committed + 1) // so it exceeds the index of each change that was committed by then, and of no other

@@ -81,6 +81,9 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	}
 	r, at := Request{Peer: id, Snapshot: req}, raft.Server{ID: id, Address: target}
 	t.steward.Sending(r)
+	if err := t.Refusal(); err != nil { // raft may have stepped back only because its answers were withheld
+		return err
+	}
 	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there.
 	if t.Guarded() {
 		at = g.link.Seat(at)

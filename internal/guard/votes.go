@@ -156,8 +156,9 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	defer g.unlockState()
 	term, ok := claim()
 	r := g.View().Raft
-	loyal := !g.On() && !r.IsLoser()           // while the plugin is off, raft's own loyalty is the promise
-	forgets := r.IsLoser() && term <= g.term() // with no summons, a TimeoutNow only makes a loser forget the winner
+	loyal := !g.On() && !r.IsLoser() // while the plugin is off, raft's own loyalty is the promise
+	// A loser is still a candidate after it has heard the winner. With no summons, a TimeoutNow only makes it forget that winner.
+	forgets := r.IsLoser() && term <= g.term()
 	behind := g.Behind() && !forgets
 	// A sole voter asks for no vote, so nothing else would hold it to its promise.
 	bound := g.sole() && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0

@@ -14,7 +14,8 @@ import (
 // concurrent use, and calls nothing under its lock.
 //
 // It believes only its host and authentic, fresh datagrams. The host must:
-//   - call Forget before its first vote, and tell the truth to SetMembers, SetTimeout, Start and Lead;
+//   - call Forget before its first vote, and Recovered before Start if its membership may have been rewritten;
+//   - tell the truth to SetMembers, SetTimeout, Start and Lead;
 //   - cast each vote between BeginVote and EndVote;
 //   - call Entered when it stands, and count its own vote only once Bound has passed.
 //
@@ -63,7 +64,7 @@ func (b *Book) SetTimeout(timeout time.Duration) {
 }
 
 // limit is never above what the next run will assume, even if the time-out has been raised since the start.
-// That run must not start with a shorter one.
+// That run must not start with a time-out below the lesser of the two.
 func (b *Book) limit() time.Duration { return Limit(min(b.firstTimeout, b.timeout)) }
 
 // SetMembers sets the host's latest configuration, which includes this node unless it is no member.

@@ -71,6 +71,7 @@ func (b *Book) Agree(from string, m *wire.Message) {
 
 // Stamp writes the fields that leases rest on into a message whose header is complete, and
 // reports whether it may be sent. What those fields held before is only advice.
+// In an answer, BeatTS must be the TS of a heartbeat that has arrived by now, since the leader counts from it.
 func (b *Book) Stamp(to string, m *wire.Message, now time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -17,8 +17,8 @@
 //     leader and term unknown, so that no leader's word can end it. It learns the
 //     term only from a leader that has held the lease since: no later one existed then.
 //  3. A leader counts on no more than the voter would assume, from the moment that
-//     it sent the heartbeat. The one exception, which no lease rests on, is an
-//     answer too slow for such a promise.
+//     it sent the heartbeat. No lease rests on the two exceptions: an answer too slow
+//     for such a promise, and one on the host's channel after the time-out was raised.
 //  4. An assumed promise is lifted once nobody can count on it. That takes a [Word],
 //     given since the voter forgot and in the same configuration, from every voter,
 //     or from a quorum that is in one term and knows that its leader has left office.

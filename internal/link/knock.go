@@ -110,8 +110,11 @@ func (b *Link) Doubt(id raft.ServerID) {
 	}
 }
 
-// needsKnocks reports whether the peer is in doubt, and either is heard or has an append waiting for the doubt to end.
-func (l *line) needsKnocks() bool { return l.inDoubt() && (l.present || l.alone > 0) }
+// needsKnocks reports whether the peer is in doubt, and is heard. While calls to any other fail, knocks
+// take the place of the attempts that an append must not make.
+func (l *line) needsKnocks() bool {
+	return l.inDoubt() && (l.present || l.alone > 0 && l.retries.failing())
+}
 
 // knockIfDoubted makes sure that a peer which needs knocks gets them. The lock is held.
 func (b *Link) knockIfDoubted(l *line) {

@@ -22,6 +22,7 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	}
 	a, b, nonVoter := newFollower(), newFollower(), newFollower()
 	g := &Reign{lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
+	g.kept = func() uint64 { return 0 }
 	want := func(what string, f *follower, r guard.Request, now, when time.Duration) { // when is 0 for never
 		t.Helper()
 		refuse, at := g.refuseOrWait(f, r, after(now))
@@ -51,6 +52,7 @@ func TestPipelineIsAskedForARefusalOnlyIfTheFollowerBearsItsRepeat(t *testing.T)
 		f := &follower{contact: contact{offered: after(10 * ms), passed: after(0)}, refuse: make(chan struct{}, 1)}
 		f.agreed, f.floor, f.stored.Index = true, 8, stored
 		g := &Reign{lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
+		g.kept = func() uint64 { return 0 }
 		g.refuseOrWait(f, guard.Request{}, after(300*ms))
 		if len(f.refuse) != want {
 			t.Errorf("at entry %d, %d refusals were asked for; want %d", stored, len(f.refuse), want)

@@ -34,6 +34,7 @@ type Reign struct {
 	office *Office
 	layer  *heartbeat.Node
 	lease  time.Duration // raft's
+	kept   func() uint64 // see [raftfacts.Raft.Kept]
 	kicked chan struct{} // wakes the cover loop
 	timer  *time.Timer   // wakes the cover loop at wakeAt
 	// transferBegun cuts a look short, and transferring says that a transfer of the plugin's is under way.
@@ -43,7 +44,6 @@ type Reign struct {
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
-	trailing  uint64    // raft's TrailingLogs, as the term began
 	needed    int       // of the voters make a quorum with the leader
 	begun     bool      // raft has called some follower
 	wakeAt    time.Time // when the cover loop means to run next
@@ -80,7 +80,7 @@ func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
 	g := &Reign{
 		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
 		kicked: make(chan struct{}, 1), transferBegun: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
-		trailing: o.g.View().Raft.ReloadableConfig().TrailingLogs,
+		kept: o.g.View().Raft.Kept,
 	}
 	g.setServers(servers)
 	g.layer.Hush(true)
@@ -218,13 +218,13 @@ func (g *Reign) Sending(r guard.Request) guard.Kind {
 		return guard.AppendOnce
 	}
 	f.appendSent = now
-	f.send(r, g.trailing, now)
+	f.send(r, now)
 	if g.office.Weighs && r.Append != nil {
 		if took, timed := g.writes.send(r.Append, now); timed {
 			g.layer.NoteWrite(string(g.Request.ID), took)
 		}
 	}
-	if r.Append != nil && f.bears(r.Append.PrevLogEntry) {
+	if r.Append != nil && f.bears(r.Append.PrevLogEntry, g.kept()) {
 		return guard.Append
 	}
 	return guard.AppendOnce
@@ -266,7 +266,7 @@ func (g *Reign) stale(id raft.ServerID, grace time.Duration) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		if f.answered.Before(since) {
-			f.endPipeline()
+			f.endPipeline(g.kept())
 		}
 	})
 }

@@ -49,6 +49,7 @@ type tracked struct {
 	progress *progress
 }
 
+// Apply counts a write as visible to reads once the host's has returned.
 func (t tracked) Apply(log *raft.Log) any {
 	index, term := log.Index, log.Term
 	t.progress.beginApply()

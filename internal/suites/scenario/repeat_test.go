@@ -198,3 +198,75 @@ func TestWritesThatFailAsACutEndsLoseNoEntries(t *testing.T) {
 		}
 	})
 }
+
+// The follower has stored entries whose answer a cut delays, and the leader's snapshot ends among them. Raft would send it in their place.
+func TestEntriesThatTheLeaderHasCompactedAreNotGivenUp(t *testing.T) {
+	for name, duringTheCut := range map[string]func(leader, f *node){
+		"in a pipeline":   nil,
+		"at a transfer":   func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
+		"at a switch off": func(leader, _ *node) { _ = leader.Transport().SetMode(dynatune.ModeOff) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			opts, single := options{RTT: 2 * ms, Raft: trailing(100), Prepare: withoutGaps}, duringTheCut != nil
+			if single {
+				opts.Network = noPipelines
+			}
+			harness.Simulate(t, opts, func(s *Sim) {
+				leader, f := s.Incumbent, s.Follower()
+				s.Must(leader.Write("k", "old", time.Second))
+				time.Sleep(10 * ms)
+				leader.FSM().HangSnapshot(500 * ms)
+				f.Disk.SetLatency(20 * ms)
+				if single { // so that the next two entries share one append
+					s.Must(leader.Write("k", "first", time.Second))
+				}
+				s.Must(leader.Write("k", "last in the snapshot", time.Second))
+				snapshot := leader.Raft().Snapshot()
+				time.Sleep(ms)
+				burst(leader, 1)
+				if time.Sleep(4 * ms); single {
+					time.Sleep(20 * ms)
+				}
+				s.Split(f)
+				healed := time.After(3500 * ms)
+				burst(leader, 150)
+				s.Must(snapshot.Error())
+				f.Disk.Repair()
+				if time.Sleep(time.Second); single {
+					duringTheCut(leader, f)
+				}
+				<-healed
+				s.Net.HealAll()
+				time.Sleep(25 * time.Second)
+				wantEntriesOnDisk(s, f)
+			})
+		})
+	}
+}
+
+func burst(leader *node, writes int) {
+	for range writes {
+		leader.Raft().Apply([]byte("k=burst"), 0)
+	}
+}
+
+func TestGateRefusesNoEntriesThatTheLeaderHasCompacted(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{RTT: 20 * ms, Raft: trailing(100), Prepare: withoutGaps, Network: noPipelines}, func(s *Sim) {
+		for range 10 {
+			s.Must(s.Incumbent.Write("k", "old", time.Second))
+		}
+		time.Sleep(30 * ms)
+		s.SetRTT(420 * ms)
+		burst(s.Incumbent, 150)
+		time.Sleep(100 * ms)
+		s.Must(s.Incumbent.Raft().Snapshot().Error())
+		time.Sleep(3 * time.Second)
+		s.SetRTT(20 * ms)
+		time.Sleep(15 * time.Second)
+		for _, f := range s.Without(s.Incumbent) {
+			wantEntriesOnDisk(s, f)
+		}
+	})
+}

@@ -30,6 +30,9 @@ func (r *Raft) CurrentTerm() uint64 { return r.Term }
 // LastIndex returns that of a bootstrap's configuration.
 func (r *Raft) LastIndex() uint64 { return 1 }
 
+// CommitIndex returns the same.
+func (r *Raft) CommitIndex() uint64 { return 1 }
+
 // LeaderWithID returns none.
 func (r *Raft) LeaderWithID() (raft.ServerAddress, raft.ServerID) { return "", "" }
 
