@@ -139,11 +139,13 @@ test_mutant "a voter that lacks a committed entry is not behind" internal/suites
 test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
 	internal/guard/order.go 'overtaken := ' 'overtaken := false && '
 test_mutant "an append with a membership is repeated" internal/suites/scenario TestAppendWithAMembershipIsNotLeftToArriveBehindASnapshot \
-	internal/office/progress.go 'p.floor, raftfacts.LastReconfiguration(r.Append)' 'p.floor'
-test_mutant "entries beyond the trailing ones are repeated" internal/suites/scenario TestEntriesThatTheLeaderHasCompactedAreNotGivenUp \
-	internal/office/progress.go 'max(p.floor, kept)' 'p.floor'
-test_mutant "an append beyond the trailing entries is released" internal/suites/scenario TestEntriesThatTheLeaderHasCompactedAreNotGivenUp \
-	internal/link/call.go ' && c.After >= c.link.g.View().Raft.Kept()' ''
+	internal/office/progress.go 'p.floor, raftfacts.LastReconfiguration(r.Append),' 'p.floor,'
+test_mutant "entries beyond the trailing ones are repeated" internal/office TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm \
+	internal/office/progress.go ', p.last+1-min(trailing, p.last)' ''
+test_mutant "entries that the leader has compacted are refused" internal/suites/scenario TestGateRefusesNoEntriesThatTheLeaderHasCompacted \
+	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
+test_mutant "a snapshot deletes later entries" internal/suites/scenario TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps \
+	internal/guard/order.go 'v.Raft.Gapless()' 'false'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \
@@ -151,7 +153,7 @@ test_mutant "raft steps back at a failed write" internal/suites/scenario TestWri
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
 	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
-	internal/office/progress.go 'p.agreed && index >= max(p.floor, kept)' 'true'
+	internal/office/progress.go 'p.agreed && index >= p.floor' 'true'
 test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \
 	internal/office/evidence.go 'o.g.Work.Go(func() {
 		a.Wrote' 'func(f func()) { go f() }(func() {

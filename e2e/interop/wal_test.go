@@ -155,8 +155,8 @@ func (g walGroup) wantRecovery() {
 	g.awaitAllWrites()
 }
 
-// The leader steps back by one entry at each refusal, until it has to send the snapshot.
-// The follower then empties its log, and lacks entries that it had confirmed.
+// A stock leader steps back by one entry at each refusal, until it has to send the snapshot.
+// A stock follower then empties its log, and lacks entries that it had confirmed.
 func TestWALFollowerSurvivesAFullDisk(t *testing.T) {
 	onWAL(t, func(g walGroup) {
 		g.write(3)

@@ -27,9 +27,7 @@ const (
 type Call struct {
 	Kind Kind
 	To   raft.Server
-	// An append has this size, and its entries follow this index.
-	Size  int64
-	After uint64
+	Size int64 // of an append
 	// Moot is closed once there is no point in waiting for an absent peer.
 	Moot <-chan struct{}
 	// Attempt sends the request to the given address. It may be called any number of times, side by

@@ -2,6 +2,7 @@ package guard
 
 import (
 	"context"
+	"errors"
 
 	"github.com/hashicorp/raft"
 
@@ -22,8 +23,15 @@ type order struct {
 	doubted uint64
 }
 
+var errOutrun = errors.New("dynatune: this snapshot would delete later entries from the follower's log; the follower needs the leader's next one")
+
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
+		// Whatever has made the leader fall back so far, raft would lose entries that it has acknowledged, and later panic.
+		if v := g.View(); v.On && g.AwaitIdle(Patience{}) && v.Raft.Outruns(req) && v.Raft.Gapless() {
+			go g.turnAway(rpc, raft.RPCResponse{Response: &raft.InstallSnapshotResponse{}, Error: errOutrun})
+			return
+		}
 		g.offer(rpc, Patience{})
 		if o, r := &g.order, g.View().Raft; r != nil && req.Term >= o.term { // raft refuses one of an earlier term
 			o.term, o.end, o.doubted = req.Term, req.LastLogIndex, max(req.LastLogIndex, r.LastIndex())

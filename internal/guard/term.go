@@ -134,7 +134,7 @@ func (t *Term) append(to raft.Server, req *raft.AppendEntriesRequest, resp *raft
 	if err != nil {
 		return err
 	}
-	c := Call{Kind: kind, To: to, Size: raftfacts.Size(req), After: req.PrevLogEntry, Moot: t.Context.Done()}
+	c := Call{Kind: kind, To: to, Size: raftfacts.Size(req), Moot: t.Context.Done()}
 	if err := call(t.g, c, t.Guarded(), t.g.inner.AppendEntries, req, resp); err != nil {
 		return err
 	}

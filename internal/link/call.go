@@ -164,7 +164,7 @@ func (c *call) step(now time.Time) (next time.Time, err error) {
 	pinned := c.alone && c.failure == nil
 	repeatable := !c.own && !c.once && !pinned && !stopped && !l.gone && l.running < maxRunning
 	switch {
-	case c.holds && c.began.Before(l.released) && c.mayEnd():
+	case c.holds && !pinned && c.began.Before(l.released):
 		return now, cmp.Or(c.failure, errLost)
 	case c.attempts == 0 || repeatable && !slices.Contains(c.tried, c.where().Address):
 		c.attempt(now)
@@ -185,12 +185,6 @@ func (c *call) step(now time.Time) (next time.Time, err error) {
 		return c.replace(repeatable, now)
 	}
 	return c.watch(now), nil
-}
-
-// mayEnd reports whether raft may be told that an append has failed. If that is still on its way,
-// raft must find the same entries in its log again, or it would send a snapshot that may end among them.
-func (c *call) mayEnd() bool {
-	return c.failure != nil || !c.alone && c.After >= c.link.g.View().Raft.Kept()
 }
 
 // windDown gives raft's last calls the time that a live peer needs, since raft logs a call that fails. So it does a farewell.

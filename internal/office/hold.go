@@ -73,12 +73,12 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 // refuseOrWait reports whether a held answer must become a refusal now, or else when to ask again.
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
 	// Raft follows a refusal with a request that starts an entry earlier.
-	if r.Snapshot != nil || r.Append != nil && !f.bears(max(r.Append.PrevLogEntry, 1)-1, g.kept()) {
+	if r.Snapshot != nil || r.Append != nil && !g.mayResend(f, max(r.Append.PrevLogEntry, 1)-1) {
 		return false, time.Time{}
 	}
 	at := g.refuseAt(f, appendMarginDivisor, now)
 	if r.Append == nil && !now.Before(at) {
-		if !at.IsZero() && f.endPipeline(g.kept()) { // that renews raft's lease too, and cannot cost the term
+		if !at.IsZero() && g.endPipeline(f) { // that renews raft's lease too, and cannot cost the term
 			f.passed = now
 		}
 		at = g.refuseAt(f, heartbeatMarginDivisor, now)
@@ -106,9 +106,14 @@ func (g *Reign) refuseAt(f *follower, divisor time.Duration, now time.Time) time
 	return at
 }
 
+// mayResend reports whether raft may be made to read a follower's entries after an index again, and send them.
+func (g *Reign) mayResend(f *follower, index uint64) bool {
+	return f.bears(index) && !g.fallsShort(index, f.last)
+}
+
 // endPipeline has the follower's pipeline give raft a refusal, after which raft repeats what is in it. It reports whether that was done.
-func (f *follower) endPipeline(kept uint64) bool {
-	if !f.bears(f.stored.Index, kept) {
+func (g *Reign) endPipeline(f *follower) bool {
+	if !g.mayResend(f, f.stored.Index) {
 		return false
 	}
 	select {

@@ -22,7 +22,7 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	}
 	a, b, nonVoter := newFollower(), newFollower(), newFollower()
 	g := &Reign{lease: 400 * ms, voters: []*follower{a, b, newFollower(), newFollower()}, needed: 2, openUntil: after(0)}
-	g.kept = func() uint64 { return 0 }
+	g.fallsShort = func(_, _ uint64) bool { return false }
 	want := func(what string, f *follower, r guard.Request, now, when time.Duration) { // when is 0 for never
 		t.Helper()
 		refuse, at := g.refuseOrWait(f, r, after(now))
@@ -41,7 +41,9 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	want("a non-voter's append", nonVoter, entries, 10*ms, 0)
 	a.floor = 1
 	want("an append that the follower would not bear again from an entry earlier", a, entries, 10*ms, 0)
-	a.floor = 0
+	a.floor, g.fallsShort = 0, func(_, _ uint64) bool { return true }
+	want("an append in whose place raft would send a snapshot", a, entries, 10*ms, 0)
+	g.fallsShort = func(_, _ uint64) bool { return false }
 	a.contact = contact{offered: after(600 * ms), passed: after(600 * ms)}
 	b.contact = a.contact
 	want("once the gate has been shut for too long", a, entries, 600*ms, 0)
@@ -52,7 +54,7 @@ func TestPipelineIsAskedForARefusalOnlyIfTheFollowerBearsItsRepeat(t *testing.T)
 		f := &follower{contact: contact{offered: after(10 * ms), passed: after(0)}, refuse: make(chan struct{}, 1)}
 		f.agreed, f.floor, f.stored.Index = true, 8, stored
 		g := &Reign{lease: 400 * ms, voters: []*follower{f}, needed: 1, openUntil: after(0)}
-		g.kept = func() uint64 { return 0 }
+		g.fallsShort = func(_, _ uint64) bool { return false }
 		g.refuseOrWait(f, guard.Request{}, after(300*ms))
 		if len(f.refuse) != want {
 			t.Errorf("at entry %d, %d refusals were asked for; want %d", stored, len(f.refuse), want)

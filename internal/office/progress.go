@@ -43,20 +43,20 @@ type progress struct {
 // bears reports whether the follower takes no harm if raft sends the entries after an index again, and the first copies
 // arrive at any later time. Nothing else makes the plugin repeat an append, give one up or refuse its answer.
 //
-// Raft falls back on a snapshot unless both logs still have the entry at that index, and a store without gaps then loses
-// entries. A late copy that follows a snapshot puts its membership back. So the index lies beyond the start of the
-// follower's log, no earlier than the last change of membership, and no earlier than kept, up to which logs may be compacted.
-func (p *progress) bears(index, kept uint64) bool { return p.agreed && index >= max(p.floor, kept) }
+// Raft refuses a second copy unless it still has the entry before it, and is then sent a snapshot, at which a store without
+// gaps loses entries. A late copy that follows a snapshot puts its membership back. So the floor lies beyond the start
+// of the log, within the trailing entries, and no earlier than the last change of membership.
+func (p *progress) bears(index uint64) bool { return p.agreed && index >= p.floor }
 
-// send notes a request.
-func (p *progress) send(r guard.Request, now time.Time) {
+// send notes a request, given how many trailing entries a log keeps.
+func (p *progress) send(r guard.Request, trailing uint64, now time.Time) {
 	p.stuck, p.owedSince = true, cmp.Or(p.owedSince, now)
 	if r.Append == nil {
 		p.agreed, p.largest = false, r.Snapshot.Size
 		return
 	}
 	p.last, p.largest = raftfacts.End(r.Append).Index, max(p.largest, raftfacts.Size(r.Append))
-	p.floor = max(p.floor, raftfacts.LastReconfiguration(r.Append))
+	p.floor = max(p.floor, raftfacts.LastReconfiguration(r.Append), p.last+1-min(trailing, p.last))
 	if len(r.Append.Entries) > 0 && (p.timed == 0 || p.last <= p.timed) {
 		p.timed, p.sent = p.last, now
 	}

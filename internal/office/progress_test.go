@@ -35,21 +35,21 @@ func TestFollowersWriteIsTimedWithoutTheRoundTripOrTheQueue(t *testing.T) {
 		}
 	}
 	first, second, third := appendOf(0, 0), appendOf(1, 0), appendOf(2, 0)
-	f.send(guard.Request{Append: first}, after(0))
-	f.send(guard.Request{Append: second}, after(ms))
+	f.send(guard.Request{Append: first}, trailing, after(0))
+	f.send(guard.Request{Append: second}, trailing, after(ms))
 	want("an append that met no queue", first, stored, 30*ms, 20*ms)
-	f.send(guard.Request{Append: third}, after(30*ms))
+	f.send(guard.Request{Append: third}, trailing, after(30*ms))
 	want("one that left while another was timed", second, stored, 50*ms, untimed)
 	want("one that waited behind another", third, stored, 70*ms, 20*ms)
 
-	f.send(guard.Request{Append: appendOf(3)}, after(100*ms))
+	f.send(guard.Request{Append: appendOf(3)}, trailing, after(100*ms))
 	want("one without entries", appendOf(3), stored, 110*ms, untimed)
 
 	fourth := appendOf(3, 0)
-	f.send(guard.Request{Append: fourth}, after(200*ms))
+	f.send(guard.Request{Append: fourth}, trailing, after(200*ms))
 	want("a refused one", fourth, refused, 210*ms, untimed)
-	f.send(guard.Request{Append: fourth}, after(300*ms)) // and lost
-	f.send(guard.Request{Append: fourth}, after(400*ms))
+	f.send(guard.Request{Append: fourth}, trailing, after(300*ms)) // and lost
+	f.send(guard.Request{Append: fourth}, trailing, after(400*ms))
 	want("a repeat", fourth, stored, 415*ms, 5*ms)
 }
 
@@ -69,11 +69,11 @@ func TestFollowerIsStarvedOnlyWhileRaftCouldSendItSomething(t *testing.T) {
 		"an answer to an earlier append":  {func(f *progress) { f.answer(guard.Request{Append: appendOf(3, 0)}, stored, 0, after(0)) }, false},
 		"a snapshot that is under way": {func(f *progress) {
 			answer(stored)(f)
-			f.send(guard.Request{Snapshot: new(raft.InstallSnapshotRequest)}, after(0))
+			f.send(guard.Request{Snapshot: new(raft.InstallSnapshotRequest)}, trailing, after(0))
 		}, false},
 	} {
 		var f progress
-		f.send(guard.Request{Append: req}, after(0))
+		f.send(guard.Request{Append: req}, trailing, after(0))
 		tc.then(&f)
 		if soon, late := f.unfed(6, after(time.Second)) > time.Second, f.unfed(6, after(2*time.Second)) > time.Second; soon || late != tc.want {
 			t.Errorf("after %s: starved within the limit %v, and beyond it %v", name, soon, late)
@@ -105,6 +105,8 @@ func TestLeadersWriteIsTimedByItsFirstAppendOrByTheNextBatch(t *testing.T) {
 	}
 }
 
+const trailing = 10240
+
 func TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm(t *testing.T) {
 	after := func(prev uint64, types ...raft.LogType) guard.Request {
 		req := &raft.AppendEntriesRequest{Term: 2, PrevLogEntry: prev}
@@ -113,7 +115,7 @@ func TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm(t *testing.T) {
 		}
 		return guard.Request{Append: req}
 	}
-	const command = raft.LogCommand
+	const command, trailing = raft.LogCommand, 4
 	stored, failed := &raft.AppendEntriesResponse{Term: 2, Success: true}, &raft.AppendEntriesResponse{Term: 2, LastLog: 12}
 	mismatch := &raft.AppendEntriesResponse{Term: 2, LastLog: 12, NoRetryBackoff: true}
 	var p progress
@@ -128,18 +130,18 @@ func TestAppendsAreRepeatedOnlyFromWhereACopyDoesNoHarm(t *testing.T) {
 		{"they are stored", after(10, command, command), stored, 11},
 		{"a write fails", after(12, command), failed, 11},
 		{"a change of membership is on its way", after(12, command, raft.LogConfiguration), nil, 14},
-		{"more entries are on their way", after(14, command, command, command, command, command), nil, 14},
+		{"more entries than trail are on their way", after(14, command, command, command, command, command), nil, 16},
 		{"the follower lacks an entry", after(19), mismatch, 0},
-		{"it stores entries again", after(12, command), stored, 14},
+		{"it stores entries again", after(12, command), stored, 16},
 		{"a snapshot", guard.Request{Snapshot: &raft.InstallSnapshotRequest{LastLogIndex: 30}}, stored, 0},
 		{"the first entries after it", after(30, command), stored, 31},
 	} {
-		p.send(step.sent, time.Time{})
+		p.send(step.sent, trailing, time.Time{})
 		if step.answer != nil {
 			p.answer(step.sent, *step.answer, 0, time.Time{})
 		}
 		for index := range uint64(40) {
-			if want := step.least > 0 && index >= step.least; p.bears(index, 0) != want || p.bears(index, index+1) {
+			if want := step.least > 0 && index >= step.least; p.bears(index) != want {
 				t.Fatalf("%s: a repeat after entry %d is borne: %v", step.name, index, !want)
 			}
 		}

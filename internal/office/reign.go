@@ -34,9 +34,10 @@ type Reign struct {
 	office *Office
 	layer  *heartbeat.Node
 	lease  time.Duration // raft's
-	kept   func() uint64 // see [raftfacts.Raft.Kept]
 	kicked chan struct{} // wakes the cover loop
 	timer  *time.Timer   // wakes the cover loop at wakeAt
+	// fallsShort is raft's [raftfacts.Raft.FallsShort].
+	fallsShort func(index, end uint64) bool
 	// transferBegun cuts a look short, and transferring says that a transfer of the plugin's is under way.
 	transferBegun chan struct{}
 	transferring  atomic.Bool
@@ -44,6 +45,7 @@ type Reign struct {
 	mu        sync.Mutex
 	followers map[raft.ServerID]*follower
 	voters    []*follower
+	trailing  uint64    // raft's TrailingLogs, as the term began
 	needed    int       // of the voters make a quorum with the leader
 	begun     bool      // raft has called some follower
 	wakeAt    time.Time // when the cover loop means to run next
@@ -80,7 +82,7 @@ func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
 	g := &Reign{
 		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
 		kicked: make(chan struct{}, 1), transferBegun: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
-		kept: o.g.View().Raft.Kept,
+		trailing: o.g.View().Raft.ReloadableConfig().TrailingLogs, fallsShort: o.g.View().Raft.FallsShort,
 	}
 	g.setServers(servers)
 	g.layer.Hush(true)
@@ -218,13 +220,13 @@ func (g *Reign) Sending(r guard.Request) guard.Kind {
 		return guard.AppendOnce
 	}
 	f.appendSent = now
-	f.send(r, now)
+	f.send(r, g.trailing, now)
 	if g.office.Weighs && r.Append != nil {
 		if took, timed := g.writes.send(r.Append, now); timed {
 			g.layer.NoteWrite(string(g.Request.ID), took)
 		}
 	}
-	if r.Append != nil && f.bears(r.Append.PrevLogEntry, g.kept()) {
+	if r.Append != nil && f.bears(r.Append.PrevLogEntry) {
 		return guard.Append
 	}
 	return guard.AppendOnce
@@ -266,7 +268,7 @@ func (g *Reign) stale(id raft.ServerID, grace time.Duration) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
 		if f.answered.Before(since) {
-			f.endPipeline(g.kept())
+			g.endPipeline(f)
 		}
 	})
 }

@@ -9,10 +9,3 @@ func (r *Raft) MayBeRecovered() bool {
 
 // LastSnapshot returns the index at which the latest snapshot ends that raft has taken or installed, or 0.
 func (r *Raft) LastSnapshot() uint64 { return r.stat(r.Stats(), "last_snapshot_index") }
-
-// Kept returns the earliest index that no snapshot will soon delete from the log. It leaves half of
-// the trailing entries as a margin, since the log may grow before raft next reads that entry.
-func (r *Raft) Kept() uint64 {
-	last := r.LastIndex()
-	return last + 1 - min(last, r.ReloadableConfig().TrailingLogs/2)
-}

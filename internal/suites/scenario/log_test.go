@@ -190,6 +190,7 @@ func TestReadOnAFollowerThatHasEmptiedItsLogFailsAndDoesNotPanic(t *testing.T) {
 	opts := options{RTT: 20 * ms, Raft: trailing(2), Prepare: func(n *node) { n.Tracked = true; n.Disk.SetMonotonic(true) }}
 	harness.Simulate(t, opts, func(s *Sim) {
 		f := atSnapshot(s)
+		s.Must(f.Transport().SetMode(dynatune.ModeOff)) // or it would refuse the snapshot
 		f.Disk.SetLatency(300 * ms)
 		s.Must(s.Incumbent.Write("k", "new", time.Second))
 		time.Sleep(100 * ms)

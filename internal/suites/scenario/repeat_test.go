@@ -168,6 +168,7 @@ func TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated(t *testing.T) {
 				s.Net.HealAll()
 				time.Sleep(15 * time.Second)
 				wantEntriesOnDisk(s, f)
+				awaitCaughtUp(s, f, time.Second)
 			})
 		})
 	}
@@ -200,7 +201,7 @@ func TestWritesThatFailAsACutEndsLoseNoEntries(t *testing.T) {
 }
 
 // The follower has stored entries whose answer a cut delays, and the leader's snapshot ends among them. Raft would send it in their place.
-func TestEntriesThatTheLeaderHasCompactedAreNotGivenUp(t *testing.T) {
+func TestEntriesThatTheLeaderHasCompactedAreNotLost(t *testing.T) {
 	for name, duringTheCut := range map[string]func(leader, f *node){
 		"in a pipeline":   nil,
 		"at a transfer":   func(leader, f *node) { _ = leader.Raft().LeadershipTransferToServer(f.ID, f.Addr).Error() },
@@ -239,7 +240,11 @@ func TestEntriesThatTheLeaderHasCompactedAreNotGivenUp(t *testing.T) {
 				<-healed
 				s.Net.HealAll()
 				time.Sleep(25 * time.Second)
-				wantEntriesOnDisk(s, f)
+				if wantEntriesOnDisk(s, f); !single && f.SnapshotLoops() {
+					s.Fatal("the pipeline was given up for a snapshot")
+				}
+				s.Must(leader.Raft().Snapshot().Error())
+				awaitCaughtUp(s, f, 30*time.Second)
 			})
 		})
 	}
@@ -267,6 +272,49 @@ func TestGateRefusesNoEntriesThatTheLeaderHasCompacted(t *testing.T) {
 		time.Sleep(15 * time.Second)
 		for _, f := range s.Without(s.Incumbent) {
 			wantEntriesOnDisk(s, f)
+			awaitCaughtUp(s, f, time.Second)
 		}
 	})
+}
+
+// However a follower comes to get the first entries after its snapshot twice, raft sends that snapshot again.
+func TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps(t *testing.T) {
+	for name, sendTwice := range map[string]func(s *Sim, f *node){
+		"it swaps addresses with another": func(s *Sim, f *node) {
+			other := s.Without(s.Incumbent, f)[0]
+			f.Kill()
+			other.Kill()
+			s.Must(s.Incumbent.Write("k", "new", time.Second))
+			time.Sleep(300 * ms)
+			s.Reseat(other, f)
+			for _, n := range []*node{f, other} {
+				if !n.Running() {
+					n.Start()
+				}
+			}
+		},
+		"its connection dies before the answer": func(s *Sim, f *node) {
+			f.Disk.SetLatency(300 * ms)
+			s.Must(s.Incumbent.Write("k", "new", time.Second))
+			time.Sleep(100 * ms)
+			s.Net.DropStreams(f.Host, s.Incumbent.Host)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			harness.Simulate(t, options{Voters: 5, RTT: 10 * ms, Raft: trailing(6), Prepare: withoutGaps}, func(s *Sim) {
+				f := atSnapshot(s)
+				sendTwice(s, f)
+				time.Sleep(20 * time.Second)
+				wantEntriesOnDisk(s, f)
+				s.Incumbent.Crash()
+				time.Sleep(time.Second)
+				s.Must(s.Leader().Write("k", "newest", time.Second))
+				s.Eventually(time.Second, "the next leader feeds the follower", func() bool {
+					got, _ := f.FSM().Get("k")
+					return got == "newest"
+				})
+			})
+		})
+	}
 }

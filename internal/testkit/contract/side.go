@@ -12,6 +12,9 @@ import (
 // the Consumer channel would hide it. So whoever feeds that channel must call [Side.Receive],
 // and whoever feeds a pipeline's must call [Side.Answer].
 type Side struct {
+	// SnapshotFailed, if set, is told of each error that raft gets for a snapshot.
+	SnapshotFailed func(to raft.ServerID, err error)
+
 	raft.Transport
 	Monitor *Monitor
 	ID      raft.ServerID
@@ -128,7 +131,11 @@ func (s *Side) RequestVote(id raft.ServerID, target raft.ServerAddress, args *ra
 // InstallSnapshot implements [raft.Transport].
 func (s *Side) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
 	req, on := s.send(args), s.On()
-	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: s.Transport.InstallSnapshot(id, target, args, resp, data)})
+	err := s.Transport.InstallSnapshot(id, target, args, resp, data)
+	if err != nil && s.SnapshotFailed != nil {
+		s.SnapshotFailed(id, err)
+	}
+	return s.answered(id, req, on, raft.RPCResponse{Response: resp, Error: err})
 }
 
 // TimeoutNow implements [raft.Transport].

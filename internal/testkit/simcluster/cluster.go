@@ -123,6 +123,8 @@ func (c *Cluster) Add() *Node {
 	if c.opts.Prepare != nil {
 		c.opts.Prepare(n)
 	}
+	c.mu.Lock() // for noteRefusedSnapshot, which raft calls
+	defer c.mu.Unlock()
 	c.Nodes = append(c.Nodes, n)
 	return n
 }

@@ -12,7 +12,7 @@ import (
 func (n *Node) monitor(p *process, trans raft.Transport) *contract.Side {
 	p.ended, p.end = context.WithCancel(context.Background())
 	side := &contract.Side{Transport: trans, Monitor: &n.c.contract, ID: n.ID, Done: p.ended.Done(), PreVote: true}
-	side.On = func() bool { return false }
+	side.On, side.SnapshotFailed = func() bool { return false }, n.c.noteRefusedSnapshot
 	if p.trans == nil {
 		side.Requests = relay(side)
 		return side

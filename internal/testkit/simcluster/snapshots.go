@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -23,6 +24,7 @@ type snapshotStore struct {
 	dropped    bool // the last snapshot was too old to keep
 	openTime   time.Duration
 	last       arrival
+	refused    arrival // by the plugin; its index is where the log ended
 }
 
 // An arrival is a snapshot that was stored so many times in a row.
@@ -47,8 +49,25 @@ func (s *snapshotStore) forgetRepeats() {
 // SnapshotLoops reports whether the node is being sent one snapshot again and again, although its
 // log ends later. Stock raft does that until the leader has a snapshot that reaches as far.
 func (n *Node) SnapshotLoops() bool {
-	last := n.snapshots.lastStored()
+	n.snapshots.mu.Lock()
+	last, refused := n.snapshots.last, n.snapshots.refused
+	n.snapshots.mu.Unlock()
+	if time.Since(refused.at) < 2*IOTimeout && n.Raft().LastIndex() == refused.index {
+		return true
+	}
 	return last.times >= 3 && time.Since(last.at) < 2*IOTimeout && n.Raft().LastIndex() > last.index && n.Raft().AppliedIndex() == last.index
+}
+
+func (c *Cluster) noteRefusedSnapshot(to raft.ServerID, err error) {
+	if !strings.Contains(err.Error(), "would delete later entries") {
+		return
+	}
+	c.mu.Lock()
+	n := c.Nodes[slices.IndexFunc(c.Nodes, func(n *Node) bool { return n.ID == to })]
+	c.mu.Unlock()
+	n.snapshots.mu.Lock()
+	defer n.snapshots.mu.Unlock()
+	n.snapshots.refused = arrival{index: n.Raft().LastIndex(), at: time.Now()}
 }
 
 // Stranded reports whether the node lacks committed entries, and has deleted earlier ones that the leader
