@@ -145,7 +145,7 @@ test_mutant "entries beyond the trailing ones are repeated" internal/office Test
 test_mutant "entries that the leader has compacted are refused" internal/suites/scenario TestGateRefusesNoEntriesThatTheLeaderHasCompacted \
 	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
 test_mutant "a snapshot deletes later entries" internal/suites/scenario TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps \
-	internal/guard/order.go 'v.Raft.Gapless()' 'false'
+	internal/guard/order.go 'g.View().Raft.WouldLose(req)' 'false'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \

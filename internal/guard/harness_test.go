@@ -185,12 +185,22 @@ type peerPipeline struct {
 	answers chan raft.AppendFuture
 }
 
+// answered is a future that has its answer.
+type answered struct {
+	refusal
+	req  raft.AppendEntriesRequest
+	resp raft.AppendEntriesResponse
+}
+
+func (a *answered) Request() *raft.AppendEntriesRequest   { return &a.req }
+func (a *answered) Response() *raft.AppendEntriesResponse { return &a.resp }
+
 func (p *peerPipeline) Consumer() <-chan raft.AppendFuture { return p.answers }
 func (p *peerPipeline) Close() error                       { return nil }
 
 func (p *peerPipeline) AppendEntries(req *raft.AppendEntriesRequest, _ *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	time.Sleep(ms)
-	done := &refusal{*req, raft.AppendEntriesResponse{RPCHeader: signedAt(p.at), Term: req.Term, Success: true}}
+	done := &answered{refusal{}, *req, raft.AppendEntriesResponse{RPCHeader: signedAt(p.at), Term: req.Term, Success: true}}
 	p.answers <- done
 	return done, nil
 }

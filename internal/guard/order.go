@@ -28,8 +28,8 @@ var errOutrun = errors.New("dynatune: this snapshot would delete later entries f
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
 		// Whatever has made the leader fall back so far, raft would lose entries that it has acknowledged, and later panic.
-		if v := g.View(); v.On && g.AwaitIdle(Patience{}) && v.Raft.Outruns(req) && v.Raft.Gapless() {
-			go g.turnAway(rpc, raft.RPCResponse{Response: &raft.InstallSnapshotResponse{}, Error: errOutrun})
+		if g.On() && g.AwaitIdle(Patience{}) && g.View().Raft.WouldLose(req) {
+			go g.turnAway(rpc, raft.RPCResponse{Error: errOutrun})
 			return
 		}
 		g.offer(rpc, Patience{})

@@ -82,7 +82,7 @@ func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
 		select {
 		case future = <-answers:
 		case <-refuse: // like the cases below, this leaves no future and ends the pipeline
-			p.hand(nil, Request{}, new(refusal))
+			p.hand(nil, Request{}, refusal{})
 		case <-p.closed:
 		case <-p.g.closed:
 		}
@@ -139,15 +139,12 @@ func (p *pipeline) offer(future raft.AppendFuture, gate Gate) bool {
 }
 
 // A refusal is an answer that says no.
-type refusal struct {
-	req  raft.AppendEntriesRequest
-	resp raft.AppendEntriesResponse
-}
+type refusal struct{}
 
-func (*refusal) Error() error                            { return nil }
-func (*refusal) Start() time.Time                        { return time.Now() }
-func (r *refusal) Request() *raft.AppendEntriesRequest   { return &r.req }
-func (r *refusal) Response() *raft.AppendEntriesResponse { return &r.resp }
+func (refusal) Error() error                          { return nil }
+func (refusal) Start() time.Time                      { return time.Now() }
+func (refusal) Request() *raft.AppendEntriesRequest   { return new(raft.AppendEntriesRequest) }
+func (refusal) Response() *raft.AppendEntriesResponse { return new(raft.AppendEntriesResponse) }
 
 func (p *pipeline) AppendEntries(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) (raft.AppendFuture, error) {
 	future, err := p.send(req, resp)
@@ -155,7 +152,7 @@ func (p *pipeline) AppendEntries(req *raft.AppendEntriesRequest, resp *raft.Appe
 	case err == nil:
 	case p.g.shutDown():
 		// Raft is about to close the pipeline, and would only log an error.
-		return new(refusal), nil
+		return refusal{}, nil
 	case raftfacts.LastReconfiguration(req) > 0:
 		// Raft logs the failure with the follower's address, without a lock, and its
 		// main loop changes that address just after sending off the configuration

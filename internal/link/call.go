@@ -104,9 +104,6 @@ func (c *call) count(n int) {
 	if c.budgeted {
 		c.line.own[c.lane] += n
 	}
-	if c.alone {
-		c.line.alone += n
-	}
 	if c.holds {
 		c.line.holding += n
 		c.line.behind = c.line.behind || c.attempts > 1

@@ -110,10 +110,10 @@ func (b *Link) Doubt(id raft.ServerID) {
 	}
 }
 
-// needsKnocks reports whether the peer is in doubt, and is heard. While calls to any other fail, knocks
-// take the place of the attempts that an append must not make.
+// needsKnocks reports whether the peer is in doubt, and is heard. A peer that is not heard gets them too
+// while an append waits and calls fail, since that append may make no attempt of its own. They share one back-off.
 func (l *line) needsKnocks() bool {
-	return l.inDoubt() && (l.present || l.alone > 0 && l.retries.failing())
+	return l.inDoubt() && (l.present || l.holding > 0 && l.retries.failing())
 }
 
 // knockIfDoubted makes sure that a peer which needs knocks gets them. The lock is held.

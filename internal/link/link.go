@@ -52,7 +52,6 @@ type line struct {
 	seats
 	news     wake.Signal
 	holding  int       // appends of raft's that may wait for the peer
-	alone    int       // those of them that wait for knocks to end a doubt
 	released time.Time // those that began earlier must wait no longer
 	// behind says that an append was held, so raft has yet to see how far the log has grown meanwhile.
 	behind bool

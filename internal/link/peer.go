@@ -171,16 +171,12 @@ func (p *peer) nextKnock() time.Time {
 // stale reports whether a call that began at the given time may be on a dead connection.
 func (p *peer) stale(began time.Time) bool { return began.Before(p.resumed) }
 
-// overdueAfter is how long a stale call of so many bytes is waited for. A peer that was only
-// paused answers by then.
-func (p *peer) overdueAfter(size int64) time.Duration { return p.grace() + time.Duration(size)*PerByte }
-
-// lostAt returns when a stale call is given up.
+// lostAt returns when a stale call of so many bytes is given up. A peer that was only paused answers by then.
 func (p *peer) lostAt(began time.Time, size int64) time.Time {
 	if began.Before(p.restarted) {
 		return p.resumed
 	}
-	return p.resumed.Add(p.overdueAfter(size))
+	return p.resumed.Add(p.grace() + time.Duration(size)*PerByte)
 }
 
 // admits reports whether the plugin may make a call of its own.

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// The next answer is due in one interval, and may be somewhat late. An answer puts the cover
-	// loop off if the loop would wake within this share of an interval.
+	// The next answer is due in one interval, and may be somewhat late. An answer puts cover
+	// off if that would run within this share of an interval.
 	nextAnswerPercent = 125
 	// untilWoken is the length of a wait that only an event is meant to end.
 	untilWoken = time.Hour
@@ -177,15 +177,15 @@ func (g *Reign) tendRound(now time.Time) {
 	}
 }
 
-// replan wakes the cover loop if f needs a heartbeat before the loop means to run.
+// replan brings cover forward if f needs a heartbeat sooner.
 func (g *Reign) replan(f *follower, now time.Time) {
 	if due := f.innerDue(now); g.Guarded() && due.Before(g.wakeAt) {
 		g.wakeAt = due
-		wake.Poke(g.kicked)
+		g.timer.Reset(due.Sub(now))
 	}
 }
 
-// putOff keeps the cover loop asleep while answers leave the loop nothing to do.
+// putOff keeps cover from running while answers leave it nothing to do.
 func (g *Reign) putOff(now time.Time) {
 	next := now.Add(untilWoken)
 	for _, f := range g.followers {
@@ -198,20 +198,7 @@ func (g *Reign) putOff(now time.Time) {
 	g.timer.Reset(next.Sub(now))
 }
 
-// coverLoop sends the heartbeats that each path asks for on the inner transport.
-func (g *Reign) coverLoop() {
-	defer g.timer.Stop()
-	for {
-		select {
-		case <-g.Context.Done():
-			return
-		case <-g.timer.C:
-		case <-g.kicked:
-		}
-		g.cover()
-	}
-}
-
+// cover sends the heartbeats that each path asks for on the inner transport, and sets its own timer for the next.
 func (g *Reign) cover() {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -55,7 +55,7 @@ const (
 	// more for each maxGap in the round trip, since calls leave more often than once a maxGap.
 	baseInnerCalls   = 3
 	innerCallsPerGap = 2
-	// A heartbeat of raft's leaves slotLead before the cover loop would send one, to take
+	// A heartbeat of raft's leaves slotLead before [Reign.cover] would send one, to take
 	// that one's place. Raft is kept waiting for less than maxSlotWait.
 	slotLead    = time.Millisecond
 	maxSlotWait = 50 * time.Millisecond

@@ -81,7 +81,8 @@ func (p *progress) answer(r guard.Request, resp raft.AppendEntriesResponse, rtt 
 	switch {
 	case !resp.Success:
 		p.stored, p.level = raftfacts.Position{Index: min(resp.LastLog, r.Append.PrevLogEntry)}, time.Time{}
-		p.agreed = p.agreed && raftfacts.FailedToStore(r.Append, &resp)
+		failedWrite := !resp.NoRetryBackoff && resp.Term == r.Append.Term // and no mismatch
+		p.agreed = p.agreed && failedWrite
 	case end.Index >= r.Append.LeaderCommitIndex:
 		p.level = now
 	}

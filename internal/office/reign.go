@@ -34,8 +34,7 @@ type Reign struct {
 	office *Office
 	layer  *heartbeat.Node
 	lease  time.Duration // raft's
-	kicked chan struct{} // wakes the cover loop
-	timer  *time.Timer   // wakes the cover loop at wakeAt
+	timer  *time.Timer   // runs cover at wakeAt; it is reset under the lock
 	// fallsShort is raft's [raftfacts.Raft.FallsShort].
 	fallsShort func(index, end uint64) bool
 	// transferBegun cuts a look short, and transferring says that a transfer of the plugin's is under way.
@@ -48,7 +47,7 @@ type Reign struct {
 	trailing  uint64    // raft's TrailingLogs, as the term began
 	needed    int       // of the voters make a quorum with the leader
 	begun     bool      // raft has called some follower
-	wakeAt    time.Time // when the cover loop means to run next
+	wakeAt    time.Time // when cover runs next
 	openUntil time.Time // when the gate last shut for want of promises, or will
 	offers    wake.Signal
 	round     round
@@ -81,14 +80,14 @@ type follower struct {
 func (o *Office) Lead(t *guard.Term, servers []raft.Server) guard.Steward {
 	g := &Reign{
 		Term: t, office: o, layer: o.g.Layer, lease: o.g.Conf.LeaderLeaseTimeout,
-		kicked: make(chan struct{}, 1), transferBegun: make(chan struct{}, 1), timer: time.NewTimer(0), openUntil: time.Now(),
+		transferBegun: make(chan struct{}, 1), openUntil: time.Now(),
 		trailing: o.g.View().Raft.ReloadableConfig().TrailingLogs, fallsShort: o.g.View().Raft.FallsShort,
 	}
+	g.timer = time.AfterFunc(untilWoken, g.cover)
 	g.setServers(servers)
 	g.layer.Hush(true)
 	g.claim()
 	o.reign.Store(g)
-	o.g.Work.Go(g.coverLoop)
 	o.g.Work.Go(g.watch)
 	time.AfterFunc(beginWait, g.hushUnlessBegun)
 	return g
@@ -108,7 +107,7 @@ func (g *Reign) begin() {
 	if !g.begun && !g.Over() {
 		g.begun = true
 		g.layer.Hush(false)
-		wake.Poke(g.kicked)
+		g.timer.Reset(0)
 	}
 }
 
@@ -129,7 +128,7 @@ func (g *Reign) Tend() {
 	if g.office.Restores.Load() > 0 { // a leader that is deposed now keeps a state that the group has not
 		g.layer.BraceAll(fillingFor)
 	}
-	wake.Poke(g.kicked) // the plugin may have been switched on
+	g.cover() // the plugin may have been switched on
 	if voters, known := g.FailureTolerance(); known {
 		g.layer.SetFailureTolerance(voters)
 	}
@@ -139,6 +138,7 @@ func (g *Reign) Tend() {
 func (g *Reign) Ended(succeed bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.timer.Stop()
 	transferred := time.Now().Before(g.transferEnd)
 	if transferred { // the host has moved the lead away from here, and may still be busy with that news
 		g.layer.Yield()
@@ -182,7 +182,7 @@ func (g *Reign) setServers(servers []raft.Server) {
 			g.voters = append(g.voters, f)
 		}
 	}
-	wake.Poke(g.kicked)
+	g.timer.Reset(0)
 }
 
 // peer returns what the layer knows of a server, or the zero value.

@@ -150,8 +150,3 @@ func Voters(servers []raft.Server) (voters int) {
 	}
 	return voters
 }
-
-// FailedToStore reports whether an answer refuses entries for another cause than their term or their place in the log.
-func FailedToStore(req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) bool {
-	return !resp.Success && !resp.NoRetryBackoff && resp.Term == req.Term
-}

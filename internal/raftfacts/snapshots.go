@@ -1,11 +1,6 @@
 package raftfacts
 
-import (
-	"errors"
-	"reflect"
-
-	"github.com/hashicorp/raft"
-)
+import "github.com/hashicorp/raft"
 
 // FallsShort reports whether a leader that had to send the entries from after index up to end again would send a
 // snapshot that ends among them. It does so once it has compacted the entry at that index.
@@ -17,20 +12,11 @@ func (r *Raft) FallsShort(index, end uint64) bool {
 	return index <= snapshot && snapshot < end
 }
 
-// Outruns reports whether raft has entries beyond a snapshot's end that its sender has too.
-func (r *Raft) Outruns(req *raft.InstallSnapshotRequest) bool {
-	last := r.LastLog()
-	return r.CommitIndex() > req.LastLogIndex || last.Term == req.Term && last.Index > req.LastLogIndex
-}
-
-// Gapless reports whether the log store allows no gaps. Raft empties such a store at each snapshot that it
-// installs, but goes on believing in the entries beyond that snapshot. Only a private field shows the store.
-func (r *Raft) Gapless() bool {
-	field := reflect.Indirect(reflect.ValueOf(r.Engine)).FieldByName("logs")
-	if !field.IsValid() || field.Type() != reflect.TypeFor[raft.LogStore]() {
-		r.broken(errors.New("it shows no log store"))
-		return false
-	}
-	store, ok := (*(*raft.LogStore)(field.Addr().UnsafePointer())).(raft.MonotonicLogStore)
-	return ok && store.IsMonotonic()
+// WouldLose reports whether installing a snapshot would delete entries that its sender has too. Raft empties a store
+// that allows no gaps at each snapshot, but goes on believing in the entries beyond it. Only a private field shows the store.
+func (r *Raft) WouldLose(req *raft.InstallSnapshotRequest) bool {
+	last, end := r.LastLog(), req.LastLogIndex
+	agreesBeyond := r.CommitIndex() > end || last.Term == req.Term && last.Index > end
+	store, ok := (*private[raft.LogStore](r, "logs")).(raft.MonotonicLogStore)
+	return agreesBeyond && ok && store.IsMonotonic()
 }
