@@ -39,7 +39,9 @@ func (p *planner) relapse() {
 		applied := n.Raft().AppliedIndex()
 		time.Sleep(2*usualGap + 2*s.shape.rtt)
 		s.lastCommit().leader.Unwedge() // or stock raft might send that follower nothing more
-		for began := time.Now(); n.Raft().AppliedIndex() >= applied && time.Since(began) < s.stuckAfter(); {
+		// Stock raft installs that snapshot and goes back. The plugin may refuse it, and the fault must last no longer for that.
+		sent := func() bool { return n.Raft().AppliedIndex() < applied || n.SnapshotLoops() }
+		for began := time.Now(); !sent() && time.Since(began) < s.stuckAfter(); {
 			time.Sleep(usualGap)
 		}
 		n.Disk.Repair()
