@@ -146,6 +146,10 @@ test_mutant "entries that the leader has compacted are refused" internal/suites/
 	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
 test_mutant "a snapshot deletes later entries" internal/suites/scenario TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps \
 	internal/guard/order.go 'g.View().Raft.WouldLose(req)' 'false'
+test_mutant "a snapshot replaces a later one" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused \
+	internal/raftfacts/snapshots.go 'outdated := ' 'outdated := false && '
+test_mutant "a snapshot puts a past membership back" internal/suites/scenario TestSnapshotPutsNoPastMembershipBack \
+	internal/raftfacts/snapshots.go 'regroups := ' 'regroups := false && '
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \

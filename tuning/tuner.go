@@ -1,6 +1,7 @@
 package tuning
 
 import (
+	"cmp"
 	"math"
 	"time"
 )
@@ -176,17 +177,12 @@ func (t *Tuner) IdleInterval() time.Duration { return t.BoundInterval(t.timeout 
 
 // BoundInterval clamps h, such as one that a peer asks for, to the settings.
 func (t *Tuner) BoundInterval(h time.Duration) time.Duration {
-	if t.cfg.MaxInterval > 0 {
-		h = min(h, t.cfg.MaxInterval)
-	}
+	h = min(h, cmp.Or(t.cfg.MaxInterval, h))
 	return min(max(h, t.cfg.MinInterval), t.timeout)
 }
 
 func (t *Tuner) bound(timeout time.Duration) time.Duration {
-	if t.cfg.Ceiling > 0 {
-		return min(max(timeout, t.cfg.Floor), t.cfg.Ceiling, t.timeout)
-	}
-	return min(max(timeout, t.cfg.Floor), t.timeout)
+	return min(max(timeout, t.cfg.Floor), cmp.Or(t.cfg.Ceiling, t.timeout), t.timeout)
 }
 
 // slots returns how many intervals make up Et. The guarded rules add one, so

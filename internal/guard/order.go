@@ -23,11 +23,11 @@ type order struct {
 	doubted uint64
 }
 
-var errOutrun = errors.New("dynatune: this snapshot would delete later entries from the follower's log; the follower needs the leader's next one")
+var errOutrun = errors.New("dynatune: this snapshot would undo later entries of the follower's log; the follower needs the leader's next one")
 
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
-		// Whatever has made the leader fall back so far, raft would lose entries that it has acknowledged, and later panic.
+		// Whatever has made the leader fall back so far, raft would lose entries that it has acknowledged, or their membership.
 		if g.On() && g.AwaitIdle(Patience{}) && g.View().Raft.WouldLose(req) {
 			go g.turnAway(rpc, raft.RPCResponse{Error: errOutrun})
 			return

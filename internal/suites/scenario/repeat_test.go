@@ -318,3 +318,63 @@ func TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps(t *testing.T) {
 		})
 	}
 }
+
+// The follower keeps fewer entries than its leader, and compacts the one before an append that is then repeated.
+// Raft would install the leader's older snapshot, and panic at the entries between the two.
+func TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(100)}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		conf := f.Raft().ReloadableConfig()
+		conf.TrailingLogs = 1
+		s.Must(f.Raft().ReloadConfig(conf))
+		burst(leader, 120)
+		time.Sleep(time.Second)
+		s.Must(leader.Raft().Snapshot().Error())
+		burst(leader, 20)
+		time.Sleep(time.Second)
+		f.Disk.SetLatency(20 * ms)
+		burst(leader, 10)
+		time.Sleep(10 * ms)
+		s.Split(f)
+		time.Sleep(200 * ms)
+		f.Disk.Repair()
+		s.Must(f.Raft().Snapshot().Error())
+		applied := f.Raft().AppliedIndex()
+		time.Sleep(2 * time.Second)
+		s.Net.HealAll()
+		s.Eventually(time.Minute, "the follower is sent the snapshot", f.SnapshotLoops)
+		if now := f.Raft().AppliedIndex(); now < applied {
+			s.Fatalf("the follower has gone back from entry %d to %d", applied, now)
+		}
+		s.Must(leader.Raft().Snapshot().Error())
+		awaitCaughtUp(s, f, 30*time.Second)
+	})
+}
+
+// Raft would take the snapshot's membership, and never read the later change again, since its log has that already.
+func TestSnapshotPutsNoPastMembershipBack(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(8), Plugin: inMode(dynatune.ModeObserve)}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		s.Must(f.Transport().SetMode(dynatune.ModeOn)) // the leader only observes, so its raft steps back at each failed write
+		burst(leader, 20)
+		time.Sleep(time.Second)
+		s.Must(leader.Raft().Snapshot().Error())
+		s.Must(leader.Raft().AddNonvoter("joiner", "10.0.9.9:8300", 0, 0).Error())
+		time.Sleep(time.Second)
+		members := func() int { return len(f.Raft().GetConfiguration().Configuration().Servers) }
+		before := members()
+		f.Disk.Fail()
+		s.Must(leader.Write("k", "new", time.Second))
+		time.Sleep(200 * ms)
+		leader.Unwedge()
+		s.Eventually(2*time.Minute, "the follower is sent the snapshot", func() bool { return members() < before || f.SnapshotLoops() })
+		if members() < before {
+			s.Fatalf("the follower knows %d servers of %d", members(), before)
+		}
+		f.Disk.Repair()
+		s.Must(leader.Raft().Snapshot().Error())
+		awaitCaughtUp(s, f, 30*time.Second)
+	})
+}

@@ -59,7 +59,7 @@ func (n *Node) SnapshotLoops() bool {
 }
 
 func (c *Cluster) noteRefusedSnapshot(to raft.ServerID, err error) {
-	if !strings.Contains(err.Error(), "would delete later entries") {
+	if !strings.Contains(err.Error(), "would undo later entries") {
 		return
 	}
 	c.mu.Lock()
