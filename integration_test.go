@@ -81,7 +81,7 @@ func (a *adopter) start(t *testing.T) {
 	watcher, err := dynatune.Watch(r, trans)
 	check(t, err)
 	a.readBarrier = func(ctx context.Context) (err error) {
-		err = watcher.ReadBarrier(ctx) // before each read of fsm; the error names the leader
+		err = watcher.ReadBarrier(ctx) // before each read of fsm; its *dynatune.ReadError names the leader
 		// README ends
 		return err
 	}

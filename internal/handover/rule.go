@@ -88,10 +88,11 @@ type Verdict struct {
 
 // Span returns how long a look should last. A wait is noticed in one look, and the voters are asked in the next.
 func (r *Rule) Span(rtt time.Duration) time.Duration {
+	patience := leastPatience
 	if r.StallTimeout > 0 {
-		return (min(r.StallTimeout, leastPatience) + patienceTrips*rtt) / 2
+		patience = min(r.StallTimeout, patience)
 	}
-	return (leastPatience + patienceTrips*rtt) / 2
+	return (patience + patienceTrips*rtt) / 2
 }
 
 // Step takes the next look.

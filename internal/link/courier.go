@@ -118,9 +118,7 @@ func (c *Courier) setMembers(members []heartbeat.Peer) {
 	c.members = len(members)
 	c.mu.Unlock()
 	for _, id := range gone {
-		if c.agrees {
-			_ = c.layer.SetPeerKey(id, nil) // forgetting cannot fail
-		}
+		_ = c.layer.SetPeerKey(id, nil) // fails only where no keys are agreed
 	}
 }
 

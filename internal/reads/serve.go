@@ -30,10 +30,10 @@ func (r *Reader) Serve(from raft.ServerID, content []byte, reply func([]byte)) {
 }
 
 func (r *Reader) answer(from raft.ServerID, q question) answer {
-	rf := r.raft()
-	if rf == nil || q.to != r.g.ID() || q.term == 0 || q.term != r.g.Leading() {
+	if q.to != r.g.ID() || q.term == 0 || q.term != r.g.Leading() {
 		return answer{verdict: notNow}
 	}
+	rf := r.raft()
 	if _, member := raftfacts.Find(rf.Servers(), from); !member {
 		return answer{verdict: noMember}
 	}

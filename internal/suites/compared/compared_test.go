@@ -17,9 +17,8 @@ var (
 	control  = flag.Bool("control", false, "run stock raft on both sides, with no allowances, to count false alarms")
 )
 
-// The default run adds three rare situations: a vote that meets dead connections while UDP is blocked, a
-// voter that has moved away from a silent address, and a vote
-// that comes behind an append to a follower whose snapshot has stopped.
+// The default run adds three rare situations: a vote that meets dead connections while UDP is blocked, a voter that
+// has moved away from a silent address, and a vote that comes behind an append to a follower whose snapshot has stopped.
 var rare = []uint64{178, 218, 1859}
 
 func TestCompared(t *testing.T) {
