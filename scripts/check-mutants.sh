@@ -144,12 +144,10 @@ test_mutant "entries beyond the trailing ones are repeated" internal/office Test
 	internal/office/progress.go ', p.last+1-min(trailing, p.last)' ''
 test_mutant "entries that the leader has compacted are refused" internal/suites/scenario TestGateRefusesNoEntriesThatTheLeaderHasCompacted \
 	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
-test_mutant "a snapshot deletes later entries" internal/suites/scenario TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps \
+test_mutant "a snapshot deletes later entries" internal/suites/scenario TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries \
 	internal/guard/order.go 'g.View().Raft.WouldLose(req)' 'false'
-test_mutant "a snapshot replaces a later one" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused \
-	internal/raftfacts/snapshots.go 'outdated := ' 'outdated := false && '
-test_mutant "a snapshot puts a past membership back" internal/suites/scenario TestSnapshotPutsNoPastMembershipBack \
-	internal/raftfacts/snapshots.go 'regroups := ' 'regroups := false && '
+test_mutant "a snapshot is sent to a follower that has later entries" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsNotSent \
+	internal/guard/snapshots.go 'if req.LastLogIndex < who.LastLog' 'if false && req.LastLogIndex < who.LastLog'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \

@@ -27,7 +27,8 @@ var errOutrun = errors.New("dynatune: this snapshot would undo later entries of 
 
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
-		// Whatever has made the leader fall back so far, raft would lose entries that it has acknowledged, or their membership.
+		// The leader may be stock, or entries may have come since it asked.
+		// Whatever has made it fall back so far, raft would lose entries that it has acknowledged, and later panic.
 		if g.On() && g.AwaitIdle(Patience{}) && g.View().Raft.WouldLose(req) {
 			go g.turnAway(rpc, raft.RPCResponse{Error: errOutrun})
 			return

@@ -84,13 +84,18 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if err := t.Refusal(); err != nil { // raft may have stepped back only because its answers were withheld
 		return err
 	}
-	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there.
+	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there, and where its log ends.
 	if t.Guarded() {
 		at = g.link.Seat(at)
 		var who raft.AppendEntriesResponse
 		err := g.inner.AppendEntries(at.ID, at.Address, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
 		if err = cmp.Or(err, checkSender(id, &who)); err != nil {
 			return err
+		}
+		// Raft has fallen back too far, perhaps at an append that the plugin has repeated. A log that is longer than
+		// the leader's own holds no such append, and may need this snapshot to drop a state that the group has not.
+		if req.LastLogIndex < who.LastLog && who.LastLog <= g.View().Raft.LastIndex() {
+			return errOutrun
 		}
 	}
 	// No adviser can repeat this call or give it up, since it might then arrive behind later entries.

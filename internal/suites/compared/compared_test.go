@@ -27,7 +27,7 @@ func TestCompared(t *testing.T) {
 		totals.Want(gapFree, batched)
 		totals.WantFaults(hostKinds...)
 	}
-	if totals.Long() {
+	if totals.Long() && !*control { // stock raft has no Drain
 		totals.Want(slices.Collect(maps.Keys(shape{}.traits()))...)
 		totals.WantFaults(kinds...)
 	}

@@ -177,6 +177,7 @@ func TestFounderThatReplaysItsTimeAloneDoesNotElectItself(t *testing.T) {
 // atSnapshot returns a follower whose log begins at the leader's snapshot, in an idle group.
 func atSnapshot(s *Sim) *node {
 	f := leaveBehind(s, 10)
+	time.Sleep(time.Second) // a call that is still dialling would bring the entries that have just been compacted
 	f.Restart()
 	s.Eventually(time.Minute, "the follower has the snapshot", func() bool { return f.Raft().AppliedIndex() == s.Incumbent.Raft().LastIndex() })
 	time.Sleep(5 * time.Second)
@@ -188,9 +189,9 @@ func atSnapshot(s *Sim) *node {
 func TestReadOnAFollowerThatHasEmptiedItsLogFailsAndDoesNotPanic(t *testing.T) {
 	t.Parallel()
 	opts := options{RTT: 20 * ms, Raft: trailing(2), Prepare: func(n *node) { n.Tracked = true; n.Disk.SetMonotonic(true) }}
+	opts.Plugin = inMode(dynatune.ModeOff) // or either end would refuse the snapshot
 	harness.Simulate(t, opts, func(s *Sim) {
 		f := atSnapshot(s)
-		s.Must(f.Transport().SetMode(dynatune.ModeOff)) // or it would refuse the snapshot
 		f.Disk.SetLatency(300 * ms)
 		s.Must(s.Incumbent.Write("k", "new", time.Second))
 		time.Sleep(100 * ms)

@@ -319,12 +319,20 @@ func TestSnapshotDeletesNoLaterEntriesFromAStoreWithoutGaps(t *testing.T) {
 	}
 }
 
+// bareFollower returns a follower whose plugin does not protect it.
+func bareFollower(s *Sim) *node {
+	f := s.Follower()
+	s.Must(f.Transport().SetMode(dynatune.ModeObserve))
+	time.Sleep(2 * time.Second)
+	return f
+}
+
 // The follower keeps fewer entries than its leader, and compacts the one before an append that is then repeated.
 // Raft would install the leader's older snapshot, and panic at the entries between the two.
-func TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused(t *testing.T) {
+func TestSnapshotThatIsOlderThanTheFollowersOwnIsNotSent(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(100)}, func(s *Sim) {
-		leader, f := s.Incumbent, s.Follower()
+		leader, f := s.Incumbent, bareFollower(s)
 		conf := f.Raft().ReloadableConfig()
 		conf.TrailingLogs = 1
 		s.Must(f.Raft().ReloadConfig(conf))
@@ -343,7 +351,7 @@ func TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused(t *testing.T) {
 		applied := f.Raft().AppliedIndex()
 		time.Sleep(2 * time.Second)
 		s.Net.HealAll()
-		s.Eventually(time.Minute, "the follower is sent the snapshot", f.SnapshotLoops)
+		s.Eventually(time.Minute, "raft falls back on its snapshot", f.SnapshotLoops)
 		if now := f.Raft().AppliedIndex(); now < applied {
 			s.Fatalf("the follower has gone back from entry %d to %d", applied, now)
 		}
@@ -355,26 +363,39 @@ func TestSnapshotThatIsOlderThanTheFollowersOwnIsRefused(t *testing.T) {
 // Raft would take the snapshot's membership, and never read the later change again, since its log has that already.
 func TestSnapshotPutsNoPastMembershipBack(t *testing.T) {
 	t.Parallel()
-	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(8), Plugin: inMode(dynatune.ModeObserve)}, func(s *Sim) {
-		leader, f := s.Incumbent, s.Follower()
-		s.Must(f.Transport().SetMode(dynatune.ModeOn)) // the leader only observes, so its raft steps back at each failed write
-		burst(leader, 20)
+	harness.Trials(t, 2, options{RTT: 10 * ms, Raft: trailing(8)}, func(s *Sim) {
+		f := bareFollower(s)
+		first, leader := s.Incumbent, s.Without(s.Incumbent, f)[0]
+		burst(first, 20)
 		time.Sleep(time.Second)
 		s.Must(leader.Raft().Snapshot().Error())
-		s.Must(leader.Raft().AddNonvoter("joiner", "10.0.9.9:8300", 0, 0).Error())
+		s.Must(first.Raft().AddNonvoter("joiner", "10.0.9.9:8300", 0, 0).Error())
 		time.Sleep(time.Second)
 		members := func() int { return len(f.Raft().GetConfiguration().Configuration().Servers) }
 		before := members()
-		f.Disk.Fail()
-		s.Must(leader.Write("k", "new", time.Second))
-		time.Sleep(200 * ms)
-		leader.Unwedge()
-		s.Eventually(2*time.Minute, "the follower is sent the snapshot", func() bool { return members() < before || f.SnapshotLoops() })
+		f.Disk.Fail() // so it stores none of the next leader's entries, whose raft steps back at each attempt
+		s.Must(first.Raft().LeadershipTransferToServer(leader.ID, leader.Addr).Error())
+		s.Eventually(2*time.Minute, "raft falls back on its snapshot", func() bool { return members() < before || f.SnapshotLoops() })
 		if members() < before {
 			s.Fatalf("the follower knows %d servers of %d", members(), before)
 		}
 		f.Disk.Repair()
+		s.Must(leader.Write("k", "new", time.Second))
 		s.Must(leader.Raft().Snapshot().Error())
 		awaitCaughtUp(s, f, 30*time.Second)
+	})
+}
+
+func TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries(t *testing.T) {
+	t.Parallel()
+	harness.Simulate(t, options{RTT: 10 * ms, Raft: trailing(6), Prepare: withoutGaps, Plugin: inMode(dynatune.ModeOff)}, func(s *Sim) {
+		f := atSnapshot(s)
+		s.Must(f.Transport().SetMode(dynatune.ModeOn))
+		f.Disk.SetLatency(300 * ms)
+		s.Must(s.Incumbent.Write("k", "new", time.Second))
+		time.Sleep(100 * ms)
+		s.Net.DropStreams(f.Host, s.Incumbent.Host)
+		s.Eventually(time.Minute, "raft falls back on its snapshot", f.SnapshotLoops)
+		wantEntriesOnDisk(s, f)
 	})
 }
