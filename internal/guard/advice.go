@@ -84,7 +84,7 @@ type Request struct {
 type Steward interface {
 	// Sending returns the kind of call that an append should take.
 	Sending(Request) Kind
-	// Load comes before each piece of a snapshot of the given size.
+	// Load comes before each further piece of a snapshot of the given size.
 	Load(size int64)
 	// Answered returns an error if raft should get that in the place of an append's answer.
 	Answered(Request, raft.AppendEntriesResponse) error

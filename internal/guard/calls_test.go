@@ -113,23 +113,3 @@ func TestVoteCountsOnlyFromTheMemberThatWasAsked(t *testing.T) {
 		}
 	})
 }
-
-// Stock raft takes the failed answer of a broken pipeline as contact, which can save its term.
-func TestPipelineThatBreaksGivesRaftARefusal(t *testing.T) {
-	lead(t, "abc", func(r *rig, _ *Term) {
-		p, err := r.g.AppendEntriesPipeline("b", "b")
-		if err != nil {
-			r.Fatal(err)
-		}
-		defer p.Close()
-		p.(*pipeline).inner.(*peerPipeline).answers <- refusal{}
-		select {
-		case future := <-p.Consumer():
-			if future.Response().Success {
-				r.Error("raft got a success")
-			}
-		case <-time.After(10 * ms):
-			r.Error("raft got nothing")
-		}
-	})
-}

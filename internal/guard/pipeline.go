@@ -81,14 +81,12 @@ func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
 		var future raft.AppendFuture
 		select {
 		case future = <-answers:
-		case <-refuse: // this leaves no future, which counts as a failure
-		case <-p.closed:
-			return
-		case <-p.g.closed:
-			return
-		}
-		if raftfacts.Failed(future) { // raft takes even a broken connection as contact, and can keep its term by that
+		case <-refuse: // like the cases below, this leaves no future and ends the pipeline
 			p.hand(nil, Request{}, refusal{})
+		case <-p.closed:
+		case <-p.g.closed:
+		}
+		if raftfacts.Failed(future) {
 			return
 		}
 		r, resp := Request{Peer: p.to, Append: future.Request()}, future.Response()
@@ -160,8 +158,6 @@ func (p *pipeline) AppendEntries(req *raft.AppendEntriesRequest, resp *raft.Appe
 		// main loop changes that address just after sending off the configuration
 		// (hashicorp/raft#681). A broken pipeline would fail at that very moment.
 		p.g.AwaitIdle(Patience{Limit: time.After(p.g.Conf.LeaderLeaseTimeout), Either: p.closed})
-	default: // raft closes the pipeline at this error, and would miss the failed answer that is on its way to it
-		time.Sleep(moment)
 	}
 	return future, err
 }

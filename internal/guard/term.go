@@ -16,8 +16,8 @@ import (
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
 
-// A moment is the time that raft gets to notice a shutdown, or a pipeline's failure.
-const moment = time.Millisecond
+// mainLoopExit is the time that raft's main loop gets to notice a shutdown.
+const mainLoopExit = time.Millisecond
 
 // A Term is one that this server leads, or has led.
 type Term struct {
@@ -122,7 +122,7 @@ func (g *Guard) AppendEntries(id raft.ServerID, target raft.ServerAddress, req *
 	err := t.heartbeat(to, resp)
 	// Raft would log the failure as an error. Raft logs no refusal, once its main loop has ended.
 	if errors.Is(err, ErrClosed) && g.shutDown() {
-		time.Sleep(moment)
+		time.Sleep(mainLoopExit)
 		*resp, err = raft.AppendEntriesResponse{Term: req.Term}, nil
 	}
 	return err

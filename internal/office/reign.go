@@ -209,6 +209,8 @@ func (g *Reign) count(is func(*follower) bool) (n int) {
 func (g *Reign) Sending(r guard.Request) guard.Kind {
 	if r.Append != nil {
 		g.Load(raftfacts.Size(r.Append))
+	} else if r.Snapshot != nil {
+		g.Load(r.Snapshot.Size)
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()

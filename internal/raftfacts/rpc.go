@@ -74,7 +74,7 @@ func Promise(resp *raft.AppendEntriesResponse) (promise, timeout time.Duration, 
 }
 
 // Failed reports whether a pipeline's answer stands for an error. It then comes as
-// an empty one, which says nothing of the follower.
+// an empty one, which raft would count as contact.
 func Failed(future raft.AppendFuture) bool { return future == nil || future.Response().Term == 0 }
 
 // Size returns how many bytes of commands req carries, and one more for each entry.
