@@ -46,7 +46,7 @@ func (g *Guard) route(rpc raft.RPC) {
 		case !raftfacts.Speaks(g.Conf.ProtocolVersion, header.ProtocolVersion):
 			rpc.Respond(nil, raft.ErrUnsupportedProtocol) // as raft would, so it must change nothing here either
 			return
-		case string(header.ID) == string(g.ID()) && g.On():
+		case raft.ServerID(header.ID) == g.ID() && g.On():
 			g.bounce(rpc)
 			return
 		}

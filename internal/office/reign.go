@@ -261,8 +261,11 @@ func (g *Reign) stale(id raft.ServerID, grace time.Duration) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	f, since := g.followers[id], time.Now()
-	if f == nil || f.owedSince.IsZero() {
+	if f == nil {
 		return
+	}
+	if f.owedSince.IsZero() { // an idle raft sends its next append by then
+		grace += 2 * g.office.g.Conf.CommitTimeout
 	}
 	time.AfterFunc(grace+time.Duration(f.largest)*link.PerByte, func() {
 		g.mu.Lock()

@@ -26,6 +26,7 @@ const (
 	heldVote          allowance = "a restarted voter holds its vote"
 	rttStep           allowance = "a step of the round trip holds up commits"
 	rttStepAndNoUDP   allowance = "UDP is lost during that step"
+	noLastContact     allowance = "a broken pipeline is no contact"
 	failedTransfer    allowance = "a transfer that fails holds up commits"
 	warmConnections   allowance = "voters keep connections open to each other"
 	spareConnections  allowance = "more calls are in flight while streams are slow, or carry datagrams"
@@ -189,6 +190,16 @@ func (s *stage) allowHandshake() {
 		s.allow(rttStepAndNoUDP, elections, 1)
 		wait := s.stockElection()
 		s.grants = append(s.grants, grant{rttStepAndNoUDP, outage, wait.Seconds(), time.Now().Add(wait), func() bool { return s.Term() == term }})
+	}
+}
+
+// allowNoLastContact is for a follower whose connections close. It grants an election if the leader is
+// then still dialling one that has just restarted, over a path on which that takes about as long as raft's lease.
+func (s *stage) allowNoLastContact() {
+	dial, term, wait := 4*s.link.Delay, s.Term(), s.stockElection()
+	if time.Since(s.revived) < dial && dial > s.shape.lease()-s.shape.timeout()/5 {
+		s.allow(noLastContact, elections, 1)
+		s.grants = append(s.grants, grant{noLastContact, outage, wait.Seconds(), time.Now().Add(wait), func() bool { return s.Term() == term }})
 	}
 }
 

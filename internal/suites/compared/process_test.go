@@ -106,6 +106,9 @@ func (s *stage) end(n *node, how fault.Kind) {
 	if s.stands(n) {
 		s.allowWait(defeatedSuccessor, s.stockElection())
 	}
+	if how != fault.PowerLost && n != s.Leader() {
+		s.allowNoLastContact()
+	}
 	switch how {
 	case fault.PowerLost:
 		s.allowSpareConnections(nextFollower)
@@ -127,6 +130,7 @@ func (s *stage) end(n *node, how fault.Kind) {
 func (s *stage) revive(n *node) {
 	if !n.Running() {
 		n.Restart()
+		s.revived = time.Now()
 		s.note("%s restarts", n.ID)
 		s.allowRestart()
 	}

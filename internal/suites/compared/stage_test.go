@@ -35,6 +35,7 @@ type stage struct {
 	stalledLong   bool      // a stall has outlasted learnedStall, so the next such one is learned
 	leaderBlocked time.Time // when its TCP was last blocked
 	leaderDropped time.Time // when its streams last died
+	revived       time.Time // when a node last restarted
 	leaderResumes time.Time // from its latest stall
 
 	// looped is set once a follower of this episode has needed a new snapshot to catch up.

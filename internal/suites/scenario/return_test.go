@@ -146,3 +146,18 @@ func TestLeaderIsNotArmedWhileAFollowerStoresNothing(t *testing.T) {
 		})
 	}
 }
+
+// No append is on its way as the follower returns, so only raft's next one can show that the pipeline is dead.
+func TestIdlePipelineIsReplacedAfterASilentRestart(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 5, options{}, func(s *Sim) {
+		s.Net.SetSilentEnds(true)
+		f := s.Follower()
+		s.Dither()
+		f.Kill()
+		f.Restart()
+		time.Sleep(time.Second)
+		s.Without(s.Incumbent, f)[0].Kill()
+		s.Must(s.Incumbent.Write("k", "v", 100*ms))
+	})
+}
