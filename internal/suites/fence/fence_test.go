@@ -39,6 +39,7 @@ func TestWrongAdviceBreaksNeitherContractNorLinearizability(t *testing.T) {
 	totals := campaign.Run(t, quickRun, func(t *testing.T, seed uint64, totals *campaign.Tally) {
 		s := newSchedule(seed, totals.Add)
 		s.run(t, func() {
+			s.overture()
 			for range rounds {
 				s.round()
 			}
@@ -180,6 +181,21 @@ func (s *schedule) meddler(n *node) meddler { return meddler{s.mood, guardOf(n.T
 func (s *schedule) recant() {
 	for _, n := range s.Nodes {
 		s.meddler(n).recant()
+	}
+}
+
+// overture gives an occasion to each mistake that chance alone could leave out of a short run.
+func (s *schedule) overture() {
+	for _, scene := range []struct {
+		mistake
+		occasion func(leader *node)
+	}{{notSent, s.transfer}, {notWaived, s.transfer}, {cutOff, s.fallBehind}, {pipeLost, s.fallBehind}, {falseNo, func(*node) {}}} {
+		s.mood.set(nil)
+		leader := s.Settle(time.Second)
+		s.note("advisers err: %v", scene.mistake)
+		s.mood.set(map[mistake]float64{scene.mistake: 1})
+		scene.occasion(leader)
+		time.Sleep(1200 * ms)
 	}
 }
 
