@@ -92,9 +92,9 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		if err = cmp.Or(err, checkSender(id, &who)); err != nil {
 			return err
 		}
-		// Raft has fallen back too far, perhaps at an append that the plugin has repeated. A log that is longer than
-		// the leader's own holds no such append, and may need this snapshot to drop a state that the group has not.
-		if req.LastLogIndex < who.LastLog && who.LastLog <= g.View().Raft.LastIndex() {
+		// The plugin's repeats and early elections make raft fall back sooner than it would alone.
+		// Such a snapshot could delete the follower's entries, or put a past membership back.
+		if req.LastLogIndex < who.LastLog {
 			return errOutrun
 		}
 	}

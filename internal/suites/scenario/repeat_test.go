@@ -399,3 +399,34 @@ func TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries(t *test
 		wantEntriesOnDisk(s, f)
 	})
 }
+
+// A short cut deposes a leader whose log is then the longest. It compacts the entry at which the two logs part.
+func TestDeposedLeaderIsSentNoSnapshotWithAPastMembership(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 2, options{NonVoters: 1, RTT: 2 * ms, Raft: trailing(8)}, func(s *Sim) {
+		deposed, joiner := s.Incumbent, s.Nodes[3]
+		burst(deposed, 20)
+		time.Sleep(time.Second)
+		for _, n := range s.Without(deposed) {
+			s.Must(n.Raft().Snapshot().Error())
+		}
+		s.Must(deposed.Raft().AddVoter(joiner.ID, joiner.Addr, 0, 0).Error())
+		s.Must(deposed.Write("k", "old", time.Second))
+		time.Sleep(3 * time.Second)
+		s.Split(deposed)
+		burst(deposed, 10)
+		time.Sleep(20 * ms)
+		s.Must(deposed.Raft().Snapshot().Error())
+		time.Sleep(300 * ms)
+		s.Net.HealAll()
+		s.Eventually(time.Minute, "raft falls back on its snapshot", deposed.SnapshotLoops)
+		if servers := deposed.Raft().GetConfiguration().Configuration().Servers; servers[3].Suffrage != raft.Voter {
+			s.Fatalf("the deposed leader knows %v", servers)
+		}
+		burst(s.Leader(), 20)
+		time.Sleep(time.Second)
+		s.Must(s.Leader().Raft().Snapshot().Error())
+		s.Resettle()
+		awaitCaughtUp(s, deposed, 30*time.Second)
+	})
+}
