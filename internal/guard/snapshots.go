@@ -92,8 +92,6 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 		if err = cmp.Or(err, checkSender(id, &who)); err != nil {
 			return err
 		}
-		// The plugin's repeats and early elections make raft fall back sooner than it would alone.
-		// Such a snapshot could delete the follower's entries, or put a past membership back.
 		if req.LastLogIndex < who.LastLog {
 			return errOutrun
 		}

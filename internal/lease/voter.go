@@ -2,7 +2,6 @@ package lease
 
 import (
 	"cmp"
-	"math"
 	"time"
 
 	"github.com/raftdynatune/raft-dynatune/internal/instant"
@@ -180,4 +179,6 @@ func (v *Voter) EndVote() {
 }
 
 // Until returns when the voter will owe nothing.
-func (v *Voter) Until() time.Time { return v.Bound(Vote{Term: math.MaxUint64}) }
+func (v *Voter) Until() time.Time {
+	return instant.Max(v.assumedEnd, instant.Max(v.latest.end, v.former.end))
+}

@@ -1,6 +1,7 @@
 package raftfacts
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"strconv"
@@ -83,22 +84,13 @@ func (r *Raft) Unapplied() uint64 {
 // Transferring reports whether a leader is handing over. Raft shows that only by refusing a call
 // that would otherwise change its log, so this reads raft's own flag, as atomically as raft writes it.
 func (r *Raft) Transferring() bool {
-	return atomic.LoadInt32(private[int32](r, "leaderState", "leadershipTransferInProgress")) != 0
-}
-
-// private returns a field that raft does not export, or a zero value if raft has none of that path and type.
-func private[T comparable](r *Raft, path ...string) *T {
-	v := reflect.Indirect(reflect.ValueOf(r.Engine))
-	for _, name := range path {
-		if v.Kind() == reflect.Struct {
-			v = v.FieldByName(name)
+	if state := reflect.Indirect(reflect.ValueOf(r.Engine)).FieldByName("leaderState"); state.Kind() == reflect.Struct {
+		if flag := state.FieldByName("leadershipTransferInProgress"); flag.Kind() == reflect.Int32 {
+			return atomic.LoadInt32((*int32)(flag.Addr().UnsafePointer())) != 0
 		}
 	}
-	if !v.IsValid() || v.Type() != reflect.TypeFor[T]() {
-		r.broken(fmt.Errorf("it keeps no field %s", path))
-		return new(T)
-	}
-	return (*T)(v.Addr().UnsafePointer())
+	r.broken(errors.New("it keeps no flag for a transfer"))
+	return false
 }
 
 // Progress is all that shows of the main loop's work.

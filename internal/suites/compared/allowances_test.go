@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/raft"
+
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/fault"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
@@ -92,7 +94,9 @@ func (s *stage) allowStall(st stall, how fault.Kind, length time.Duration) {
 	began, term, rtt := st.began, st.term, 2*s.link.Delay
 	failover := failoverTrips * rtt
 	var stood atomic.Bool
-	time.AfterFunc(time.Until(began.Add(length+rtt+s.voteWrite)), func() { stood.Store(s.Term() > term) })
+	// A stalled disk keeps a successor in the old term.
+	storesTerm := func(n *node) bool { return n.Running() && n.Raft().State() == raft.Candidate }
+	time.AfterFunc(time.Until(began.Add(length+rtt+s.voteWrite)), func() { stood.Store(s.Term() > term || slices.ContainsFunc(s.Nodes, storesTerm)) })
 	lost := func() bool {
 		return stood.Load() && !slices.ContainsFunc(s.Elections(), func(e simcluster.Election) bool {
 			harmed := slices.ContainsFunc(s.harms, func(h harm) bool { return h.node == e.Node })

@@ -356,6 +356,7 @@ func TestIdleFollowerReadsAgainAfterASnapshotOlderThanItsState(t *testing.T) {
 		s.Must(leader.Raft().Barrier(0).Error())
 		wantReadsEverywhere(s, "new")
 		time.Sleep(200 * ms)
+		s.Must(f.Transport().SetMode(dynatune.ModeOff)) // or it would refuse the snapshot
 		var resp raft.InstallSnapshotResponse
 		s.Must(leader.Impostor().InstallSnapshot(f.ID, f.Addr, &raft.InstallSnapshotRequest{
 			RPCHeader:       raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax, ID: []byte(leader.ID), Addr: []byte(leader.Addr)},

@@ -401,7 +401,7 @@ func TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries(t *test
 }
 
 // A short cut deposes a leader whose log is then the longest. It compacts the entry at which the two logs part.
-func TestDeposedLeaderIsSentNoSnapshotWithAPastMembership(t *testing.T) {
+func TestDeposedLeaderGetsNoSnapshotWithAPastMembership(t *testing.T) {
 	t.Parallel()
 	harness.Trials(t, 2, options{NonVoters: 1, RTT: 2 * ms, Raft: trailing(8)}, func(s *Sim) {
 		deposed, joiner := s.Incumbent, s.Nodes[3]
@@ -419,14 +419,24 @@ func TestDeposedLeaderIsSentNoSnapshotWithAPastMembership(t *testing.T) {
 		s.Must(deposed.Raft().Snapshot().Error())
 		time.Sleep(300 * ms)
 		s.Net.HealAll()
-		s.Eventually(time.Minute, "raft falls back on its snapshot", deposed.SnapshotLoops)
-		if servers := deposed.Raft().GetConfiguration().Configuration().Servers; servers[3].Suffrage != raft.Voter {
-			s.Fatalf("the deposed leader knows %v", servers)
+		wantMembership := func(when string) {
+			time.Sleep(10 * time.Second)
+			if servers := deposed.Raft().GetConfiguration().Configuration().Servers; servers[3].Suffrage != raft.Voter || !deposed.SnapshotLoops() {
+				s.Fatalf("%s, the deposed leader knows %v, and raft falls back on its snapshot: %v", when, servers, deposed.SnapshotLoops())
+			}
 		}
+		s.Must(deposed.Transport().SetMode(dynatune.ModeOff))
+		wantMembership("with its own plugin off")
+
+		deposed.Restart() // which turns the plugin on, and makes raft forget what is committed
+		heir := s.Without(deposed, s.Leader(), joiner)[0]
+		s.Must(heir.Transport().SetMode(dynatune.ModeOff))
+		s.Must(s.Leader().Raft().LeadershipTransferToServer(heir.ID, heir.Addr).Error())
+		wantMembership("with the leader's plugin off")
+
 		burst(s.Leader(), 20)
 		time.Sleep(time.Second)
 		s.Must(s.Leader().Raft().Snapshot().Error())
-		s.Resettle()
-		awaitCaughtUp(s, deposed, 30*time.Second)
+		s.Eventually(time.Minute, "it catches up", func() bool { return deposed.Raft().AppliedIndex() == heir.Raft().LastIndex() })
 	})
 }
