@@ -145,7 +145,7 @@ test_mutant "entries beyond the trailing ones are repeated" internal/office Test
 test_mutant "entries that the leader has compacted are refused" internal/suites/scenario TestGateRefusesNoEntriesThatTheLeaderHasCompacted \
 	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
 test_mutant "a snapshot deletes later entries" internal/suites/scenario TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries \
-	internal/guard/order.go 'req.LastLogIndex < g.View().Raft.LastIndex()' 'false'
+	internal/guard/order.go 'req.LastLogIndex < g.View().Raft.Keeps(req.LastLogTerm)' 'false'
 test_mutant "a snapshot is sent to a follower that has later entries" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsNotSent \
 	internal/guard/snapshots.go 'if req.LastLogIndex < who.LastLog' 'if false && req.LastLogIndex < who.LastLog'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
