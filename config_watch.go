@@ -10,7 +10,6 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/timeouts"
 	"github.com/raftdynatune/raft-dynatune/internal/wake"
 )
@@ -95,17 +94,15 @@ func (w *Watcher) notice(rc raft.ReloadableConfig) timeouts.Pair {
 // retune gives raft the time-outs that suit the path from the leader.
 func (w *Watcher) retune(status heartbeat.Status, on bool) {
 	var want time.Duration // the configured values
-	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
-	v := w.guard.View()
-	sole := raftfacts.Voters(v.Servers) == 1
 	// Behind succession, raft's timers stay as configured.
-	if !w.guard.Succession && status.Armed && !sole && !w.guard.Behind() && w.raft.State() == raft.Follower {
+	// A sole voter's timer elects it at once, so its leader gets the configured time to step down.
+	if !w.guard.Succession && status.Armed && !w.guard.Sole() && !w.guard.Behind() && w.raft.State() == raft.Follower {
 		// Raft rejects a time-out below its lease.
 		want = max(status.Params.Timeout, status.Allowances.Pause, status.Allowances.Freeze, w.guard.Conf.LeaderLeaseTimeout)
 	}
 	leads := on && w.raft.State() == raft.Leader
 	if leads {
-		want = timeouts.ForLeader(v.Timeouts.Heartbeat, w.guard.Conf)
+		want = timeouts.ForLeader(w.guard.View().Timeouts.Heartbeat, w.guard.Conf)
 	}
 	if err := w.reload(want, leads); err != nil {
 		w.trans.log.Error("raft rejected the tuned time-outs", "error", err)

@@ -155,7 +155,7 @@ func (t *Transport) look() sight {
 	s.Status = Status{
 		Mode: cur.mode, Backstop: cur.blamed != nil, LastCause: layer.LastCause, Allowances: layer.Allowances, Peers: []PeerStatus{},
 		Counters: Counters{
-			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.office.Successions(),
+			Suspicions: layer.Suspicions, Causes: layer.Causes, Needless: layer.Needless, Successions: t.office.Successions.Load(),
 			Fallbacks: t.conditions.Fallbacks.Load(), Backstops: t.office.Backstop.Uses(), Dropped: layer.Drops.Total(),
 			MissedEvents: t.journal.Missed(),
 		},
@@ -186,11 +186,9 @@ func (t *Transport) look() sight {
 		case time.Since(stream.Heard) < s.view.Timeouts.Heartbeat:
 			p.Path = PathInner
 		}
-		if s.reign != nil {
+		if stream.Known {
 			committed := s.view.Raft.CommitIndex()
-			if stream.Known {
-				p.Lag, p.LagKnown = committed-min(committed, stream.Stored.Index), true
-			}
+			p.Lag, p.LagKnown = committed-min(committed, stream.Stored.Index), true
 		} else if s.State == raft.Follower && p.ID == s.Leader {
 			p.LagKnown = p.Path != PathNone
 			if peer.Reachable && layer.Term == s.Term {

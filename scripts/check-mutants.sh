@@ -133,7 +133,7 @@ test_mutant "a recovery goes unnoticed" internal/suites/scenario TestRecoveredSe
 test_mutant "no promise is assumed before Watch" internal/suites/scenario TestVoterAssumesAPromiseBeforeItIsWatched \
 	internal/guard/guard.go 'if toBeOn {' 'if false {'
 test_mutant "a sole voter stands before it has heard a leader" internal/guard TestSoleVoterIsMadeToStandOnlyOnceItHasHeardALeader \
-	internal/guard/behind.go ' || g.sole()' ''
+	internal/guard/behind.go ' || g.Sole()' ''
 test_mutant "a voter that lacks a committed entry is not behind" internal/suites/scenario TestFoundersThatReplayAnOldMembershipDoNotElectEachOther \
 	internal/guard/behind.go 'LastIndex() < committed' 'LastIndex() < 0'
 test_mutant "late entries follow their leader's snapshot" internal/suites/scenario TestAppendThatASnapshotHasOvertakenPutsNoPastMembershipBack \
@@ -148,12 +148,14 @@ test_mutant "a snapshot deletes later entries" internal/suites/scenario TestFoll
 	internal/guard/order.go 'req.LastLogIndex < g.View().Raft.Keeps(req.LastLogTerm)' 'false'
 test_mutant "a snapshot is sent to a follower that has later entries" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsNotSent \
 	internal/guard/snapshots.go 'if req.LastLogIndex < who.LastLog' 'if false && req.LastLogIndex < who.LastLog'
+test_mutant "entries of an earlier term keep a snapshot out" internal/suites/scenario TestRepeatedRestoreReachesTheLeaderThatWasInterrupted \
+	internal/raftfacts/snapshots.go '>= term {' '>= 0 {'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \
 	internal/office/reign.go 'return errNotStored' 'return nil'
 test_mutant "a sole voter's timer runs out during a snapshot" internal/suites/scenario TestFounderOnADiskFromItsTimeAloneHearsTheLeaderThroughASnapshotThatFails \
-	internal/guard/heartbeats.go 'fast != nil && g.sole()' 'false'
+	internal/guard/heartbeats.go 'fast != nil && g.Sole()' 'false'
 test_mutant "the first entries after a snapshot are repeated" internal/suites/scenario TestFirstEntriesAfterASnapshotAreNotRepeated \
 	internal/office/progress.go 'p.agreed && index >= p.floor' 'true'
 test_mutant "a shutdown leaves the probe's write behind" internal/suites/scenario TestShutdownWaitsForTheWriteOfTheProbe \

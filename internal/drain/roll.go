@@ -88,12 +88,13 @@ func (d *Drainer) callRoll(ctx context.Context) error {
 			r.await(pause, func() bool { return false })
 		case engine.State() != raft.Leader:
 			return nil
+		case d.office.Reign() == nil: // raft has won, and the reign has yet to begin
 		default:
 			to := d.heir(ready)
 			select {
 			case <-ctx.Done():
 				return fmt.Errorf("the handover to %s has not ended: %w", to.ID, ctx.Err())
-			case err := <-d.office.HandOver(to):
+			case err := <-d.office.Reign().HandOver(to):
 				// Another try would refuse writes again, so that is for the caller to decide.
 				if err != nil && !raftfacts.TransferNotBegun(err) && engine.State() == raft.Leader {
 					return fmt.Errorf("the handover has failed: %w", err)

@@ -12,7 +12,8 @@ func (g *Guard) Behind() bool {
 	}
 	_, term := g.beats.fastPath()
 	heardALeader := term > 1        // an inquiry may be of term 1, which has no leader
-	return heardALeader || g.sole() // a sole voter may be a founder on an old or wiped disk
+	return heardALeader || g.Sole() // a sole voter may be a founder on an old or wiped disk
 }
 
-func (g *Guard) sole() bool { return raftfacts.Voters(g.View().Raft.Servers()) == 1 }
+// Sole reports whether the group has one voter.
+func (g *Guard) Sole() bool { return raftfacts.Voters(g.View().Raft.Servers()) == 1 }

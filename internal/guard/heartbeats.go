@@ -105,7 +105,7 @@ func (g *Guard) serveHeartbeat(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 		g.Work.Go(func() { g.offer(rpc, Patience{}) })
 	default:
 		// Raft's timer would elect such a server unasked, so every heartbeat must hold that off, also while the main loop is busy.
-		if fast != nil && g.sole() && g.Behind() {
+		if fast != nil && g.Sole() && g.Behind() {
 			fast(raft.RPC{Command: req, RespChan: make(chan raft.RPCResponse, 1)})
 		}
 		answer := g.deliver(req)

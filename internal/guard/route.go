@@ -116,6 +116,7 @@ func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)
 	case raftfacts.PrecedesSnapshot(req) && g.View().Raft != nil:
+		g.heard(req.ID, req.Term)
 		g.AwaitIdle(Patience{}) // so that the answer covers the entries before it
 		rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), LastLog: g.View().Raft.Keeps(req.PrevLogTerm)}, nil)
 	case raftfacts.IsHeartbeat(req):

@@ -161,7 +161,7 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 	forgets := r.IsLoser() && term <= g.term()
 	behind := g.Behind() && !forgets
 	// A sole voter asks for no vote, so nothing else would hold it to its promise.
-	bound := g.sole() && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
+	bound := g.Sole() && g.owes(lease.Vote{Term: max(term, g.term()) + 1}) > 0
 	if !ok || term > maxClaim || loyal || behind || bound {
 		return false
 	}

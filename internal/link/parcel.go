@@ -1,6 +1,9 @@
 package link
 
-import "crypto/sha256"
+import (
+	"crypto/sha256"
+	"slices"
+)
 
 // The content of a parcel, and of its receipt:
 //
@@ -31,9 +34,7 @@ func runOf(publicKey []byte) run {
 }
 
 func (p parcel) encode() []byte {
-	b := make([]byte, 0, 2+len(p.run)+len(p.to)+len(p.body))
-	b = append(append(b, p.kind), p.run[:]...)
-	return append(append(append(b, byte(len(p.to))), p.to...), p.body...)
+	return slices.Concat([]byte{p.kind}, p.run[:], []byte{byte(len(p.to))}, []byte(p.to), p.body)
 }
 
 func decode(b []byte) (p parcel, ok bool) {

@@ -24,7 +24,8 @@ const (
 
 // The driver makes this server stand for election when its turn has come.
 type driver struct {
-	count atomic.Uint64
+	// Successions counts how often this node has stood.
+	Successions atomic.Uint64
 
 	// These are for the goroutine that calls Step and Assess.
 	machine   Machine
@@ -59,9 +60,6 @@ func (o *Office) Bar(until time.Time) {
 	o.barred = until
 }
 
-// Successions returns how often this node has stood.
-func (o *Office) Successions() uint64 { return o.count.Load() }
-
 // Step stands if it is time to, and else returns when it may be, or zero.
 func (o *Office) Step() time.Time {
 	if !o.g.Layer.Suspicion().Suspected {
@@ -77,7 +75,7 @@ func (o *Office) Step() time.Time {
 	if !o.stand(suspicion.Term, latest) {
 		return time.Now().Add(time.Millisecond)
 	}
-	o.count.Add(1)
+	o.Successions.Add(1)
 	o.Log.Info("standing for election, since a quorum has no leader", "leader", suspicion.Leader, "term", o.seeking().term,
 		"cause", suspicion.Cause, "pause_allowance", suspicion.Allowances.Pause, "freeze_allowance", suspicion.Allowances.Freeze)
 	return time.Now()

@@ -123,7 +123,7 @@ func (g *Reign) carryOut(v handover.Verdict, l *handover.Look) {
 	}
 	log("handing over leadership, since "+v.Reason, "term", g.Number())
 	if to, found := raftfacts.Find(o.g.View().Servers, v.To); found {
-		g.handOver(to)
+		g.HandOver(to)
 	} else if v.Act == handover.Resign {
 		g.End(errResigned, true)
 	}

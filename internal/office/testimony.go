@@ -1,6 +1,7 @@
 package office
 
 import (
+	"bytes"
 	"encoding/binary"
 
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
@@ -15,16 +16,12 @@ func Testimony(role Role, log raftfacts.Position) []byte {
 // ParseTestimony reads a Testimony, and ignores what a later release may append.
 // A voter that says nothing intelligible abstains.
 func ParseTestimony(b []byte) (Role, raftfacts.Position) {
-	if len(b) == 0 || Role(b[0]) > Canvassing {
+	r := bytes.NewReader(b)
+	role, _ := r.ReadByte() // without it there is no term either
+	term, badTerm := binary.ReadUvarint(r)
+	index, badIndex := binary.ReadUvarint(r)
+	if Role(role) > Canvassing || badTerm != nil || badIndex != nil {
 		return Abstains, raftfacts.Position{}
 	}
-	term, n := binary.Uvarint(b[1:])
-	if n <= 0 {
-		return Abstains, raftfacts.Position{}
-	}
-	index, m := binary.Uvarint(b[1+n:])
-	if m <= 0 {
-		return Abstains, raftfacts.Position{}
-	}
-	return Role(b[0]), raftfacts.Position{Term: term, Index: index}
+	return Role(role), raftfacts.Position{Term: term, Index: index}
 }

@@ -77,8 +77,8 @@ func (g *Reign) awaitAck(f *follower, limit time.Time) bool {
 	return f.ack.Mark > mark
 }
 
-// handOver begins a transfer, and returns a channel for its outcome.
-func (g *Reign) handOver(to raft.Server) <-chan error {
+// HandOver begins a transfer, and returns a channel for its outcome.
+func (g *Reign) HandOver(to raft.Server) <-chan error {
 	outcome := make(chan error, 1)
 	g.layer.Yield()
 	g.transferring.Store(true)
@@ -91,15 +91,5 @@ func (g *Reign) handOver(to raft.Server) <-chan error {
 		}
 		outcome <- err
 	}()
-	return outcome
-}
-
-// HandOver begins a transfer of leadership. The channel receives its outcome.
-func (o *Office) HandOver(to raft.Server) <-chan error {
-	if g := o.Reign(); g != nil {
-		return g.handOver(to)
-	}
-	outcome := make(chan error, 1) // raft has won, and the reign has yet to begin
-	outcome <- raft.ErrNotLeader
 	return outcome
 }
