@@ -189,7 +189,10 @@ func (o *Office) settle() heartbeat.Suspicion {
 		if o.probing.Load() { // its disk has stalled as the leader's has
 			o.g.Layer.SetFit(false)
 		}
-		o.intake.seal(s.Term, time.Now().Add(o.g.Conf.HeartbeatTimeout)) // the log must not outgrow its report
+		// The log must not outgrow its report. But a successor that needs the leader's vote needs its last entries too.
+		if s.Live >= s.Quorum {
+			o.intake.seal(s.Term, time.Now().Add(o.g.Conf.HeartbeatTimeout))
+		}
 	case r.Unapplied() > 0: // the leader's silence would have been long enough for a state machine that keeps up
 		o.g.Layer.SetFit(false)
 	case o.role(s) == Canvassing && o.g.Idle(): // it has asked everyone, and its trial is over

@@ -10,11 +10,11 @@ func (r *Raft) FallsShort(index, end uint64) bool {
 	return index <= snapshot && snapshot < end
 }
 
-// Keeps returns the index that a snapshot which ends in the given term must reach, or raft would undo stored entries for it.
+// Keeps returns the index that a snapshot which ends in the given term must reach, or raft would undo stored entries, or its own snapshot, for it.
 // Entries of earlier terms do not count, since none of them can follow that snapshot in any log.
 func (r *Raft) Keeps(term uint64) uint64 {
-	if stats := r.Stats(); r.stat(stats, "last_log_term") >= term {
-		return r.stat(stats, "last_log_index")
+	if last := r.LastLog(); last.Term >= term {
+		return last.Index
 	}
 	return 0
 }

@@ -194,3 +194,19 @@ func isVoter(n *node) bool {
 	}
 	return false
 }
+
+// Only the follower can finish the change: the leader steps down, cannot stand again, and has the longer log.
+func TestLeaderThatLeavesDuringAPauseOfTheOnlyOtherVoterIsSucceeded(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 10, options{Voters: 2, RTT: 10 * ms}, func(s *Sim) {
+		leader, f := s.Incumbent, s.Follower()
+		s.Must(leader.Write("k", "old", time.Second))
+		f.Host.Pause()
+		burst(leader, 1)
+		time.Sleep(20 * ms)
+		leader.Raft().RemoveServer(leader.ID, 0, 0)
+		time.Sleep(s.Between(700*ms, 1500*ms))
+		f.Host.Resume()
+		s.Eventually(10*time.Second, "the follower leads", func() bool { return f.Raft().State() == raft.Leader })
+	})
+}
