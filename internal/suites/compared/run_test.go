@@ -95,6 +95,9 @@ func (sch schedule) newStage(stock bool, trial int) *stage {
 			if shape.monotonic {
 				n.Disk.ReturnLostEntries()
 			}
+			if stock {
+				n.Disk.SpareThePanic()
+			}
 		},
 		Raft: func(n *node, conf *raft.Config) {
 			simcluster.Multiply(float64(shape.multiplier))(n, conf)

@@ -27,6 +27,7 @@ type Disk struct {
 	full        bool
 	monotonic   bool
 	forgiving   bool // see ReturnLostEntries
+	spared      bool // see SpareThePanic
 }
 
 // A volume is the disk as one process has it open.
@@ -202,6 +203,7 @@ func (v *volume) write(log bool, store func() error) error {
 func (v *volume) GetLog(index uint64, log *raft.Log) error {
 	v.disk.mu.Lock()
 	latency := v.disk.readLatency
+	v.spare(index)
 	v.disk.mu.Unlock()
 	time.Sleep(latency)
 	return v.InmemStore.GetLog(index, log)
@@ -211,6 +213,7 @@ func (v *volume) StoreLog(log *raft.Log) error { return v.StoreLogs([]*raft.Log{
 
 func (v *volume) StoreLogs(logs []*raft.Log) error {
 	return v.write(true, func() error {
+		v.spare(logs[0].Index)
 		if v.disk.monotonic && !v.continuedBy(logs) {
 			return errGap
 		}

@@ -27,6 +27,21 @@ func (d *Disk) ReturnLostEntries() {
 	d.forgiving = true
 }
 
+// SpareThePanic also gives those entries back as soon as raft reads one or builds on them. A leader that has added a server again can
+// do that in the same term, while its calls for the removed server bring the snapshot. It is only for a baseline without the plugin.
+func (d *Disk) SpareThePanic() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.spared = true
+}
+
+// spare needs the disk's lock.
+func (v *volume) spare(index uint64) {
+	if v.disk.spared && len(v.lost) > 0 && index > v.disk.node.snapshots.lastStored().index {
+		v.returnLost()
+	}
+}
+
 // returnLost needs the disk's lock.
 func (v *volume) returnLost() {
 	if len(v.lost) > 0 && v.lost[len(v.lost)-1].Index > v.disk.node.snapshots.lastStored().index {
