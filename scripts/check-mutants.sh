@@ -145,13 +145,9 @@ test_mutant "entries beyond the trailing ones are repeated" internal/office Test
 test_mutant "entries that the leader has compacted are refused" internal/suites/scenario TestGateRefusesNoEntriesThatTheLeaderHasCompacted \
 	internal/office/hold.go ' && !g.fallsShort(index, f.last)' ''
 test_mutant "a snapshot deletes later entries" internal/suites/scenario TestFollowerRefusesAStockLeadersSnapshotThatWouldDeleteLaterEntries \
-	internal/guard/order.go 'req.LastLogIndex < g.View().Raft.Keeps(req.LastLogTerm)' 'false'
+	internal/guard/order.go 'req.LastLogIndex < g.View().Raft.LastIndex()' 'false'
 test_mutant "a snapshot is sent to a follower that has later entries" internal/suites/scenario TestSnapshotThatIsOlderThanTheFollowersOwnIsNotSent \
 	internal/guard/snapshots.go 'if req.LastLogIndex < who.LastLog' 'if false && req.LastLogIndex < who.LastLog'
-test_mutant "entries of an earlier term keep a snapshot out" internal/suites/scenario TestRepeatedRestoreReachesTheLeaderThatWasInterrupted \
-	internal/raftfacts/snapshots.go '>= term {' '>= 0 {'
-test_mutant "a follower's own snapshot keeps no older one out" internal/suites/scenario TestFollowerWithAnEmptyLogTakesNoSnapshotThatIsOlderThanItsOwn \
-	internal/raftfacts/snapshots.go 'return last.Index' 'return r.stat(r.Stats(), "last_log_index")'
 test_mutant "the first entries of a term are repeated" internal/suites/scenario TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated \
 	internal/link/call.go 'pinned := ' 'pinned := false && '
 test_mutant "raft steps back at a failed write" internal/suites/scenario TestWritesThatFailAsACutEndsLoseNoEntries \

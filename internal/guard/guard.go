@@ -13,7 +13,7 @@
 //  5. Raft's fast path runs beside no request that may change raft's term or state, and keeps clear of raft's
 //     timer. Only before Attach, and on a sole voter that is behind, is it as in stock raft (heartbeats.go).
 //  6. No entries, and no notice of a commit, reach raft after a snapshot since Attach that has overtaken them.
-//     While the plugin is on, no snapshot reaches a raft that has stored entries which may follow it (order.go), or leaves for one (snapshots.go).
+//     While the plugin is on, no snapshot reaches a raft whose log ends later (order.go), or leaves for one (snapshots.go).
 //
 // Everything else is advice, which comes through the interfaces in advice.go. An adviser may delay,
 // repeat, misdirect or drop anything. The guard checks its rules after the adviser has had its say.

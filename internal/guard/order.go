@@ -23,14 +23,14 @@ type order struct {
 	doubted uint64
 }
 
-// errOutrun refuses a snapshot that ends before entries which the follower has stored. Raft would install it, and could delete
+// errOutrun refuses a snapshot that ends before the follower's log does. Raft would install it, and could delete
 // the later entries, put a past membership back, or panic. The plugin's repeats and early elections make that likelier.
 var errOutrun = errors.New("dynatune: this snapshot would undo later entries of the follower's log; the follower needs the leader's next one")
 
 func (g *Guard) offerSnapshot(rpc raft.RPC, req *raft.InstallSnapshotRequest) {
 	g.holding(g.order.turn, func() {
 		// The leader has checked this too, unless its plugin is not on. But entries may have come since it asked.
-		if g.On() && g.AwaitIdle(Patience{}) && req.LastLogIndex < g.View().Raft.Keeps(req.LastLogTerm) {
+		if g.On() && g.AwaitIdle(Patience{}) && req.LastLogIndex < g.View().Raft.LastIndex() {
 			go g.turnAway(rpc, raft.RPCResponse{Error: errOutrun})
 			return
 		}

@@ -115,10 +115,6 @@ func (g *Guard) routeAppend(rpc raft.RPC, req *raft.AppendEntriesRequest) {
 	switch {
 	case raftfacts.IsWarmUp(req):
 		rpc.Respond(&raft.AppendEntriesResponse{}, nil)
-	case raftfacts.PrecedesSnapshot(req) && g.View().Raft != nil:
-		g.heard(req.ID, req.Term)
-		g.AwaitIdle(Patience{}) // so that the answer covers the entries before it
-		rpc.Respond(&raft.AppendEntriesResponse{RPCHeader: g.header(), LastLog: g.View().Raft.Keeps(req.PrevLogTerm)}, nil)
 	case raftfacts.IsHeartbeat(req):
 		g.serveHeartbeat(rpc, req)
 	case len(req.Entries) == 0:

@@ -84,14 +84,11 @@ func (g *Guard) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, req
 	if err := t.Refusal(); err != nil { // raft may have stepped back only because its answers were withheld
 		return err
 	}
-	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there,
-	// and how far the snapshot must reach. A follower's guard answers that exactly, and a stock raft with its last index.
+	// Raft installs a snapshot even over a newer state, and its answer names no sender. So the guard first asks who is there, and where its log ends.
 	if t.Guarded() {
 		at = g.link.Seat(at)
 		var who raft.AppendEntriesResponse
-		inquiry := raftfacts.Inquiry(g.Conf.ProtocolVersion, 1)
-		inquiry.PrevLogTerm = req.LastLogTerm
-		err := g.inner.AppendEntries(at.ID, at.Address, inquiry, &who)
+		err := g.inner.AppendEntries(at.ID, at.Address, raftfacts.Inquiry(g.Conf.ProtocolVersion, 1), &who)
 		if err = cmp.Or(err, checkSender(id, &who)); err != nil {
 			return err
 		}

@@ -14,12 +14,6 @@ func Inquiry(version raft.ProtocolVersion, term uint64) *raft.AppendEntriesReque
 	return &raft.AppendEntriesRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: version}, Term: term, PrevLogEntry: math.MaxUint64}
 }
 
-// PrecedesSnapshot reports whether req is an inquiry that has, in PrevLogTerm, the last term of a snapshot that is to follow.
-// Raft reads no PrevLogTerm of an inquiry.
-func PrecedesSnapshot(req *raft.AppendEntriesRequest) bool {
-	return req.PrevLogEntry == math.MaxUint64 && req.PrevLogTerm > 0
-}
-
 // TransferNotBegun reports whether a transfer has failed only because another is under way, or is over.
 func TransferNotBegun(err error) bool {
 	return errors.Is(err, raft.ErrLeadershipTransferInProgress) || errors.Is(err, raft.ErrEnqueueTimeout) || errors.Is(err, raft.ErrNotLeader)

@@ -13,7 +13,6 @@ func TestInquiryGivesTermAndLastIndexAndLeavesNoTrace(t *testing.T) {
 		term, last, contact, logged := r.raft.CurrentTerm(), r.raft.LastIndex(), r.raft.LastContact(), r.log.String()
 		for past := range uint64(2) {
 			req := Inquiry(raft.ProtocolVersionMax, past)
-			req.PrevLogTerm = past * term // as before a snapshot
 			answer := r.call(req)
 			r.must(answer.Error)
 			if resp := answer.Response.(*raft.AppendEntriesResponse); IsHeartbeat(req) || resp.Success || len(resp.ID) == 0 || resp.Term != term || resp.LastLog != last {

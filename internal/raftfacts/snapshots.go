@@ -9,12 +9,3 @@ func (r *Raft) FallsShort(index, end uint64) bool {
 	snapshot := r.LastSnapshot()
 	return index <= snapshot && snapshot < end
 }
-
-// Keeps returns the index that a snapshot which ends in the given term must reach, or raft would undo stored entries, or its own snapshot, for it.
-// Entries of earlier terms do not count, since none of them can follow that snapshot in any log.
-func (r *Raft) Keeps(term uint64) uint64 {
-	if last := r.LastLog(); last.Term >= term {
-		return last.Index
-	}
-	return 0
-}

@@ -45,7 +45,7 @@ func (r request) isNoticeOf(commit uint64) bool {
 }
 
 func (r request) isInquiry() bool {
-	return r.term <= 1 && r == request{kind: appendEntries, term: r.term, index: math.MaxUint64, logTerm: r.logTerm}
+	return r.term <= 1 && r == request{kind: appendEntries, term: r.term, index: math.MaxUint64}
 }
 
 func (r request) isSummons() bool { return r == request{kind: vote, from: r.from, term: r.term} }
