@@ -168,6 +168,7 @@ func TestFirstEntriesAfterAForgottenSnapshotAreNotRepeated(t *testing.T) {
 				s.Net.HealAll()
 				time.Sleep(15 * time.Second)
 				wantEntriesOnDisk(s, f)
+				s.Must(leader.Write("k", "new", time.Second)) // a follower that is refused a snapshot keeps its entries, and gets no more
 				awaitCaughtUp(s, f, time.Second)
 			})
 		})
