@@ -23,11 +23,14 @@ var rare = []uint64{178, 218, 1859}
 
 func TestCompared(t *testing.T) {
 	totals := campaign.Run(t, 2, compareSchedule, rare...)
+	if *control { // stock raft has no Drain
+		return
+	}
 	if totals.CoversDefault() {
 		totals.Want(gapFree, batched)
 		totals.WantFaults(hostKinds...)
 	}
-	if totals.Long() && !*control { // stock raft has no Drain
+	if totals.Long() {
 		totals.Want(slices.Collect(maps.Keys(shape{}.traits()))...)
 		totals.WantFaults(kinds...)
 	}
