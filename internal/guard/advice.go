@@ -78,6 +78,8 @@ type Request struct {
 	Peer     raft.ServerID
 	Append   *raft.AppendEntriesRequest
 	Snapshot *raft.InstallSnapshotRequest
+	// Pipelined marks an answered append that has left in a pipeline.
+	Pipelined bool
 }
 
 // A Steward is told what a leader sends and hears, and may hold it up.

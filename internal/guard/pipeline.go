@@ -89,7 +89,7 @@ func (p *pipeline) forward(answers <-chan raft.AppendFuture) {
 		if raftfacts.Failed(future) {
 			return
 		}
-		r, resp := Request{Peer: p.to, Append: future.Request()}, future.Response()
+		r, resp := Request{Peer: p.to, Append: future.Request(), Pipelined: true}, future.Response()
 		t := p.g.termOf(r.Append.Term)
 		if t != nil && t.appended(r, resp, p.closed) != nil {
 			return

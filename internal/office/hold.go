@@ -72,8 +72,7 @@ func (g *Reign) Hold(r guard.Request, success bool, abort <-chan struct{}) (refu
 
 // refuseOrWait reports whether a held answer must become a refusal now, or else when to ask again.
 func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refuse bool, again time.Time) {
-	// Raft follows a refusal with a request that starts an entry earlier.
-	if r.Snapshot != nil || r.Append != nil && !g.mayResend(f, max(r.Append.PrevLogEntry, 1)-1) {
+	if r.Snapshot != nil || r.Append != nil && !g.mayResend(f, resentAfter(r)) {
 		return false, time.Time{}
 	}
 	at := g.refuseAt(f, appendMarginDivisor, now)
@@ -84,6 +83,14 @@ func (g *Reign) refuseOrWait(f *follower, r guard.Request, now time.Time) (refus
 		at = g.refuseAt(f, heartbeatMarginDivisor, now)
 	}
 	return !at.IsZero() && !now.Before(at), at
+}
+
+// resentAfter returns the index after which raft sends entries again once an append is refused. It steps back only for a single one.
+func resentAfter(r guard.Request) uint64 {
+	if r.Pipelined {
+		return r.Append.PrevLogEntry
+	}
+	return max(r.Append.PrevLogEntry, 1) - 1
 }
 
 // refuseAt returns when raft's lease will have only its share of one in divisor left, unless it hears of f.
