@@ -41,6 +41,9 @@ func TestHeldAnswerIsRefusedOnlyToSaveALeaseThatStockWouldKeep(t *testing.T) {
 	want("a non-voter's append", nonVoter, entries, 10*ms, 0)
 	a.floor = 1
 	want("an append that the follower would not bear again from an entry earlier", a, entries, 10*ms, 0)
+	afterFirst := &raft.AppendEntriesRequest{PrevLogEntry: 1}
+	want("an empty append after the term's first entry", a, guard.Request{Append: afterFirst}, 10*ms, 0)
+	want("the same in a pipeline, where raft does not step back", a, guard.Request{Append: afterFirst, Pipelined: true}, 10*ms, 300*ms)
 	a.floor, g.fallsShort = 0, func(_, _ uint64) bool { return true }
 	want("an append in whose place raft would send a snapshot", a, entries, 10*ms, 0)
 	g.fallsShort = func(_, _ uint64) bool { return false }
