@@ -34,10 +34,11 @@ type Disk struct {
 type volume struct {
 	*raft.InmemStore
 	disk *Disk
-	// term, risen and lost are guarded by the disk's lock.
-	term  uint64
-	risen time.Time
-	lost  []*raft.Log // see ReturnLostEntries
+	// term, risen, lost and emptied are guarded by the disk's lock.
+	term    uint64
+	risen   time.Time
+	lost    []*raft.Log // see ReturnLostEntries
+	emptied []*raft.Log // see SpareThePanic
 	// detached ends the waits of a killed process. Until its main loop returns, a
 	// transfer in it spins, which would halt virtual time.
 	detached chan struct{}
@@ -203,9 +204,13 @@ func (v *volume) write(log bool, store func() error) error {
 func (v *volume) GetLog(index uint64, log *raft.Log) error {
 	v.disk.mu.Lock()
 	latency := v.disk.readLatency
-	v.spare(index)
+	spare := v.spare(index)
 	v.disk.mu.Unlock()
 	time.Sleep(latency)
+	if spare != nil {
+		*log = *spare
+		return nil
+	}
 	return v.InmemStore.GetLog(index, log)
 }
 
@@ -213,7 +218,6 @@ func (v *volume) StoreLog(log *raft.Log) error { return v.StoreLogs([]*raft.Log{
 
 func (v *volume) StoreLogs(logs []*raft.Log) error {
 	return v.write(true, func() error {
-		v.spare(logs[0].Index)
 		if v.disk.monotonic && !v.continuedBy(logs) {
 			return errGap
 		}
@@ -239,6 +243,9 @@ func (v *volume) DeleteRange(first, last uint64) error {
 	}
 	if v.disk.forgiving && first <= low && high <= last {
 		v.lost = v.entries()
+		if v.disk.spared {
+			v.emptied = v.lost
+		}
 		if time.Since(v.risen) <= v.disk.node.c.opts.RestoreTime { // stock raft's fast path has raised the term during the restore
 			defer v.returnLost()
 		}

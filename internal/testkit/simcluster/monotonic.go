@@ -2,6 +2,7 @@ package simcluster
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/hashicorp/raft"
 )
@@ -27,19 +28,22 @@ func (d *Disk) ReturnLostEntries() {
 	d.forgiving = true
 }
 
-// SpareThePanic also gives those entries back as soon as raft reads one or builds on them. A leader that has added a server again can
-// do that in the same term, while its calls for the removed server bring the snapshot. It is only for a baseline without the plugin.
+// SpareThePanic lets raft still read the entries that it last deleted for a snapshot, if they follow its latest one.
+// Stock raft would panic without them, as after a server is added again or addresses are swapped. It is only for a baseline without the plugin.
 func (d *Disk) SpareThePanic() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.spared = true
 }
 
-// spare needs the disk's lock.
-func (v *volume) spare(index uint64) {
-	if v.disk.spared && len(v.lost) > 0 && index > v.disk.node.snapshots.lastStored().index {
-		v.returnLost()
+// spare returns such an entry, or nil. It needs the disk's lock.
+func (v *volume) spare(index uint64) *raft.Log {
+	first, _ := v.bounds()
+	at := slices.IndexFunc(v.emptied, func(e *raft.Log) bool { return e.Index == index })
+	if at < 0 || first > 0 && index >= first || index <= v.disk.node.snapshots.lastStored().index {
+		return nil
 	}
+	return v.emptied[at]
 }
 
 // returnLost needs the disk's lock.
