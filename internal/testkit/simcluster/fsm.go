@@ -118,7 +118,10 @@ func (f *FSM) Snapshot() (raft.FSMSnapshot, error) {
 
 // Restore implements [raft.FSM].
 func (f *FSM) Restore(r io.ReadCloser) error {
-	time.Sleep(f.RestoreTime)
+	f.mu.Lock() // orders this after a test that has set the time, and then called FailRestores
+	takes := f.RestoreTime
+	f.mu.Unlock()
+	time.Sleep(takes)
 	state := newFSM().state
 	if err := gob.NewDecoder(r).Decode(&state); err != nil {
 		return err
