@@ -1,7 +1,6 @@
 package office
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -46,7 +45,6 @@ func (g *Reign) Heartbeat(to raft.Server) (accepted bool, err error) {
 		g.layer.Ping(string(to.ID))
 	}
 	var inner chan innerResult
-	var slot time.Time // until when the inner transport is put off
 	for ended := g.Context.Done(); g.Refusal() == nil; {
 		now := time.Now()
 		pressing := now.Sub(f.passed) > g.lease*pressingPercent/100
@@ -56,15 +54,11 @@ func (g *Reign) Heartbeat(to raft.Server) (accepted bool, err error) {
 		}
 		var due time.Time
 		switch {
-		case inner != nil || !udp:
-		case !g.Over() && f.udpServes(now):
+		case inner != nil:
+		case udp && !g.Over() && f.udpServes(now):
 			due = f.overdue
 		default:
-			slot = cmp.Or(slot, now.Add(f.untilSlot(now)))
-			due = slot
-		}
-		if inner == nil && !now.Before(due) {
-			inner, due = make(chan innerResult, 1), time.Time{}
+			inner = make(chan innerResult, 1)
 			g.callInner(f, now, inner)
 		}
 		news := f.news.Wait()

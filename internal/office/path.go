@@ -55,10 +55,6 @@ const (
 	// more for each maxGap in the round trip, since calls leave more often than once a maxGap.
 	baseInnerCalls   = 3
 	innerCallsPerGap = 2
-	// A heartbeat of raft's leaves slotLead before [Reign.cover] would send one, to take
-	// that one's place. Raft is kept waiting for less than maxSlotWait.
-	slotLead    = time.Millisecond
-	maxSlotWait = 50 * time.Millisecond
 	// A path that can send nothing now is looked at again after raft's lease over
 	// recheckDivisor, well before the lease could end.
 	recheckDivisor = 4
@@ -159,17 +155,6 @@ func (p *path) udpServes(now time.Time) bool { return p.udpFresh(now) && p.inner
 func (p *path) mayCall() bool {
 	room := min(baseInnerCalls+int(innerCallsPerGap*cmp.Or(p.distance.value(), p.rtt)/p.maxGap), maxInnerCalls)
 	return p.inFlight < room
-}
-
-// untilSlot returns how long a heartbeat of raft's should wait, to take the place
-// of the next one that is due anyway. As an extra it might need a new connection,
-// and the handshake would leave a gap. Once calls fail, a wait would only put off
-// raft's report of a dead peer.
-func (p *path) untilSlot(now time.Time) time.Duration {
-	if wait := p.innerDue(now).Sub(now) - slotLead; p.inFlight > 0 && !p.failing && wait < maxSlotWait {
-		return wait
-	}
-	return 0
 }
 
 // innerDue returns when the inner transport should next carry a heartbeat, if
