@@ -231,11 +231,11 @@ linters:
       - linters: [forbidigo]
         path: '^(wiring|control|transport|config_watch)\.go$'
         text: steers the guard
-      # The root's Transport forwards raft's calls to the guard, each in one line.
+      # The root's Transport embeds the guard's methods, and forwards one call.
       - linters: [forbidigo]
         path: '^transport\.go$'
-        text: only the guard (handles|uses)
-        source: '(\{|return) t\.guard\.\w+\([\w, ]*\)( \}\)?)?$'
+        text: only the guard uses
+        source: 'return t\.guard\.AppendEntries\('
       - linters: [forbidigo]
         path: '^internal/reads/'
         text: only package reads

@@ -30,10 +30,21 @@ import (
 // one may be in a call that the inner transport does not abort, and most hosts give that 10 s.
 const closeWait = 15 * time.Second
 
+// A door has the methods by which raft uses a transport. The guard implements them.
+type door interface {
+	raft.Transport
+	raft.WithPreVote
+}
+
 // Transport is a [raft.Transport] that sends heartbeats over UDP and everything
 // else over the transport that it wraps. It does nothing of its own until it is
 // given to [Watch]. Its methods are safe for concurrent use.
+//
+// It is also a [raft.WithPreVote]. If the inner transport has no pre-vote, each is granted
+// unasked, so raft goes straight to the election as it would without the wrapper.
 type Transport struct {
+	door
+
 	inner raft.Transport
 	cfg   Config // Raft points to a copy
 	log   hclog.Logger
@@ -160,56 +171,10 @@ func IsPluginRequest(req *raft.AppendEntriesRequest) bool {
 // Inner returns the wrapped transport.
 func (t *Transport) Inner() raft.Transport { return t.inner }
 
-// Consumer implements [raft.Transport].
-func (t *Transport) Consumer() <-chan raft.RPC { return t.guard.Consumer() }
-
-// SetHeartbeatHandler implements [raft.Transport].
-func (t *Transport) SetHeartbeatHandler(handler func(raft.RPC)) { t.guard.SetHeartbeatHandler(handler) }
-
-// LocalAddr implements [raft.Transport].
-func (t *Transport) LocalAddr() raft.ServerAddress { return t.inner.LocalAddr() }
-
-// EncodePeer implements [raft.Transport].
-func (t *Transport) EncodePeer(id raft.ServerID, addr raft.ServerAddress) []byte {
-	return t.inner.EncodePeer(id, addr)
-}
-
-// DecodePeer implements [raft.Transport].
-func (t *Transport) DecodePeer(b []byte) raft.ServerAddress {
-	return t.inner.DecodePeer(guard.PlainAddress(b))
-}
-
 // AppendEntries implements [raft.Transport].
 func (t *Transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	t.cpu.AwaitSimulatedResume()
 	return t.guard.AppendEntries(id, target, args, resp)
-}
-
-// AppendEntriesPipeline implements [raft.Transport].
-func (t *Transport) AppendEntriesPipeline(id raft.ServerID, target raft.ServerAddress) (raft.AppendPipeline, error) {
-	return t.guard.AppendEntriesPipeline(id, target)
-}
-
-// InstallSnapshot implements [raft.Transport].
-func (t *Transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress, args *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
-	return t.guard.InstallSnapshot(id, target, args, resp, data)
-}
-
-// RequestVote implements [raft.Transport].
-func (t *Transport) RequestVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	return t.guard.RequestVote(id, target, args, resp)
-}
-
-// RequestPreVote implements [raft.WithPreVote]. If the inner transport has no
-// pre-vote, it is granted unasked, so raft goes straight to the election as it
-// would without the wrapper.
-func (t *Transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, args *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	return t.guard.RequestPreVote(id, target, args, resp)
-}
-
-// TimeoutNow implements [raft.Transport]. Raft calls it to transfer leadership.
-func (t *Transport) TimeoutNow(id raft.ServerID, target raft.ServerAddress, args *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
-	return t.guard.TimeoutNow(id, target, args, resp)
 }
 
 // CloseStreams closes the inner transport's connections, as

@@ -52,7 +52,7 @@ func (t *Transport) wire(conn net.PacketConn) (err error) {
 	}
 	t.cpu = sched.Of(conn)
 	t.guard = guard.New(conf, t.inner, t.layer, book, t.work)
-	t.guard.Succession = !cfg.DisableSuccession
+	t.door, t.guard.Succession = t.guard, !cfg.DisableSuccession
 	if t.link, err = link.New(t.guard, t.cpu, agrees); err != nil {
 		return errors.Join(err, t.layer.Close())
 	}

@@ -23,10 +23,18 @@ func nameCandidate(req raft.RequestVoteRequest) raft.RequestVoteRequest {
 	return req
 }
 
-// PlainAddress returns an encoded address without what nameCandidate has added. The transport's DecodePeer must call it.
-func PlainAddress(encoded []byte) []byte {
+// DecodePeer is that of [raft.Transport]. It takes off what nameCandidate has added.
+func (g *Guard) DecodePeer(encoded []byte) raft.ServerAddress {
 	if at := len(encoded) - len(nameMark) - sha256.Size; at > 0 && bytes.HasPrefix(encoded[at:], []byte(nameMark)) {
-		return encoded[:at]
+		encoded = encoded[:at]
 	}
-	return encoded
+	return g.inner.DecodePeer(encoded)
 }
+
+// EncodePeer is that of [raft.Transport].
+func (g *Guard) EncodePeer(id raft.ServerID, addr raft.ServerAddress) []byte {
+	return g.inner.EncodePeer(id, addr)
+}
+
+// LocalAddr is that of [raft.Transport].
+func (g *Guard) LocalAddr() raft.ServerAddress { return g.inner.LocalAddr() }

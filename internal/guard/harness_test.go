@@ -83,7 +83,7 @@ func follow(t *testing.T, members string, f func(*rig)) {
 	t.Helper()
 	onRig(t, func(r *rig) {
 		r.store = raft.NewInmemStore()
-		snapshots, trans := raft.NewInmemSnapshotStore(), transport{r.g, codec{r.peers}}
+		snapshots, trans := raft.NewInmemSnapshotStore(), r.g
 		r.must(raft.BootstrapCluster(r.g.Conf, r.store, r.store, snapshots, trans, raft.Configuration{Servers: group(members)}))
 		var err error
 		r.raft, err = raft.NewRaft(r.g.Conf, new(raft.MockFSM), r.store, r.store, snapshots, trans)
@@ -94,20 +94,6 @@ func follow(t *testing.T, members string, f func(*rig)) {
 		f(r)
 	})
 }
-
-// transport is the guard as raft sees it.
-type transport struct {
-	*Guard
-	codec
-}
-
-type codec struct{ p *peers }
-
-func (c codec) LocalAddr() raft.ServerAddress { return c.p.LocalAddr() }
-func (c codec) EncodePeer(id raft.ServerID, at raft.ServerAddress) []byte {
-	return c.p.EncodePeer(id, at)
-}
-func (c codec) DecodePeer(b []byte) raft.ServerAddress { return c.p.DecodePeer(PlainAddress(b)) }
 
 func (r *rig) must(err error) {
 	r.Helper()

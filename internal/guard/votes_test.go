@@ -25,7 +25,7 @@ func TestRaftTellsCandidatesApartByTheirAddressAlone(t *testing.T) {
 			r.Error("a named vote is not the first candidate's alone")
 		}
 		for _, encoded := range [][]byte{first.Addr, nameCandidate(first).Addr} {
-			if got := string(PlainAddress(encoded)); got != "b" {
+			if got := r.g.DecodePeer(encoded); got != "b" {
 				r.Errorf("the plain address is %q", got)
 			}
 		}
