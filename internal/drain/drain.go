@@ -90,7 +90,7 @@ func (d *Drainer) write() {
 func (d *Drainer) ask(to raft.Server, flags byte) (answer, error) {
 	content, err := d.g.Ask(guard.Question, to, []byte{ParcelKind, flags})
 	a, ok := decode(content)
-	if ok || err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
+	if ok || err != nil {
 		return a, err
 	}
 	resp, err := d.g.Inquire(to, 0)

@@ -65,8 +65,8 @@ func call[Req, Resp any, P response[Resp]](
 	return cmp.Or(err, errUnanswered)
 }
 
-// Ask sends a parcel to a member's plugin, and returns the content of its answer. The error is
-// [raftfacts.ErrNoPlugin] if the member takes no parcels.
+// Ask sends a parcel to a member's plugin, and returns the content of its answer. That is
+// empty if the member takes no parcels, or declines this one.
 func (g *Guard) Ask(kind Kind, to raft.Server, content []byte) ([]byte, error) {
 	req := raftfacts.Parcel(g.ID(), content)
 	// The first release takes an express parcel for a heartbeat of term 1, so it gets knocks only once that term is past.

@@ -12,7 +12,6 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/wire"
 	"github.com/raftdynatune/raft-dynatune/internal/work"
 )
@@ -195,7 +194,7 @@ func (c *Courier) greet(id string, p *partner) {
 
 func (c *Courier) call(kind guard.Kind, id, addr string, question []byte) (parcel, error) {
 	content, err := c.ask(kind, raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(addr)}, question)
-	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
+	if err != nil {
 		return parcel{}, err
 	}
 	receipt, ok := decode(content)

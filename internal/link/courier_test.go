@@ -12,7 +12,6 @@ import (
 
 	"github.com/raftdynatune/raft-dynatune/heartbeat"
 	"github.com/raftdynatune/raft-dynatune/internal/guard"
-	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 )
 
 // An end is a courier with its layer and its transport, which reaches one other end.
@@ -58,7 +57,7 @@ func (e *end) ask(_ guard.Kind, _ raft.Server, content []byte) ([]byte, error) {
 	e.mu.Unlock()
 	time.Sleep(time.Millisecond)
 	if e.other == nil { // as with a release that takes no parcels
-		return nil, raftfacts.ErrNoPlugin
+		return nil, nil
 	}
 	return e.other.receipt(e.id, content), nil
 }

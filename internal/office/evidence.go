@@ -2,7 +2,6 @@ package office
 
 import (
 	"encoding/binary"
-	"errors"
 	"slices"
 	"time"
 
@@ -34,7 +33,7 @@ func (g *Reign) askVoters(write bool) {
 		to := f.server
 		g.office.g.Work.Go(func() {
 			content, err := g.office.g.Ask(guard.Greeting, to, question)
-			if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
+			if err != nil {
 				return
 			}
 			var a handover.Answer

@@ -212,12 +212,12 @@ func TestStockRaftRefusesParcelsWithoutTrace(t *testing.T) {
 		time.Sleep(100 * ms)
 		logged, contact := r.log.String(), r.raft.LastContact()
 		parcel, express := Parcel("c", []byte("content")), Express("c", "c", []byte("content"))
-		if _, err := OpenReceipt(nil, r.call(parcel).Error); !errors.Is(err, ErrNoPlugin) || IsHeartbeat(parcel) || !IsHeartbeat(express) {
+		if content, err := OpenReceipt(nil, r.call(parcel).Error); content != nil || err != nil || IsHeartbeat(parcel) || !IsHeartbeat(express) {
 			r.Errorf("a parcel: %v", err)
 		}
 		answer := make(chan raft.RPCResponse, 1)
 		r.fast(raft.RPC{Command: express, RespChan: answer})
-		if _, err := OpenReceipt((<-answer).Response.(*raft.AppendEntriesResponse), nil); !errors.Is(err, ErrNoPlugin) {
+		if content, err := OpenReceipt((<-answer).Response.(*raft.AppendEntriesResponse), nil); content != nil || err != nil {
 			r.Errorf("an express one: %v", err)
 		}
 		if _, leader := r.raft.LeaderWithID(); r.log.String() != logged || r.raft.LastContact() != contact || leader != "b" {

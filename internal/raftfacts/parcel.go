@@ -1,7 +1,6 @@
 package raftfacts
 
 import (
-	"errors"
 	"strings"
 
 	"github.com/hashicorp/raft"
@@ -10,9 +9,6 @@ import (
 // A parcel is a message from one plugin to another, in an AppendEntries of a protocol
 // version that raft does not have. Its bytes travel in a field that holds an address.
 const parcelVersion raft.ProtocolVersion = -2
-
-// ErrNoPlugin says that the peer runs stock raft, or a release without parcels.
-var ErrNoPlugin = errors.New("the peer takes no parcels")
 
 // Parcel returns a request that any raft refuses without effect or log line. It waits
 // behind whatever else waits for the peer's main loop.
@@ -52,13 +48,14 @@ func RefusedVersion(err error) bool {
 	return err != nil && strings.Contains(err.Error(), raft.ErrUnsupportedProtocol.Error())
 }
 
-// OpenReceipt returns the content of an answer, given the call's error.
+// OpenReceipt returns the content of an answer, given the call's error. Stock raft and
+// a release without parcels give none, as a plugin does that declines.
 func OpenReceipt(resp *raft.AppendEntriesResponse, err error) ([]byte, error) {
 	switch {
 	case err != nil && !RefusedVersion(err):
 		return nil, err
 	case err != nil || resp.ProtocolVersion != parcelVersion:
-		return nil, ErrNoPlugin
+		return nil, nil
 	}
 	return resp.Addr, nil
 }

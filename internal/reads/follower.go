@@ -100,7 +100,7 @@ func (r *Reader) ask(t *tenure, barrierAfter uint64) (answer, error) {
 		to = raft.Server{ID: t.leader, Address: t.addr}
 	}
 	content, err := r.g.Ask(guard.Question, to, question{term: t.term, barrierAfter: barrierAfter, to: t.leader}.encode())
-	if err != nil && !errors.Is(err, raftfacts.ErrNoPlugin) {
+	if err != nil {
 		return answer{}, errAgain
 	}
 	switch a, ok := decodeAnswer(content); {
