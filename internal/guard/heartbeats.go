@@ -2,6 +2,7 @@ package guard
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -20,9 +21,8 @@ const fastPathLeasePercent = 75
 type beats struct {
 	mu       sync.Mutex
 	fast     func(raft.RPC)
-	newest   uint64                     // the highest leader's term let through
-	relaying bool                       // a heartbeat is waiting for the main loop
-	next     *raft.AppendEntriesRequest // and one of a later term behind it
+	newest   uint64      // the highest leader's term let through
+	relaying atomic.Bool // a heartbeat is waiting for the main loop
 }
 
 // raise shuts the fast path to terms below the given one.
@@ -37,26 +37,6 @@ func (s *beats) fastPath() (handler func(raft.RPC), newest uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.fast, s.newest
-}
-
-// queue reports whether the caller must relay req, and then whatever pop returns.
-// Heartbeats must not pile up behind a slow disk, so only a later term's waits.
-func (s *beats) queue(req *raft.AppendEntriesRequest) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.relaying && req.Term > s.newest {
-		s.next = req
-	}
-	first := !s.relaying
-	s.newest, s.relaying = max(s.newest, req.Term), true
-	return first
-}
-
-func (s *beats) pop() (req *raft.AppendEntriesRequest) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	req, s.relaying, s.next = s.next, s.next != nil, nil
-	return req
 }
 
 // SetHeartbeatHandler is that of [raft.Transport].
@@ -145,20 +125,26 @@ func (g *Guard) deliver(req *raft.AppendEntriesRequest) *raft.AppendEntriesRespo
 		return resp
 	}
 	term := max(g.term(), req.Term)
-	if term == req.Term && g.beats.queue(req) {
-		g.Work.Go(func() { g.relay(req) })
+	if term == req.Term {
+		g.relay(req)
 	}
 	return &raft.AppendEntriesResponse{RPCHeader: g.header(), Term: term, LastLog: g.View().Raft.LastIndex(), Success: term == req.Term}
 }
 
+// relay offers the main loop a heartbeat, unless one waits already: they must not pile up behind a slow disk.
 func (g *Guard) relay(req *raft.AppendEntriesRequest) {
-	for ; req != nil; req = g.beats.pop() {
+	g.beats.raise(req.Term)
+	if g.beats.relaying.Swap(true) {
+		return
+	}
+	g.Work.Go(func() {
+		defer g.beats.relaying.Store(false)
 		if req.Term > g.term() {
 			g.exclusively(func() { g.handle(req, Patience{}) })
 		} else {
 			g.handle(req, Patience{})
 		}
-	}
+	})
 }
 
 func (g *Guard) tryFastPath(req *raft.AppendEntriesRequest) (resp *raft.AppendEntriesResponse) {
