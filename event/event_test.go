@@ -55,6 +55,7 @@ func TestEachKindIsASentenceAndSurvivesJSON(t *testing.T) {
 		"me now allows 500ms for a pause of the leader's process, and 0s for a freeze of its host.":            {Kind: event.AllowanceChanged, PauseAllowance: 500 * ms},
 		"me now allows 0s for a pause of the leader's process, and 64ms for a freeze of its host.":             {Kind: event.AllowanceChanged, FreezeAllowance: 64 * ms},
 		"The path of heartbeats between me and a is now \"carrier\".":                                          {Kind: event.PathChanged, Peer: "a", Path: "carrier"},
+		"me has had no leader for 0s, because {server} resigned after {outage}.":                               {Kind: event.LeaderLost, Cause: event.Resignation, Previous: "{server}", Reason: "{outage}"},
 		"Fast failover is armed on me.":                                                                        {Kind: event.Armed},
 		"Fast failover is not armed on me: the mode is off.":                                                   {Kind: event.Disarmed, Reason: "the mode is off"},
 		"The backstop has switched the plugin off on me, since a quorum answered and still nothing committed.": {Kind: event.BackstopEngaged},

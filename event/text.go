@@ -1,7 +1,7 @@
 package event
 
 import (
-	"fmt"
+	"cmp"
 	"strconv"
 	"strings"
 	"time"
@@ -9,70 +9,62 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// String returns one sentence for an operator. Its wording may change, so programs should read the fields.
-func (e Event) String() string {
-	server, leader, outage := name(e.Server), name(e.Leader), e.Outage.Round(time.Millisecond)
-	switch e.Kind {
-	case LeaderElected:
-		if e.Cause == Start {
-			return fmt.Sprintf("%s leads term %d, and is the first leader that %s has known, %s after its start.", leader, e.Term, server, outage)
-		}
-		return fmt.Sprintf("%s leads term %d after an outage of %s%s.", leader, e.Term, outage, e.why())
-	case LeaderBack:
-		return fmt.Sprintf("%s still leads term %d, but %s did not hear it for %s%s.", leader, e.Term, server, outage, e.why())
-	case LeaderLost:
-		return fmt.Sprintf("%s has had no leader for %s%s.", server, outage, e.why())
-	case QuorumLost:
-		return fmt.Sprintf("%s has had no leader for %s, and reaches no quorum without %s.", server, outage, names(e.Missing))
-	case AllowanceChanged:
-		return fmt.Sprintf("%s now allows %s for a pause of the leader's process, and %s for a freeze of its host.",
-			server, e.PauseAllowance.Round(time.Millisecond), e.FreezeAllowance.Round(time.Millisecond))
-	case PathChanged:
-		return fmt.Sprintf("The path of heartbeats between %s and %s is now %q.", server, name(e.Peer), e.Path)
-	case Armed:
-		return fmt.Sprintf("Fast failover is armed on %s.", server)
-	case Disarmed:
-		return fmt.Sprintf("Fast failover is not armed on %s: %s.", server, e.Reason)
-	case BackstopEngaged:
-		return fmt.Sprintf("The backstop has switched the plugin off on %s, since a quorum answered and still nothing committed.", server)
-	case BackstopReleased:
-		return fmt.Sprintf("The backstop no longer keeps the plugin off on %s, since a leader has been steady.", server)
-	}
-	return fmt.Sprintf("%s saw an event of the kind %q in term %d.", server, e.Kind, e.Term)
+// sentences and clauses are the wording. String fills in the words in braces.
+var sentences = map[Kind]string{
+	LeaderElected:    "{leader} leads term {term} after an outage of {outage}{why}.",
+	LeaderBack:       "{leader} still leads term {term}, but {server} did not hear it for {outage}{why}.",
+	LeaderLost:       "{server} has had no leader for {outage}{why}.",
+	QuorumLost:       "{server} has had no leader for {outage}, and reaches no quorum without {missing}.",
+	AllowanceChanged: "{server} now allows {pause} for a pause of the leader's process, and {freeze} for a freeze of its host.",
+	PathChanged:      "The path of heartbeats between {server} and {peer} is now {path}.",
+	Armed:            "Fast failover is armed on {server}.",
+	Disarmed:         "Fast failover is not armed on {server}: {reason}.",
+	BackstopEngaged:  "The backstop has switched the plugin off on {server}, since a quorum answered and still nothing committed.",
+	BackstopReleased: "The backstop no longer keeps the plugin off on {server}, since a leader has been steady.",
 }
 
-var predicates = map[Cause]string{
-	Crash:       "crashed",
-	Pause:       "was paused",
-	Silence:     "fell silent",
-	Resignation: "resigned",
-	Transfer:    "transferred leadership",
-	Rebalance:   "handed over to a clearly better server",
-	Timer:       "fell silent while only raft's own timer watched it",
+var clauses = map[Cause]string{
+	Crash:       ", because {previous} crashed",
+	Pause:       ", because {previous} was paused",
+	Silence:     ", because {previous} fell silent",
+	Resignation: ", because {previous} resigned",
+	Transfer:    ", because {previous} transferred leadership",
+	Rebalance:   ", because {previous} handed over to a clearly better server",
+	Timer:       ", because {previous} fell silent while only raft's own timer watched it",
+	Removal:     ", because {server} was removed from the group",
+	Quorum:      ", for want of a quorum",
+}
+
+// String returns one sentence for an operator. Its wording may change, so programs should read the fields.
+func (e Event) String() string {
+	sentence := cmp.Or(sentences[e.Kind], "{server} saw an event of the kind {kind} in term {term}.")
+	if e.Kind == LeaderElected && e.Cause == Start {
+		sentence = "{leader} leads term {term}, and is the first leader that {server} has known, {outage} after its start."
+	}
+	// A replacer does not read what it has put in, so an ID with braces stays as it is.
+	return strings.NewReplacer(
+		"{server}", name(e.Server), "{leader}", name(e.Leader), "{previous}", name(e.Previous), "{peer}", name(e.Peer), "{missing}", names(e.Missing),
+		"{outage}", rounded(e.Outage), "{stalled}", rounded(e.Stalled), "{pause}", rounded(e.PauseAllowance), "{freeze}", rounded(e.FreezeAllowance),
+		"{term}", strconv.FormatUint(e.Term, 10), "{kind}", strconv.Quote(string(e.Kind)), "{path}", strconv.Quote(e.Path), "{reason}", e.Reason,
+	).Replace(strings.ReplaceAll(sentence, "{why}", e.why()))
 }
 
 // why returns the clauses that give the cause.
-func (e Event) why() (text string) {
-	switch predicate, known := predicates[e.Cause]; {
-	case known:
-		text = fmt.Sprintf(", because %s %s", name(e.Previous), predicate)
-	case e.Cause == Removal:
-		text = ", because " + name(e.Server) + " was removed from the group"
-	case e.Cause == Quorum && len(e.Missing) > 0:
-		text = fmt.Sprintf(", for want of a quorum: %s did not answer %s", names(e.Missing), name(e.Server))
-	case e.Cause == Quorum:
-		text = ", for want of a quorum"
-	default:
-		text = fmt.Sprintf(", for a reason that %s did not see", name(e.Server))
+func (e Event) why() string {
+	text := cmp.Or(clauses[e.Cause], ", for a reason that {server} did not see")
+	if e.Cause == Quorum && len(e.Missing) > 0 {
+		text += ": {missing} did not answer {server}"
 	}
 	if e.Reason != "" {
-		text += " after " + e.Reason
+		text += " after {reason}"
 	}
 	if e.Stalled > 0 {
-		text += fmt.Sprintf("; %s itself did not run for %s of that time", name(e.Server), e.Stalled.Round(time.Millisecond))
+		text += "; {server} itself did not run for {stalled} of that time"
 	}
 	return text
 }
+
+func rounded(d time.Duration) string { return d.Round(time.Millisecond).String() }
 
 // name quotes an ID that could break a line of a log, or be overlooked.
 func name(id raft.ServerID) string {
