@@ -24,8 +24,8 @@ const (
 	Memory = 24 * time.Hour
 	// MostDoublings is beyond any limit, and short of an overflow.
 	MostDoublings = 16
-	// Where no voter can give evidence, the main loop may hang for this many HeartbeatTimeouts. The patience grows no further.
-	limitTimeouts = 5
+	// LimitTimeouts is for how many HeartbeatTimeouts the main loop may hang where no voter can give evidence. The patience grows no further.
+	LimitTimeouts = 5
 	// A loop that replays the log shows no progress, so it gets one more limit for each so many entries.
 	replayEntriesPerLimit = 100
 	// A transfer that fails has refused writes for a while. So the next one waits for this
@@ -155,7 +155,7 @@ func (r *Rule) allows(v Verdict, l *Look) bool {
 // endures reports whether the host wants every stall waited out.
 func (r *Rule) endures() bool { return r.StallTimeout < 0 || r.StallTimeout == 0 && r.Unguarded }
 
-func (r *Rule) limit(l *Look) time.Duration { return cmp.Or(r.StallTimeout, limitTimeouts*l.Timeout) }
+func (r *Rule) limit(l *Look) time.Duration { return cmp.Or(r.StallTimeout, LimitTimeouts*l.Timeout) }
 
 // patience counts the handovers that each voter remembers of itself, so that no server needs to hear of another's at the time.
 func (r *Rule) patience(l *Look) time.Duration {

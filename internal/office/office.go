@@ -30,7 +30,7 @@ const (
 
 var (
 	errReplaced     = errors.New("dynatune: the snapshot has stopped arriving, and its sender has sent another or is no longer the leader")
-	errStanding     = errors.New("dynatune: the pre-vote is refused, since this server stands in that term")
+	errStanding     = errors.New("dynatune: the pre-vote is refused, since a successor stands in that term")
 	errFormerLeader = errors.New("dynatune: the transfer is refused, since this server knows another leader")
 )
 
@@ -167,10 +167,14 @@ func (o *Office) PreVote(term uint64) error {
 		return nil
 	}
 	// Raft would grant a pre-vote for the very term that it stands in, and so split the vote.
-	if o.seeking().term >= term && o.role(o.g.Layer.Suspicion()) >= Standing {
+	stands := o.seeking().term >= term && o.role(o.g.Layer.Suspicion()) >= Standing
+	// A stalled leader's successor gets as long as that leader had. Raft's timers would meanwhile make a rival of every voter.
+	silence := time.Since(*o.innerHeard.Load())
+	awaits := o.awaited.Load() >= term && silence < handover.LimitTimeouts*v.Timeouts.Heartbeat
+	if stands || awaits {
 		return errStanding
 	}
-	if time.Since(*o.innerHeard.Load()) > timeout { // raft would have given up on its leader, if its main loop were free
+	if silence > timeout { // raft would have given up on its leader, if its main loop were free
 		o.Voting(term)
 	}
 	if _, leader := v.Raft.LeaderWithID(); v.On && leader == "" {

@@ -97,16 +97,12 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	if m.term != v.Term {
 		*m = Machine{term: v.Term}
 	}
-	// An election that is merely slow must not be outbid. If both the leader
-	// and its successor wait for their disks, this voter probably would too.
-	underWay := false
 	for _, w := range v.Others {
-		underWay = underWay || w.Role == Canvassing || w.Role == Standing && v.LeaderHangs
 		if w.Role == Standing && !slices.Contains(m.rivals, w.ID) {
 			m.rivals = append(m.rivals, w.ID)
 		}
 	}
-	if v.Self.Role != Ready || underWay || v.support(v.Self) < v.Quorum {
+	if v.Self.Role != Ready || v.underWay() || v.support(v.Self) < v.Quorum {
 		m.since = time.Time{}
 		return time.Time{}, false
 	}
@@ -152,6 +148,12 @@ func (m *Machine) Step(now time.Time, v View) (at time.Time, ok bool) {
 	}
 	at = at.Add(time.Duration(len(m.rivals)) * (turn + standingTurn))
 	return at.Add(time.Duration(turns) * turn), true
+}
+
+// underWay reports whether another voter's election is merely slow, and so must not be outbid. If both
+// the leader and its successor wait for their disks, this voter probably would too.
+func (v View) underWay() bool {
+	return slices.ContainsFunc(v.Others, func(w Voter) bool { return w.Role == Canvassing || w.Role == Standing && v.LeaderHangs })
 }
 
 // support counts the votes that c would get from those who suspect.

@@ -112,18 +112,36 @@ func TestSaturatedGroupKeepsItsLeader(t *testing.T) {
 	})
 }
 
-func TestStallOfAllThreeDisksCostsOneElectionWithoutAStableStore(t *testing.T) {
+func TestStallOfAllDisksCostsOneElectionWithoutAStableStore(t *testing.T) {
+	for _, voters := range []int{3, 5, 7} {
+		t.Run(fmt.Sprint(voters), func(t *testing.T) {
+			t.Parallel()
+			harness.QuickOnlyIf(t, voters == 5)
+			var waits harness.Durations
+			harness.Trials(t, 5, options{Voters: voters}, func(s *Sim) {
+				stallAllDisks(s)
+				waits = append(waits, s.Outage())
+				time.Sleep(3 * time.Second)
+				if terms := s.Term() - s.IncumbentTerm; terms > 1 {
+					s.Errorf("the stall has cost %d terms", terms)
+				}
+			})
+			t.Log("after the stall:", waits)
+		})
+	}
+}
+
+// The leader and then its successor get five time-outs each, and raft's timers take up to three more.
+func TestSuccessorWhoseDiskHangsTooIsNotAwaitedForEver(t *testing.T) {
 	t.Parallel()
 	var waits harness.Durations
-	harness.Trials(t, 5, options{}, func(s *Sim) {
-		stallAllDisks(s)
+	harness.Trials(t, 5, options{Voters: 5}, func(s *Sim) {
+		s.Steady()
+		s.Heir().Disk.Stall(time.Minute)
+		s.Incumbent.Disk.Stall(time.Minute)
 		waits = append(waits, s.Outage())
-		time.Sleep(3 * time.Second)
-		if terms := s.Term() - s.IncumbentTerm; terms > 1 {
-			s.Errorf("the stall has cost %d terms", terms)
-		}
 	})
-	t.Log("after the stall:", waits)
+	wantAtMost(t, waits, 14*time.Second)
 }
 
 // Each server stalls for 2 s in turn, as in a compaction. Without the doubling, each stall of a leader would cost an election.
