@@ -52,8 +52,7 @@ type Detector struct {
 	lapse     Silence // the latest that led to a suspicion, was explained by a probe, or lasted until the next term
 	lost      Silence // with which the last leader was lost; it names a run while that may come back to be judged
 	prober    prober
-	memories  [2]memory
-	costly    time.Time // when a long stall last cost a leader its term
+	memories  [memories]memory
 	forgotten forgetting
 }
 

@@ -7,7 +7,7 @@ import (
 
 const (
 	// A forgetting travels ahead of the memories, as two pairs of a kind that earlier releases skip.
-	forgettingID, forgettingAge = 2 << 5, 2<<5 | 1
+	forgettingID, forgettingAge = forgettings << 5, forgettings<<5 | 1
 	// Forgettings this close together count as one, as when an operator asks every server.
 	sameForgetting = time.Second
 )
@@ -29,7 +29,7 @@ func (f forgetting) spares(until time.Time) bool { return until.After(f.at.Add(m
 
 // ForgetStalls voids every stall up to a time, here and on each member that hears of it. The ID is random and not 0.
 func (d *Detector) ForgetStalls(id uint64, upTo time.Time) {
-	d.forgotten, d.costly = forgetting{id, upTo}, time.Time{}
+	d.forgotten = forgetting{id, upTo}
 	for kind := range d.memories {
 		for i, until := range d.memories[kind] {
 			if !d.forgotten.spares(until) {

@@ -11,7 +11,7 @@ import (
 const (
 	// memoryLength is how long a stall is remembered. Backups and compactions come daily.
 	memoryLength = 24 * time.Hour
-	// The part of an allowance above generous lasts only this long.
+	// The part of an allowance above generous mostly lasts only this long.
 	longMemoryLength = time.Hour
 	// A stall that was harmless calls for an allowance of this many times its length.
 	harmlessFactor = 3
@@ -38,13 +38,17 @@ func (d *Detector) remember(kind int, stall time.Duration, harmful, deposed bool
 		return
 	}
 	// One long stall must not slow every failover. Only those that recur earn a long wait, and renew it.
-	recurs := deposed && now.Sub(d.costly) < longMemoryLength
+	costly, tomorrow := &d.memories[elections], now.Add(memoryLength)
+	recurs := deposed && tomorrow.Sub(costly[0]) < longMemoryLength
 	renews := m.allowance(now) >= max(stall, harmfulFactor*generous)
-	if recurs || renews {
+	switch {
+	case recurs || renews:
 		m.add(allowance, now.Add(longMemoryLength))
+	case deposed && now.Before(costly[1]): // the third in a day: they come too far apart for an hour's memory
+		m.add(allowance, tomorrow)
 	}
 	if deposed {
-		d.costly = now
+		costly[0], costly[1] = tomorrow, costly[0]
 	}
 }
 
@@ -81,7 +85,7 @@ func (d *Detector) MergeMemories(b []byte, now time.Time) {
 			if !d.forgotten.covers(theirs) {
 				d.ForgetStalls(theirs.id, theirs.at)
 			}
-		case kind < len(d.memories) && i < rungs:
+		case kind < len(d.memories) && kind != forgettings && i < rungs:
 			until := now.Add(time.Duration(min(value, uint64(memoryLength/time.Minute))) * time.Minute)
 			if theirs.covers(d.forgotten) || d.forgotten.spares(until) {
 				d.memories[kind][i] = instant.Max(d.memories[kind][i], until)
@@ -120,5 +124,13 @@ func (m *memory) allowance(now time.Time) time.Duration {
 	return 0
 }
 
-// There is one memory for each kind of stall.
-const pauses, freezes = 0, 1
+// These are the memories, as hellos number them.
+const (
+	pauses = iota
+	freezes
+	// forgettings stays empty, since its number marks a forgetting.
+	forgettings
+	// The first two rungs of elections say until when the last two count that long stalls have cost.
+	elections
+	memories
+)

@@ -41,7 +41,7 @@ func FuzzMemories(f *testing.F) {
 		}
 		m := d.memories
 		size := len(d.AppendMemories(nil, now)) - len(d.AppendForgetting(nil, now))
-		if later := now.Add(memoryLength); m[pauses].allowance(later)+m[freezes].allowance(later) > 0 || size > 2*rungs*3 {
+		if later := now.Add(memoryLength); m[pauses].allowance(later)+m[freezes].allowance(later) > 0 || size > 3*rungs*3 {
 			t.Errorf("%v", m)
 		}
 	})
@@ -69,6 +69,35 @@ func TestLongAllowanceNeedsTwoElectionsWithinAnHourAndLastsAnHour(t *testing.T) 
 		}
 		if got, _ := d.Allowances(now); got != step.want {
 			t.Errorf("at minute %d the allowance is %v, want %v", step.minute, got, step.want)
+		}
+	}
+}
+
+// Each stall is seen by a detector that has just started, and has only what the last one tells it.
+func TestThirdLongStallToCostAnElectionInADayIsWaitedOutForADay(t *testing.T) {
+	const short, long = 512 * ms, 2500 * ms
+	d, began := new(Detector), time.Now()
+	for _, step := range []struct {
+		hour    int
+		deposes bool
+		want    time.Duration
+	}{
+		{0, true, short},
+		{20, true, short},
+		{25, true, short},
+		{30, true, long},
+		{53, false, long},
+		{55, false, 0},
+	} {
+		now := began.Add(time.Duration(step.hour) * time.Hour)
+		told := d.AppendMemories(nil, now)
+		d = &Detector{Settings: Settings{Probes: true, Limit: long}}
+		d.MergeMemories(told, now)
+		if step.deposes {
+			d.remember(pauses, 1200*ms, true, true, now)
+		}
+		if pause, freeze := d.Allowances(now); pause != step.want || freeze != 0 {
+			t.Errorf("at hour %d the allowances are %v and %v, want %v and 0", step.hour, pause, freeze, step.want)
 		}
 	}
 }
