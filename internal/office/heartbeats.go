@@ -88,6 +88,7 @@ func (g *Reign) callInner(f *follower, sent time.Time, result chan<- innerResult
 	if result == nil {
 		kind = guard.Express
 	}
+	f.asked = g.layer.Mark()
 	f.innerBegan(sent)
 	g.office.g.Work.Go(func() {
 		answer, err := g.Beat(kind, server)
@@ -126,6 +127,11 @@ func (g *Reign) heardFrom(f *follower, promised, now time.Time) {
 	f.promised = instant.Max(f.promised, promised)
 	f.news.Broadcast()
 	g.tendRound(now)
+	// The round may have begun while there was no room for one more call to f.
+	missed := f.asked < g.round.asked && f.server.Suffrage == raft.Voter && !f.udpFresh(now) && !f.failing
+	if missed && f.mayCall() && !g.settled() {
+		g.callInner(f, now, nil)
+	}
 	g.replan(f, now)
 }
 

@@ -69,10 +69,11 @@ type follower struct {
 	progress
 	contact
 	server   raft.Server
-	ack      heartbeat.Ack // the newest on UDP
-	promised time.Time     // until when, as far as its answers say
-	news     wake.Signal   // of an answer on either socket
-	refuse   chan struct{} // asks its pipeline, if it has one, to give raft a refusal
+	asked    heartbeat.Mark // the newest heartbeat sent on the inner transport
+	ack      heartbeat.Ack  // the newest on UDP
+	promised time.Time      // until when, as far as its answers say
+	news     wake.Signal    // of an answer on either socket
+	refuse   chan struct{}  // asks its pipeline, if it has one, to give raft a refusal
 }
 
 // Lead implements [guard.Adviser]. Heartbeats start with raft's first call.

@@ -15,6 +15,7 @@ import (
 	dynatune "github.com/raftdynatune/raft-dynatune"
 	"github.com/raftdynatune/raft-dynatune/internal/raftfacts"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/harness"
+	"github.com/raftdynatune/raft-dynatune/internal/testkit/simcluster"
 	"github.com/raftdynatune/raft-dynatune/internal/testkit/simnet"
 )
 
@@ -419,6 +420,27 @@ func TestLeaderOfStockRaftOrAnEarlierReleaseIsAskedOnceAndNamed(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestBurstOfReadsWithoutALeaseWaitsForNoHeartbeatOfRafts(t *testing.T) {
+	t.Parallel()
+	const rtt = 20 * ms
+	off := func(_ *node, cfg *dynatune.Config) { cfg.Mode = dynatune.ModeOff }
+	harness.Trials(t, 5, options{RTT: rtt, Raft: simcluster.Multiply(5), Plugin: off}, func(s *Sim) {
+		_, err := s.Incumbent.Read(context.Background(), "k") // the term's first needs a barrier
+		s.Must(err)
+		var reads sync.WaitGroup
+		for range 5 {
+			reads.Go(func() {
+				began := time.Now()
+				if _, err := s.Incumbent.Read(context.Background(), "k"); err != nil || time.Since(began) > 5*rtt {
+					s.Errorf("a read took %v: %v", time.Since(began), err)
+				}
+			})
+			time.Sleep(3 * ms)
+		}
+		reads.Wait()
+	})
 }
 
 func TestLeaderAmongStockVotersServesItselfAndAFollower(t *testing.T) {
