@@ -53,6 +53,7 @@ type Detector struct {
 	lost      Silence // with which the last leader was lost; it names a run while that may come back to be judged
 	prober    prober
 	memories  [memories]memory
+	costly    time.Time // when this node last saw a long stall cost a leader its term
 	forgotten forgetting
 }
 

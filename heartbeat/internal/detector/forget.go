@@ -29,7 +29,7 @@ func (f forgetting) spares(until time.Time) bool { return until.After(f.at.Add(m
 
 // ForgetStalls voids every stall up to a time, here and on each member that hears of it. The ID is random and not 0.
 func (d *Detector) ForgetStalls(id uint64, upTo time.Time) {
-	d.forgotten = forgetting{id, upTo}
+	d.forgotten, d.costly = forgetting{id, upTo}, time.Time{}
 	for kind := range d.memories {
 		for i, until := range d.memories[kind] {
 			if !d.forgotten.spares(until) {

@@ -13,6 +13,8 @@ const (
 	memoryLength = 24 * time.Hour
 	// The part of an allowance above generous mostly lasts only this long.
 	longMemoryLength = time.Hour
+	// Elections this close together count as one in a day. Another member may have told of this very one, and each hop rounds its date.
+	sameElection = 10 * time.Minute
 	// A stall that was harmless calls for an allowance of this many times its length.
 	harmlessFactor = 3
 	// One that could have cost an election calls for harmfulFactor times its length, and at least
@@ -38,17 +40,21 @@ func (d *Detector) remember(kind int, stall time.Duration, harmful, deposed bool
 		return
 	}
 	// One long stall must not slow every failover. Only those that recur earn a long wait, and renew it.
-	costly, tomorrow := &d.memories[elections], now.Add(memoryLength)
-	recurs := deposed && tomorrow.Sub(costly[0]) < longMemoryLength
+	recurs := deposed && now.Sub(d.costly) < longMemoryLength
 	renews := m.allowance(now) >= max(stall, harmfulFactor*generous)
+	counted, tomorrow := &d.memories[elections], now.Add(memoryLength)
+	uncounted := deposed && tomorrow.Sub(counted[0]) > sameElection
 	switch {
 	case recurs || renews:
 		m.add(allowance, now.Add(longMemoryLength))
-	case deposed && now.Before(costly[1]): // the third in a day: they come too far apart for an hour's memory
+	case uncounted && now.Before(counted[1]): // the third in a day: they come too far apart for an hour's memory
 		m.add(allowance, tomorrow)
 	}
+	if uncounted {
+		counted[0], counted[1] = tomorrow, counted[0]
+	}
 	if deposed {
-		costly[0], costly[1] = tomorrow, costly[0]
+		d.costly = now
 	}
 }
 

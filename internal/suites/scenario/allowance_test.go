@@ -41,3 +41,19 @@ func TestLongPausesThatRecurCostTwoElections(t *testing.T) {
 		}
 	})
 }
+
+// The last follower has the others' news of the election before it hears the old leader itself.
+func TestOneLongStallCountsOnceHoweverLateAVoterSeesItEnd(t *testing.T) {
+	t.Parallel()
+	harness.Trials(t, 5, options{Voters: 5, Raft: simcluster.Multiply(5)}, func(s *Sim) {
+		old, last := s.Incumbent, s.Followers()[3]
+		s.Sever(old, last)
+		s.Pause(1200*ms, old)
+		time.Sleep(1500 * ms)
+		s.Reconnect(old, last)
+		time.Sleep(3 * time.Second)
+		if got := last.Transport().Status().Allowances; max(got.Pause, got.Freeze) != 512*ms {
+			s.Errorf("the allowances are %+v", got)
+		}
+	})
+}
