@@ -26,8 +26,8 @@ const (
 type driver struct {
 	// Successions counts how often this node has stood.
 	Successions atomic.Uint64
-	// awaited is the term for which another voter stands while every disk may have stalled, or 0.
-	awaited atomic.Uint64
+	// awaited is when another voter was last seen standing while every disk may have stalled.
+	awaited atomic.Pointer[time.Time]
 
 	// These are for the goroutine that calls Step and Assess.
 	machine   Machine
@@ -66,13 +66,12 @@ func (o *Office) Bar(until time.Time) {
 func (o *Office) Step() time.Time {
 	if !o.g.Layer.Suspicion().Suspected {
 		o.machine.Reset()
-		o.awaited.Store(0)
 		return time.Time{}
 	}
 	suspicion, now := o.settle(), time.Now()
 	view, latest := o.view(suspicion)
 	if o.Store == nil && view.LeaderHangs && view.underWay() { // only a store could have shown that any disk works
-		o.awaited.Store(view.Term + 1)
+		o.awaited.Store(&now)
 	}
 	at, ok := o.machine.Step(now, view)
 	if !ok || at.After(now) {

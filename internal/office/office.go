@@ -73,6 +73,7 @@ type Office struct {
 func New(g *guard.Guard, l *link.Link, settings Settings) *Office {
 	o := &Office{Settings: settings, g: g, link: l, intake: intake{idle: g.Idle}}
 	o.innerHeard.Store(new(time.Time))
+	o.awaited.Store(new(time.Time))
 	l.OnStale = func(id raft.ServerID, grace time.Duration) {
 		if g := o.Reign(); g != nil {
 			g.stale(id, grace)
@@ -167,11 +168,11 @@ func (o *Office) PreVote(term uint64) error {
 		return nil
 	}
 	// Raft would grant a pre-vote for the very term that it stands in, and so split the vote.
-	stands := o.seeking().term >= term && o.role(o.g.Layer.Suspicion()) >= Standing
+	standing := o.seeking().term >= term && o.role(o.g.Layer.Suspicion()) >= Standing
 	// A stalled leader's successor gets as long as that leader had. Raft's timers would meanwhile make a rival of every voter.
 	silence := time.Since(*o.innerHeard.Load())
-	awaits := o.awaited.Load() >= term && silence < handover.LimitTimeouts*v.Timeouts.Heartbeat
-	if stands || awaits {
+	awaits := v.On && time.Since(*o.awaited.Load()) < timeout && silence < handover.LimitTimeouts*v.Timeouts.Heartbeat
+	if standing || awaits {
 		return errStanding
 	}
 	if silence > timeout { // raft would have given up on its leader, if its main loop were free

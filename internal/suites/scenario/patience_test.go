@@ -144,6 +144,28 @@ func TestSuccessorWhoseDiskHangsTooIsNotAwaitedForEver(t *testing.T) {
 	wantAtMost(t, waits, 14*time.Second)
 }
 
+// Without the successor the quorum needs the stock voter, and so raft's own timers.
+func TestSuccessorOfAStalledLeaderIsNotAwaitedOnceItIsDead(t *testing.T) {
+	t.Parallel()
+	var waits harness.Durations
+	harness.Trials(t, 5, options{Voters: 5}, func(s *Sim) {
+		stock := s.Followers()[3]
+		stock.Stock = true
+		stock.Restart()
+		time.Sleep(3 * time.Second)
+		s.Resettle()
+		s.Steady()
+		heir := s.Heir()
+		heir.Disk.SetVoteLatency(200 * ms)
+		s.Incumbent.Disk.Stall(time.Minute)
+		s.Eventually(10*time.Second, "the heir stands", func() bool { return heir.Transport().Status().Counters.Successions > 0 })
+		time.Sleep(70 * ms)
+		heir.Kill()
+		waits = append(waits, s.Outage())
+	})
+	wantAtMost(t, waits, 4*time.Second)
+}
+
 // Each server stalls for 2 s in turn, as in a compaction. Without the doubling, each stall of a leader would cost an election.
 func TestStallsThatEachServerHasInTurnCostFewElections(t *testing.T) {
 	harness.Long(t)
