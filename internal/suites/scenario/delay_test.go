@@ -89,8 +89,7 @@ func TestLateAnswersCostNoMoreElectionsThanWithStock(t *testing.T) {
 			t.Run(name+"/"+load, func(t *testing.T) {
 				harness.NeedsFullRun(t)
 				t.Parallel()
-				const count = 20
-				deposed := func(stock bool) (n int) {
+				deposed := func(stock bool, count int) (n int) {
 					void := 0
 					harness.Trials(t, count, options{RTT: 100 * ms, Stock: stock}, func(s *Sim) {
 						switch load {
@@ -111,7 +110,10 @@ func TestLateAnswersCostNoMoreElectionsThanWithStock(t *testing.T) {
 					}
 					return n
 				}
-				plugin, stock := deposed(false), deposed(true)
+				plugin, stock := deposed(false, 20), deposed(true, 20)
+				if plugin > stock { // either side loses a leader now and then, so only a large sample can tell them apart
+					plugin, stock = deposed(false, 1500), deposed(true, 1500)
+				}
 				if t.Logf("%d leaders were deposed; with stock %d", plugin, stock); plugin > stock {
 					t.Fail()
 				}
