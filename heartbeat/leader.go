@@ -31,12 +31,11 @@ type leadership struct {
 
 // follower is what a leader knows of one, besides the pace of its heartbeats.
 type follower struct {
-	rank        int
-	priority    int64
-	reach       time.Duration
-	writes      election.Writes
-	armed       bool
-	betterSince time.Time // as in [election.Contender]
+	rank     int
+	priority int64
+	reach    time.Duration
+	writes   election.Writes
+	armed    bool
 }
 
 // Lead makes this node the leader of a term, and starts heartbeats at once.
@@ -61,7 +60,7 @@ func (n *Node) Lead(term uint64, payload []byte) bool {
 		l.follower, l.Pace = follower{}, peer.Pace{}
 		n.startPace(l, now)
 	}
-	n.rank(now)
+	n.enrol(now)
 	n.countNeedless()
 	n.tendNow()
 	return true
@@ -106,27 +105,33 @@ func (n *Node) Ping(id string) {
 	}
 }
 
-// rank draws the line up again, starting from the last one's order.
-func (n *Node) rank(now time.Time) {
-	n.lead.line = nil
-	for _, l := range slices.SortedStableFunc(slices.Values(n.members), func(a, b *link) int { return a.follower.rank - b.follower.rank }) {
-		if !l.voter() {
-			continue
+// enrol brings the line up to date with the members.
+func (n *Node) enrol(now time.Time) {
+	n.lead.line = slices.DeleteFunc(n.lead.line, func(c election.Contender) bool { return n.links[c.ID] == nil || !n.links[c.ID].voter() })
+	for _, l := range n.members {
+		if l.voter() && !slices.ContainsFunc(n.lead.line, func(c election.Contender) bool { return c.ID == l.ID }) {
+			n.lead.line = append(n.lead.line, election.Contender{ID: l.ID})
 		}
-		n.lead.line = append(n.lead.line, election.Contender{
+	}
+	n.rank(now)
+}
+
+func (n *Node) rank(now time.Time) {
+	for i, c := range n.lead.line {
+		l := n.links[c.ID]
+		n.lead.line[i] = election.Contender{
 			ID: l.ID, Live: l.Pace.Live(now), Carried: l.Carried(now),
 			Priority: min(l.follower.priority, l.standing.Priority(math.MaxInt, n.term, now)),
 			Timeout:  l.Pace.Params.Timeout, RTT: l.Pace.Params.RTT, Reach: l.follower.reach,
-			Latest: l.Latest, Writes: l.follower.writes, BetterSince: l.follower.betterSince,
-		})
+			Latest: l.Latest, Writes: l.follower.writes, BetterSince: c.BetterSince,
+		}
 	}
 	if n.cfg.Rebalance > 0 {
 		n.lead.line.Weigh(election.Contender{Priority: int64(n.cfg.Priority), Writes: n.lead.writes}, n.quorum, now)
 	}
 	n.lead.live, n.lead.nextRank = n.lead.line.Draw(), now.Add(rankEvery)
 	for rank, c := range n.lead.line {
-		f := &n.links[c.ID].follower
-		f.rank, f.betterSince = rank, c.BetterSince
+		n.links[c.ID].follower.rank = rank
 	}
 }
 

@@ -104,7 +104,7 @@ func (n *Node) SetPeers(peers []Peer) error {
 	}
 	n.quorum = voters/2 + 1
 	if n.leading {
-		n.rank(now)
+		n.enrol(now)
 	}
 	n.tendNow()
 	n.notify()
