@@ -220,6 +220,7 @@ func (c *call) watch(now time.Time) time.Time {
 	default:
 		c.wasLate = true
 		c.line.doubt(now)
+		c.line.trySighted()
 		c.link.knockIfDoubted(c.line)
 		if c.Kind == guard.Question && !c.line.present { // on the carrier, dead connections also keep a peer from being heard
 			c.link.knock(c.line, c.line.knocks(), now)

@@ -190,10 +190,8 @@ func (b *Link) missed(asked *line, seat raft.Server, answerer raft.ServerID, now
 	var occupant raft.Server
 	if other := b.lines[answerer]; other != nil {
 		occupant = other.home
-		if other.missing(now) { // else this is a clone of it
-			other.seat = seat
-			other.news.Broadcast()
-		}
+		other.sight(seat, other.missing(now))
+		other.news.Broadcast()
 	}
 	asked.miss(seat, occupant)
 	asked.news.Broadcast()

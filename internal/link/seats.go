@@ -14,10 +14,11 @@ import (
 // in each other's seats. A seat that is occupied by another member points to that member's
 // own, and following such pointers leads through any shuffle to the member that is sought.
 type seats struct {
-	home   raft.Server     // its own
-	seat   raft.Server     // where it is called next
-	proven raft.Server     // where it last answered
-	missed []raft.ServerID // the seats of this search, so that it never runs in a circle
+	home    raft.Server     // its own
+	seat    raft.Server     // where it is called next
+	proven  raft.Server     // where it last answered
+	sighted raft.Server     // where it has answered a call that was meant for another, or zero
+	missed  []raft.ServerID // the seats of this search, so that it never runs in a circle
 
 	readdressed time.Time // when the configuration last changed its address
 }
@@ -34,7 +35,7 @@ func (s *seats) configure(home raft.Server, servers []raft.Server) {
 	if home.Address != s.home.Address || !kept(s.proven) {
 		s.proven = home
 	}
-	s.home = home
+	s.home, s.sighted = home, raft.Server{}
 }
 
 // where returns where a call goes that raft addressed at the given time.
@@ -51,16 +52,36 @@ func (s *seats) miss(seat, occupant raft.Server) {
 		return // another call has moved on already
 	}
 	s.missed = append(s.missed, seat.ID)
-	s.seat = occupant
-	if occupant.ID == "" || slices.Contains(s.missed, occupant.ID) {
+	switch {
+	case s.sighted.ID != "" && !slices.Contains(s.missed, s.sighted.ID):
+		s.seat, s.sighted = s.sighted, raft.Server{}
+	case occupant.ID != "" && !slices.Contains(s.missed, occupant.ID):
+		s.seat = occupant
+	default:
 		s.seat, s.missed = s.home, nil
+	}
+}
+
+// sight notes that the member has answered at another's seat. While it answers where it is
+// called too, that one is a clone.
+func (s *seats) sight(seat raft.Server, missing bool) {
+	s.sighted = seat
+	if missing {
+		s.trySighted()
+	}
+}
+
+// trySighted sends the next call to where the member was sighted, if it was.
+func (s *seats) trySighted() {
+	if s.sighted.ID != "" {
+		s.seat, s.sighted, s.missed = s.sighted, raft.Server{}, nil
 	}
 }
 
 // prove notes that the member has answered at a seat, and reports whether that is news.
 func (s *seats) prove(seat raft.Server) (moved bool) {
 	moved = seat.ID != s.proven.ID
-	s.missed = nil
+	s.sighted, s.missed = raft.Server{}, nil
 	if moved {
 		s.seat, s.proven = seat, seat
 	}
