@@ -172,9 +172,5 @@ func (g *Guard) Stand(claim func() (from uint64, ok bool), p Patience) bool {
 		}
 		p = Patience{Limit: time.After(g.Conf.LeaderLeaseTimeout)} // the loop is free, and the term is spent already
 	}
-	if g.handle(&raft.TimeoutNowRequest{RPCHeader: g.header()}, p).Error != nil {
-		return false
-	}
-	r.ExpectCandidate(term)
-	return true
+	return g.handle(&raft.TimeoutNowRequest{RPCHeader: g.header()}, p).Error == nil
 }

@@ -106,7 +106,6 @@ func TestRaftIsLoyalForItsTimeoutUnlessAVoteIsFlagged(t *testing.T) {
 func TestTimeoutNowMakesAFollowerStandAtOnce(t *testing.T) {
 	follow(t, func(r *rig) {
 		r.call(&raft.TimeoutNowRequest{RPCHeader: raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}})
-		r.facts.ExpectCandidate(2)
 		if synctest.Wait(); r.raft.State() != raft.Leader || r.raft.CurrentTerm() != 3 {
 			r.Errorf("it is a %v in term %d", r.raft.State(), r.raft.CurrentTerm())
 		}
@@ -184,10 +183,6 @@ func TestFalseFactsAreReported(t *testing.T) {
 			if got == nil || !strings.Contains(got.Error(), want) {
 				r.Errorf("got %v, want %q", got, want)
 			}
-		}
-		var got error
-		if NewRaft(r.raft, func(err error) { got = err }).ExpectCandidate(2); got == nil {
-			r.Error("a follower passed for a candidate")
 		}
 	})
 }

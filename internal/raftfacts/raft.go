@@ -123,11 +123,3 @@ func (r *Raft) Hopeless(req *raft.RequestVoteRequest) bool {
 	stranger := len(req.ID) > 0 && len(servers) > 0 && !member
 	return stranger || req.Term < r.CurrentTerm()
 }
-
-// ExpectCandidate is called when a follower in the given term has answered a
-// TimeoutNow, which makes it stand whatever it knows of a leader.
-func (r *Raft) ExpectCandidate(term uint64) {
-	if r.State() == raft.Follower && r.CurrentTerm() == term {
-		r.broken(fmt.Errorf("it stays a follower in term %d after a TimeoutNow", term))
-	}
-}

@@ -3,6 +3,7 @@ package scenario
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -249,54 +250,19 @@ func TestGroupBeyondTheLimitsRunsAsStock(t *testing.T) {
 	})
 }
 
-// unmoved makes raft look like a version that takes no notice of a TimeoutNow.
-type unmoved struct {
-	*dynatune.Transport
-	requests chan raft.RPC
-}
-
-func (l unmoved) Consumer() <-chan raft.RPC { return l.requests }
-
-func (l unmoved) run(done <-chan struct{}) {
-	for {
-		select {
-		case rpc := <-l.Transport.Consumer():
-			if _, ok := rpc.Command.(*raft.TimeoutNowRequest); ok {
-				rpc.Respond(&raft.TimeoutNowResponse{}, nil)
-				continue
-			}
-			select {
-			case l.requests <- rpc:
-			case <-done:
-			}
-		case <-done:
-			return
-		}
-	}
-}
-
+// No released raft breaks a fact, so the test reports one as package raftfacts would.
 func TestRaftThatBreaksAFactRunsAsStock(t *testing.T) {
 	t.Parallel()
-	var done chan struct{}
-	harness.Boot(t, options{Outer: func(n *node, trans *dynatune.Transport) raft.Transport {
-		if n.Index == 0 {
-			done = make(chan struct{})
+	harness.Simulate(t, options{}, func(s *Sim) {
+		n := s.Follower()
+		field := reflect.ValueOf(n.Transport()).Elem().FieldByName("falsified")
+		for range 2 {
+			*(*chan error)(field.Addr().UnsafePointer()) <- errors.New("a false fact")
+			time.Sleep(100 * ms)
 		}
-		l := unmoved{trans, make(chan raft.RPC)}
-		go l.run(done)
-		return l
-	}}, func(s *Sim) {
-		defer close(done)
-		s.Resettle()
-		off := 0
-		for _, n := range s.Nodes {
-			status, lines := n.Transport().Status(), harness.Warnings(n)
-			if status.Mode == dynatune.ModeOff && strings.Contains(status.Reason, "after a TimeoutNow") && len(lines) == 1 {
-				off++
-			}
-		}
-		if off == 0 {
-			s.Error("no server has switched its plugin off, with one warning")
+		status, lines := n.Transport().Status(), harness.Warnings(n)
+		if status.Mode != dynatune.ModeOff || !strings.Contains(status.Reason, "a false fact") || len(lines) != 1 {
+			s.Errorf("its mode is %v, since %q, and its warnings are %q", status.Mode, status.Reason, lines)
 		}
 		s.Must(s.Incumbent.Write("k", "v", time.Second))
 		s.Failover()
