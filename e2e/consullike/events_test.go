@@ -42,8 +42,12 @@ func TestFrozenFollowersAreAnOutageForWantOfAQuorum(t *testing.T) {
 				}
 			}
 			check(t, json.Unmarshal([]byte(a.do("GET", "/v1/internal/node", "").body), &status))
+			want := event.Unknown // a frozen agent has seen nothing, and must blame nobody
+			if a == leader {
+				want = event.Quorum
+			}
 			for _, f := range status.Failovers {
-				if f.Cause == event.Quorum && f.Length > frozen*9/10 {
+				if f.Cause == want && f.Length > frozen*9/10 {
 					return false
 				}
 			}
